@@ -1,0 +1,92 @@
+"""Checkpoints: safetensors files that carry their own architecture settings. Nothing is ever unpickled."""
+
+import dataclasses
+import hashlib
+import json
+import typing
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from .errors import TriptychError
+
+HASH_BYTES = 4
+#: No width, depth or count in the settings may be larger: it bounds what a checkpoint can make us allocate.
+MAX_SETTING = 1024
+_MAX_SETTING_ITEMS = 16
+_METADATA_KEY = "triptych"
+_REMEDY = "pass a file written by `train`"
+
+Settings = TypeVar("Settings")
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    codec: str
+    settings: Mapping[str, Any]
+    tensors: Mapping[str, np.ndarray]
+    #: Tensors whose names hold one of these are not needed to decode, and are left out of the hash.
+    encoder_only: tuple[str, ...] = ()
+    #: Totals over every run that led to these weights.
+    steps: int = 0
+    seconds: float = 0.0
+
+    @cached_property
+    def hash(self) -> bytes:
+        """What a coded file names to say which weights decode it."""
+        digest = hashlib.sha256(json.dumps([self.codec, self.settings], sort_keys=True).encode())
+        for name, tensor in sorted(self.tensors.items()):
+            if not any(part in name for part in self.encoder_only):
+                digest.update(f"{name} {tensor.dtype.name} {list(tensor.shape)}".encode())
+                digest.update(tensor.astype(tensor.dtype.newbyteorder("<")).tobytes())
+        return digest.digest()[:HASH_BYTES]
+
+    def to_bytes(self) -> bytes:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        tensors = {name: np.ascontiguousarray(tensor) for name, tensor in fields.pop("tensors").items()}
+        return safetensors.numpy.save(tensors, {_METADATA_KEY: json.dumps(fields, sort_keys=True)})
+
+    def parse_settings(self, kind: type[Settings]) -> Settings:
+        try:
+            return _parse(kind, self.settings)
+        except (TypeError, ValueError) as error:
+            raise TriptychError(f"the checkpoint's settings are not valid ({error})", _REMEDY) from error
+
+
+def _parse(kind: Any, value: Any) -> Any:
+    if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, Mapping):
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _parse(hints.get(name), item) for name, item in value.items()})
+    if typing.get_origin(kind) is tuple and isinstance(value, list | tuple) and len(value) <= _MAX_SETTING_ITEMS:
+        return tuple(_parse(typing.get_args(kind)[0], item) for item in value)
+    if type(value) is kind and (kind is not int or 0 <= value <= MAX_SETTING):
+        return value
+    raise ValueError(f"unexpected {str(value)[:40]!r}")
+
+
+def read_checkpoint(path: Path, codec: str) -> Checkpoint:
+    if not path.is_file():
+        raise TriptychError("no such checkpoint", "check the path", path)
+    try:
+        with safetensors.safe_open(path, "numpy") as stream:
+            fields = json.loads(stream.metadata()[_METADATA_KEY])
+            tensors = {name: stream.get_tensor(name) for name in stream.keys()}  # noqa: SIM118
+        encoder_only = tuple(map(str, fields["encoder_only"]))
+        checkpoint = Checkpoint(
+            fields["codec"], fields["settings"], tensors, encoder_only, int(fields["steps"]), float(fields["seconds"])
+        )
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise TriptychError("it is not a Triptych checkpoint", _REMEDY, path) from error
+    if checkpoint.codec != codec:
+        raise TriptychError(
+            f"it is a checkpoint for {checkpoint.codec!r}", f"pass one written by `{codec} train`", path
+        )
+    if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
+        raise TriptychError("the checkpoint holds weights that are not finite", _REMEDY, path)
+    return checkpoint

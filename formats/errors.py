@@ -1,0 +1,49 @@
+"""The one error type, and the one warning type, that Triptych raises on purpose."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class TriptychError(Exception):
+    """A failure that the user can act on: its cause, its remedy and, when known, the file."""
+
+    def __init__(self, cause: str, remedy: str = "", path: str | os.PathLike[str] | None = None) -> None:
+        super().__init__(cause, remedy, path)
+        self.cause = cause
+        self.remedy = remedy
+        self.path = path
+
+    def __str__(self) -> str:
+        text = f"{self.cause}; {self.remedy}" if self.remedy else self.cause
+        return text if self.path is None else f"{os.fspath(self.path)}: {text}"
+
+
+class TriptychWarning(UserWarning):
+    """The work was done, but not quite as asked."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, TriptychWarning, stacklevel=3)
+
+
+def damaged(detail: str) -> TriptychError:
+    """The error for bytes that break the format."""
+    return TriptychError(f"the file is damaged ({detail})", "restore it from a backup")
+
+
+def check_range(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise TriptychError(f"{name} is {value}", f"choose a value from {low} to {high}")
+
+
+@contextmanager
+def about(source: object) -> Iterator[None]:
+    """Name `source`, if it is a path, in any error from the block that names no file yet."""
+    try:
+        yield
+    except TriptychError as error:
+        if error.path is None and isinstance(source, str | os.PathLike):
+            error.path = source
+        raise

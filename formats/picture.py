@@ -1,0 +1,124 @@
+"""A picture in memory: its pixels as stored, and what says how to show them."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import TriptychError
+
+PngChunks = tuple[tuple[bytes, bytes], ...]
+COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
+TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt", b"tIME", b"pHYs")
+
+
+@dataclass(frozen=True)
+class Metadata:
+    #: As in EXIF: 1 is upright. Pixels are never turned, and `exif` never says otherwise.
+    orientation: int = 1
+    icc: bytes = b""
+    #: PNG's gamma and colour chunks, as (name, payload). Other formats' colour codes are held as `cICP`.
+    colour_chunks: PngChunks = ()
+    #: A TIFF structure, without JPEG's `Exif` prefix.
+    exif: bytes = b""
+    xmp: bytes = b""
+    #: PNG's text, time and pixel-size chunks.
+    text_chunks: PngChunks = ()
+
+    @property
+    def size(self) -> int:
+        chunks = sum(len(payload) for _, payload in self.colour_chunks + self.text_chunks)
+        return len(self.icc) + len(self.exif) + len(self.xmp) + chunks
+
+    def stripped(self) -> "Metadata":
+        """Only what affects display."""
+        return Metadata(self.orientation, self.icc, self.colour_chunks)
+
+
+@dataclass(frozen=True)
+class Picture:
+    #: `uint8` or `uint16`; (height, width) for grey, or (height, width, 3) for RGB.
+    pixels: np.ndarray
+    #: (height, width), of the same type, not premultiplied. None if the picture is opaque.
+    alpha: np.ndarray | None = None
+    metadata: Metadata = dataclasses.field(default_factory=Metadata)
+
+    def __post_init__(self) -> None:
+        pixels, alpha = self.pixels, self.alpha
+        if pixels.dtype not in (np.uint8, np.uint16):
+            raise TriptychError(f"the pixels are {pixels.dtype}", "convert them to uint8 or uint16")
+        if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)) or not pixels.size:
+            raise TriptychError(f"the pixels have shape {pixels.shape}", "pass (height, width) or (height, width, 3)")
+        if alpha is not None and (alpha.shape, alpha.dtype) != (pixels.shape[:2], pixels.dtype):
+            raise TriptychError("the alpha plane does not match the pixels", "give both one size and type")
+
+    @classmethod
+    def of(cls, array: np.ndarray, metadata: Metadata | None = None) -> "Picture":
+        """From interleaved channels: grey, grey and alpha, RGB or RGBA."""
+        array, alpha = np.asarray(array), None
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        if array.ndim == 3 and array.shape[2] in (2, 4):
+            array, alpha = array[..., :-1], array[..., -1]
+            if alpha.dtype.kind == "u" and (alpha == np.iinfo(alpha.dtype).max).all():
+                alpha = None
+        if array.ndim == 3 and array.shape[2] == 1:
+            array = array[..., 0]
+        return cls(array, alpha, metadata or Metadata())
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.interleaved(), dtype, copy=copy)
+
+    @property
+    def height(self) -> int:
+        return self.pixels.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.pixels.shape[1]
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.pixels.ndim == 2 else 3
+
+    @property
+    def bits(self) -> int:
+        return 8 * self.pixels.itemsize
+
+    @property
+    def peak(self) -> int:
+        return (1 << self.bits) - 1
+
+    def interleaved(self) -> np.ndarray:
+        return np.ascontiguousarray(self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha]))
+
+    def stripped(self) -> "Picture":
+        return dataclasses.replace(self, metadata=self.metadata.stripped())
+
+    def rgb8(self) -> np.ndarray:
+        pixels = to_8_bits(self.pixels)
+        return pixels if self.channels == 3 else pixels[..., None].repeat(3, 2)
+
+    def psnr(self, pixels: np.ndarray) -> float:
+        """Of another version of the pixels, over all channels."""
+        return psnr(self.pixels, pixels, self.peak)
+
+
+def psnr(original: np.ndarray, other: np.ndarray, peak: float) -> float:
+    """In dB; infinite if the two are equal."""
+    parts = -(-original.size >> 20)
+    pairs = zip(np.array_split(original, parts), np.array_split(other, parts), strict=True)
+    error = sum(float(np.square(own.astype(np.float64) - theirs).sum()) for own, theirs in pairs)
+    return float(10 * np.log10(peak**2 * original.size / error)) if error else float("inf")
+
+
+def to_8_bits(samples: np.ndarray) -> np.ndarray:
+    return samples if samples.dtype == np.uint8 else ((samples.astype(np.uint32) + 128) // 257).astype(np.uint8)
+
+
+def stretch(samples: np.ndarray, peak: int) -> np.ndarray:
+    """Samples from 0 to `peak` -> the whole range of `uint8`, or of `uint16` if they need it."""
+    kind = np.uint8 if peak < 256 else np.uint16
+    full = int(np.iinfo(kind).max)
+    if peak == full:
+        return samples.astype(kind, copy=False)
+    return ((np.arange(peak + 1) * full + peak // 2) // peak).astype(kind).take(samples.astype(kind), mode="clip")

@@ -1,0 +1,1 @@
+"""One module for each picture format. `formats.picture_files` chooses between them."""

@@ -1,0 +1,38 @@
+"""What the readers of several formats share."""
+
+import io
+
+import numpy as np
+from PIL import Image, ImageCms
+
+from ..errors import TriptychError, warn
+
+
+def animation_error() -> TriptychError:
+    return TriptychError("it is an animation", "save the frame that you want as a picture")
+
+
+def float_error() -> TriptychError:
+    return TriptychError("its pixels are floating-point", "convert it to 16 bits")
+
+
+def cmyk_to_srgb(cmyk: np.ndarray, icc: bytes) -> np.ndarray:
+    """(height, width, 4) `uint8` ink -> RGB, through the profile if there is a usable one."""
+    image = Image.frombytes("CMYK", cmyk.shape[1::-1], cmyk.tobytes())
+    try:
+        converted = ImageCms.profileToProfile(image, io.BytesIO(icc), ImageCms.createProfile("sRGB"), outputMode="RGB")  # type: ignore[arg-type]
+        warn("CMYK was converted to sRGB through its profile")
+    except ImageCms.PyCMSError:
+        converted = image.convert("RGB")
+        warn("CMYK was converted to sRGB by a plain formula, since it has no usable profile")
+    return np.asarray(converted)
+
+
+def colour_code_chunks(primaries: int, transfer: int) -> tuple[tuple[bytes, bytes], ...]:
+    """ITU-T H.273 codes as a `cICP` chunk; none where viewers would show the picture as sRGB anyway."""
+    unspecified, srgb_primaries, srgb_transfer = 2, 1, 13
+    primaries = srgb_primaries if primaries == unspecified else primaries
+    transfer = srgb_transfer if transfer in (unspecified, 1, 6) else transfer
+    if (primaries, transfer) == (srgb_primaries, srgb_transfer):
+        return ()
+    return ((b"cICP", bytes([primaries, transfer, 0, 1])),)

@@ -1,0 +1,90 @@
+"""PNG: libpng does the pixels, since Pillow would cut 16 bits to 8; the chunks around them are ours."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+
+import imagecodecs
+
+from .. import exif
+from ..errors import damaged
+from ..fields import inflate
+from ..limits import MAX_METADATA_BYTES, check_pixels
+from ..picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture
+from .common import animation_error
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+_XMP_KEYWORD = b"XML:com.adobe.xmp\0"
+_RAW_EXIF_KEYWORDS = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
+_AFTER_HEADER = len(SIGNATURE) + 25
+#: Higher levels take several times as long for a few per cent.
+_DEFLATE_LEVEL = 2
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, memoryview]]:
+    """Each chunk's name, its payload, and the whole of it."""
+    view, place, name = memoryview(data), len(SIGNATURE), b""
+    while name != b"IEND":
+        length, name = struct.unpack_from(">I4s", data, place)
+        if place + length + 12 > len(data):
+            raise damaged("a PNG chunk is cut short")
+        yield name, view[place + 8 : place + 8 + length], view[place : place + length + 12]
+        place += length + 12
+
+
+def _chunk(name: bytes, payload: bytes) -> bytes:
+    return struct.pack(">I", len(payload)) + name + payload + struct.pack(">I", zlib.crc32(name + payload))
+
+
+def _xmp(payload: bytes) -> bytes:
+    compressed, text = payload[len(_XMP_KEYWORD)], payload[len(_XMP_KEYWORD) + 2 :].split(b"\0", 2)[2]
+    return inflate(text, MAX_METADATA_BYTES, "the XMP") if compressed else text
+
+
+def _exif_in_text(name: bytes, payload: bytes) -> bytes:
+    """Before `eXIf`, ImageMagick and exiv2 kept EXIF as hexadecimal text, and viewers still obey it."""
+    text = payload.split(b"\0", 1)[1]
+    text = inflate(text[1:], MAX_METADATA_BYTES, "the EXIF") if name == b"zTXt" else text
+    return bytes.fromhex(b"".join(text.split()[2:]).decode())
+
+
+def read(data: bytes, max_pixels: int) -> Picture:
+    check_pixels(*struct.unpack_from(">II", data, 16), max_pixels)
+    pixel_chunks: list[bytes | memoryview] = [SIGNATURE]
+    colour, text, icc, block, xmp = [], [], b"", b"", b""
+    for name, view, whole in _chunks(data):
+        if name in _PIXEL_CHUNKS:
+            pixel_chunks.append(whole)
+            continue
+        payload = bytes(view)
+        if name == b"acTL" and int.from_bytes(payload[:4]) > 1:
+            raise animation_error()
+        if name == b"iCCP":
+            icc = inflate(payload.split(b"\0", 1)[1][1:], MAX_METADATA_BYTES, "the ICC profile")
+        elif name == b"eXIf":
+            block = exif.bare(payload)
+        elif name == b"iTXt" and payload.startswith(_XMP_KEYWORD):
+            xmp = _xmp(payload)
+        elif name in (b"tEXt", b"zTXt") and payload.startswith(_RAW_EXIF_KEYWORDS):
+            block = block or exif.bare(_exif_in_text(name, payload))
+        elif name in COLOUR_CHUNKS:
+            colour.append((name, payload))
+        elif name in TEXT_CHUNKS:
+            text.append((name, payload))
+    metadata = Metadata(exif.orientation_of(block), icc, tuple(colour), block, xmp, tuple(text))
+    return Picture.of(imagecodecs.png_decode(b"".join(pixel_chunks)), metadata)
+
+
+def write(picture: Picture) -> bytes:
+    metadata = picture.metadata
+    chunks = list(metadata.colour_chunks + metadata.text_chunks)
+    if metadata.icc:
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)))
+    if block := exif.with_orientation(metadata.exif, metadata.orientation):
+        chunks.append((b"eXIf", block))
+    if metadata.xmp:
+        chunks.append((b"iTXt", _XMP_KEYWORD + bytes(4) + metadata.xmp))
+    pixels = picture.interleaved().reshape(picture.height, picture.width, -1)
+    plain = imagecodecs.png_encode(pixels, level=_DEFLATE_LEVEL, filter=imagecodecs.PNG.FILTER.PAETH)
+    return b"".join([plain[:_AFTER_HEADER], *(_chunk(*chunk) for chunk in chunks), plain[_AFTER_HEADER:]])

@@ -1,0 +1,45 @@
+"""PBM, PGM and PPM, in binary or as text. Pillow would cut a 16-bit PPM to 8 bits."""
+
+import re
+
+import numpy as np
+
+from ..errors import TriptychError, damaged
+from ..limits import check_pixels
+from ..picture import Picture, stretch
+
+SIGNATURE = re.compile(rb"P[1-6][\s#]")
+_NUMBER = re.compile(rb"(?:\s|#[^\r\n]*+)++(\d{1,10})")
+_COMMENT = re.compile(rb"#[^\r\n]*")
+
+
+def read(data: bytes, max_pixels: int) -> Picture:
+    kind, place, numbers = int(data[1:2]), 2, []
+    bitmap, channels = kind in (1, 4), 3 if kind in (3, 6) else 1
+    for _ in range(2 if bitmap else 3):
+        if not (found := _NUMBER.match(data, place)):
+            raise damaged("the PNM header is not complete")
+        numbers.append(int(found[1]))
+        place = found.end()
+    width, height, peak = (*numbers, 1)[:3]
+    check_pixels(width, height, max_pixels)
+    if not 0 < peak < 1 << 16:
+        raise damaged(f"the highest value is given as {peak}")
+
+    count, body = width * height * channels, data[place + 1 :]
+    if kind == 1:
+        samples = np.frombuffer(b"".join(_COMMENT.sub(b"", body).split()), np.uint8, count) - ord("0")
+    elif kind in (2, 3):
+        samples = np.array(_COMMENT.sub(b"", body).split()[:count], np.uint16)
+    else:
+        row = -(-width // 8) if bitmap else width * channels
+        stored = np.frombuffer(body, ">u2" if peak > 255 else np.uint8, height * row)
+        if SIGNATURE.match(body, stored.nbytes):
+            raise TriptychError("it holds several pictures", "save the one that you want in a file of its own")
+        samples = np.unpackbits(stored.reshape(height, row), axis=1, count=width) if bitmap else stored
+    return Picture.of(stretch(1 - samples if bitmap else samples, peak).reshape(height, width, channels))
+
+
+def write(picture: Picture) -> bytes:
+    header = f"P{5 if picture.channels == 1 else 6}\n{picture.width} {picture.height}\n{picture.peak}\n"
+    return header.encode() + picture.pixels.astype(picture.pixels.dtype.newbyteorder(">")).tobytes()
