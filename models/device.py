@@ -1,0 +1,32 @@
+"""Choosing where float networks run. Integer networks always run on the CPU."""
+
+import torch
+from torch import Tensor
+
+from ..formats.errors import TriptychError
+
+
+def choose_device(name: str = "auto") -> torch.device:
+    available = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available, "cpu": lambda: True}
+    if name == "auto":
+        name = next(kind for kind, check in available.items() if check())
+    elif name not in available or not available[name]():
+        raise TriptychError(f"there is no {name!r} device here", "use the device `auto` or `cpu`")
+    if name == "cuda":
+        # TF32 keeps 10 bits of mantissa, too few for pixels to agree with a CPU's within one level.
+        torch.backends.cuda.matmul.allow_tf32 = False
+        torch.backends.cudnn.allow_tf32 = False
+    return torch.device(name)
+
+
+def fast_type(device: torch.device) -> torch.dtype | None:
+    """The 16-bit type to train in, if `device` has hardware for one."""
+    if device.type == "cuda":
+        return torch.float16
+    features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return torch.bfloat16 if device.type == "cpu" and features.get("avx512_bf16") else None
+
+
+def full_precision(tensor: Tensor) -> torch.autocast:
+    """A context for sums that mixed precision would spoil: whatever carries pixels or symbols linearly."""
+    return torch.autocast(tensor.device.type, enabled=False)

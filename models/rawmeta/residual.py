@@ -1,0 +1,36 @@
+"""The residual layer's network in floats, for training: one small perceptron for each plane."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .context import DIFFERENCE_COUNTS, FEATURE_COUNTS
+from .settings import ResidualSettings
+
+
+class PlaneNetwork(nn.Module):
+    def __init__(self, settings: ResidualSettings, plane: int) -> None:
+        super().__init__()
+        self.differences = DIFFERENCE_COUNTS[plane]
+        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise((FEATURE_COUNTS[plane], *settings.widths)))
+        self.output = nn.Linear(settings.widths[-1], 2)
+        # The best mean is mostly a linear filter, which need not pass through the hidden layers.
+        self.direct = nn.Linear(self.differences, 2, bias=False)
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.direct.weight)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, features) -> the mean's offset in spreads, and the log2 of the scale over the spread."""
+        hidden = features
+        for layer in self.hidden:
+            hidden = functional.relu(layer(hidden))
+        offset, log_scale = torch.unbind(self.output(hidden) + self.direct(features[:, : self.differences]), 1)
+        return offset, log_scale
+
+
+class ResidualNetwork(nn.Module):
+    def __init__(self, settings: ResidualSettings) -> None:
+        super().__init__()
+        self.planes = nn.ModuleList(PlaneNetwork(settings, plane) for plane in range(len(FEATURE_COUNTS)))

@@ -1,0 +1,54 @@
+"""The sizes of rawmeta's two networks. They are stored in its checkpoint."""
+
+from dataclasses import dataclass
+
+#: Samples along one side of a latent position, and latent positions along one side of a hyper-latent one.
+BLOCK = 16
+HYPER_BLOCK = 4
+#: A latent position has a channel for each of its samples: with fewer, the quality has a ceiling.
+CHANNELS = BLOCK * BLOCK
+#: The lowest frequencies, whose means are also predicted linearly from their neighbours.
+SMOOTH_CHANNELS = 12
+MASK_STEPS = 4
+#: The quantiser steps that the latent is trained for, as multiples of the base's typical miss.
+STEP_RATIOS = (2.0, 50.0)
+ORDERS = ("learned", "reversed", "fixed", "none")
+
+
+@dataclass(frozen=True)
+class ResidualSettings:
+    #: The hidden layers of each plane's perceptron.
+    widths: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if not self.widths or min(self.widths) < 1:
+            raise ValueError("the residual network needs a hidden layer, and no empty one")
+
+
+@dataclass(frozen=True)
+class LatentSettings:
+    #: Feature channels at the full resolution of the four planes, and at 1/2, 1/4 and 1/8 of it.
+    widths: tuple[int, ...]
+    hyper_channels: int
+    summary_width: int
+    entropy_width: int
+    #: For the paper's ablation. `fixed` leaves the masks to the noise table; `none` codes all in one step.
+    order: str = "learned"
+    adaptive_bins: bool = True
+
+    def __post_init__(self) -> None:
+        sizes = (*self.widths, self.hyper_channels, self.summary_width, self.entropy_width)
+        if len(self.widths) != 4 or min(sizes) < 2 or self.order not in ORDERS:
+            raise ValueError(f"the latent network needs four widths, none under 2, and an order from {ORDERS}")
+
+
+@dataclass(frozen=True)
+class RawmetaSettings:
+    residual: ResidualSettings
+    latent: LatentSettings
+
+
+PRESETS = {
+    "standard": RawmetaSettings(ResidualSettings((48, 24)), LatentSettings((24, 32, 48, 64), 12, 32, 96)),
+    "paper": RawmetaSettings(ResidualSettings((128, 64, 32)), LatentSettings((96, 128, 192, 192), 64, 128, 256)),
+}

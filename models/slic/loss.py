@@ -1,0 +1,45 @@
+"""The paper's three-part distortion (equation 2), with weights that follow the quality."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..ciede2000 import ciede2000, srgb_to_lab
+from ..ssim import ms_ssim, ms_ssim_min_side
+from .transforms import STEP_CENTRE, STEP_SPAN
+
+_WINDOW = 7
+_SOFTNESS = 0.01
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    """Bits per pixel that one unit of each distortion is worth, at a fineness of zero."""
+
+    mse: float = 0.0065
+    ms_ssim: float = 7.0
+    ciede2000: float = 0.14
+
+
+def fineness(quality: Tensor) -> Tensor:
+    """The log of the inverse quantiser step, up to a constant: (batch,)."""
+    return STEP_CENTRE + STEP_SPAN * quality.flatten()
+
+
+def distortion(original: Tensor, decoded: Tensor, quality: Tensor, weights: LossWeights, sparse: bool) -> Tensor:
+    """RGB pictures from 0 to 1 -> each one's distortion in bits per pixel: (batch,).
+
+    With `sparse`, the two perceptual terms look at a quarter of the positions.
+    """
+    fine = fineness(quality)
+    total = weights.mse * torch.exp(2 * fine) * ((255 * (original - decoded)) ** 2).mean((1, 2, 3))
+    if weights.ms_ssim and min(original.shape[2:]) >= ms_ssim_min_side(_WINDOW):
+        similarity = ms_ssim(original, decoded, _WINDOW, stride=2 if sparse else 1)
+        total = total + weights.ms_ssim * torch.exp(1.7 * fine) * (1 - similarity)
+    if weights.ciede2000:
+        # Five is coprime to the block size, so no position within a block is favoured.
+        every = 5 if sparse else 1
+        first, second = (srgb_to_lab(rgb.flatten(2)[..., ::every]) for rgb in (original, decoded))
+        total = total + weights.ciede2000 * torch.exp(fine) * ciede2000(first, second, _SOFTNESS).mean(1)
+    return total

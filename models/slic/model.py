@@ -1,0 +1,82 @@
+"""The slic model: a luma branch and a chroma branch (Prativadibhayankaram et al., Figure 1)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ...formats.checkpoint import Checkpoint
+from ..device import full_precision
+from ..rate import add_noise, logistic_bits, round_through
+from ..weights import to_checkpoint
+from .entropy import EntropyModel
+from .settings import BranchSettings, SlicSettings
+from .transforms import Analysis, Gain, Synthesis
+
+# Orthogonal rows of equal length: an error costs the same in RGB whichever plane it is in.
+_RGB_TO_YUV = (
+    (1 / 3, 1 / 3, 1 / 3),
+    (1 / math.sqrt(6), 0.0, -1 / math.sqrt(6)),
+    (-1 / math.sqrt(18), 2 / math.sqrt(18), -1 / math.sqrt(18)),
+)
+
+
+def rgb_to_yuv(rgb: Tensor) -> Tensor:
+    """(batch, 3, H, W) from 0 to 1 -> planes centred on zero."""
+    with full_precision(rgb):
+        return (rgb.new_tensor(_RGB_TO_YUV) @ (rgb - 0.5).flatten(2)).reshape(rgb.shape)
+
+
+def yuv_to_rgb(yuv: Tensor) -> Tensor:
+    with full_precision(yuv):
+        return (3 * yuv.new_tensor(_RGB_TO_YUV).T @ yuv.flatten(2)).reshape(yuv.shape) + 0.5
+
+
+class Branch(nn.Module):
+    def __init__(self, settings: BranchSettings, planes: int, guided: bool) -> None:
+        super().__init__()
+        self.analysis = Analysis(settings, planes, guided)
+        self.gain = Gain(settings.channels)
+        self.entropy = EntropyModel(settings, planes)
+        self.synthesis = Synthesis(settings, planes, guided)
+
+    def analyse(self, planes: Tensor, quality: Tensor, guide: Tensor | None = None) -> Tensor:
+        """Latents in quantiser steps, not yet rounded: (batch, rows, columns, channels)."""
+        return (self.analysis(planes, quality, guide) * self.gain(quality)).permute(0, 2, 3, 1)
+
+    def synthesise(self, symbols: Tensor, quality: Tensor, guide: Tensor | None = None) -> Tensor:
+        return self.synthesis(symbols.permute(0, 3, 1, 2) / self.gain(quality), quality, guide)
+
+    def bits(self, latent: Tensor, quality: Tensor, noisy: bool) -> Tensor:
+        """Estimated bits per picture: of the rounded latents, or of noisy ones, whose gradient trains the analysis."""
+        quantise = add_noise if noisy else round_through
+        predicted = self.entropy(round_through(latent), quality)
+        latent_bits = logistic_bits(quantise(latent) - predicted.mean, predicted.scale)
+        hyper_bits = logistic_bits(quantise(predicted.hyper_latent) - predicted.hyper_mean, predicted.hyper_scale)
+        return latent_bits.sum((1, 2, 3)) + hyper_bits.sum((1, 2, 3))
+
+
+class SlicModel(nn.Module):
+    def __init__(self, settings: SlicSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.luma = Branch(settings.luma, planes=1, guided=False)
+        self.chroma = Branch(settings.chroma, planes=2, guided=True)
+
+    def forward(self, rgb: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+        """The decoded pictures and their estimated bits per pixel. Sides must be multiples of 16."""
+        luma, chroma = rgb_to_yuv(rgb).split([1, 2], 1)
+        luma_latent = self.luma.analyse(luma, quality)
+        chroma_latent = self.chroma.analyse(chroma, quality, luma)
+        bits = self.luma.bits(luma_latent, quality, self.training)
+        bits = bits + self.chroma.bits(chroma_latent, quality, self.training)
+        decoded = self.synthesise(round_through(luma_latent), round_through(chroma_latent), quality)
+        return decoded, bits / luma[0].numel()
+
+    def synthesise(self, luma_symbols: Tensor, chroma_symbols: Tensor, quality: Tensor) -> Tensor:
+        luma = self.luma.synthesise(luma_symbols, quality)
+        chroma = self.chroma.synthesise(chroma_symbols, quality, luma.detach())
+        return yuv_to_rgb(torch.cat([luma, chroma], 1))
+
+    def checkpoint(self) -> Checkpoint:
+        return to_checkpoint("slic", self.settings, self, ("luma.entropy", "chroma.entropy"), ("analysis.",))

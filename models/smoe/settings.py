@@ -1,0 +1,30 @@
+"""The sizes of an smoe encoder network. They are stored in its checkpoint."""
+
+from dataclasses import dataclass
+
+BLOCK = 16
+KERNELS = 4
+#: `S` of the paper's equation 5, for coordinates that run from 0 to 1 across a block.
+BANDWIDTH = 32.0
+
+
+@dataclass(frozen=True)
+class SmoeSettings:
+    #: Widths of the 3x3 convolutions, then of the dense layers before the bottleneck.
+    filters: tuple[int, ...]
+    dense: tuple[int, ...]
+    #: Whether blocks are halved, scaled to unit contrast and turned to one pose before the network sees them.
+    normalise: bool
+    #: The paper's baseline: a mirrored network in place of the SMoE decoder. It cannot write files.
+    autoencoder: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.dense or min((*self.filters, *self.dense)) < 1:
+            raise ValueError("there must be a dense layer, and no empty one")
+
+
+PRESETS = {
+    "standard": SmoeSettings((), (256, 256, 192, 128), normalise=True),
+    "paper": SmoeSettings((16, 32, 64, 128, 256, 512), (512, 256, 128, 64), normalise=False),
+    "autoencoder": SmoeSettings((), (256, 256, 192, 128), normalise=False, autoencoder=True),
+}
