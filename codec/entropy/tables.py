@@ -1,0 +1,82 @@
+"""The fixed bank of integer frequency tables. It is part of the file format and never changes.
+
+Tables are computed when first used, with Python integers alone, so they are the same everywhere.
+Each sums to `2 ** PROBABILITY_BITS` and gives every entry at least 1.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from ...models.distribution import (
+    FRACTION_BITS,
+    ONE,
+    PROBABILITY_BITS,
+    SCALE_COUNT,
+    bank_scale,
+)
+
+TOTAL = 1 << PROBABILITY_BITS
+_BITS = 64
+_UNIT = 1 << _BITS
+
+# The narrower a distribution, the more its exact mean matters. A mean is rounded to `2 ** -bits`.
+_MEAN_BITS = np.array([max(0, min(4, (37 - index) // 4)) for index in range(SCALE_COUNT)])
+# Means above the nearest integer have tables; those below use the mirror image.
+_FIRST_TABLE = np.concatenate([[0], np.cumsum((1 << _MEAN_BITS) // 2 + 1)])
+TABLE_COUNT = int(_FIRST_TABLE[-1])
+_TABLE_SCALE = np.repeat(np.arange(SCALE_COUNT), np.diff(_FIRST_TABLE))
+#: Table `t` holds the offsets from `-RADII[t]` to `RADII[t]`, and then the escape.
+RADII = np.array([8 + (12 * bank_scale(index, _BITS) >> _BITS) for index in range(SCALE_COUNT)], np.int32)[_TABLE_SCALE]
+
+_fractions = np.abs(np.arange(ONE) - ONE // 2)
+_TABLE_OF = (_FIRST_TABLE[:-1, None] + ((_fractions << _MEAN_BITS[:, None]) + ONE // 2 - 1) // ONE).astype(np.uint16)
+
+
+def choose(mean: np.ndarray, scale_index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For fixed-point means: the table, the nearest integer, and the sign (1 or -1) that offsets from it take."""
+    shifted = mean.astype(np.int32) + ONE // 2
+    fraction = shifted & (ONE - 1)
+    sign = (fraction >> (FRACTION_BITS - 1)) * 2 - 1
+    return _TABLE_OF.take(scale_index * ONE + fraction), shifted >> FRACTION_BITS, sign
+
+
+def _exp(exponent: int) -> int:
+    """`e ** x` for `x >= 0`, both in units of `2 ** -64`: the power series, each term rounded down."""
+    total, term, order = 0, _UNIT, 0
+    while term:
+        total += term
+        order += 1
+        term = term * exponent // (order << _BITS)
+    return total
+
+
+@cache
+def logistic_table(table: int) -> np.ndarray:
+    scale_index = int(_TABLE_SCALE[table])
+    scale, radius = bank_scale(scale_index, _BITS), int(RADII[table])
+    mean = (table - int(_FIRST_TABLE[scale_index])) << (_BITS - int(_MEAN_BITS[scale_index]))
+    growth = _exp((_UNIT << _BITS) // scale)
+    spread = TOTAL - (2 * radius + 2)
+
+    def tail(distance: int) -> list[int]:
+        """The mass beyond each bin edge on one side, whose first edge is `distance` from the mean."""
+        odds, masses = _exp((distance << _BITS) // scale), []
+        for _ in range(radius + 1):
+            masses.append((spread << _BITS) // (_UNIT + odds))
+            odds = odds * growth >> _BITS
+        return masses
+
+    below, above = tail(_UNIT // 2 + mean), tail(_UNIT // 2 - mean)
+    cumulative = np.array(below[::-1] + [spread - mass for mass in above])
+    return np.append(np.diff(cumulative), below[-1] + above[-1]) + 1
+
+
+FLAG_TABLE_COUNT = 256
+
+
+def flag_table(table: int) -> np.ndarray:
+    """Frequencies of 0 and 1. The chance of a 1 is a smooth step of the table's number, so it is finest at the ends."""
+    position, length = 2 * table + 1, 2 * FLAG_TABLE_COUNT
+    ones = TOTAL * position**2 * (3 * length - 2 * position) // length**3
+    return np.array([TOTAL - ones, ones])

@@ -1,0 +1,14 @@
+"""Each codec's own chunk types. They are here so that `info` can name them without loading a codec."""
+
+SLIC_QUALITY = "Q"
+#: One chunk for each tile of luma, and of chroma.
+SLIC_STREAMS = "YU"
+
+SMOE_FRAME = "F"
+#: Only in streams: the Y4M header, a frame's own Y4M parameters, and the end.
+SMOE_VIDEO, SMOE_FRAME_TAGS, SMOE_END = "V", "p", "Z"
+
+RAW_SENSOR, RAW_GUIDE, RAW_TAGS, RAW_BASE, RAW_REPORT = "S", "G", "D", "B", "r"
+#: A layer's settings, and then one chunk for each of its tiles.
+RAW_LATENT, RAW_LATENT_TILE = "L", "M"
+RAW_RESIDUAL, RAW_RESIDUAL_TILE = "R", "T"

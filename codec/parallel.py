@@ -1,0 +1,53 @@
+"""Running the tiles of one picture on several cores."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+Window = tuple[slice, slice]
+#: More threads than this only queue for the interpreter lock.
+_MAX_THREADS = 8
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """As many as `OMP_NUM_THREADS` says, which torch and BLAS obey too, or else one per core."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(max(int(asked), 1) if asked.isdecimal() else core_count(), _MAX_THREADS)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`work` on every item, in order. The first failure cancels what has not begun."""
+    items = list(items)
+    # The products here are small, and BLAS's own threads would only spin beside ours.
+    with _controller().limit(limits=1, user_api="blas"):
+        if len(items) < 2 or thread_count() < 2:
+            return [work(item) for item in items]
+        with ThreadPoolExecutor(thread_count()) as pool:
+            return list(pool.map(work, items))
+
+
+def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
+    """The fewest nearly equal parts of at most `most`, which like their starts is a multiple of `multiple`."""
+    size = -(-length // (-(-length // most) * multiple)) * multiple
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def tiles(shape: tuple[int, ...], most: int, multiple: int = 1) -> list[Window]:
+    """Windows that cover the first two axes, row by row."""
+    return [(rows, columns) for rows in spans(shape[0], most, multiple) for columns in spans(shape[1], most, multiple)]

@@ -1,0 +1,85 @@
+"""From pixels to symbols and back, tile by tile.
+
+Symbols are a list of `int16` arrays (rows, columns, channels): luma, then chroma if there is any colour.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...models.slic.model import rgb_to_yuv, yuv_to_rgb
+from ...models.slic.settings import BLOCK
+from ..halo import cut, halo_tiles, paste, scaled
+from ..parallel import Window
+from .network import Network
+
+Symbols = list[np.ndarray]
+
+#: Latent positions along a tile's side; this bounds memory and changes nothing else.
+TILE = 64
+SYMBOL_RANGE = np.iinfo(np.int16)
+
+
+def latent_shape(height: int, width: int) -> tuple[int, int]:
+    return -(-height // BLOCK), -(-width // BLOCK)
+
+
+def has_colour(pixels: np.ndarray) -> bool:
+    return pixels.ndim == 3 and any((row != row[:, :1]).any() for row in pixels)
+
+
+def to_rgb(network: Network, pixels: np.ndarray, window: Window) -> Tensor:
+    """The pixels under a window of latent positions: (1, 3, H, W) from 0 to 1."""
+    part = np.atleast_3d(cut(pixels, scaled(window, BLOCK))).transpose(2, 0, 1).astype(np.float32, order="C")
+    return (torch.from_numpy(part).to(network.device) / np.iinfo(pixels.dtype).max).expand(1, 3, -1, -1)
+
+
+def to_tensor(network: Network, symbols: np.ndarray) -> Tensor:
+    return torch.from_numpy(symbols.astype(np.float32))[None].to(network.device)
+
+
+def to_symbols(latent: Tensor) -> np.ndarray:
+    return latent[0].nan_to_num().round().clamp(SYMBOL_RANGE.min, SYMBOL_RANGE.max).to(torch.int16).cpu().numpy()
+
+
+def latents(network: Network, rgb: Tensor, level: int, colour: bool) -> list[Tensor]:
+    """One tile's latents, not yet rounded."""
+    model, quality = network.model, network.quality(level)
+    luma, chroma = rgb_to_yuv(rgb).split([1, 2], 1)
+    return [model.luma.analyse(luma, quality), *([model.chroma.analyse(chroma, quality, luma)] if colour else [])]
+
+
+@torch.no_grad()
+def analyse(network: Network, pixels: np.ndarray, level: int, tile: int = TILE) -> Symbols:
+    shape, colour, settings = latent_shape(*pixels.shape[:2]), has_colour(pixels), network.model.settings
+    symbols = [
+        np.empty((*shape, branch.channels), np.int16) for branch in (settings.luma, settings.chroma)[: 1 + colour]
+    ]
+    for part in halo_tiles(shape, tile, settings.reach):
+        found = latents(network, to_rgb(network, pixels, part.outer), level, colour)
+        for whole, latent in zip(symbols, found, strict=True):
+            whole[part.core] = to_symbols(latent)[part.inner]
+    return symbols
+
+
+@torch.no_grad()
+def synthesise(network: Network, symbols: Symbols, level: int, pixels: np.ndarray, tile: int = TILE) -> np.ndarray:
+    """Fill `pixels`, which gives the size, the channels and the type, and return it."""
+    model, quality, shape = network.model, network.quality(level), symbols[0].shape
+    parts = list(halo_tiles(shape, tile, model.settings.reach))
+    # All of the luma comes first: the chroma looks at it, and would otherwise need twice the margin.
+    luma = torch.empty(1, 1, shape[0] * BLOCK, shape[1] * BLOCK, device=network.device)
+    for part in parts:
+        plane = model.luma.synthesise(to_tensor(network, symbols[0][part.outer]), quality)
+        luma[0, 0][scaled(part.core, BLOCK)] = plane[0, 0][scaled(part.inner, BLOCK)]
+    peak = np.iinfo(pixels.dtype).max
+    for part in parts:
+        guide = luma[0, 0][scaled(part.outer, BLOCK)][None, None]
+        if len(symbols) > 1:
+            chroma = model.chroma.synthesise(to_tensor(network, symbols[1][part.outer]), quality, guide)
+            decoded = yuv_to_rgb(torch.cat([guide, chroma], 1))
+        else:
+            decoded = guide + 0.5
+        levels = (decoded[0].permute(1, 2, 0)[scaled(part.inner, BLOCK)].nan_to_num().clamp(0, 1) * peak).round()
+        paste(np.atleast_3d(pixels), scaled(part.core, BLOCK), levels.cpu().numpy())
+    return pixels
