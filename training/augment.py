@@ -1,0 +1,59 @@
+"""CutSharp, and the alternatives that its paper compares it with.
+
+Each takes a `uint8` picture (height, width, channels) and returns a new one. In training, the
+result is both the input and the target.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from PIL import Image, ImageEnhance
+
+Augmentation = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+
+def adjust_sharpness(pixels: np.ndarray, factor: float) -> np.ndarray:
+    """0 blurs, 1 changes nothing, 2 sharpens: the scale of Pillow and torchvision."""
+    planes = [Image.fromarray(plane) for plane in np.moveaxis(np.atleast_3d(pixels), 2, 0)]
+    return np.stack([ImageEnhance.Sharpness(plane).enhance(factor) for plane in planes], 2).reshape(pixels.shape)
+
+
+def cut_sharp(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = 0.5, max_size: int = 64) -> np.ndarray:
+    """Sharpen one random box by a factor of `1 + magnitude`.
+
+    The box is drawn as in CutMix, and then limited to `max_size` pixels a side.
+    """
+    share = np.sqrt(1 - rng.random())
+    box = []
+    for side in pixels.shape[:2]:
+        size = min(max(int(side * share), 1), max_size)
+        start = int(rng.integers(side)) - size // 2
+        box.append(slice(max(start, 0), start + size))
+    result = pixels.copy()
+    result[tuple(box)] = adjust_sharpness(pixels, 1 + magnitude)[tuple(box)]
+    return result
+
+
+def sharpen(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = 0.25) -> np.ndarray:
+    return adjust_sharpness(pixels, 1 + magnitude)
+
+
+def blur(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = 0.25) -> np.ndarray:
+    return adjust_sharpness(pixels, 1 - magnitude)
+
+
+def colour_jitter(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = -0.2) -> np.ndarray:
+    """Scale brightness, contrast and saturation, each by a factor between 1 and `1 + magnitude`."""
+    image = Image.fromarray(pixels)
+    for enhancer in (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color):
+        image = enhancer(image).enhance(1 + magnitude * rng.random())
+    return np.array(image)
+
+
+AUGMENTATIONS: dict[str, Augmentation] = {
+    "cutsharp": cut_sharp,
+    "jitter": colour_jitter,
+    "blur": blur,
+    "sharpen": sharpen,
+    "none": lambda pixels, rng: pixels,
+}

@@ -1,0 +1,115 @@
+"""Training examples for rawmeta: real raws, and raws simulated from pictures, each with its layer 1 applied."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from tqdm import tqdm
+
+from ..codec.rawmeta.base import fit_base, typical_miss
+from ..codec.rawmeta.levels import find_values
+from ..codec.rawmeta.mosaic import Sensor
+from ..codec.rawmeta.noise import Noise, estimate_noise
+from ..codec.rawmeta.pairs import find_pairs
+from ..codec.rawmeta.warp import Warp
+from ..formats.errors import TriptychError, warn
+from ..formats.picture_files import find_pictures, read_picture
+from ..formats.raw import RawImage
+from ..formats.raw_files import read_raw
+from .pictures import hold_back, random_crop
+from .simulator import simulate_guide, simulate_raw
+
+_SIMULATED_SIDE = 576
+_MIN_SIDE = 288
+_RENDERINGS = 3
+#: Nine bytes are held for each sample, so this is about 3 GB.
+_SAMPLE_BUDGET = 330_000_000
+#: Few real raws must not be drawn so often that they are learned by heart.
+_REAL_SHARE, _REAL_SHARE_PER_FILE = 0.3, 0.05
+
+
+@dataclass(frozen=True)
+class Example:
+    sensor: Sensor
+    noise: Noise
+    used: np.ndarray | None
+    typical: int
+    mosaic: np.ndarray
+    guide: np.ndarray
+    base: np.ndarray
+
+    @classmethod
+    def of(cls, raw: RawImage, guide: np.ndarray, aligned: bool) -> "Example":
+        sensor = Sensor.of(raw)
+        mosaic = sensor.to_mosaic(raw.samples)
+        warp = Warp.shift(0, 0, -sensor.lead) if aligned and guide.shape[:2] == raw.samples.shape else None
+        _, warped, base = fit_base(mosaic, sensor, guide, warp)
+        noise, typical = estimate_noise(mosaic, sensor), typical_miss(mosaic, base, sensor)
+        return cls(sensor, noise, find_values(mosaic, sensor), typical, mosaic, warped, base)
+
+    def crop(self, side: int, rng: np.random.Generator) -> "Example":
+        top, left = (2 * rng.integers(max(size - side, 0) // 2 + 1) for size in self.mosaic.shape)
+        window = np.s_[top : top + side, left : left + side]
+        arrays = {name: getattr(self, name)[window].copy() for name in ("mosaic", "guide", "base")}
+        return dataclasses.replace(self, **arrays)
+
+
+def _simulated(path: Path, rng: np.random.Generator) -> Iterator[Example]:
+    image = Image.fromarray(read_picture(path).rgb8())
+    # Shrinking hides the picture's own noise and JPEG blocks.
+    factor = max(rng.uniform(0.5, 0.9) * min(1, 1400 / min(image.size)), _MIN_SIDE / min(image.size))
+    image = image.resize([round(side * factor) for side in image.size], Image.Resampling.BICUBIC)
+    raw = simulate_raw(random_crop(np.asarray(image), _SIMULATED_SIDE, rng), rng)
+    yield Example.of(raw, simulate_guide(raw, rng), aligned=True)
+
+
+def _real(path: Path, jpeg: Path | None, rng: np.random.Generator) -> Iterator[Example]:
+    raw = read_raw(path)
+    if min(raw.samples.shape[:2]) < _MIN_SIDE:
+        raise TriptychError(f"it is under {_MIN_SIDE} samples a side", path=path)
+    if jpeg is not None:
+        yield Example.of(raw, read_picture(jpeg).rgb8(), aligned=False)
+        return
+    for _ in range(_RENDERINGS):
+        yield Example.of(raw, simulate_guide(raw, rng), aligned=True)
+
+
+class RawSet:
+    """Raws are paired with their JPEGs, or rendered; every other picture becomes a simulated raw."""
+
+    def __init__(self, folders: list[Path], seed: int, quiet: bool) -> None:
+        pairs = {pair.raw: pair.jpeg for folder in folders for pair in find_pairs(folder) if pair.raw}
+        taken = {*pairs, *pairs.values()}
+        pictures = [path for folder in folders for path in find_pictures(folder) if path not in taken]
+        (raws, held_raws), (pictures, held_pictures) = hold_back(list(pairs)), hold_back(pictures)
+        side = max(_MIN_SIDE, int(np.sqrt(_SAMPLE_BUDGET / max(len(raws) * _RENDERINGS + len(pictures), 1))))
+
+        def load(files: list[Path], rng: np.random.Generator) -> list[Example]:
+            examples: list[Example] = []
+            for index in tqdm(rng.permutation(len(files)), desc="preparing", leave=False, disable=quiet or None):
+                path = files[index]
+                try:
+                    made = _real(path, pairs[path], rng) if path in pairs else _simulated(path, rng)
+                    examples += [example.crop(2 * side if path in pairs else side, rng) for example in made]
+                except TriptychError as error:
+                    warn(f"skipped {error}")
+                if sum(example.mosaic.size for example in examples) > _SAMPLE_BUDGET:
+                    warn("not every file fits in memory; another --seed draws others")
+                    break
+            return examples
+
+        rng = np.random.default_rng(seed)
+        self._real, self._simulated = load(raws, rng), load(pictures, rng)
+        self.validation = load(held_raws + held_pictures, np.random.default_rng(0))
+        if not (self._real or self._simulated) or not self.validation:
+            raise TriptychError("it holds no raws or pictures that can be read", "name a folder that does", folders[0])
+        own_share = len(raws) / (len(raws) + len(pictures))
+        self._real_share = max(min(_REAL_SHARE, _REAL_SHARE_PER_FILE * len(raws)), own_share)
+
+    def choose(self, rng: np.random.Generator) -> Example:
+        real = not self._simulated or (bool(self._real) and rng.random() < self._real_share)
+        examples = self._real if real else self._simulated
+        return examples[rng.integers(len(examples))]
