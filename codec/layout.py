@@ -12,3 +12,4 @@ RAW_SENSOR, RAW_GUIDE, RAW_TAGS, RAW_BASE, RAW_REPORT = "S", "G", "D", "B", "r"
 #: A layer's settings, and then one chunk for each of its tiles.
 RAW_LATENT, RAW_LATENT_TILE = "L", "M"
 RAW_RESIDUAL, RAW_RESIDUAL_TILE = "R", "T"
+RAW_KINDS = "SGDBLMRT"

@@ -93,10 +93,17 @@ def _search(
     return results[0], results[1]
 
 
+def _least_size(budget: int) -> float:
+    return min(budget * (1 - _SIZE_SHARE), budget - _SIZE_BYTES)
+
+
+def meets_size(size: int, budget: int) -> bool:
+    return _least_size(budget) <= size <= budget
+
+
 def fit_size(attempt: Callable[[float], Result], size: Callable[[Result], int], budget: int, scale: Scale) -> Result:
     """The best result within `budget` bytes, or else the smallest."""
-    least = min(budget * (1 - _SIZE_SHARE), budget - _SIZE_BYTES)
-    window = math.log2(max(least, 0.25)), math.log2(budget + 0.5)
+    window = math.log2(max(_least_size(budget), 0.25)), math.log2(budget + 0.5)
     under, over = _search(attempt, lambda result: math.log2(size(result)), window, scale, scale.doublings)
     return under if under is not None else over  # type: ignore[return-value]
 

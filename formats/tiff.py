@@ -89,6 +89,10 @@ class Field:
         return len(self.data) // _element_bytes(self.type)
 
     @property
+    def whole(self) -> bool:
+        return len(self.data) % _element_bytes(self.type) == 0
+
+    @property
     def values(self) -> np.ndarray:
         values = np.frombuffer(self.data, "<" + _ELEMENTS[self.type])
         return values[::2] / np.where(values[1::2], values[1::2], 1) if self.type in _RATIOS else values

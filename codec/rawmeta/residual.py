@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from ...formats.checkpoint import Checkpoint
 from ...formats.errors import damaged
 from ...formats.fields import FieldReader, number, signed
 from ...models.distribution import FRACTION_BITS, ONE, SCALE_COUNT
 from ...models.rawmeta.context import PLANE_SITES, Batch, Guidance, TileContext, peak_of
 from ...models.rawmeta.residual_integer import CORRECTION_LIMIT, CORRECTIONS, IntegerResidualNetwork, correction_of
+from ...models.rawmeta.settings import RawmetaSettings
 from ..entropy import Coder, Decoder, Encoder
 from ..parallel import Window, in_threads, tiles
 from .levels import Levels
@@ -20,6 +23,11 @@ NEAREST = ONE // 2
 _FIRST_SCALE = SCALE_COUNT - 24
 
 Observer = Callable[[Batch, np.ndarray], None]
+
+
+@lru_cache(maxsize=2)
+def load_residual(checkpoint: Checkpoint) -> IntegerResidualNetwork:
+    return IntegerResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual, checkpoint.tensors)
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,17 @@ from ..device import full_precision
 from ..layers import sub_pixel
 from ..rate import add_noise, logistic_bits, round_through, scale_of, signed_log
 from .guide_summary import FEATURES
-from .settings import CHANNELS, HYPER_BLOCK, MASK_STEPS, SMOOTH_CHANNELS, LatentSettings
+from .settings import (
+    BIN_OCTAVES,
+    CHANNELS,
+    HYPER_BLOCK,
+    MASK_STEPS,
+    NOISE_TABLE_SIDE,
+    ORDER_WIDTH,
+    SMOOTH_CHANNELS,
+    LatentSettings,
+)
 
-NOISE_TABLE_SIDE = 8
-ORDER_WIDTH = 16
-#: Bin widths run from `2 ** -BIN_OCTAVES` to `2 ** BIN_OCTAVES`.
-BIN_OCTAVES = 1
 _TEMPERATURE = 0.5
 
 

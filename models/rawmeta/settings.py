@@ -10,6 +10,10 @@ CHANNELS = BLOCK * BLOCK
 #: The lowest frequencies, whose means are also predicted linearly from their neighbours.
 SMOOTH_CHANNELS = 12
 MASK_STEPS = 4
+NOISE_TABLE_SIDE = 8
+ORDER_WIDTH = 16
+#: Bin widths run from `2 ** -BIN_OCTAVES` to `2 ** BIN_OCTAVES`.
+BIN_OCTAVES = 1
 #: The quantiser steps that the latent is trained for, as multiples of the base's typical miss.
 STEP_RATIOS = (2.0, 50.0)
 ORDERS = ("learned", "reversed", "fixed", "none")
