@@ -4,9 +4,11 @@ SLIC_QUALITY = "Q"
 #: One chunk for each tile of luma, and of chroma.
 SLIC_STREAMS = "YU"
 
-SMOE_FRAME = "F"
+#: A frame's settings, and then one chunk for each tile of each plane.
+SMOE_FRAME, SMOE_TILE = "F", "T"
 #: Only in streams: the Y4M header, a frame's own Y4M parameters, and the end.
 SMOE_VIDEO, SMOE_FRAME_TAGS, SMOE_END = "V", "p", "Z"
+SMOE_PROFILES = ("realtime", "paper", "adaptive")
 
 RAW_SENSOR, RAW_GUIDE, RAW_TAGS, RAW_BASE, RAW_REPORT = "S", "G", "D", "B", "r"
 #: A layer's settings, and then one chunk for each of its tiles.

@@ -33,6 +33,11 @@ def damaged(detail: str) -> TriptychError:
     return TriptychError(f"the file is damaged ({detail})", "restore it from a backup")
 
 
+def printable(text: object) -> str:
+    """Text from a file or a file's name, with whatever a terminal would obey written as an escape."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+
+
 def check_range(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
         raise TriptychError(f"{name} is {value}", f"choose a value from {low} to {high}")

@@ -1,0 +1,77 @@
+"""Symbols whose statistics no network predicts: the stream itself says which table each context uses.
+
+As in `ans`, each function serves both directions, and a decoder passes None for the values.
+"""
+
+from collections.abc import Sequence
+from math import isqrt
+
+import numpy as np
+
+from ...models.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
+from .ans import Coder
+from .tables import FLAG_TABLE_COUNT
+
+#: Magnitudes below this have flags of their own.
+_FLAGGED = 2
+_SCALE_STRIDE, _LEAST_SCALE = 2, 16
+
+
+def _part(values: np.ndarray | None, where: np.ndarray) -> np.ndarray | None:
+    return None if values is None else values[where]
+
+
+def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
+    """Booleans (n,). A context with few of them chooses among few tables, since a finer choice would not pay."""
+    if not len(context):
+        return np.zeros(0, bool)
+    counts = np.bincount(context)
+    choices = np.array([min(max(isqrt(count), 1), FLAG_TABLE_COUNT) for count in counts.tolist()])
+    choice = None
+    if flags is not None:
+        share = np.bincount(context, flags) / np.maximum(counts, 1)
+        position = 0.5 - np.sin(np.arcsin(1 - 2 * share) / 3)  # The inverse of the bank's smooth step.
+        choice = np.minimum(position * choices, choices - 1).astype(np.int32)
+    table = (2 * coder.uniform(choices, choice) + 1) * (FLAG_TABLE_COUNT // 2) // choices
+    return coder.flags(table[context], flags)
+
+
+def code_classes(coder: Coder, sizes: Sequence[int], context: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    """Whole numbers (n,) from consecutive classes of these sizes: the class in unary, then the place in it."""
+    starts, kind, passed = np.cumsum([0, *sizes]), np.zeros(len(context), np.intp), np.arange(len(context))
+    for start in starts[1:-1]:
+        passed = passed[code_flags(coder, context[passed], None if values is None else values[passed] >= start)]
+        kind[passed] += 1
+    return starts[kind] + coder.uniform(np.array(sizes)[kind], None if values is None else values - starts[kind])
+
+
+def _code_tail(coder: Coder, context: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    """Integers that lie symmetrically about -1/2, with one logistic scale for each context."""
+    counts, choice = np.bincount(context), None
+    choices = np.where(counts, (SCALE_COUNT - _LEAST_SCALE) // _SCALE_STRIDE, 1)
+    if values is not None:
+        spread = np.bincount(context, np.abs(values + 0.5)) / np.maximum(counts, 1)
+        index = (np.log2(np.maximum(spread - 0.35, 0.01) / 1.3) - MIN_LOG_SCALE) * SCALES_PER_OCTAVE
+        choice = np.rint((index - _LEAST_SCALE) / _SCALE_STRIDE).clip(0, choices - 1)
+    scale = coder.uniform(choices, choice) * _SCALE_STRIDE + _LEAST_SCALE
+    return coder.logistic(np.full(len(context), -ONE // 2), scale[context], values)
+
+
+def code_signed(coder: Coder, context: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    """Integers (n,) that are as often negative as positive."""
+    result, passed = np.zeros(len(context), np.int32), np.arange(len(context))
+    for least in range(1, _FLAGGED + 1):
+        passed = passed[code_flags(coder, context[passed], None if values is None else abs(values[passed]) >= least)]
+        result[passed] = least
+    small = np.flatnonzero((result > 0) & (result < _FLAGGED))
+    negative = _part(None if values is None else values < 0, small)
+    result[small] *= 1 - 2 * coder.uniform(np.full(len(small), 2), negative)
+    if len(passed):
+        large = _part(values, passed)
+        tail = _code_tail(coder, context[passed], None if large is None else large - _gap(large))
+        result[passed] = tail + _gap(tail)
+    return result
+
+
+def _gap(values: np.ndarray) -> np.ndarray:
+    return np.where(values < 0, 1 - _FLAGGED, _FLAGGED)

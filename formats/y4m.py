@@ -1,0 +1,99 @@
+"""YUV4MPEG2 streams, read and written a frame at a time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from .errors import TriptychError, damaged, printable
+from .fields import FieldReader
+from .limits import MAX_PIXELS, check_pixels
+
+SIGNATURE = b"YUV4MPEG2"
+MAX_LINE = 4096
+_FRAME = b"FRAME"
+#: Luma samples along each side of a chroma sample; none for grey.
+_SUBSAMPLING = {b"420": 2, b"420jpeg": 2, b"420mpeg2": 2, b"420paldv": 2, b"444": 1, b"mono": 0}
+_SIDE = re.compile(rb"\d{1,10}")
+
+
+@dataclass(frozen=True)
+class Frame:
+    #: `uint8`: Y, then Cb and Cr unless the stream is grey.
+    planes: tuple[np.ndarray, ...]
+    #: What follows `FRAME` on its line.
+    tags: bytes = b""
+
+    def to_bytes(self) -> bytes:
+        return b"".join([_FRAME, self.tags, b"\n", *(plane.tobytes() for plane in self.planes)])
+
+
+def check_tags(tags: bytes) -> bytes:
+    if tags[:1] not in (b"", b" ") or b"\n" in tags or len(tags) > MAX_LINE:
+        raise damaged("a Y4M line is not valid")
+    return tags
+
+
+@dataclass(frozen=True)
+class VideoFormat:
+    width: int
+    height: int
+    subsampling: int
+    #: What follows the signature on the first line, unchanged: rate, aspect, chroma siting, range and the rest.
+    tags: bytes
+
+    @classmethod
+    def parse(cls, tags: bytes, max_pixels: int = MAX_PIXELS) -> "VideoFormat":
+        """From tags such as `b" W1280 H720 F25:1 C420"`."""
+        values = {tag[:1]: tag[1:] for tag in check_tags(tags).split()}
+        if not all(_SIDE.fullmatch(values.get(letter, b"")) for letter in (b"W", b"H")):
+            raise damaged("the Y4M header lacks its width or height")
+        if (kind := values.get(b"C", b"420")) not in _SUBSAMPLING:
+            cause = f"it is Y4M of the kind C{printable(kind[:20].decode('latin-1'))}"
+            raise TriptychError(cause, "convert it with ffmpeg's -pix_fmt yuv420p, yuv444p or gray")
+        if values.get(b"I") in (b"t", b"b", b"m"):
+            raise TriptychError("it is interlaced Y4M", "convert it with ffmpeg's -vf yadif")
+        check_pixels(int(values[b"W"]), int(values[b"H"]), max_pixels)
+        return cls(int(values[b"W"]), int(values[b"H"]), _SUBSAMPLING[kind], tags)
+
+    @classmethod
+    def of(cls, width: int, height: int, colour: str = "420jpeg", rate: str = "25:1") -> "VideoFormat":
+        return cls.parse(f" W{width} H{height} F{rate} Ip C{colour}".encode())
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        if not (every := self.subsampling):
+            return [(self.height, self.width)]
+        return [(self.height, self.width), *[(-(-self.height // every), -(-self.width // every))] * 2]
+
+    def resized(self, width: int, height: int) -> "VideoFormat":
+        if (width, height) == (self.width, self.height):
+            return self
+        tags = re.sub(rb"(?<=\s)H\d+", b"H%d" % height, re.sub(rb"(?<=\s)W\d+", b"W%d" % width, self.tags))
+        return VideoFormat(width, height, self.subsampling, tags)
+
+    def to_bytes(self) -> bytes:
+        return SIGNATURE + self.tags + b"\n"
+
+
+def _tags_after(word: bytes, line: bytes) -> bytes:
+    if not line.endswith(b"\n") and len(line) < MAX_LINE and line.startswith(word[: len(line)]):
+        raise TriptychError("the file is cut short", "copy it again, or restore it from a backup")
+    if not line.startswith(word) or not line.endswith(b"\n"):
+        raise damaged(f"a line that starts with {word.decode()} is missing")
+    return check_tags(line[len(word) : -1])
+
+
+def read_format(stream: BinaryIO, max_pixels: int = MAX_PIXELS) -> VideoFormat:
+    return VideoFormat.parse(_tags_after(SIGNATURE, stream.readline(MAX_LINE)), max_pixels)
+
+
+def read_frames(stream: BinaryIO, video: VideoFormat) -> Iterator[Frame]:
+    """The frames that follow the header, each as soon as it has arrived."""
+    reader = FieldReader(stream)
+    while line := stream.readline(MAX_LINE):
+        tags = _tags_after(_FRAME, line)
+        planes = (np.frombuffer(reader.take(rows * columns), np.uint8).reshape(rows, columns) for rows, columns in video.shapes)
+        yield Frame(tuple(planes), tags)
