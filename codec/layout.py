@@ -1,6 +1,8 @@
 """Each codec's own chunk types. They are here so that `info` can name them without loading a codec."""
 
 SLIC_QUALITY = "Q"
+#: A file stores its quality as a whole number from 0 to this.
+SLIC_MAX_LEVEL = 2048
 #: One chunk for each tile of luma, and of chroma.
 SLIC_STREAMS = "YU"
 

@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 Window = tuple[slice, slice]
 #: More threads than this only queue for the interpreter lock.
 _MAX_THREADS = 8
+THREADS_VARIABLE = "OMP_NUM_THREADS"
 
 
 def core_count() -> int:
@@ -22,7 +23,7 @@ def core_count() -> int:
 
 def thread_count() -> int:
     """As many as `OMP_NUM_THREADS` says, which torch and BLAS obey too, or else one per core."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
+    asked = os.environ.get(THREADS_VARIABLE, "")
     return min(max(int(asked), 1) if asked.isdecimal() else core_count(), _MAX_THREADS)
 
 

@@ -10,6 +10,8 @@ from ..formats.errors import TriptychError, check_range, warn
 Result = TypeVar("Result")
 
 MIN_QUALITY, MAX_QUALITY = 0.0, 100.0
+DEFAULT_QUALITIES = {"rawmeta": 75.0, "slic": 60.0, "smoe": 50.0}
+DEFAULT_KEY_INTERVAL = 50
 MIN_EFFORT, DEFAULT_EFFORT, MAX_EFFORT = 1, 3, 9
 _SIZE_SHARE, _SIZE_BYTES = 0.025, 15
 _PSNR_MARGIN = 0.08

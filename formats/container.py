@@ -111,6 +111,15 @@ def read_source(source: Source) -> bytes:
         return stream.read()
 
 
+def codec_at(path: Path) -> str | None:
+    """The codec that wrote a file, if one did and it can be read."""
+    try:
+        with open_source(path) as stream:
+            return codec_of(stream.read(MAGIC_BYTES))
+    except TriptychError:
+        return None
+
+
 def read_segment(reader: FieldReader) -> list[Chunk]:
     chunks: list[Chunk] = []
     while (kind := reader.take(1)) != _END:

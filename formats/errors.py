@@ -33,6 +33,23 @@ def damaged(detail: str) -> TriptychError:
     return TriptychError(f"the file is damaged ({detail})", "restore it from a backup")
 
 
+def missing_extra(feature: str, extra: str) -> TriptychError:
+    return TriptychError(f"{feature} needs the `{extra}` extra", f"install triptych-codecs[{extra}]")
+
+
+def as_triptych_error(error: Exception) -> TriptychError:
+    """Any failure, in the form that a command prints."""
+    if isinstance(error, TriptychError):
+        return error
+    if isinstance(error, BrokenPipeError):
+        return TriptychError("the program that read the output has stopped")
+    if isinstance(error, OSError) and error.strerror:
+        return TriptychError(error.strerror, "check the path, its permissions and the disk", error.filename)
+    if isinstance(error, MemoryError):
+        return TriptychError("there is not enough memory", "use fewer workers, or a larger machine")
+    return TriptychError(f"an unexpected {type(error).__name__} ({error})", "please report this")
+
+
 def printable(text: object) -> str:
     """Text from a file or a file's name, with whatever a terminal would obey written as an escape."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))

@@ -13,7 +13,7 @@ from ...formats.raw import RawImage
 from ...models.rawmeta.guide_summary import STEP_UNIT
 from ...models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
 from ..layout import RAW_BASE, RAW_GUIDE, RAW_LATENT, RAW_LATENT_TILE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
-from ..targets import DEFAULT_EFFORT
+from ..targets import DEFAULT_EFFORT, DEFAULT_QUALITIES
 from . import sidecar
 from .base import fit_base, typical_miss
 from .correction import adapt
@@ -23,7 +23,7 @@ from .mosaic import Sensor
 from .noise import estimate_noise
 from .residual import NEAREST, ResidualLayer, load_residual
 
-DEFAULT_QUALITY = 75.0
+DEFAULT_QUALITY = DEFAULT_QUALITIES["rawmeta"]
 #: The step at the default quality, in standard deviations of the noise. It doubles with every ten points less.
 DEFAULT_STEP, POINTS_PER_DOUBLING = 1.5, 10.0
 #: Below the default, the residual layer's rounding leans towards zero, by this much at most.

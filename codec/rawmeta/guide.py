@@ -54,6 +54,11 @@ class Guide:
             raise TriptychError(cause, "pass the original JPEG")
 
 
+def is_guide_of(data: bytes, sidecar: Container) -> bool:
+    """Whether a JPEG is the sidecar's, by its coded data alone: quick enough to try a whole folder."""
+    return data.startswith(jpeg.SIGNATURE) and _hash(jpeg.coded_parts(data)) == sidecar.one(RAW_GUIDE)[_HASH_BYTES:]
+
+
 def read_guide(source: PictureSource | Guide, max_pixels: int = MAX_PIXELS) -> Guide:
     if isinstance(source, Guide):
         return source

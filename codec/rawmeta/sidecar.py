@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from typing import Any
 
 import numpy as np
 
@@ -94,3 +95,8 @@ def reported_psnr(sidecar: Container) -> float:
     """What the encoder measured: infinite if lossless, not a number if the sidecar does not say."""
     payload = sidecar.optional(RAW_REPORT) or b""
     return (int.from_bytes(payload, "little") / 100 or math.inf) if len(payload) == 2 else math.nan
+
+
+def mode_facts(psnr: float) -> dict[str, Any]:
+    """As JSON takes them."""
+    return {"mode": "lossless" if math.isinf(psnr) else "lossy", "psnr": psnr if math.isfinite(psnr) else None}

@@ -14,15 +14,15 @@ from ...formats.picture import Picture
 from ...formats.picture_files import PictureSource, read_picture
 from ...models.device import choose_device
 from .. import picture_chunks
-from ..layout import SLIC_QUALITY, SLIC_STREAMS
-from ..targets import DEFAULT_EFFORT, Scale, Target, fit_psnr, fit_size, warn_if_over, warn_if_under
+from ..layout import SLIC_MAX_LEVEL, SLIC_QUALITY, SLIC_STREAMS
+from ..targets import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale, Target, fit_psnr, fit_size, warn_if_over, warn_if_under
 from ..weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
-from .network import MAX_LEVEL, Network, level_of, load
+from .network import Network, level_of, load
 from .refine import distortion_bits, refine
 from .streams import decode_streams, encode_streams
 from .transforms import Symbols, analyse, synthesise
 
-DEFAULT_QUALITY = 60.0
+DEFAULT_QUALITY = DEFAULT_QUALITIES["slic"]
 _SCALE = Scale(start=50, doublings=0.05, decibels=0.16)
 
 
@@ -110,7 +110,7 @@ def decompress(
         container = read_container(source, "slic", max_pixels)
         container.check_understood(SLIC_QUALITY + SLIC_STREAMS + picture_chunks.KINDS)
         header = container.header
-        kind, level = picture_chunks.sample_type(header), FieldReader(container.one(SLIC_QUALITY)).number(MAX_LEVEL)
+        kind, level = picture_chunks.sample_type(header), FieldReader(container.one(SLIC_QUALITY)).number(SLIC_MAX_LEVEL)
         network = load(checkpoint_to_decode("slic", header.weights_hash, checkpoint), choose_device(device))
         alpha, metadata = picture_chunks.read_side(container)
         symbols = decode_streams(network, container, level)

@@ -11,14 +11,12 @@ from ...models.slic.entropy_integer import IntegerEntropyModel
 from ...models.slic.model import SlicModel
 from ...models.slic.settings import SlicSettings
 from ...models.weights import ready
+from ..layout import SLIC_MAX_LEVEL
 from ..targets import MAX_QUALITY
-
-#: A file stores its quality as a whole number from 0 to this.
-MAX_LEVEL = 2 * ONE
 
 
 def level_of(quality: float) -> int:
-    return round(quality / MAX_QUALITY * MAX_LEVEL)
+    return round(quality / MAX_QUALITY * SLIC_MAX_LEVEL)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ...formats.container import Chunk
 from ...formats.errors import TriptychError
 from ...models.smoe.settings import BLOCK
 from ..layout import SMOE_PROFILES
-from ..targets import DEFAULT_EFFORT, Scale
+from ..targets import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
 from ..weights import CheckpointPath, check_device, find_checkpoint
 from .adaptive import fit_adaptive
 from .costs import BIT_PRICE
@@ -18,7 +18,7 @@ from .fixed_grid import GridFitter, Shown
 from .planes import Plane, frame_chunks
 from .quadtree import Propose
 
-DEFAULT_QUALITY = 50.0
+DEFAULT_QUALITY = DEFAULT_QUALITIES["smoe"]
 #: The step at the default quality, and the points of quality that halve it.
 _DEFAULT_STEP, _POINTS_PER_HALVING = 56.0, 16.0
 SCALE = Scale(start=40, doublings=0.06, decibels=0.2)

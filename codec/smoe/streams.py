@@ -12,13 +12,12 @@ from ...formats.fields import FieldReader
 from ...formats.limits import MAX_PIXELS
 from ...formats.y4m import Frame, VideoFormat, check_tags
 from ..layout import SMOE_END, SMOE_FRAME, SMOE_FRAME_TAGS, SMOE_TILE, SMOE_VIDEO
-from ..targets import DEFAULT_EFFORT, Target, fit_size
+from ..targets import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target, fit_size
 from ..weights import CheckpointPath
 from .colour import to_samples
 from .planes import Plane, read_frame, scaled_shape
 from .profiles import DEFAULT_QUALITY, SCALE, CodedFrame, FrameFitter, Profile
 
-DEFAULT_KEY_INTERVAL = 50
 _END = segment_bytes([Chunk(SMOE_END, b"")])
 
 

@@ -33,7 +33,7 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, memoryview]]:
         place += length + 12
 
 
-def _chunk(name: bytes, payload: bytes) -> bytes:
+def chunk(name: bytes, payload: bytes) -> bytes:
     return struct.pack(">I", len(payload)) + name + payload + struct.pack(">I", zlib.crc32(name + payload))
 
 
@@ -87,4 +87,4 @@ def write(picture: Picture) -> bytes:
         chunks.append((b"iTXt", _XMP_KEYWORD + bytes(4) + metadata.xmp))
     pixels = picture.interleaved().reshape(picture.height, picture.width, -1)
     plain = imagecodecs.png_encode(pixels, level=_DEFLATE_LEVEL, filter=imagecodecs.PNG.FILTER.PAETH)
-    return b"".join([plain[:_AFTER_HEADER], *(_chunk(*chunk) for chunk in chunks), plain[_AFTER_HEADER:]])
+    return b"".join([plain[:_AFTER_HEADER], *(chunk(*each) for each in chunks), plain[_AFTER_HEADER:]])

@@ -1,0 +1,69 @@
+"""What the three programs have in common: every failure becomes one line and an exit code."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from typing import Any
+
+import click
+
+from ..formats.errors import TriptychWarning, as_triptych_error, printable
+
+FAILURE, INTERRUPTED = 1, 130
+_DISTRIBUTION = "triptych-codecs"
+
+
+def say(text: object, kind: str = "") -> None:
+    """A line on stderr, clear of any progress bar. File names and tags in it cannot steer the terminal."""
+    line = printable(f"{kind}: {text}" if kind else text)
+    if bars := sys.modules.get("tqdm"):
+        bars.tqdm.write(line, sys.stderr)
+    else:
+        click.echo(line, err=True)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if category is TriptychWarning:
+        say(message, "warning")
+
+
+class _Command(click.Command):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        click.version_option(package_name=_DISTRIBUTION)(self)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """An argument that starts with a dash, is no flag and names an existing file is that file."""
+        flags = {"-", "--", *(flag for param in self.get_params(ctx) for flag in param.opts)}
+        named = [f"./{arg}" if arg[:1] == "-" and arg not in flags and os.path.lexists(arg) else arg for arg in args]
+        return super().parse_args(ctx, named)
+
+
+class Program(click.Group):
+    command_class = _Command
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs | {"context_settings": {"help_option_names": ["-h", "--help"]}})
+        click.version_option(package_name=_DISTRIBUTION)(self)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, before))
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except KeyboardInterrupt:
+            say("interrupted; finished files are whole", "error")
+            ctx.exit(INTERRUPTED)
+        except Exception as error:
+            say(as_triptych_error(error), "error")
+            ctx.exit(FAILURE)
