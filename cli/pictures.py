@@ -26,6 +26,8 @@ def code(codec: str, given: dict[str, Any], make_job: MakeJob, decoding: bool) -
     options.check_exclusive(**{name: given.get(name) for name in ("quality", "bpp", "psnr")})
     call = Call(codec, given)
     if source != PIPE and source.is_dir():
-        runner.batch(plan_folder(call, runner.located(source), runner.located(destination or source), force, decoding), call)
+        runner.batch(
+            plan_folder(call, runner.located(source), runner.located(destination or source), force, decoding), call
+        )
     else:
         runner.one(make_job(call, source, destination, force))

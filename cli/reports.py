@@ -22,7 +22,9 @@ _FIGURE_MARK = b"Matplotlib version"
 
 eval_options = options.combined(
     click.argument("folder", type=PATH),
-    click.option("-o", "--output", type=PATH, help="The JSON file; the plot goes beside it.  [default: CODEC-eval.json]"),
+    click.option(
+        "-o", "--output", type=PATH, help="The JSON file; the plot goes beside it.  [default: CODEC-eval.json]"
+    ),
     click.option("--limit", type=options.COUNT, help="Use only this many files, evenly spread."),
     options.effort,
     options.model,

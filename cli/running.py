@@ -127,14 +127,20 @@ class Runner:
                     with tqdm.external_write_mode():
                         self._report(outcome, verdicts and not (alone and outcome.error))
                     counts[outcome.result.status] += 1
-                    totals.update({name: outcome.result.facts.get(name, 0) for name in ("source_bytes", "output_bytes")})
+                    totals.update(
+                        {name: outcome.result.facts.get(name, 0) for name in ("source_bytes", "output_bytes")}
+                    )
                     bar.update()
         finally:
             remove_leftovers(job.output for job in plan.jobs if job.output)
         if not self.quiet and not alone:
             names = {SKIPPED: "skipped as finished"}
-            parts = [f"{count} {names.get(status, status)}" for status, count in sorted(counts.items())] or ["nothing to do"]
-            parts += [f"{plan.ignored} other files skipped"] * bool(plan.ignored) + [_sizes(totals)] * bool(counts[DONE])
+            parts = [f"{count} {names.get(status, status)}" for status, count in sorted(counts.items())] or [
+                "nothing to do"
+            ]
+            parts += [f"{plan.ignored} other files skipped"] * bool(plan.ignored) + [_sizes(totals)] * bool(
+                counts[DONE]
+            )
             say(f"{'; '.join(parts)}; {time.perf_counter() - began:.1f} s")
         if counts[FAILED]:
             raise click.exceptions.Exit(FAILURE)

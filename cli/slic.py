@@ -86,7 +86,9 @@ def evaluate(**given: Any) -> None:
     show_default=True,
 )
 @click.option("--difficulty", type=Number(1, 5, whole=True), help="Use a fifth of the data: 1 easiest, 5 hardest.")
-@click.option("--crop-size", type=Number(32, 1024, whole=True), default=192, show_default=True, help="A multiple of 16.")
+@click.option(
+    "--crop-size", type=Number(32, 1024, whole=True), default=192, show_default=True, help="A multiple of 16."
+)
 @click.option("--ms-ssim-weight", "ms_ssim", type=Number(0), help="In the loss; 0 leaves the term out.")
 @click.option("--ciede2000-weight", "ciede2000", type=Number(0), help="In the loss; 0 leaves the term out.")
 def train(folder: Path, **given: Any) -> None:

@@ -95,7 +95,9 @@ def inspect(picture: Path, **given: Any) -> None:
 @main.command("eval")
 @reports.eval_options
 @click.option("--bpp", "rates", type=options.BPP, multiple=True, help="Repeat for a curve.")
-@click.option("--profile", "profiles", type=_PROFILE, multiple=True, default=("adaptive", "paper"), help="Repeat for several.")
+@click.option(
+    "--profile", "profiles", type=_PROFILE, multiple=True, default=("adaptive", "paper"), help="Repeat for several."
+)
 @reports.peers("jpeg2000", "avif", "jpeg", others=("webp", "jpegxl"))
 @click.option("--grey", is_flag=True, help="Code the luma alone.")
 @click.option("--baselines", is_flag=True, help="Add the paper's gradient descent and autoencoder, in grey. Slow.")
@@ -111,7 +113,9 @@ def evaluate(**given: Any) -> None:
 @main.command()
 @click.argument("folder", type=PATH)
 @training.run_options
-@click.option("--preset", type=click.Choice(["standard", "paper", "autoencoder"]), default="standard", show_default=True)
+@click.option(
+    "--preset", type=click.Choice(["standard", "paper", "autoencoder"]), default="standard", show_default=True
+)
 def train(folder: Path, preset: str, **given: Any) -> None:
     """Train the encoder network on a folder of pictures."""
     from ..training.smoe import make_task

@@ -28,7 +28,9 @@ run_options = options.combined(
     click.option("--resume", type=PATH, help="Start from this checkpoint, or from `shipped`, not from scratch."),
     click.option("--learning-rate", type=Number(1e-9, 1), help="The peak rate."),
     click.option("--batch-size", type=COUNT, help="For each process."),
-    click.option("--decay", type=Number(0.01, 1), default=0.5, show_default=True, help="The share in which the rate falls."),
+    click.option(
+        "--decay", type=Number(0.01, 1), default=0.5, show_default=True, help="The share in which the rate falls."
+    ),
     click.option("--seed", type=Number(0, 2**31, whole=True), default=0, show_default=True),
     click.option("-j", "--jobs", "threads", type=COUNT, help="Threads."),
     options.device,

@@ -1,5 +1,7 @@
 """Quality measures between two `uint8` or `uint16` pictures, grey or RGB."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 import torch
 
@@ -44,12 +46,15 @@ def ciede2000(original: np.ndarray, decoded: np.ndarray) -> float:
     return total / (original.shape[0] * original.shape[1])
 
 
-METRICS = {"psnr": psnr, "ssim": ssim, "ms_ssim": ms_ssim, "ciede2000": ciede2000}
+METRICS: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
+    "psnr": psnr,
+    "ssim": ssim,
+    "ms_ssim": ms_ssim,
+    "ciede2000": ciede2000,
+}
 
 
-def in_decibels(metric: str, values: np.ndarray) -> np.ndarray:
-    """A metric on a scale that rises about evenly with the log of the rate."""
-    with np.errstate(divide="ignore"):
-        if metric in ("ssim", "ms_ssim"):
-            return -10 * np.log10(1 - values)
-        return -20 * np.log10(values) if metric == "ciede2000" else values
+def score(original: np.ndarray, size: int, decoded: np.ndarray, names: Iterable[str] = METRICS) -> dict[str, float]:
+    """The rate of a file of `size` bytes, and the metrics of what it decodes to."""
+    rate = 8 * size / (original.shape[0] * original.shape[1])
+    return {"bpp": rate} | {name: METRICS[name](original, decoded) for name in names}

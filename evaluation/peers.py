@@ -1,8 +1,6 @@
 """The codecs that ours are measured against, each as a round trip over `uint8` pixels."""
 
 import io
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,14 +8,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-#: Pixels and a setting -> the file's size in bytes, and the decoded pixels.
-RoundTrip = Callable[[np.ndarray, float], tuple[int, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class Contender:
-    round_trip: RoundTrip
-    settings: tuple[float, ...]
+from .curves import Contender
 
 
 def through_pillow(pixels: np.ndarray, kind: str, **options: Any) -> tuple[int, np.ndarray]:
@@ -50,7 +41,7 @@ PEERS = {
     "avif": Contender(_avif, (15, 28, 42, 56, 70, 85)),
     "avif-default": Contender(partial(_by_quality, kind="AVIF"), (15, 28, 42, 56, 70, 85)),
     "jpeg": Contender(partial(_by_quality, kind="JPEG", optimize=True), (5, 12, 25, 50, 75, 90, 96)),
-    "jpeg2000": Contender(_jpeg_2000, (0.05, 0.08, 0.14, 0.25, 0.5, 1, 2)),
+    "jpeg2000": Contender(_jpeg_2000, (0.05, 0.08, 0.14, 0.25, 0.5, 1, 2), by_rate=True),
     "jpegxl": Contender(_jpeg_xl, (16, 9, 5, 2.8, 1.5, 0.8, 0.4)),
     "webp": Contender(partial(_by_quality, kind="WEBP", method=4), (0, 8, 25, 50, 75, 88, 96)),
 }

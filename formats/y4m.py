@@ -95,5 +95,8 @@ def read_frames(stream: BinaryIO, video: VideoFormat) -> Iterator[Frame]:
     reader = FieldReader(stream)
     while line := stream.readline(MAX_LINE):
         tags = _tags_after(_FRAME, line)
-        planes = (np.frombuffer(reader.take(rows * columns), np.uint8).reshape(rows, columns) for rows, columns in video.shapes)
+        planes = (
+            np.frombuffer(reader.take(rows * columns), np.uint8).reshape(rows, columns)
+            for rows, columns in video.shapes
+        )
         yield Frame(tuple(planes), tags)

@@ -28,6 +28,7 @@ class Recipe:
     #: For the paper's ablation; None leaves the model's own setting.
     order: str | None = None
     adaptive_bins: bool | None = None
+    backbone: str | None = None
 
 
 def _build(recipe: Recipe, start: Checkpoint | None) -> RawmetaModel:
@@ -36,7 +37,9 @@ def _build(recipe: Recipe, start: Checkpoint | None) -> RawmetaModel:
     settings = other.parse_settings(RawmetaSettings)
     if start is None:
         settings = dataclasses.replace(settings, **{recipe.layer: getattr(PRESETS[recipe.preset], recipe.layer)})
-    changes = {name: value for name in ("order", "adaptive_bins") if (value := getattr(recipe, name)) is not None}
+    changes = {
+        name: value for name in ("order", "adaptive_bins", "backbone") if (value := getattr(recipe, name)) is not None
+    }
     model = RawmetaModel(dataclasses.replace(settings, latent=dataclasses.replace(settings.latent, **changes)))
     for name, network in model.named_children():
         if start is not None or name != recipe.layer:

@@ -92,5 +92,7 @@ def plan_folder(call: Call, folder: Path, destination: Path, force: bool, decodi
     names = output_names([path for path in sources if path not in raws], folder, destination, suffix)
     names |= {raw: destination / raw.parent.relative_to(folder) / (raw.name + suffix) for raw in raws}
     work = decode_file if decoding else encode_file
-    jobs = [Job(path, names[path], partial(work, call, path, batch_output(names[path], folder, force))) for path in sources]
+    jobs = [
+        Job(path, names[path], partial(work, call, path, batch_output(names[path], folder, force))) for path in sources
+    ]
     return Plan(jobs, len(files) - len(jobs))

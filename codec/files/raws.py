@@ -91,7 +91,9 @@ def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output) -> 
     raw = rawmeta.decode(guide, coded, **call.options)
     data = sealed_dng(raw, origin) if output.in_batch else dng_bytes(raw)
     output.write(data, source)
-    return Result(facts=size_facts(len(coded), len(data), len(coded), raw.samples.size) | mode_facts(reported_psnr(sidecar)))
+    return Result(
+        facts=size_facts(len(coded), len(data), len(coded), raw.samples.size) | mode_facts(reported_psnr(sidecar))
+    )
 
 
 def _plan(folder: Path, jobs: list[Job], pairs: list[Pair]) -> Plan:

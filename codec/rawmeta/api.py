@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from .mosaic import Sensor
 from .residual import ResidualLayer, load_residual
 from .sidecar import read_sensor, read_tags
 
+if TYPE_CHECKING:
+    from .latent import LatentLayer
+
 #: `quality` uses the latent below this quality, if the step is also this many times the base's typical miss.
 _LATENT_QUALITY, _LATENT_RATIO = 60.0, 3.0
 #: Searches may go further either way, in those same multiples.
@@ -37,7 +41,7 @@ def _latent_scale(photo: Photograph, start: float) -> Scale:
     return Scale(photo.quality_at(start), doublings=0.17, decibels=0.3, low=low, high=high)
 
 
-def _residual_scale(start: float) -> Scale:
+def residual_scale(start: float) -> Scale:
     return Scale(start, doublings=0.05, decibels=0.55, low=-60, high=_FINEST_QUALITY)
 
 
@@ -52,7 +56,7 @@ def _by_size(photo: Photograph, target: Target) -> Candidate:
         return exact
     searches = [
         partial(search, photo.by_latent, _latent_scale(photo, 2.5 / target.bpp**0.5)),
-        partial(search, photo.by_residual, _residual_scale(photo.quality_at(4) + 10 * target.bpp)),
+        partial(search, photo.by_residual, residual_scale(photo.quality_at(4) + 10 * target.bpp)),
     ]
     first, second = searches if target.bpp < _OVERLAP[1] else searches[::-1]
     found = [first()]
@@ -76,7 +80,7 @@ def _by_psnr(photo: Photograph, target: Target) -> Candidate:
     ratio = 12**0.5 * 10 ** (-floor / 20) / photo.typical_share
     found = [search(photo.by_latent, _latent_scale(photo, 2 * ratio))] if ratio > 1 else []
     if not found or found[0].psnr < floor or 8 * found[0].size > _OVERLAP[0] * photo.raw.samples.size:
-        found.append(search(photo.by_residual, _residual_scale(photo.quality_at(ratio))))
+        found.append(search(photo.by_residual, residual_scale(photo.quality_at(ratio))))
     if found[-1].psnr < floor or ratio * photo.typical_share * (photo.raw.white_level - photo.raw.black_level) < 2:
         found.append(photo.lossless(effort))
     best = min(found, key=lambda each: (each.psnr < floor, each.size))
@@ -147,24 +151,31 @@ class Opened:
         reader = FieldReader(self.container.one(layout.RAW_RESIDUAL))
         return ResidualLayer.read(reader, self.sensor, load_residual(self.checkpoint))
 
-    def mosaic(self, device: str) -> np.ndarray:
-        container = self.container
-        if (settings := container.optional(layout.RAW_LATENT)) is None:
-            return self.residual_layer().decode(self.base, self.warped, container.all(layout.RAW_RESIDUAL_TILE))
-        if container.all(layout.RAW_RESIDUAL):
+    def latent_layer(self, device: str) -> "LatentLayer | None":
+        if (settings := self.container.optional(layout.RAW_LATENT)) is None:
+            return None
+        if self.container.all(layout.RAW_RESIDUAL):
             raise damaged("it has two layers where one belongs")
         from .latent import LatentLayer, load  # Only this layer needs torch.
 
-        networks = load(self.checkpoint, device)
-        layer = LatentLayer.read(FieldReader(settings), networks, self.sensor, self.base, self.warped)
-        return layer.decode(container.all(layout.RAW_LATENT_TILE))
+        return LatentLayer.read(
+            FieldReader(settings), load(self.checkpoint, device), self.sensor, self.base, self.warped
+        )
+
+    def mosaic(self, device: str) -> np.ndarray:
+        if layer := self.latent_layer(device):
+            return layer.decode(self.container.all(layout.RAW_LATENT_TILE))
+        return self.residual_layer().decode(self.base, self.warped, self.container.all(layout.RAW_RESIDUAL_TILE))
 
 
 def open_sidecar(guide: PictureSource | Guide, sidecar: Source, checkpoint: CheckpointPath, max_pixels: int) -> Opened:
     with about(sidecar):
         container = read_container(sidecar, "rawmeta", max_pixels)
         container.check_understood(layout.RAW_KINDS)
-        weights, sensor = checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint), read_sensor(container)
+        weights, sensor = (
+            checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint),
+            read_sensor(container),
+        )
         layer = BaseLayer.read(FieldReader(container.one(layout.RAW_BASE)), sensor)
         with about(guide):
             picture = read_guide(guide, max_pixels)

@@ -14,8 +14,9 @@ from ...formats.fields import FieldReader, number
 from ...models.device import choose_device
 from ...models.distribution import ONE
 from ...models.rawmeta.context import peak_of
+from ...models.rawmeta.guide_network import Guided
 from ...models.rawmeta.guide_summary import STEP_UNIT, summarise_guide
-from ...models.rawmeta.latent import REACH, Guided, LatentNetwork
+from ...models.rawmeta.latent import REACH, LatentNetwork
 from ...models.rawmeta.latent_integer import Exchange, IntegerLatentEntropy, Step
 from ...models.rawmeta.settings import BLOCK, CHANNELS, MASK_STEPS, RawmetaSettings
 from ...models.weights import ready

@@ -44,6 +44,10 @@ class SquareRootLaw:
         # IEEE 754 rounds a square root correctly, so below 2**52 its floor is the same everywhere.
         return np.sqrt(self.shot * above_black.astype(np.int64).clip(0) + self.read).astype(np.int64).clip(1)
 
+    def in_samples(self, above_black: np.ndarray) -> np.ndarray:
+        """As a step, which is never finer than one sample."""
+        return np.maximum(self.at(above_black) / (1 << _STEP_BITS), 1)
+
 
 LOSSLESS = SquareRootLaw(0, 0)
 

@@ -90,7 +90,9 @@ def _by_content(sidecar: Path, files: list[Path], pairs: list[Pair]) -> Pair:
 def pair_of(sidecar: Path) -> Pair:
     files = sorted(path for path in sidecar.parent.glob("*") if path.is_file())
     pairs = _pair_up(files)
-    return next((pair for pair in pairs if pair.sidecar == sidecar and pair.jpeg), None) or _by_content(sidecar, files, pairs)
+    return next((pair for pair in pairs if pair.sidecar == sidecar and pair.jpeg), None) or _by_content(
+        sidecar, files, pairs
+    )
 
 
 def find_sidecars(folder: Path) -> list[Pair]:

@@ -102,16 +102,21 @@ def compress(
     return best.data
 
 
+def prepare(container: Container, checkpoint: CheckpointPath, device: str) -> tuple[Network, int]:
+    """The network that a file needs, and its level of quality."""
+    container.check_understood(SLIC_QUALITY + SLIC_STREAMS + picture_chunks.KINDS)
+    level = FieldReader(container.one(SLIC_QUALITY)).number(SLIC_MAX_LEVEL)
+    return load(checkpoint_to_decode("slic", container.header.weights_hash, checkpoint), choose_device(device)), level
+
+
 def decompress(
     source: Source, *, checkpoint: CheckpointPath = None, device: str = "auto", max_pixels: int = MAX_PIXELS
 ) -> Picture:
     """Decode a `.slic` file's path or bytes."""
     with about(source):
         container = read_container(source, "slic", max_pixels)
-        container.check_understood(SLIC_QUALITY + SLIC_STREAMS + picture_chunks.KINDS)
-        header = container.header
-        kind, level = picture_chunks.sample_type(header), FieldReader(container.one(SLIC_QUALITY)).number(SLIC_MAX_LEVEL)
-        network = load(checkpoint_to_decode("slic", header.weights_hash, checkpoint), choose_device(device))
+        header, kind = container.header, picture_chunks.sample_type(container.header)
+        network, level = prepare(container, checkpoint, device)
         alpha, metadata = picture_chunks.read_side(container)
         symbols = decode_streams(network, container, level)
         pixels = np.empty((header.height, header.width, 3)[: 2 + (header.channels > 1)], kind)

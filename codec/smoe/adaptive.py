@@ -20,7 +20,9 @@ _GRID = 12
 _FORESIGHT = 0.7
 
 
-def _fit_tile(samples: np.ndarray, window: Window, settings: PlaneSettings, passes: int, propose: Propose | None) -> Tile:
+def _fit_tile(
+    samples: np.ndarray, window: Window, settings: PlaneSettings, passes: int, propose: Propose | None
+) -> Tile:
     shape, costs = window_shape(window), Costs.guessed()
     target = around = pixels = samples[window].astype(np.float32)
     while True:

@@ -20,7 +20,7 @@ def fit_blocks(
     pixels = np.array(blocks, np.float32, order="C")
     if pixels.shape[1:] != (BLOCK, BLOCK) or not np.isfinite(pixels).all():
         raise TriptychError(f"the blocks have shape {pixels.shape}", "pass finite numbers, (n, 16, 16)")
-    propose = Profile("paper", Target(effort=effort).effort, checkpoint, device).propose(effort)
+    propose = Profile.load("paper", Target(effort=effort).effort, checkpoint, device).propose(effort)
     assert propose is not None
     count, centres = len(pixels), propose(pixels)
     details, steering = pixels.reshape(count, BLOCK * BLOCK), radial(centres)

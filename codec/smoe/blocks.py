@@ -91,7 +91,9 @@ def _odds(centres: np.ndarray, steering: np.ndarray, terms: np.ndarray) -> np.nd
     pull_y, pull_x = yy * y + yx * x, yx * y + xx * x
     exponent = np.stack([pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx], 2)
     logits = (exponent[:1] - exponent[1:]).astype(np.float32).reshape(-1, len(terms)) @ terms
-    return np.exp(logits.clip(-_MAX_LOGIT / 2, _MAX_LOGIT, out=logits), out=logits).reshape(len(y) - 1, -1, terms.shape[1])
+    return np.exp(logits.clip(-_MAX_LOGIT / 2, _MAX_LOGIT, out=logits), out=logits).reshape(
+        len(y) - 1, -1, terms.shape[1]
+    )
 
 
 def gates(centres: np.ndarray, steering: np.ndarray, terms: np.ndarray) -> np.ndarray:

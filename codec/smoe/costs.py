@@ -69,4 +69,6 @@ class Costs:
         return [_signed_bits(column, 0.1 if family != Family.EDGE else 0.001) for column in values.T]
 
     def means(self, size: int, flat: bool) -> np.ndarray:
-        return _signed_bits(self.seen.means[(self.seen.sizes == size) & ((self.seen.families == Family.FLAT) == flat)], 0.3)
+        return _signed_bits(
+            self.seen.means[(self.seen.sizes == size) & ((self.seen.families == Family.FLAT) == flat)], 0.3
+        )

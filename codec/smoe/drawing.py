@@ -35,13 +35,18 @@ def _blended(blocks: Blocks, shape: tuple[int, int], overlap: int, target: tuple
     for group in groups(blocks.sizes, blocks.counts):
         size = int(blocks.sizes[group[0]])
         extent = size * zoom
-        down, across = (np.arange(min(math.ceil(side * (1 + 2 * margin)), most)) for side, most in zip(extent, target, strict=True))
+        down, across = (
+            np.arange(min(math.ceil(side * (1 + 2 * margin)), most)) for side, most in zip(extent, target, strict=True)
+        )
         terms = point_terms(down[:, None] / extent[0], across / extent[1])
         for which in batches(group, terms.shape[1]):
             first = np.ceil(blocks.corners[which] * zoom - margin * extent - 0.5).astype(np.intp)
             first = first.clip(0, np.subtract(target, (len(down), len(across))))
             origin = (first + 0.5) / extent - blocks.corners[which] / size
-            rows, columns = _window(origin[:, :1] + down / extent[0], margin), _window(origin[:, 1:] + across / extent[1], margin)
+            rows, columns = (
+                _window(origin[:, :1] + down / extent[0], margin),
+                _window(origin[:, 1:] + across / extent[1], margin),
+            )
             window = (rows[:, :, None] * columns[:, None]).ravel()
             places = ((first @ (target[1], 1))[:, None] + (down[:, None] * target[1] + across).ravel()).ravel()
             np.add.at(total, places, blocks.sample(which, terms, origin).ravel() * window)

@@ -1,4 +1,4 @@
-"""The paper and realtime profiles: equal blocks, each flat, kept from the last frame, or four kernels from the network."""
+"""The paper and realtime profiles: equal blocks, each flat, kept, or four kernels from the network."""
 
 import math
 from collections.abc import Sequence
@@ -77,7 +77,11 @@ class _TileFitter:
             better = loss[which] + change + BIT_PRICE * layout_bits < best[which]
             experts, won = basis.experts(contrasts.astype(np.float32) * unit), which[better]
             symbols.families[won], symbols.contrasts[won] = Family.FREE, contrasts[better]
-            details.counts[won], details.centres[won], details.steering[won] = KERNEL_COUNTS[Family.FREE], centres[better], steering[better]
+            details.counts[won], details.centres[won], details.steering[won] = (
+                KERNEL_COUNTS[Family.FREE],
+                centres[better],
+                steering[better],
+            )
             details.experts[won] = experts[better]
             drawn[won] = np.einsum("knp,nk->np", basis.details, experts[:, :-1] - experts[:, -1:])[better]
 
@@ -100,6 +104,12 @@ class GridFitter:
         grid = min(max(round(_GRID_FACTOR / step**_GRID_POWER), _MIN_GRID), MAX_GRID)
         level = min(max(round(float(self._tiles[0].means[0])), 0), 255)
         settings = PlaneSettings(self._size, self._size, whole_step(step), level, grid, fine=self._fine)
-        before = [(None, None)] * len(self._tiles) if previous is None else zip(previous.plane.tiles, previous.samples, strict=True)
-        tiles, samples = zip(*(own.fit(settings, *last) for own, last in zip(self._tiles, before, strict=True)), strict=True)
+        before = (
+            [(None, None)] * len(self._tiles)
+            if previous is None
+            else zip(previous.plane.tiles, previous.samples, strict=True)
+        )
+        tiles, samples = zip(
+            *(own.fit(settings, *last) for own, last in zip(self._tiles, before, strict=True)), strict=True
+        )
         return Shown(Plane(self._shape, settings, tiles), samples)

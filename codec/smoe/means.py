@@ -64,7 +64,10 @@ def settle_means(
 
     fresh = np.flatnonzero(symbols.families != Family.KEPT)
     fronts = (details.corners[:, 0] + details.corners[:, 1] + details.sizes)[fresh].astype(np.uint16)
-    order, bounds = fresh[fronts.argsort(kind="stable")], np.cumsum([0, *filter(None, np.bincount(fronts // 4).tolist())])
+    order, bounds = (
+        fresh[fronts.argsort(kind="stable")],
+        np.cumsum([0, *filter(None, np.bincount(fronts // 4).tolist())]),
+    )
     neighbours, weights, offsets = neighbours.T[order], weights.T[order], offsets[order]
     steps, means = settings.step / details.sizes[order], np.zeros(count) if held is None else held.copy()
     chosen, goals = symbols.means[order], None if wanted is None else wanted[order]

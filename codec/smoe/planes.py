@@ -97,7 +97,9 @@ def read_frame(segment: Container, shapes: Sequence[Shape], previous: Sequence[P
             decoder = Decoder(streams.pop())
             symbols = code_tile(decoder, window_shape(window), settings, not key, None)
             decoder.finish()
-            decoded.append(build_tile(symbols, window_shape(window), settings, None if key else previous[index].tiles[place]))
+            decoded.append(
+                build_tile(symbols, window_shape(window), settings, None if key else previous[index].tiles[place])
+            )
         planes.append(Plane(shape, settings, decoded, taps))
     reader.finish()
     return planes

@@ -1,6 +1,6 @@
 """The three encoders behind one call: the planes of a frame, at any quality."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -31,22 +31,29 @@ def step_of(quality: float) -> float:
     return _DEFAULT_STEP * 2 ** ((DEFAULT_QUALITY - quality) / _POINTS_PER_HALVING)
 
 
+@dataclass(frozen=True)
 class Profile:
     """One of the encoders, at one effort, with the network if it needs it."""
 
-    def __init__(self, name: str, effort: int, checkpoint: CheckpointPath, device: str) -> None:
+    name: str
+    effort: int
+    #: Blocks, and `steps` of descent -> centres.
+    proposer: Callable[..., np.ndarray] | None
+
+    @classmethod
+    def load(cls, name: str, effort: int, checkpoint: CheckpointPath, device: str) -> "Profile":
         if name not in SMOE_PROFILES:
             raise TriptychError(f"there is no profile {name!r}", f"choose one of {', '.join(SMOE_PROFILES)}")
         check_device(device)
-        self.name, self.effort, weights = name, effort, find_checkpoint("smoe", checkpoint)
-        self._proposer = None
-        if name != "adaptive" or effort >= DEFAULT_EFFORT:
-            from .proposals import load_proposer
+        weights = find_checkpoint("smoe", checkpoint)
+        if name == "adaptive" and effort < DEFAULT_EFFORT:
+            return cls(name, effort, None)
+        from .proposals import load_proposer
 
-            self._proposer = load_proposer(weights, device)
+        return cls(name, effort, load_proposer(weights, device))
 
     def propose(self, effort: int) -> Propose | None:
-        return self._proposer and partial(self._proposer, steps=_DESCENT[effort])
+        return None if self.proposer is None else partial(self.proposer, steps=_DESCENT[effort])
 
 
 @dataclass(frozen=True)

@@ -38,15 +38,19 @@ def encode(
     XMP and text. `origin` is stored as it is; batches know their own outputs by it.
     """
     target, picture = Target(quality, bpp, effort=effort), read_picture(source, max_pixels)
-    fitter = FrameFitter(Profile(profile, effort, checkpoint, device), to_planes(picture.pixels))
-    header = picture_chunks.picture_header("smoe", picture)
-    side = picture_chunks.side_chunks(picture.stripped() if strip else picture) + origin_chunks(origin)
+    chosen = Profile.load(profile, effort, checkpoint, device)
+    return encode_picture(picture.stripped() if strip else picture, chosen, target, origin)
+
+
+def encode_picture(picture: Picture, profile: Profile, target: Target, origin: bytes = b"") -> bytes:
+    fitter, header = FrameFitter(profile, to_planes(picture.pixels)), picture_chunks.picture_header("smoe", picture)
+    side = picture_chunks.side_chunks(picture) + origin_chunks(origin)
 
     def attempt(quality: float) -> bytes:
         return Container(header, side + fitter.fit(quality).chunks).to_bytes()
 
-    if bpp is None:
-        return attempt(DEFAULT_QUALITY if quality is None else quality)
+    if target.bpp is None:
+        return attempt(DEFAULT_QUALITY if target.quality is None else target.quality)
     budget = target.budget(picture.width * picture.height)
     data = fit_size(attempt, len, budget, SCALE)
     warn_if_over(len(data), budget)
@@ -79,7 +83,9 @@ def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) 
         alpha, metadata = picture_chunks.read_side(container)
         if alpha is not None and alpha.shape != shape:
             alpha = np.rint(resized(alpha, shape)).clip(0, np.iinfo(kind).max).astype(kind)
-        return Picture(to_pixels(in_threads(lambda plane: plane.draw(shape), _planes(container)), kind), alpha, metadata)
+        return Picture(
+            to_pixels(in_threads(lambda plane: plane.draw(shape), _planes(container)), kind), alpha, metadata
+        )
 
 
 def parameters(source: Source, *, max_pixels: int = MAX_PIXELS) -> list[Blocks]:

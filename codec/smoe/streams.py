@@ -45,7 +45,7 @@ class StreamEncoder:
     ) -> None:
         check_range("the key interval", key_interval, 1, 1 << 30)
         self._video, self._target, self._key_interval = video, Target(quality, bpp, effort=effort), key_interval
-        self._profile = Profile(profile, effort, checkpoint, device)
+        self._profile = Profile.load(profile, effort, checkpoint, device)
         self.header = Container(_header(video), [Chunk(SMOE_VIDEO, video.tags)]).to_bytes()
         self.frames = 0
         self._last: CodedFrame | None = None
@@ -54,7 +54,9 @@ class StreamEncoder:
         self._warned = False
 
     def encode(self, frame: Frame) -> bytes:
-        if [(plane.shape, plane.dtype) for plane in frame.planes] != [(shape, np.uint8) for shape in self._video.shapes]:
+        if [(plane.shape, plane.dtype) for plane in frame.planes] != [
+            (shape, np.uint8) for shape in self._video.shapes
+        ]:
             raise TriptychError("the frame does not fit the stream", f"pass uint8 planes of {self._video.shapes}")
         place, target = self.frames % self._key_interval, self._target
         if self.frames and not place:
@@ -70,7 +72,9 @@ class StreamEncoder:
         else:
             budget = max(target.budget((place + 1) * self._video.width * self._video.height) - self._spent, 1)
             scale = dataclasses.replace(SCALE, start=self._last.quality) if self._last else SCALE
-            coded = fit_size(lambda quality: fitter.fit(quality, previous), lambda each: len(segment(each)), budget, scale)
+            coded = fit_size(
+                lambda quality: fitter.fit(quality, previous), lambda each: len(segment(each)), budget, scale
+            )
             if len(segment(coded)) > budget and not self._warned:
                 self._warned = True
                 warn(f"even at its smallest, frame {self.frames + 1} passes the ceiling")

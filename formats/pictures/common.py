@@ -16,6 +16,11 @@ def float_error() -> TriptychError:
     return TriptychError("its pixels are floating-point", "convert it to 16 bits")
 
 
+def unpremultiplied(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    full = np.iinfo(colour.dtype).max
+    return np.rint(colour * np.float32(full) / np.maximum(alpha, 1)).clip(0, full).astype(colour.dtype)
+
+
 def cmyk_to_srgb(cmyk: np.ndarray, icc: bytes) -> np.ndarray:
     """(height, width, 4) `uint8` ink -> RGB, through the profile if there is a usable one."""
     image = Image.frombytes("CMYK", cmyk.shape[1::-1], cmyk.tobytes())

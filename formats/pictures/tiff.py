@@ -12,7 +12,7 @@ from ..errors import TriptychError, warn
 from ..limits import check_pixels
 from ..picture import Metadata, Picture, stretch, to_8_bits
 from ..tiff import Directory, Field, Tag, Type, picture_fields, read_directory, shorts, write_tiff
-from .common import cmyk_to_srgb, float_error
+from .common import cmyk_to_srgb, float_error, unpremultiplied
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _COLOUR_SAMPLES = {_WHITE_IS_ZERO: 1, _BLACK_IS_ZERO: 1, _PALETTE: 1, _RGB: 3, _YCBCR: 3, _CMYK: 4}
@@ -86,11 +86,10 @@ def read(data: bytes, max_pixels: int) -> Picture:
     if stored.shape[2] > count + 1 or kinds[:1] == [0]:
         warn("left out: channels that are neither colour nor alpha")
         alpha = alpha if kinds[:1] != [0] else alpha[..., :0]
-    full = np.iinfo(colour.dtype).max
     if photometric == _WHITE_IS_ZERO:
-        colour = full - colour
+        colour = np.iinfo(colour.dtype).max - colour
     if kinds[:1] == [_PREMULTIPLIED]:
-        colour = np.rint(colour * np.float32(full) / np.maximum(alpha, 1)).clip(0, full).astype(colour.dtype)
+        colour = unpremultiplied(colour, alpha)
     if photometric == _CMYK:
         colour = cmyk_to_srgb(to_8_bits(colour), metadata.icc)
         metadata = Metadata(metadata.orientation, exif=metadata.exif, xmp=metadata.xmp)

@@ -17,6 +17,7 @@ BIN_OCTAVES = 1
 #: The quantiser steps that the latent is trained for, as multiples of the base's typical miss.
 STEP_RATIOS = (2.0, 50.0)
 ORDERS = ("learned", "reversed", "fixed", "none")
+BACKBONES = ("asymmetric", "downsampling", "wide-downsampling", "full-resolution")
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,14 @@ class LatentSettings:
     #: For the paper's ablation. `fixed` leaves the masks to the noise table; `none` codes all in one step.
     order: str = "learned"
     adaptive_bins: bool = True
+    backbone: str = "asymmetric"
 
     def __post_init__(self) -> None:
         sizes = (*self.widths, self.hyper_channels, self.summary_width, self.entropy_width)
-        if len(self.widths) != 4 or min(sizes) < 2 or self.order not in ORDERS:
-            raise ValueError(f"the latent network needs four widths, none under 2, and an order from {ORDERS}")
+        if len(self.widths) != 4 or min(sizes) < 2:
+            raise ValueError("the latent network needs four widths, and none under 2")
+        if self.order not in ORDERS or self.backbone not in BACKBONES:
+            raise ValueError("the order or the backbone is unknown")
 
 
 @dataclass(frozen=True)

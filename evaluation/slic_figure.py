@@ -1,0 +1,77 @@
+"""`slic inspect`: the paper's Figures 4 and 5 for any picture."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..codec.files.outputs import read_input
+from ..codec.slic import DEFAULT_QUALITY
+from ..codec.slic.api import prepare
+from ..codec.slic.network import Network, level_of, load
+from ..codec.slic.streams import decode_streams
+from ..codec.slic.transforms import analyse, to_tensor
+from ..codec.weights import CheckpointPath, find_checkpoint
+from ..formats.container import codec_of, read_container
+from ..formats.picture_files import read_picture
+from ..models.device import choose_device
+from ..models.rate import logistic_bits
+from ..models.slic.model import yuv_to_rgb
+from ..models.slic.settings import BLOCK
+from .plots import new_figure, png_bytes, show, show_signed
+
+_GRID = 6
+#: Latent positions along each side of an impulse's surroundings, and its height in steps.
+_AROUND, _IMPULSE = 3, 4.0
+_BRANCHES = ("Y", "UV")
+
+
+def _impulse_responses(network: Network, branch: int, channels: list[int], level: int) -> np.ndarray:
+    """What each of these channels draws alone, at its own scale, as a sheet of RGB tiles."""
+    model, quality, side = network.model, network.quality(level), _AROUND * BLOCK
+    count = (model.settings.luma, model.settings.chroma)[branch].channels
+    symbols = torch.zeros(len(channels), _AROUND, _AROUND, count, device=network.device)
+    symbols[range(len(channels)), _AROUND // 2, _AROUND // 2, channels] = _IMPULSE
+    yuv = torch.zeros(len(channels), 3, side, side, device=network.device)
+    if branch:
+        yuv[:, 1:] = model.chroma.synthesise(symbols, quality, yuv[:, :1])
+    else:
+        yuv[:, :1] = model.luma.synthesise(symbols, quality)
+    tiles = yuv_to_rgb(0.4 * yuv / (yuv.abs().amax((1, 2, 3), keepdim=True) + 1e-9)).clamp(0, 1).permute(0, 2, 3, 1)
+    tiles = np.pad(tiles.cpu().numpy(), ((0, _GRID**2 - len(channels)), (1, 1), (1, 1), (0, 0)), constant_values=1)
+    return np.vstack([np.hstack(list(row)) for row in np.split(tiles, _GRID)])
+
+
+def _draw_branch(panels: Any, network: Network, branch: int, symbols: np.ndarray, level: int) -> None:
+    values, name = to_tensor(network, symbols), _BRANCHES[branch]
+    predicted = (network.model.luma, network.model.chroma)[branch].entropy(values, network.quality(level))
+    bits = logistic_bits(values - predicted.mean, predicted.scale)[0].cpu().numpy()
+    ranked = np.argsort(-bits.sum((0, 1))).tolist()
+    latent, mean, scale = (each[0, ..., ranked[0]].cpu().numpy() for each in (values, predicted.mean, predicted.scale))
+    show_signed(panels[0], latent, f"{name} latent, channel {ranked[0]} (most bits)")
+    show_signed(panels[1], mean, "predicted mean")
+    show(panels[2], scale, "predicted scale")
+    show_signed(panels[3], (latent - mean) / scale, "normalised residual")
+    show(
+        panels[4], bits.sum(2), f"bits per position: {bits.sum() / bits[..., 0].size / BLOCK**2:.3f} bpp", cmap="magma"
+    )
+    sheet = _impulse_responses(network, branch, ranked[: _GRID**2], level)
+    show(panels[5], sheet, "impulse responses, by bits", bar=False)
+
+
+@torch.no_grad()
+def draw(source: Path, quality: float | None, checkpoint: CheckpointPath, device: str, max_pixels: int) -> bytes:
+    data = read_input(source)
+    if codec_of(data) == "slic":
+        container = read_container(data, "slic", max_pixels)
+        network, level = prepare(container, checkpoint, device)
+        symbols = decode_streams(network, container, level)
+    else:
+        network = load(find_checkpoint("slic", checkpoint), choose_device(device))
+        level = level_of(DEFAULT_QUALITY if quality is None else quality)
+        symbols = analyse(network, read_picture(data, max_pixels).pixels, level)
+    figure, panels = new_figure(2 * len(symbols), 3)
+    for branch, own in enumerate(symbols):
+        _draw_branch(panels[2 * branch : 2 * branch + 2].ravel(), network, branch, own, level)
+    return png_bytes(figure)
