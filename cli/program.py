@@ -5,6 +5,8 @@ import signal
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -29,6 +31,25 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
         say(message, "warning")
 
 
+@contextmanager
+def _one_line_failures(ctx: click.Context) -> Iterator[None]:
+    if threading.current_thread() is threading.main_thread():
+        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, before))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            yield
+    except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+        raise
+    except KeyboardInterrupt:
+        say("interrupted; finished files are whole", "error")
+        ctx.exit(INTERRUPTED)
+    except Exception as error:
+        say(as_triptych_error(error), "error")
+        ctx.exit(FAILURE)
+
+
 class _Command(click.Command):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -45,25 +66,21 @@ class Program(click.Group):
     command_class = _Command
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs | {"context_settings": {"help_option_names": ["-h", "--help"]}})
+        super().__init__(*args, **kwargs)
+        self.context_settings["help_option_names"] = ["-h", "--help"]
         click.version_option(package_name=_DISTRIBUTION)(self)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        if threading.current_thread() is threading.main_thread():
-            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, before))
-        try:
-            with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
-                return super().invoke(ctx)
-        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
-            raise
-        except KeyboardInterrupt:
-            say("interrupted; finished files are whole", "error")
-            ctx.exit(INTERRUPTED)
-        except Exception as error:
-            say(as_triptych_error(error), "error")
-            ctx.exit(FAILURE)
+        with _one_line_failures(ctx):
+            return super().invoke(ctx)
+
+
+class Script(click.Command):
+    """A program of one command."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _one_line_failures(ctx):
+            return super().invoke(ctx)

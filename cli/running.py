@@ -91,9 +91,9 @@ class Runner:
         outcome = run(job)
         self._report(outcome, verdicts=False)
         if outcome.error:
-            if job.output == PIPE and sys.stdout is sys.__stdout__:
+            if job.output == PIPE and sys.__stdout__ and sys.stdout is sys.__stdout__:
                 # Python flushes stdout as it ends, and would complain a second time of a closed pipe.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
             raise click.exceptions.Exit(FAILURE)
         if not self.quiet:
             say(_summary(outcome))

@@ -13,7 +13,7 @@ from ..formats.picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture, Png
 ALPHA, ORIENTATION, ICC, COLOUR, EXIF, XMP, TEXT = "A", "O", "I", "C", "e", "x", "t"
 KINDS = ALPHA + ORIENTATION + ICC + COLOUR
 NAMES = {ALPHA: "alpha", ICC: "ICC", COLOUR: "colour chunks", EXIF: "EXIF", XMP: "XMP", TEXT: "text"}
-_SAMPLE_TYPES = {8: np.dtype(np.uint8), 16: np.dtype("<u2")}
+_SAMPLE_TYPES: dict[int, np.dtype] = {8: np.dtype(np.uint8), 16: np.dtype("<u2")}
 
 
 def picture_header(codec: str, picture: Picture, weights_hash: bytes = b"") -> Header:

@@ -89,7 +89,7 @@ def _cell(value: float) -> str:
 def _plain(values: Any) -> Any:
     """JSON has no infinity."""
     values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values.round(6), None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(values), values.round(6), np.array(None)).tolist()
 
 
 @dataclass

@@ -27,12 +27,12 @@ _DISTANCES = (_FINEST_DISTANCE, 0.5, 1.2, 3.0)
 
 def _score(shot: Shot, size: int, samples: np.ndarray) -> dict[str, float]:
     raw = shot.raw
-    above_black = (each.astype(np.float32) - raw.black_level for each in (raw.samples, samples))
+    original, decoded = (each.astype(np.float32) - raw.black_level for each in (raw.samples, samples))
     return {
         BPP: 8 * size / samples.size,
         "psnr": raw.psnr(samples),
         "sqrt_psnr": psnr(square_root(raw, raw.samples), square_root(raw, samples), 1),
-        "ssim": ssim(*above_black, peak=raw.white_level - raw.black_level),  # type: ignore[misc]
+        "ssim": ssim(original, decoded, raw.white_level - raw.black_level),
     }
 
 

@@ -39,8 +39,8 @@ def _impulse_responses(network: Network, branch: int, channels: list[int], level
     else:
         yuv[:, :1] = model.luma.synthesise(symbols, quality)
     tiles = yuv_to_rgb(0.4 * yuv / (yuv.abs().amax((1, 2, 3), keepdim=True) + 1e-9)).clamp(0, 1).permute(0, 2, 3, 1)
-    tiles = np.pad(tiles.cpu().numpy(), ((0, _GRID**2 - len(channels)), (1, 1), (1, 1), (0, 0)), constant_values=1)
-    return np.vstack([np.hstack(list(row)) for row in np.split(tiles, _GRID)])
+    sheet = np.pad(tiles.cpu().numpy(), ((0, _GRID**2 - len(channels)), (1, 1), (1, 1), (0, 0)), constant_values=1)
+    return np.vstack([np.hstack(list(row)) for row in np.split(sheet, _GRID)])
 
 
 def _draw_branch(panels: Any, network: Network, branch: int, symbols: np.ndarray, level: int) -> None:

@@ -57,11 +57,11 @@ def _seconds(work: Callable[[], object]) -> float:
     return float(np.median(np.diff(moments)))
 
 
-def _code(coder: Coder, count: int, given: tuple[np.ndarray, ...] | None) -> tuple[np.ndarray, ...]:
+def _code(coder: Coder, count: int, given: tuple[np.ndarray | None, ...] = (None,) * 3) -> tuple[np.ndarray, ...]:
     """The autoencoder's stream: which blocks are textured, the others' means as differences, and the bottlenecks."""
-    textured = code_flags(coder, np.zeros(count, np.intp), given and given[0])
-    means = code_signed(coder, np.zeros(count - textured.sum(), np.intp), given and given[1])
-    return textured, means, code_signed(coder, np.tile(np.arange(BOTTLENECK), textured.sum()), given and given[2])
+    textured = code_flags(coder, np.zeros(count, np.intp), given[0])
+    means = code_signed(coder, np.zeros(count - textured.sum(), np.intp), given[1])
+    return textured, means, code_signed(coder, np.tile(np.arange(BOTTLENECK), textured.sum()), given[2])
 
 
 class Baselines:
@@ -143,7 +143,7 @@ class Baselines:
             return Container(header, [Chunk("L", middle.tobytes() + bytes([levels])), Chunk("T", encoder.finish())])
 
         file = fit_size(attempt, lambda each: len(each.to_bytes()), budget, Scale(30, doublings=0.03, decibels=0))
-        textured, differences, bottlenecks = _code(Decoder(file.one("T")), len(blocks), None)
+        textured, differences, bottlenecks = _code(Decoder(file.one("T")), len(blocks))
         decoded = np.empty_like(blocks)
         decoded[~textured] = _MEAN_STEP * differences.cumsum()[:, None, None]
         decoded[textured] = self._expand(bottlenecks, middle, levels)

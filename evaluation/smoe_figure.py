@@ -49,7 +49,7 @@ def _draw_kernels(axes: Any, blocks: smoe.Blocks) -> None:
             widths, heights, angles, units="xy", offsets=centres, offset_transform=axes.transData, **style
         ),
         False,
-    )  # type: ignore[arg-type]
+    )
 
 
 def _draw_blocks(axes: Any, blocks: smoe.Blocks) -> None:

@@ -15,7 +15,8 @@ Augmentation = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 def adjust_sharpness(pixels: np.ndarray, factor: float) -> np.ndarray:
     """0 blurs, 1 changes nothing, 2 sharpens: the scale of Pillow and torchvision."""
     planes = [Image.fromarray(plane) for plane in np.moveaxis(np.atleast_3d(pixels), 2, 0)]
-    return np.stack([ImageEnhance.Sharpness(plane).enhance(factor) for plane in planes], 2).reshape(pixels.shape)
+    enhanced = [np.asarray(ImageEnhance.Sharpness(plane).enhance(factor)) for plane in planes]
+    return np.stack(enhanced, 2).reshape(pixels.shape)
 
 
 def cut_sharp(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = 0.5, max_size: int = 64) -> np.ndarray:

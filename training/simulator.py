@@ -63,7 +63,7 @@ def simulate_raw(picture: np.ndarray, rng: np.random.Generator, pattern: np.ndar
     camera = _scene(picture, rng) @ to_camera.T.astype(np.float32)
     camera *= _log_uniform(rng, 0.3, 1.5) / np.quantile(camera[::4, ::4], 0.998)
 
-    rows, columns = np.indices(picture.shape[:2], sparse=True)
+    rows, columns = np.ogrid[: picture.shape[0], : picture.shape[1]]
     colour = pattern[rows % pattern.shape[0], columns % pattern.shape[1]]
     light = camera[rows, columns, colour]
     if rng.random() < 0.3:  # The two greens of an old sensor differ a little.

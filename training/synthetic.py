@@ -54,7 +54,7 @@ def gradient(size: int, rng: np.random.Generator) -> np.ndarray:
 
 def distort(photo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A photograph made very dark, noisy, grey or garish."""
-    pixels = photo.astype(np.float32)
+    pixels: np.ndarray = photo.astype(np.float32)
     grey = pixels.mean(2, keepdims=True)
     match int(rng.integers(4)):
         case 0:

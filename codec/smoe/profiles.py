@@ -95,7 +95,8 @@ class FrameFitter:
         previous = None if self._profile.name == "adaptive" else previous
         step, key, shown = step_of(quality), previous is None, []
         for index, samples in enumerate(self._planes):
-            tries = [self._fit(index, effort, step, previous and previous.shown[index]) for effort in self._efforts]
+            before = previous.shown[index] if previous else None
+            tries = [self._fit(index, effort, step, before) for effort in self._efforts]
             losses = [_loss(each.plane, samples, step, key) for each in tries] if len(tries) > 1 else [0.0]
             shown.append(tries[int(np.argmin(losses))])
         return CodedFrame(quality, shown, key)

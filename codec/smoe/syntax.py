@@ -23,7 +23,7 @@ _LOW_PART = 1 << 12
 def _code_map(coder: Coder, asked: np.ndarray, known: np.ndarray, truth: np.ndarray | None) -> np.ndarray:
     """A flag for each `asked` cell, in two passes as on a chessboard. To their neighbours, `known` cells are set."""
     state = np.zeros((asked.shape[0] + 2, asked.shape[1] + 2), np.int8)
-    inner, (rows, columns) = state[1:-1, 1:-1], np.indices(asked.shape, sparse=True)
+    inner, (rows, columns) = state[1:-1, 1:-1], np.ogrid[: asked.shape[0], : asked.shape[1]]
     inner[...] = asked + 2 * known
     odd = (rows + columns & 1).astype(bool)
     for cells in (asked & ~odd, asked & odd):

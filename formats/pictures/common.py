@@ -25,7 +25,7 @@ def cmyk_to_srgb(cmyk: np.ndarray, icc: bytes) -> np.ndarray:
     """(height, width, 4) `uint8` ink -> RGB, through the profile if there is a usable one."""
     image = Image.frombytes("CMYK", cmyk.shape[1::-1], cmyk.tobytes())
     try:
-        converted = ImageCms.profileToProfile(image, io.BytesIO(icc), ImageCms.createProfile("sRGB"), outputMode="RGB")  # type: ignore[arg-type]
+        converted = ImageCms.profileToProfile(image, io.BytesIO(icc), ImageCms.createProfile("sRGB"), outputMode="RGB")
         warn("CMYK was converted to sRGB through its profile")
     except ImageCms.PyCMSError:
         converted = image.convert("RGB")

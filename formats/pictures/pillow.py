@@ -41,13 +41,15 @@ def _metadata(image: Image.Image, colour_chunks: PngChunks = ()) -> Metadata:
 def read_webp(data: bytes, max_pixels: int) -> Picture:
     # libwebp takes the canvas's memory as it opens a file.
     if data[12:16] == b"VP8X":
-        check_pixels(*(1 + int.from_bytes(data[place : place + 3], "little") for place in (24, 27)), max_pixels)
+        width, height = (1 + int.from_bytes(data[place : place + 3], "little") for place in (24, 27))
+        check_pixels(width, height, max_pixels)
     image = _open(WebPImagePlugin.WebPImageFile, data, max_pixels)
     return Picture.of(_pixels(image), _metadata(image))
 
 
 def read_gif(data: bytes, max_pixels: int) -> Picture:
-    check_pixels(*struct.unpack_from("<HH", data, 6), max_pixels)
+    width, height = struct.unpack_from("<HH", data, 6)
+    check_pixels(width, height, max_pixels)
     return Picture.of(_pixels(_open(GifImagePlugin.GifImageFile, data, max_pixels)))
 
 

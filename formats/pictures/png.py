@@ -50,7 +50,8 @@ def _exif_in_text(name: bytes, payload: bytes) -> bytes:
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
-    check_pixels(*struct.unpack_from(">II", data, 16), max_pixels)
+    width, height = struct.unpack_from(">II", data, 16)
+    check_pixels(width, height, max_pixels)
     pixel_chunks: list[bytes | memoryview] = [SIGNATURE]
     colour, text, icc, block, xmp = [], [], b"", b"", b""
     for name, view, whole in _chunks(data):

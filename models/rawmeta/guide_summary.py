@@ -1,5 +1,7 @@
 """What the latent's probability model knows of the guide: a few integer statistics for each block."""
 
+from functools import reduce
+
 import numpy as np
 
 from ..distribution import ONE
@@ -17,10 +19,10 @@ _MIDDLE_STEP = 5
 
 def _cell_sums(values: np.ndarray) -> np.ndarray:
     """(height, width) -> (height / 16, width / 16, 16)."""
-    rows = sum(values[offset::_CELL] for offset in range(_CELL))
-    cells = sum(rows[:, offset::_CELL] for offset in range(_CELL))  # type: ignore[index]
+    rows = reduce(np.add, (values[offset::_CELL] for offset in range(_CELL)))
+    cells = reduce(np.add, (rows[:, offset::_CELL] for offset in range(_CELL)))
     side = BLOCK // _CELL
-    return cells.reshape(len(values) // BLOCK, side, -1, side).swapaxes(1, 2).reshape(len(values) // BLOCK, -1, _CELLS)  # type: ignore[attr-defined]
+    return cells.reshape(len(values) // BLOCK, side, -1, side).swapaxes(1, 2).reshape(len(values) // BLOCK, -1, _CELLS)
 
 
 def summarise_guide(base: np.ndarray, peak: np.ndarray, step: int, typical: int) -> np.ndarray:

@@ -1,0 +1,184 @@
+"""`make fuzz`: mutated files must give a result or a `TriptychError`, quickly and in little memory.
+
+Containers are mutated chunk by chunk and get a right CRC again, so that the parsers behind it are reached.
+"""
+
+import dataclasses
+import io
+import resource
+import sys
+import time
+import traceback
+import warnings
+import zlib
+from collections import Counter
+
+import click
+import numpy as np
+from PIL import Image
+from samples import pan, photo, saved, shot, stream_bytes, y4m_bytes
+
+from triptych.codec import rawmeta, slic, smoe
+from triptych.codec.info import describe
+from triptych.codec.rawmeta.guide import read_guide
+from triptych.formats import exif, y4m
+from triptych.formats.camera_records import read_records
+from triptych.formats.container import Chunk, read_segment, read_start, segment_bytes
+from triptych.formats.errors import TriptychError
+from triptych.formats.fields import FieldReader
+from triptych.formats.picture import Metadata, Picture
+from triptych.formats.picture_files import picture_bytes, read_picture
+from triptych.formats.raw_tags import carried_dng_fields
+from triptych.formats.tiff import write_tiff
+
+MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30
+TARGETS = ("slic", "smoe", "rawmeta", "y4m", "tiff", "pictures")
+VIDEO = y4m.VideoFormat.of(35, 18)
+
+
+def pick(rng, items):
+    return items[rng.integers(len(items))]
+
+
+def mutate_bytes(data, rng):
+    data = bytearray(data)
+    for _ in range(pick(rng, [1, 1, 2, 5])):
+        at = int(rng.integers(pick(rng, [len(data), min(len(data), 24)]) + 1))
+        new = pick(
+            rng,
+            [rng.bytes(1), rng.bytes(1), b"\0", b"\1", b"\x7f", b"\xff" * 3, b"\xff\xff\xff\x7f", b"", rng.bytes(9)],
+        )
+        data[at : at + pick(rng, [len(new), len(new), len(new), 0, 1, len(data)])] = new
+    return bytes(data)
+
+
+def mutate_payload(payload, rng):
+    """Inside the deflate stream, if it is one."""
+    try:
+        return zlib.compress(mutate_bytes(zlib.decompress(payload), rng))
+    except zlib.error:
+        return mutate_bytes(payload, rng)
+
+
+def mutate_container(data, codec, rng):
+    stream = io.BytesIO(data)
+    start = read_start(reader := FieldReader(stream), codec)
+    header, segments = start.header, [list(start.chunks)]
+    while stream.tell() < len(data):
+        segments.append(read_segment(reader))
+    chunks, kind = pick(rng, segments), rng.random()
+    at = rng.integers(len(chunks))
+    if kind < 0.08:
+        sizes = {
+            name: int(np.exp(rng.uniform(0, 8.5))) for name in pick(rng, [["width"], ["height"], ["width", "height"]])
+        }
+        header = dataclasses.replace(header, **sizes)
+    elif kind < 0.12:
+        header = dataclasses.replace(header, channels=pick(rng, [1, 2, 3, 4, 16]), bits=pick(rng, [1, 8, 12, 16]))
+    elif kind < 0.2:
+        chunks[at : at + 1] = pick(rng, [[], [chunks[at]] * 2, [Chunk(pick(rng, "AFLMRTVYZo"), chunks[at].payload)]])
+    else:
+        chunks[at] = Chunk(chunks[at].kind, mutate_payload(chunks[at].payload, rng))
+    return segment_bytes(segments[0], header.to_bytes()) + b"".join(map(segment_bytes, segments[1:]))
+
+
+def pictures():
+    tags, pixels = Image.Exif(), photo(20, 36)
+    tags.update({274: 6, 271: "Maker"})
+    metadata = Metadata(6, b"profile", ((b"gAMA", bytes(4)),), tags.tobytes()[6:], b"<xmp/>", ((b"tEXt", b"a\0b"),))
+    return [Picture(pixels), Picture(pixels[..., 0] * np.uint16(257)), Picture(pixels, pixels[..., 1], metadata)]
+
+
+def read_smoe(data):
+    if "frames" in describe(data, "smoe", MAX_PIXELS):
+        return list(smoe.StreamDecoder(data, max_pixels=MAX_PIXELS))
+    return picture_bytes(smoe.decode(data, max_pixels=MAX_PIXELS))
+
+
+def read_y4m(data):
+    stream = io.BytesIO(data)
+    return list(y4m.read_frames(stream, y4m.read_format(stream, MAX_PIXELS)))
+
+
+def read_tags(data):
+    main, _ = read_records(data)
+    return write_tiff(main.described()), carried_dng_fields(main, (96, 128)), exif.with_orientation(data, 3)
+
+
+def seeds_and_reader(target):
+    if target == "slic":
+        return [slic.compress(each) for each in pictures()], lambda data: picture_bytes(
+            slic.decompress(data, max_pixels=MAX_PIXELS)
+        )
+    if target == "smoe":
+        stills = [smoe.encode(each, quality=70, profile=name) for each in pictures() for name in ("paper", "adaptive")]
+        return [*stills, *[stream_bytes(VIDEO, pan(VIDEO, 3, speed=1))] * 2], read_smoe
+    if target == "rawmeta":
+        raw, guide = shot(24, 32)[0], read_guide(shot(24, 32)[1])
+        sparse = dataclasses.replace(raw, samples=raw.samples // 64 * 64)
+        seeds = [rawmeta.encode(raw, guide, quality=quality) for quality in (0, 30, 75)] + [
+            rawmeta.encode(sparse, guide, lossless=True)
+        ]
+        return seeds, lambda data: (
+            describe(data, "rawmeta"),
+            rawmeta.dng_bytes(rawmeta.decode(guide, data, max_pixels=MAX_PIXELS)),
+        )
+    if target == "y4m":
+        return [y4m_bytes(VIDEO, pan(VIDEO, 2))], read_y4m
+    if target == "tiff":
+        return [write_tiff(rawmeta.read_raw(rawmeta.dng_bytes(shot()[0])).tags), pictures()[2].metadata.exif], read_tags
+    seeds = [picture_bytes(pictures()[2], suffix) for suffix in (".png", ".tif")]
+    seeds += [saved(photo(20, 36), kind) for kind in ("JPEG", "PPM", "GIF", "BMP", "WEBP")]
+    return seeds, lambda data: read_picture(data, MAX_PIXELS)
+
+
+def fuzz(target, count, seed=0):
+    """The faults by kind, and the seconds that the slowest file took."""
+    (seeds, read), faults, slowest = seeds_and_reader(target), Counter(), 0.0
+    for index in range(count):
+        rng = np.random.default_rng([seed, index])
+        original, ours = pick(rng, seeds), target in TARGETS[:3]
+        mended = ours and index % 10 > 0
+        data, began = (
+            mutate_container(original, target, rng) if mended else mutate_bytes(original, rng),
+            time.perf_counter(),
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("error", RuntimeWarning)
+                read(data)
+            if ours and not mended and data != original:
+                faults["a file with a bad CRC was accepted"] += 1
+        except TriptychError:
+            pass
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # A panic in constriction is no `Exception`.
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            faults[f"{type(error).__name__} at {place.filename}:{place.lineno}"] += 1
+        slowest = max(slowest, time.perf_counter() - began)
+    return faults, slowest
+
+
+@click.command()
+@click.argument("targets", nargs=-1, type=click.Choice(TARGETS))
+@click.option("--count", default=10_000, show_default=True)
+@click.option("--seed", default=0, show_default=True)
+def main(targets, count, seed):
+    failed = False
+    for target in targets or TARGETS:
+        faults, slowest = fuzz(target, count, seed)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        print(
+            f"{target}: {count} files, {faults.total()} faults, slowest {slowest:.2f} s, peak {peak >> 20} MiB",
+            flush=True,
+        )
+        for fault, times in faults.most_common():
+            print(f"  {times} x {fault}")
+        failed |= bool(faults) or slowest > MAX_SECONDS or peak > MAX_BYTES
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

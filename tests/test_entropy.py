@@ -1,0 +1,96 @@
+import hashlib
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder, adaptive, tables
+from triptych.formats.errors import TriptychError
+from triptych.models.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
+from triptych.models.integer import ACTIVATION_LIMIT, IntegerLinear
+from triptych.models.rate import logistic_bits, scale_of
+
+SEEDS = st.integers(0, 1 << 32)
+
+
+def reference_decode(stream, frequencies, count):
+    """ANS as `docs/format.md` describes it, with nothing of constriction."""
+    words = np.frombuffer(stream[4:] + bytes(-len(stream) % 4), "<u4").tolist()
+    starts, state, entries = np.cumsum([0, *frequencies]).tolist(), 0, []
+    for _ in range(count):
+        while state < 1 << 32 and words:
+            state = state << 32 | words.pop()
+        share = state & (1 << 24) - 1
+        entries.append(entry := int(np.searchsorted(starts, share, "right")) - 1)
+        state = (state >> 24) * int(frequencies[entry]) + share - starts[entry]
+    assert (state, words) == (0, [])
+    return entries
+
+
+def test_the_bank_is_complete_and_never_changes():
+    bank = [*map(tables.logistic_table, range(tables.TABLE_COUNT)), *map(tables.flag_table, range(256))]
+    assert all(table.sum() == 1 << 24 and table.min() >= 1 for table in bank)
+    assert hashlib.sha256(np.concatenate(bank).astype("<u4").tobytes()).hexdigest()[:16] == "a3de838f16065515"
+
+
+@pytest.mark.parametrize("scale", [0, 20, 37, SCALE_COUNT - 1])
+def test_constriction_codes_with_exactly_our_tables(scale):
+    mean, scales = np.zeros(400, np.int32), np.full(400, scale)
+    table = tables.choose(mean, scales)[0][0]
+    radius, encoder = tables.RADII[table], Encoder()
+    symbols = np.random.default_rng(scale).integers(-radius, radius + 1, 400)
+    encoder.logistic(mean, scales, symbols)
+    assert reference_decode(encoder.finish(), tables.logistic_table(table), 400) == (symbols + radius).tolist()
+
+
+@given(SEEDS, st.integers(0, 300), st.sampled_from([1, 50, SYMBOL_LIMIT]))
+def test_every_kind_of_symbol_comes_back(seed, count, reach):
+    rng = np.random.default_rng(seed)
+    mean, scale = rng.integers(-reach * ONE, reach * ONE, count), rng.integers(SCALE_COUNT, size=count)
+    sizes, context = rng.integers(1, 1 << 23, count), rng.integers(4, size=count)
+    wide, flags, places = rng.integers(-reach, reach + 1, count), rng.random(count) < 0.2, rng.integers(sizes)
+
+    def code(coder, wide, flags, places):
+        return [
+            coder.logistic(mean, scale, wide),
+            adaptive.code_flags(coder, context, flags),
+            coder.uniform(sizes, places),
+            adaptive.code_signed(coder, context, wide),
+        ]
+
+    encoder = Encoder()
+    code(encoder, wide, flags, places)
+    decoder = Decoder(encoder.finish())
+    assert all(map(np.array_equal, code(decoder, None, None, None), [wide, flags, places, wide]))
+    decoder.finish()
+
+
+def test_the_size_is_the_entropy():
+    rng = np.random.default_rng(0)
+    mean, index, encoder = rng.normal(0, 5, 50_000), rng.integers(8, 50, 50_000), Encoder()
+    scale = scale_of(torch.tensor(index / SCALES_PER_OCTAVE + MIN_LOG_SCALE))
+    symbols = np.rint(rng.logistic(mean, scale.numpy()))
+    encoder.logistic(np.rint(mean * ONE), index, symbols)
+    ideal = logistic_bits(torch.tensor(symbols - mean), scale).sum().item()
+    assert 8 * len(encoder.finish()) == pytest.approx(ideal, rel=0.004)
+
+
+def test_another_probability_is_an_error_and_not_a_wrong_result():
+    mean, scale, encoder = np.zeros(100), np.full(100, 30), Encoder()
+    encoder.logistic(mean, scale, np.arange(100) % 5)
+    decoder = Decoder(encoder.finish())
+    decoder.logistic(mean, scale + (np.arange(100) == 50), None)
+    with pytest.raises(TriptychError, match="checksum"):
+        decoder.finish()
+
+
+@given(SEEDS, st.integers(0, 24))
+def test_integer_layers_equal_python_integers_at_their_limits(seed, shift):
+    rng = np.random.default_rng(seed)
+    weight, inputs = rng.integers(-32767, 32768, (3, 4096)), rng.integers(-1, 2, (2, 4096)) * 16 * ACTIVATION_LIMIT - 1
+    inputs >>= 24 - shift
+    exact = (2 * (inputs.astype(object) @ weight.T.astype(object)) + (1 << shift)) >> shift + 1
+    found = IntegerLinear(weight, np.zeros(3), shift)(inputs.astype(np.float64))
+    assert found.tolist() == exact.clip(-ACTIVATION_LIMIT, ACTIVATION_LIMIT).tolist()

@@ -1,0 +1,69 @@
+"""The rules of the tree: who may import whom, what is packaged, and what is shipped."""
+
+import ast
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from samples import ROOT
+
+from triptych import checkpoints
+from triptych.formats.checkpoint import read_checkpoint
+
+ORDER = ["cli", "training", "evaluation", "codec", "models", "formats", "checkpoints"]
+CODECS = {"rawmeta", "slic", "smoe"}
+SOURCES = [path.relative_to(ROOT) for folder in ORDER for path in sorted((ROOT / folder).rglob("*.py"))]
+
+
+def imports(path):
+    """Each import as its parts; the project's own start with an empty one."""
+    for node in ast.walk(ast.parse((ROOT / path).read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = ["", *path.parts[: len(path.parts) - node.level]] if node.level else []
+            yield from (
+                [*start, *(node.module or "").split(".")[: 9 * bool(node.module)], each.name] for each in node.names
+            )
+
+
+def test_imports_point_down_and_no_codec_imports_another():
+    for path in SOURCES:
+        for parts in imports(path):
+            assert parts[0] != "triptych", f"{path} must use a relative import"
+            assert (path.parts[0], parts[0]) != ("formats", "torch"), path
+            assert (path.parts[0], parts[0]) != ("models", "constriction"), path
+            if parts[0] == "":
+                assert ORDER.index(parts[1]) >= ORDER.index(path.parts[0]), (path, parts)
+                if path.parts[1] in CODECS:
+                    assert CODECS & set(parts[2:3]) <= {path.parts[1]}, (path, parts)
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == {".".join(["triptych", *path.parent.parts]) for path in SOURCES}
+
+
+@pytest.mark.parametrize("entry", checkpoints.registry(), ids=lambda entry: entry.file)
+def test_shipped_checkpoints_are_trained_small_and_described(entry):
+    checkpoint = read_checkpoint(entry.path, entry.codec)
+    assert checkpoint.hash.hex() == entry.hash
+    assert checkpoint.steps > 1000
+    assert entry.path.stat().st_size < 10_000_000
+    assert entry.hash in (checkpoints.FOLDER / f"{entry.codec}.md").read_text()
+
+
+def test_help_info_and_smoe_decode_do_not_load_torch(run):
+    for line in ("slic compress photo.png", "smoe encode photo.png", "rawmeta encode photo.dng photo.jpg -e 1"):
+        run(line)
+    script = """if True:
+        import sys
+        from triptych.cli import rawmeta, slic, smoe
+        for program, file in ((rawmeta, "meta.bin"), (slic, "photo.slic"), (smoe, "photo.smoe")):
+            for arguments in (["--help"], ["train", "--help"], ["info", file], ["verify", "--quick", file]):
+                assert not program.main(arguments, standalone_mode=False)
+        assert not smoe.main(["decode", "photo.smoe", "back.png"], standalone_mode=False)
+        assert "torch" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)
