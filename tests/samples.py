@@ -1,4 +1,4 @@
-"""What the tests code: a photograph that ships with scikit-image, raws simulated from it, and the real data if it is there."""
+"""What the tests code: a photograph from scikit-image, raws simulated from it, and the real data if it is there."""
 
 import io
 import os

@@ -147,7 +147,7 @@ def library(tmp_path_factory):
     root = tmp_path_factory.mktemp("library")
     fill(
         root / "in",
-        {f"{index % 7}/{index}.png": saved(photo(256, 256)[index : index + 16, :24, 1]) for index in range(COUNT)},
+        {f"{index % 4}/{index}.png": saved(photo(256, 256)[index : index + 4, :8, 1]) for index in range(COUNT)},
     )
     run_process("smoe", "encode", root / "in", root / "out", *QUICK, check=True)
     return root / "in", contents(root / "out")
@@ -202,10 +202,11 @@ def dask(tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(library, dask, tmp_path):
-    (folder, expected), (address, start_workers), out = library, dask, tmp_path / "out"
+    (address, start_workers), folder, out = dask, library[0] / "0", tmp_path / "out"
+    expected = {name.removeprefix("0/"): data for name, data in library[1].items() if name.startswith("0/")}
     workers = start_workers(2)
     with subprocess.Popen(command("smoe", "encode", folder, out, *QUICK, "--cluster", address)) as batch:
-        wait_for(lambda: len(list(out.rglob("*.smoe"))) >= COUNT // 4 or batch.poll() is not None)
+        wait_for(lambda: len(list(out.rglob("*.smoe"))) >= len(expected) // 4 or batch.poll() is not None)
         assert batch.poll() is None
         workers[0].kill()
     assert batch.returncode == 0

@@ -38,7 +38,7 @@ def test_the_bank_is_complete_and_never_changes():
 @pytest.mark.parametrize("scale", [0, 20, 37, SCALE_COUNT - 1])
 def test_constriction_codes_with_exactly_our_tables(scale):
     mean, scales = np.zeros(400, np.int32), np.full(400, scale)
-    table = tables.choose(mean, scales)[0][0]
+    table = int(tables.choose(mean, scales)[0][0])
     radius, encoder = tables.RADII[table], Encoder()
     symbols = np.random.default_rng(scale).integers(-radius, radius + 1, 400)
     encoder.logistic(mean, scales, symbols)

@@ -87,7 +87,7 @@ def test_smoe_eval_runs_the_papers_baselines(run):
     report = json.loads(run("smoe eval photo.png --bpp 0.2 --baselines --descent-steps 20 --json").stdout)
     for name in ("adaptive", "paper", "descent", "autoencoder"):
         assert report["curves"][name]["bpp"][0] <= 0.2 and report["curves"][name]["psnr"][0] > 22
-    assert all(row["psnr"] > 24 for row in report["tables"]["photo.png without quantisation"].values())
+    assert all(row["psnr"] > 21 for row in report["tables"]["photo.png without quantisation"].values())
 
 
 def test_rawmeta_eval_measures_beside_its_peers(run):

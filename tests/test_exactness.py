@@ -70,7 +70,7 @@ def test_slic_files_have_the_size_that_the_float_model_estimates(quality):
 
 @pytest.fixture(scope="module")
 def photograph():
-    raw, jpeg = shot(512, 512)
+    raw, jpeg = shot(512, 510)  # With a column in front and one behind, the mosaic is whole blocks.
     return Photograph(raw, read_guide(jpeg), find_checkpoint("rawmeta"), "cpu", [])
 
 

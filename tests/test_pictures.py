@@ -104,7 +104,8 @@ def test_a_jpeg_xl_keeps_its_orientation_and_colour_space():
     picture = read_picture(imagecodecs.jpegxl_encode_jpeg(source))
     assert psnr(shown(source), shown(picture_bytes(picture))) > 35
     assert (picture.metadata.xmp, picture.metadata.icc) == (XMP, b"")
-    assert read_picture(jpeg_xl(SMALL, primaries=9, transfer=8)).metadata.icc
+    tagged = imagecodecs.jpegxl_encode_jpeg(saved(SMALL, "JPEG", icc_profile=ICC))
+    assert read_picture(tagged).metadata.icc == ICC
 
 
 @each_codec

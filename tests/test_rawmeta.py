@@ -55,7 +55,7 @@ def test_the_ceiling_is_met(bpp):
     assert 0.97 * bpp <= 8 * round_trip(raw, jpeg, bpp=bpp)[0] / raw.samples.size <= bpp
 
 
-@pytest.mark.parametrize("floor", [42, 55])
+@pytest.mark.parametrize("floor", [49, 57])
 def test_the_floor_is_met(floor):
     raw, jpeg = shot()
     assert floor <= raw.psnr(round_trip(raw, jpeg, psnr=floor)[1]) < floor + 0.3
@@ -104,6 +104,7 @@ def test_a_changed_guide_is_laid_back_over_the_sensor(change):
     raw, jpeg = shot(512, 512)
     image, sensor = Image.open(io.BytesIO(jpeg)), Sensor.of(raw)
     warped = fit_base(sensor.to_mosaic(raw.samples), sensor, np.asarray(change(image).convert("RGB")))[1]
+    warped = warped[:, sensor.lead : sensor.lead + sensor.width]
     first, second = (np.asarray(each.convert("L"))[40:-40, 40:-40].ravel() for each in (image, Image.fromarray(warped)))
     assert np.corrcoef(first, second)[0, 1] > 0.99
 

@@ -103,7 +103,7 @@ def test_ffmpeg_feeds_and_reads_the_pipe(run, kind):
     def ffmpeg(arguments, data=None):
         return subprocess.run(["ffmpeg", *arguments.split(), "-"], input=data, capture_output=True, check=True).stdout
 
-    source = ffmpeg(f"-f lavfi -i testsrc=size=161x91 -frames:v 3 -pix_fmt {kind} -f yuv4mpegpipe")
+    source = ffmpeg(f"-loop 1 -i photo.png -vf scale=161:91 -frames:v 3 -pix_fmt {kind} -f yuv4mpegpipe")
     decoded = run("smoe decode - -", stdin=run("smoe encode - -", stdin=source).stdout_bytes).stdout_bytes
     assert decoded.split(b"\n")[0] == source.split(b"\n")[0]
     assert psnr(*(np.frombuffer(ffmpeg("-i - -f rawvideo", data), np.uint8) for data in (source, decoded))) > 22
