@@ -37,4 +37,4 @@ fuzz: install
 	$(BIN)/python tests/fuzz.py
 
 bench: install
-	$(BIN)/python -m triptych.cli.bench
+	$(BIN)/python -m triptych.cli.bench $(ARGS)

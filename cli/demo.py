@@ -19,13 +19,13 @@ from .options import PATH
 from .program import Script
 
 
-def photograph() -> np.ndarray:
-    """NASA's portrait of Eileen Collins, in the public domain, as scikit-image ships it."""
+def photographs() -> list[np.ndarray]:
+    """Those that scikit-image ships. The first is NASA's portrait of Eileen Collins, in the public domain."""
     try:
         from skimage import data
     except ImportError:
         raise missing_extra("the sample photograph", "demo") from None
-    return data.astronaut()
+    return [data.astronaut(), data.coffee(), data.chelsea(), data.rocket()]
 
 
 def _run(folder: Path, program: str, *arguments: str | Path) -> None:
@@ -41,7 +41,7 @@ def _row(source: Path, coded: Path, samples: int, decibels: float) -> list[float
 @click.command(cls=Script)
 @click.option("--raw", type=PATH, help="Your own raw, in place of a simulated one. It is only read.")
 def main(raw: Path | None) -> None:
-    pixels, rows = photograph(), {}
+    pixels, rows = photographs()[0], {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         imageio.imwrite(folder / "photo.png", pixels)

@@ -12,6 +12,7 @@ from ..codec.files.pictures import Call
 from ..codec.files.video import decode_any, encode_any
 from ..codec.layout import SMOE_PROFILES
 from ..codec.targets import DEFAULT_KEY_INTERVAL
+from ..models.smoe.settings import PRESETS
 from . import checking, options, pictures, reports, training
 from .options import PATH, Number
 from .program import Program
@@ -113,9 +114,7 @@ def evaluate(**given: Any) -> None:
 @main.command()
 @click.argument("folder", type=PATH)
 @training.run_options
-@click.option(
-    "--preset", type=click.Choice(["standard", "paper", "autoencoder"]), default="standard", show_default=True
-)
+@click.option("--preset", type=click.Choice(list(PRESETS)), default="standard", show_default=True)
 def train(folder: Path, preset: str, **given: Any) -> None:
     """Train the encoder network on a folder of pictures."""
     from ..training.smoe import make_task

@@ -17,9 +17,9 @@ def _read(path: Path, codec: str, stamp: tuple[int, int] | None) -> Checkpoint:
     return read_checkpoint(path, codec)
 
 
-def find_checkpoint(codec: str, path: CheckpointPath = None) -> Checkpoint:
+def find_checkpoint(codec: str, path: CheckpointPath = None, role: str = "default") -> Checkpoint:
     """The one at `path`, or else the shipped one."""
-    path = checkpoints.shipped(codec).path if path is None else Path(path)
+    path = checkpoints.shipped(codec, role).path if path is None else Path(path)
     return _read(path, codec, (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None)
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .. import checkpoints
 from ..codec import smoe
 from ..codec.entropy import Coder, Decoder, Encoder
 from ..codec.entropy.adaptive import code_flags, code_signed
@@ -68,7 +67,7 @@ class Baselines:
     """`fit` takes a picture; the round trips that follow must be of that picture."""
 
     def __init__(self, steps: int, checkpoint: CheckpointPath, autoencoder: Path | None, device: str) -> None:
-        weights = find_checkpoint("smoe", autoencoder or checkpoints.shipped("smoe", "baseline").path)
+        weights = find_checkpoint("smoe", autoencoder, "baseline")
         if not (settings := weights.parse_settings(SmoeSettings)).autoencoder:
             raise TriptychError("it is no autoencoder", "train one with --preset autoencoder", autoencoder)
         self._autoencoder = ready(SmoeNetwork(settings), weights.tensors, torch.device("cpu"))

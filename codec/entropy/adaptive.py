@@ -4,7 +4,7 @@ As in `ans`, each function serves both directions, and a decoder passes None for
 """
 
 from collections.abc import Sequence
-from math import isqrt
+from math import asin, isqrt, sin
 
 import numpy as np
 
@@ -21,17 +21,20 @@ def _part(values: np.ndarray | None, where: np.ndarray) -> np.ndarray | None:
     return None if values is None else values[where]
 
 
+def _flag_choice(ones: float, count: int, choices: int) -> int:
+    position = 0.5 - sin(asin(1 - 2 * ones / max(count, 1)) / 3)  # The inverse of the bank's smooth step.
+    return min(int(position * choices), choices - 1)
+
+
 def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
     """Booleans (n,). A context with few of them chooses among few tables, since a finer choice would not pay."""
     if not len(context):
         return np.zeros(0, bool)
-    counts = np.bincount(context)
-    choices = np.array([min(max(isqrt(count), 1), FLAG_TABLE_COUNT) for count in counts.tolist()])
+    counts = np.bincount(context).tolist()
+    choices = np.array([min(max(isqrt(count), 1), FLAG_TABLE_COUNT) for count in counts])
     choice = None
     if flags is not None:
-        share = np.bincount(context, flags) / np.maximum(counts, 1)
-        position = 0.5 - np.sin(np.arcsin(1 - 2 * share) / 3)  # The inverse of the bank's smooth step.
-        choice = np.minimum(position * choices, choices - 1).astype(np.int32)
+        choice = np.array([*map(_flag_choice, np.bincount(context, flags).tolist(), counts, choices.tolist())])
     table = (2 * coder.uniform(choices, choice) + 1) * (FLAG_TABLE_COUNT // 2) // choices
     return coder.flags(table[context], flags)
 
@@ -40,6 +43,8 @@ def code_classes(coder: Coder, sizes: Sequence[int], context: np.ndarray, values
     """Whole numbers (n,) from consecutive classes of these sizes: the class in unary, then the place in it."""
     starts, kind, passed = np.cumsum([0, *sizes]), np.zeros(len(context), np.intp), np.arange(len(context))
     for start in starts[1:-1]:
+        if not len(passed):
+            break
         passed = passed[code_flags(coder, context[passed], None if values is None else values[passed] >= start)]
         kind[passed] += 1
     return starts[kind] + coder.uniform(np.array(sizes)[kind], None if values is None else values - starts[kind])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.smoe.settings import KERNELS
+from ...models.smoe.settings import BANDWIDTH, KERNELS
 
 #: Keeps every exponential within float32. Layouts put first a kernel that is never this far behind two others.
 _MAX_LOGIT = 70
@@ -20,6 +20,7 @@ class Blocks:
 
     A sample is the mean of the experts, weighted by the kernels (the paper's equations 1 to 4). Positions are
     (y, x) and run from 0 to 1 across the block. Experts run from about 0 to 255, whatever the picture's depth.
+    A block of four kernels is the paper's: they are radial, with its bandwidth, and lie inside the block.
     """
 
     #: (n, 2): the top left pixel.
@@ -49,7 +50,7 @@ class Blocks:
 
     def copy_from(self, other: "Blocks", which: np.ndarray) -> None:
         for name in ("counts", "centres", "steering", "experts"):
-            getattr(self, name)[which] = getattr(other, name)[which]
+            getattr(self, name)[which] = getattr(other, name).take(which, 0)
 
     def sample(self, which: np.ndarray, terms: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
         """Blocks with equally many kernels, at the points of `terms`, counted from `origin` (n, 2): (n, points)."""
@@ -57,8 +58,11 @@ class Blocks:
         experts = self.experts[which, :count]
         if count == 1:
             return experts.repeat(terms.shape[1], 1)
-        centres = self.centres[which, :count] - (0 if origin is None else origin[:, None])
-        odds = _odds(centres, self.steering[which, :count], terms)
+        if count == KERNELS and origin is None:
+            odds = _radial_odds(self.centres.take(which, 0), terms)
+        else:
+            centres = self.centres[which, :count] - (0 if origin is None else origin[:, None])
+            odds = _odds(centres, self.steering[which, :count], terms)
         values = np.einsum("knp,nk->np", odds, experts[:, 1:] - experts[:, :1])
         values /= odds.sum(0) + 1
         values += experts[:, :1]
@@ -96,9 +100,17 @@ def _odds(centres: np.ndarray, steering: np.ndarray, terms: np.ndarray) -> np.nd
     )
 
 
+def _radial_odds(centres: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`_odds` for the paper's kernels. Their squares cancel, and within a block no exponent passes 64."""
+    y, x = np.ascontiguousarray(centres.T, np.float32)
+    exponent = BANDWIDTH * np.stack([y * y + x * x, -2 * y, -2 * x], 2)
+    logits = (exponent[:1] - exponent[1:]).reshape(-1, 3) @ terms[:3]
+    return np.exp(logits, out=logits).reshape(len(y) - 1, -1, terms.shape[1])
+
+
 def gates(centres: np.ndarray, steering: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The share of every kernel but the last, which has the rest: (kernels - 1, n, points)."""
-    odds = _odds(centres, steering, terms)
+    odds = _radial_odds(centres, terms) if centres.shape[1] == KERNELS else _odds(centres, steering, terms)
     shares = np.empty_like(odds)
     np.reciprocal(odds.sum(0) + 1, out=shares[0])
     np.multiply(odds[:-1], shares[0], out=shares[1:])

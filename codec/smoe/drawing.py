@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...models.smoe.settings import BANDWIDTH, KERNELS
 from .blocks import Blocks, batches, groups, point_terms
 from .contrasts import lattice
 from .symbols import OVERLAP_UNIT, grid_shape
@@ -12,14 +13,27 @@ from .symbols import OVERLAP_UNIT, grid_shape
 _LEAST_MARGIN = 1e-4
 
 
+def _whole_blocks(blocks: Blocks, which: np.ndarray, size: int) -> np.ndarray:
+    """Blocks of one size and count, as an array that broadcasts to (n, size, size)."""
+    count, experts = blocks.counts[which[0]], blocks.experts[which, :, None]
+    if count == 1:
+        return experts[:, :1]
+    if count < KERNELS:
+        return blocks.sample(which, lattice(size)).reshape(-1, size, size)
+    # A radial kernel is the product of a curve along y and one along x.
+    ways = (np.arange(size, dtype=np.float32) + 0.5) / size - blocks.centres[which].transpose(2, 0, 1)[..., None]
+    down, across = np.exp(-BANDWIDTH * ways * ways)
+    return (down.mT @ (across * experts)) / (down.mT @ across)
+
+
 def _side_by_side(blocks: Blocks, shape: tuple[int, int]) -> np.ndarray:
     largest = int(blocks.sizes.max())
     canvas = np.empty([cells * largest for cells in grid_shape(shape, largest)], np.float32)
     for group in groups(blocks.sizes, blocks.counts):
         size = int(blocks.sizes[group[0]])
         cells = canvas.reshape(len(canvas) // size, size, -1, size).swapaxes(1, 2)
-        for which in batches(group, size * size):
-            cells[tuple(blocks.corners[which].T // size)] = blocks.sample(which, lattice(size)).reshape(-1, size, size)
+        for which in batches(group, size * size // 4):
+            cells[tuple(blocks.corners[which].T // size)] = _whole_blocks(blocks, which, size)
     return canvas[: shape[0], : shape[1]]
 
 

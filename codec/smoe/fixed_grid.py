@@ -14,13 +14,15 @@ from .cutting import cut_blocks, split_means
 from .layouts import KERNEL_COUNTS, Family, free_fields, kernels
 from .planes import Plane, tile_windows
 from .quadtree import Propose
-from .symbols import MAX_GRID, PlaneSettings, Symbols, grid_shape, whole_step
+from .symbols import MAX_GRID, PlaneSettings, Symbols, grid_corners, whole_step
 from .syntax import free_layout_count
 from .tile import Tile, build_tile
 
 #: What a block's mean costs, and what a shaped block costs over a flat one beside its layout and contrasts.
 _MEAN_BITS, _SHAPED_BITS = 5.0, 2.0
 _LEAST_CONTRAST_BITS = 8.0
+#: To save time, a block is tried only if it would pay with this share of its detail drawn.
+_LIKELY_SHARE = 0.5
 #: The finer the step, the more exact centres are worth.
 _GRID_FACTOR, _GRID_POWER = 330.0, 0.72
 _MIN_GRID = 4
@@ -57,7 +59,7 @@ class _TileFitter:
 
     def fit(self, settings: PlaneSettings, previous: Tile | None, shown: np.ndarray | None) -> tuple[Tile, np.ndarray]:
         count, size, unit = len(self.means), self._size, np.float32(settings.step / self._size)
-        corners = np.indices(grid_shape(self._shape, size)).reshape(2, -1).T * size
+        corners = grid_corners(self._shape, size)
         symbols = Symbols.empty(corners, np.full(count, size), np.full(count, Family.FLAT))
         loss = self._variance / unit**2 + BIT_PRICE * _MEAN_BITS
         best = loss.copy()
@@ -67,7 +69,8 @@ class _TileFitter:
             symbols.families[best < loss] = Family.KEPT
 
         layout_bits = math.log2(free_layout_count(settings.grid)) + _SHAPED_BITS
-        hopeful = np.flatnonzero(best > BIT_PRICE * (_MEAN_BITS + layout_bits + _LEAST_CONTRAST_BITS))
+        price = BIT_PRICE * (layout_bits + _LEAST_CONTRAST_BITS) / (1 if settings.fine else _LIKELY_SHARE)
+        hopeful = np.flatnonzero(best > BIT_PRICE * _MEAN_BITS + price)
         symbols.fields[hopeful] = free_fields(self._centres_of(hopeful), settings.grid)
         details, drawn = Blocks.flat(corners, symbols.sizes), np.zeros_like(self._details)
         for which in batches(hopeful, self._side**2 // 2):

@@ -4,13 +4,15 @@ A neighbour's centre always has a lower `y + x`, so all blocks with one sum are 
 No probability depends on a prediction, and none is rounded, so float errors stay as small as they begin.
 """
 
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise, starmap
 
 import numpy as np
 
 from .blocks import Blocks, groups, point_terms
-from .layouts import Family
-from .symbols import PlaneSettings, Symbols, grid_shape
+from .layouts import MIN_SIZE, Family
+from .symbols import PlaneSettings, Symbols, grid_corners, grid_shape
 
 #: Each edge is compared at this many points.
 POINTS = 4
@@ -20,25 +22,47 @@ _ALONG = (np.arange(POINTS) + 0.5) / POINTS
 EDGES = np.hstack([point_terms(*pair) for at in np.array([0.0, 1.0]) for pair in ((at, _ALONG), (_ALONG, at))])
 
 
-def _owners(blocks: Blocks, shape: tuple[int, int], settings: PlaneSettings) -> np.ndarray:
+@dataclass(frozen=True)
+class _Links:
+    """How the blocks of a tile touch. The first three are (n, 8), for the points on a block's top and left edges."""
+
+    #: The neighbour there, and the nearest of its edge points, counted through all blocks.
+    neighbours: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    #: Each block's front, and the blocks in that order.
+    fronts: np.ndarray
+    order: np.ndarray
+
+
+def _owners(corners: np.ndarray, sizes: np.ndarray, shape: tuple[int, int], levels: list[int]) -> np.ndarray:
     """The block over each cell of the smallest size."""
-    owners = np.zeros(grid_shape(shape, 2 * settings.largest), np.intp)
-    for size in settings.sizes:
-        owners, which = owners.repeat(2, 0).repeat(2, 1), np.flatnonzero(blocks.sizes == size)
-        owners[tuple(blocks.corners[which].T // size)] = which
+    owners = np.zeros(grid_shape(shape, 2 * levels[0]), np.intp)
+    for size in levels:
+        owners, which = owners.repeat(2, 0).repeat(2, 1), np.flatnonzero(sizes == size)
+        owners[tuple(corners[which].T // size)] = which
     return owners
 
 
-def _links(blocks: Blocks, shape: tuple[int, int], settings: PlaneSettings) -> tuple[np.ndarray, np.ndarray]:
-    """For each block's eight points: the neighbour there, and which of that one's edge points is nearest."""
-    owners, neighbours, points = _owners(blocks, shape, settings), [], []
-    shift = settings.smallest.bit_length() - 1
+def _link(corners: np.ndarray, sizes: np.ndarray, shape: tuple[int, int], levels: list[int]) -> _Links:
+    owners, neighbours, points = _owners(corners, sizes, shape, levels), [], []
+    shift = levels[-1].bit_length() - 1
     for axis, table in enumerate((owners, owners.T)):
-        across, along = blocks.corners[:, axis], np.ascontiguousarray(blocks.corners[:, 1 - axis])
-        place = np.minimum(along + (_ALONG[:, None] * blocks.sizes).astype(np.intp), shape[1 - axis] - 1)
+        across, along = corners[:, axis, None], corners[:, 1 - axis]
+        place = np.minimum(along[:, None] + (_ALONG * sizes[:, None]).astype(np.intp), shape[1 - axis] - 1)
         neighbours.append(found := table[np.maximum(across - 1, 0) >> shift, place >> shift])
-        points.append((2 + axis) * POINTS + ((place - along[found]) * POINTS / blocks.sizes[found]).astype(np.intp))
-    return np.vstack(neighbours), np.vstack(points)
+        points.append(found * EDGES.shape[1] + (2 + axis) * POINTS + (place - along[found]) * POINTS // sizes[found])
+    inside = (corners > 0).repeat(POINTS, 1)
+    weights = inside / np.maximum(inside.sum(1, keepdims=True), 1)
+    fronts = ((corners[:, 0] + corners[:, 1] + sizes) // MIN_SIZE).astype(np.uint16)
+    return _Links(np.hstack(neighbours), np.hstack(points), weights, fronts, fronts.argsort(kind="stable"))
+
+
+@lru_cache(maxsize=12)
+def _link_grid(shape: tuple[int, int], size: int) -> _Links:
+    """Equal blocks touch in the same way in every frame."""
+    corners = grid_corners(shape, size)
+    return _link(corners, np.full(len(corners), size), shape, [size])
 
 
 def settle_means(
@@ -55,27 +79,25 @@ def settle_means(
     """
     count, edges = len(details), np.zeros((len(details), EDGES.shape[1]), np.float32)
     for which in groups(details.counts):
-        edges[which] = details.sample(which, EDGES)
-    neighbours, points = _links(details, shape, settings)
-    inside = (details.corners.T > 0).repeat(POINTS, 0)
-    weights = inside / np.maximum(inside.sum(0), 1)
-    gaps = edges.ravel().take(neighbours * edges.shape[1] + points) - edges.T[: 2 * POINTS]
-    offsets = (gaps * weights).sum(0) + settings.level * ~inside.any(0)
+        if details.counts[which[0]] > 1:
+            edges[which] = details.sample(which, EDGES)
+    if settings.largest == settings.smallest:
+        links = _link_grid(shape, settings.largest)
+    else:
+        links = _link(details.corners, details.sizes, shape, settings.sizes)
+    offsets = np.vecdot(edges.ravel().take(links.points) - edges[:, : 2 * POINTS], links.weights)
+    offsets[(details.corners[:, 0] | details.corners[:, 1]) == 0] = settings.level
 
-    fresh = np.flatnonzero(symbols.families != Family.KEPT)
-    fronts = (details.corners[:, 0] + details.corners[:, 1] + details.sizes)[fresh].astype(np.uint16)
-    order, bounds = (
-        fresh[fronts.argsort(kind="stable")],
-        np.cumsum([0, *filter(None, np.bincount(fronts // 4).tolist())]),
-    )
-    neighbours, weights, offsets = neighbours.T[order], weights.T[order], offsets[order]
+    order = links.order[symbols.families[links.order] != Family.KEPT]
+    bounds = np.cumsum([0, *filter(None, np.bincount(links.fronts[order]).tolist())])
+    neighbours, weights, offsets = links.neighbours.take(order, 0), links.weights.take(order, 0), offsets[order]
     steps, means = settings.step / details.sizes[order], np.zeros(count) if held is None else held.copy()
-    chosen, goals = symbols.means[order], None if wanted is None else wanted[order]
+    chosen, goals = symbols.means[order].astype(np.float64), None if wanted is None else wanted[order] - offsets
     for front in starmap(slice, pairwise(bounds.tolist())):
-        predicted = np.vecdot(means.take(neighbours[front]), weights[front]) + offsets[front]
+        around, step = np.vecdot(means.take(neighbours[front]), weights[front]), steps[front]
         if goals is not None:
-            exact = (goals[front] - predicted) / steps[front]
-            chosen[front] = exact + np.copysign(_ROUNDING, exact)  # Assigning truncates.
-        means[order[front]] = predicted + chosen[front] * steps[front]
+            exact = (goals[front] - around) / step
+            np.trunc(exact + np.copysign(_ROUNDING, exact), out=chosen[front])
+        means[order[front]] = around + offsets[front] + chosen[front] * step
     symbols.means[order] = chosen
     return means

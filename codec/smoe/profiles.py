@@ -45,7 +45,7 @@ class Profile:
         if name not in SMOE_PROFILES:
             raise TriptychError(f"there is no profile {name!r}", f"choose one of {', '.join(SMOE_PROFILES)}")
         check_device(device)
-        weights = find_checkpoint("smoe", checkpoint)
+        weights = find_checkpoint("smoe", checkpoint, "realtime" if name == "realtime" else "default")
         if name == "adaptive" and effort < DEFAULT_EFFORT:
             return cls(name, effort, None)
         from .proposals import load_proposer

@@ -14,7 +14,7 @@ from ...models.smoe.network import SmoeNetwork
 from ...models.smoe.settings import KERNELS, SmoeSettings
 from ...models.weights import ready
 
-_BATCH = 1024
+_BATCH = 4096
 _DESCENT_RATE = 0.03
 
 

@@ -13,7 +13,7 @@ from .contrasts import Basis, lattice_side
 from .costs import BIT_PRICE, MAGNITUDES, Costs, quantise
 from .cutting import cut_blocks, padded, split_means
 from .layouts import CATALOGUED, MAX_FIELDS, MIN_SIZE, Family, free_fields, kernels
-from .symbols import PlaneSettings, Symbols, grid_shape
+from .symbols import PlaneSettings, Symbols, grid_corners, grid_shape
 from .syntax import free_layout_count
 
 #: A block whose detail is worth fewer bits than this gains nothing from a family, and is not searched.
@@ -87,7 +87,7 @@ def _best_leaves(
         blocks = pixels[which]
         return blocks if side == size else cut_blocks(blocks.reshape(-1, size), size, side)
 
-    corners = np.indices(grid_shape(target.shape, size)).reshape(2, -1).T * size
+    corners = grid_corners(target.shape, size)
     symbols = Symbols.empty(corners, np.full(len(means), size), np.full(len(means), Family.FLAT))
     loss = energy + choice_loss[Family.FLAT] + mean_loss(surprise, True)
     for family in (*CATALOGUED, Family.FREE):

@@ -76,3 +76,8 @@ def whole_step(step: float) -> float:
 def grid_shape(shape: tuple[int, ...], size: int) -> tuple[int, int]:
     """How many blocks of `size` cover `shape`."""
     return -(-shape[0] // size), -(-shape[1] // size)
+
+
+def grid_corners(shape: tuple[int, ...], size: int) -> np.ndarray:
+    """The top left pixels of those blocks, row by row: (n, 2)."""
+    return np.indices(grid_shape(shape, size)).reshape(2, -1).T * size

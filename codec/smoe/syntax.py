@@ -23,9 +23,9 @@ _LOW_PART = 1 << 12
 def _code_map(coder: Coder, asked: np.ndarray, known: np.ndarray, truth: np.ndarray | None) -> np.ndarray:
     """A flag for each `asked` cell, in two passes as on a chessboard. To their neighbours, `known` cells are set."""
     state = np.zeros((asked.shape[0] + 2, asked.shape[1] + 2), np.int8)
-    inner, (rows, columns) = state[1:-1, 1:-1], np.ogrid[: asked.shape[0], : asked.shape[1]]
+    inner, odd = state[1:-1, 1:-1], np.zeros_like(asked)
     inner[...] = asked + 2 * known
-    odd = (rows + columns & 1).astype(bool)
+    odd[::2, 1::2] = odd[1::2, ::2] = True
     for cells in (asked & ~odd, asked & odd):
         around = (state[:-2, 1:-1] + state[2:, 1:-1] + state[1:-1, :-2] + state[1:-1, 2:])[cells]
         inner[cells] = 2 * code_flags(coder, _CONTEXTS[around], None if truth is None else truth[cells])

@@ -37,7 +37,7 @@ def shape_blocks(symbols: Symbols, settings: PlaneSettings) -> Blocks:
         if (count := KERNEL_COUNTS[family]) == 1:
             continue
         side, details.counts[group] = lattice_side(family, size, settings.fine), count
-        for which in batches(group, side * side):
+        for which in batches(group, side * side // 2):
             centres, steering = kernels(family, size, symbols.fields[which], settings.grid)
             contrasts = symbols.contrasts[which, : count - 1].astype(np.float32) * (settings.step / size)
             experts = Basis.of(centres, steering, side).experts(contrasts.clip(-_MAX_CONTRAST, _MAX_CONTRAST))

@@ -42,6 +42,8 @@ def fit(centres: Tensor, blocks: Tensor, bandwidth: float = BANDWIDTH) -> Tensor
 
 def descend(centres: Tensor, blocks: Tensor, steps: int, rate: float, bandwidth: float = BANDWIDTH) -> Tensor:
     """Move the centres by Adam, with a rate that falls to zero, to lower each block's squared error."""
+    if not steps:
+        return centres
     momentum, variance = torch.zeros_like(centres), torch.zeros_like(centres[:, :1, :1])
     for step in range(1, steps + 1):
         with torch.enable_grad():

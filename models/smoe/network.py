@@ -1,5 +1,6 @@
 """The encoder network, which gives a block's kernels in one pass, and the paper's autoencoder baseline."""
 
+from functools import cache
 from itertools import pairwise
 
 import torch
@@ -24,6 +25,28 @@ def _dense(widths: list[int]) -> list[nn.Module]:
 
 def _convolutions(widths: list[int]) -> list[nn.Module]:
     return [layer for pair in pairwise(widths) for layer in (nn.Conv2d(*pair, 3, padding=1), nn.ReLU(inplace=True))]
+
+
+@cache
+def _poses(side: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Bit 0 of a pose mirrors the rows, bit 1 the columns, and then bit 2 transposes.
+
+    For each: where its pixels come from; and for the way back, where a centre's logits come from and their signs.
+    Last, the two ramps whose slopes choose the pose.
+    """
+    sources, places, signs = [], [], []
+    for pose in range(8):
+        mirrored = [axis for axis in (0, 1) if pose >> axis & 1]
+        grid = torch.arange(side * side).reshape(side, side).flip(mirrored)
+        sources.append((grid.T if pose & 4 else grid).flatten())
+        places.append(torch.arange(2 * KERNELS) ^ (pose >> 2))
+        signs.append(torch.tensor([-1 if axis in mirrored else 1 for axis in (0, 1)] * KERNELS))
+    ramps = torch.cartesian_prod(*[torch.arange(side) - (side - 1) / 2] * 2)
+    return (
+        torch.stack(sources).to(device),
+        torch.stack([torch.stack(places), torch.stack(signs)]).to(device),
+        ramps.to(device),
+    )
 
 
 class SmoeNetwork(nn.Module):
@@ -53,24 +76,22 @@ class SmoeNetwork(nn.Module):
 
     def _predict_in_one_pose(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
         """Mirrors, transposition and polarity make 16 versions of a block; the network need learn only one."""
-        mean = blocks.mean((1, 2), keepdim=True)
-        detail = blocks - mean
+        poses, moves, ramps = _poses(self.side, blocks.device)
+        pixels = blocks.flatten(1)
+        mean = pixels.mean(1, keepdim=True)
+        detail = pixels - mean
         squares = detail * detail
-        contrast = (squares.mean((1, 2), keepdim=True) + 1e-6).sqrt()
-        contrast = torch.copysign(contrast, (squares * detail).sum((1, 2), keepdim=True))
-        detail = detail / contrast
-        ramp = torch.arange(self.side, device=blocks.device) - (self.side - 1) / 2
-        slope = torch.stack([detail.sum(2) @ ramp, detail.sum(1) @ ramp], 1)[:, None]
-        mirrored = slope < 0
-        transposed = slope[..., :1].abs() > slope[..., 1:].abs()
-        detail = torch.where(mirrored[..., :1], detail.flip(1), detail)
-        detail = torch.where(mirrored[..., 1:], detail.flip(2), detail)
-        detail = torch.where(transposed, detail.transpose(1, 2), detail)
+        contrast = torch.copysign(
+            (squares.mean(1, keepdim=True) + 1e-6).sqrt(), (squares * detail).sum(1, keepdim=True)
+        )
+        down, across = (detail @ ramps / contrast).unbind(1)
+        pose = (down < 0) + 2 * (across < 0) + 4 * (down.abs() > across.abs())
+        detail = detail.gather(1, poses.index_select(0, pose)) / contrast
 
-        logits, experts = self.encoder(detail[:, None]).split([2 * KERNELS, KERNELS], 1)
-        logits = logits.unflatten(1, (KERNELS, 2))
-        logits = torch.where(transposed, logits.flip(2), logits)
-        return torch.sigmoid(torch.where(mirrored, -logits, logits)), experts * contrast[:, 0] + mean[:, 0]
+        outputs = self.encoder(detail.unflatten(1, (1, self.side, self.side)))
+        places, signs = moves.index_select(1, pose)
+        centres = torch.sigmoid(outputs.gather(1, places) * signs)
+        return centres.unflatten(1, (KERNELS, 2)), outputs[:, 2 * KERNELS :] * contrast + mean
 
     def bottleneck(self, blocks: Tensor) -> Tensor:
         """(n, 16, 16) -> (n, 12), from 0 to 1."""

@@ -1,0 +1,160 @@
+"""Time and memory of whole commands and of the bare API, beside peers in the same run."""
+
+import io
+import math
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import imagecodecs
+import numpy as np
+import torch
+from PIL import Image
+from torch.utils.flop_counter import FlopCounterMode
+
+from ..codec import rawmeta, slic, smoe
+from ..codec.parallel import thread_count
+from ..codec.rawmeta import latent
+from ..codec.slic.network import load
+from ..codec.smoe.proposals import load_proposer
+from ..codec.weights import find_checkpoint
+from ..formats.errors import TriptychError
+from .curves import Table
+from .raw_peers import jpegxl_lossless
+
+Result = TypeVar("Result")
+
+_COLUMNS = ["command s", "ratio", "peak MB", "API s", "API ratio"]
+_PILLOW_PEERS: dict[str, dict[str, Any]] = {
+    "AVIF": {"format": "AVIF", "speed": 6, "subsampling": "4:4:4", "quality": 56},
+    "WebP": {"format": "WEBP", "quality": 75},
+    "JPEG": {"format": "JPEG", "quality": 75},
+}
+_JPEG_XL = {"distance": 1.5, "effort": 7, "lossless": False}
+#: A command is started by a small process, since a child's peak memory counts its parent's.
+_LAUNCHER = (
+    "import resource, subprocess, sys, time; began = time.perf_counter();"
+    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+    "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+_SIDE, _MATRIX_SIDE = 768, 1024
+
+
+def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    began = time.perf_counter()
+    return work(), time.perf_counter() - began
+
+
+def _python(folder: Path, *arguments: str) -> list[float]:
+    """Seconds, and the peak memory in MB."""
+    line = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
+    result = subprocess.run(line, cwd=folder, capture_output=True, text=True)
+    if result.returncode:
+        raise TriptychError(f"`{' '.join(arguments)}` failed ({result.stderr.splitlines()[0]})")
+    seconds, peak = map(float, result.stdout.split())
+    return [seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)]
+
+
+def _command(folder: Path, line: str) -> list[float]:
+    program, *arguments = line.split()
+    return _python(folder, "-m", f"triptych.cli.{program}", *arguments)
+
+
+def _table(title: str, rows: dict[str, Sequence[float]]) -> Table:
+    """Each row is a command's seconds and memory and the API's seconds. The first is the peer that ratios are to."""
+    (command, _, api), cells = next(iter(rows.values())), {}
+    for name, (seconds, peak, bare) in rows.items():
+        cells[name] = [seconds, seconds / command, peak, bare, bare / api]
+    return Table(title, _COLUMNS, cells)
+
+
+def measure_pictures(pixels: np.ndarray, folder: Path) -> Table:
+    """A peer's command is a Python process that reads the same PNG and writes its file."""
+    image, rows = Image.fromarray(pixels), dict[str, Sequence[float]]()
+    image.save(folder / "photo.png", compress_level=1)
+    for name, options in _PILLOW_PEERS.items():
+        script = f"from PIL import Image; Image.open('photo.png').save('peer', **{options})"
+        rows[f"{name} encode"] = [
+            *_python(folder, "-c", script),
+            _timed(partial(image.save, io.BytesIO(), **options))[1],
+        ]
+    options = _JPEG_XL | {"numthreads": thread_count()}
+    script = f"import imagecodecs as i; i.imwrite('peer.jxl', i.imread('photo.png'), **{options})"
+    rows["JPEG XL encode"] = [
+        *_python(folder, "-c", script),
+        _timed(lambda: imagecodecs.jpegxl_encode(pixels, **options))[1],
+    ]
+    for name, module, verbs in (("slic", slic, ("compress", "decompress")), ("smoe", smoe, ("encode", "decode"))):
+        encode, decode = (getattr(module, verb) for verb in verbs)
+        decode(encode(pixels[:256, :256]))
+        data, seconds = _timed(partial(encode, pixels))
+        rows[f"{name} {verbs[0]}"] = [*_command(folder, f"{name} {verbs[0]} photo.png -f"), seconds]
+        command = _command(folder, f"{name} {verbs[1]} photo.{name} back.png -f")
+        rows[f"{name} {verbs[1]}"] = [*command, _timed(partial(decode, data))[1]]
+    return _table(f"A picture of {pixels[..., 0].size / 1e6:.1f} MP", rows)
+
+
+def measure_raw(raw: rawmeta.RawImage, folder: Path) -> Table:
+    (folder / "photo.dng").write_bytes(dng := rawmeta.dng_bytes(raw))
+    (folder / "photo.jpg").write_bytes(jpeg := rawmeta.render_jpeg(dng))
+    bits, threads = raw.white_level.bit_length(), thread_count()
+    script = (
+        "import imagecodecs, rawpy; raw = rawpy.imread('photo.dng'); mosaic = raw.raw_image_visible;"
+        "[imagecodecs.imwrite(f'{y}{x}.jxl', mosaic[y::2, x::2].copy(), lossless=True, effort=7,"
+        f" bitspersample={bits}, numthreads={threads}) for y in (0, 1) for x in (0, 1)]"
+    )
+    bare = _timed(lambda: jpegxl_lossless(raw.samples, bits, threads))[1]
+    rows: dict[str, Sequence[float]] = {"JPEG XL lossless encode": [*_python(folder, "-c", script), bare]}
+    for mode, flag in (("lossless", "--lossless"), ("default", "")):
+        data, seconds = _timed(partial(rawmeta.encode, raw, jpeg, lossless=bool(flag)))
+        rows[f"rawmeta {mode} encode"] = [*_command(folder, f"rawmeta encode photo.dng photo.jpg {flag}"), seconds]
+        command = _command(folder, "rawmeta decode photo.jpg meta.bin out.dng -f")
+        rows[f"rawmeta {mode} decode"] = [*command, _timed(partial(rawmeta.decode, jpeg, data))[1]]
+        (folder / "meta.bin").unlink()
+    return _table(f"A simulated raw of {raw.samples.size / 1e6:.1f} MP", rows)
+
+
+def measure_start(pixels: np.ndarray, folder: Path) -> Table:
+    (folder / "small.smoe").write_bytes(smoe.encode(pixels[:512, :512]))
+    lines = ("slic --help", "smoe info small.smoe", "smoe decode small.smoe small.png -f")
+    runs = {"import torch": partial(_python, folder, "-c", "import torch")}
+    runs |= {line: partial(_command, folder, line) for line in lines}
+    seconds = {name: min(run()[0] for _ in range(3)) for name, run in runs.items()}
+    return Table(
+        "Start-up", ["s", "ratio"], {name: [own, own / seconds["import torch"]] for name, own in seconds.items()}
+    )
+
+
+@torch.no_grad()
+def measure_networks() -> Table:
+    """The float networks on the CPU, against its rate for a product of two large matrices."""
+    cpu, rgb, one = torch.device("cpu"), torch.rand(1, 3, _SIDE, _SIDE), torch.full((1, 1, 1, 1), 0.01)
+    model, raw = load(find_checkpoint("slic"), cpu).model, latent.load(find_checkpoint("rawmeta"), "cpu").floats
+    luma, chroma = rgb.split([1, 2], 1)
+    symbols = model.luma.analyse(luma, one), model.chroma.analyse(chroma, one, luma)
+    guided, matrix = raw.guide(luma, rgb, one, one), torch.rand(_MATRIX_SIDE, _MATRIX_SIDE)
+    networks: dict[str, Callable[[], object]] = {
+        "matrix product": lambda: matrix @ matrix,
+        "slic analysis": lambda: (model.luma.analyse(luma, one), model.chroma.analyse(chroma, one, luma)),
+        "slic synthesis": lambda: model.synthesise(*symbols, one),
+        "rawmeta guide": lambda: raw.guide(luma, rgb, one, one),
+        "rawmeta analysis": lambda: raw.analysis(luma, guided),
+        "rawmeta synthesis": partial(raw.synthesis, raw.analysis(luma, guided), guided),
+        "smoe encoder": partial(load_proposer(find_checkpoint("smoe"), "cpu").network, luma.reshape(-1, 16, 16)),
+    }
+    rows: dict[str, list[float]] = {}
+    for name, work in networks.items():
+        with FlopCounterMode(display=False) as counter:
+            work()
+        products = counter.get_total_flops() / 2
+        rate = products / min(_timed(work)[1] for _ in range(3)) / 1e9
+        rows[name] = [
+            products / _SIDE**2 / 1000 if rows else math.nan,
+            rate,
+            rate / rows.get("matrix product", [0, rate])[1],
+        ]
+    return Table(f"Networks, on {torch.get_num_threads()} threads", ["kMAC/px", "GMAC/s", "share"], rows)
