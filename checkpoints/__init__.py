@@ -11,7 +11,7 @@ FOLDER = Path(__file__).parent
 @dataclass(frozen=True)
 class Entry:
     codec: str
-    #: `default` is what encoders use; `baseline` serves only for comparison; `retired` only decodes.
+    #: `default` and `realtime` are what encoders use; `baseline` serves for comparison; `retired` only decodes.
     role: str
     hash: str
     file: str

@@ -63,7 +63,12 @@ def _blended(blocks: Blocks, shape: tuple[int, int], overlap: int, target: tuple
             )
             window = (rows[:, :, None] * columns[:, None]).ravel()
             places = ((first @ (target[1], 1))[:, None] + (down[:, None] * target[1] + across).ravel()).ravel()
-            np.add.at(total, places, blocks.sample(which, terms, origin).ravel() * window)
+            values = blocks.sample(which, terms, origin)
+            if target != shape and blocks.counts[which[0]] > 1:
+                # Experts were fitted at the pixels' centres, and between those a sharp gate can overshoot far.
+                fitted = blocks.sample(which, lattice(size))
+                values = values.clip(fitted.min(1, keepdims=True), fitted.max(1, keepdims=True))
+            np.add.at(total, places, values.ravel() * window)
             np.add.at(weight, places, window)
     total /= weight
     return total.reshape(target)
