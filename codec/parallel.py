@@ -17,14 +17,14 @@ _MAX_THREADS = 8
 THREADS_VARIABLE = "OMP_NUM_THREADS"
 
 
-def core_count() -> int:
+def _core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count() -> int:
     """As many as `OMP_NUM_THREADS` says, which torch and BLAS obey too, or else one per core."""
     asked = os.environ.get(THREADS_VARIABLE, "")
-    return min(max(int(asked), 1) if asked.isdecimal() else core_count(), _MAX_THREADS)
+    return min(max(int(asked), 1) if asked.isdecimal() else _core_count(), _MAX_THREADS)
 
 
 @cache

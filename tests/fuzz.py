@@ -166,6 +166,7 @@ def fuzz(target, count, seed=0):
 @click.option("--count", default=10_000, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 def main(targets, count, seed):
+    warnings.simplefilter("ignore")
     failed = False
     for target in targets or TARGETS:
         faults, slowest = fuzz(target, count, seed)

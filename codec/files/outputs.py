@@ -84,7 +84,7 @@ class Output:
         check_free(self.path, self.force)
 
     def check_for_encoder(self, codec: str, source: Path) -> None:
-        if self.exists and not self.path.is_dir() and codec_at(self.path) != codec:
+        if self.exists and self.path.is_file() and codec_at(self.path) != codec:
             raise self.refuse(f"it exists, is no {codec} file")
         self._check(source)
 

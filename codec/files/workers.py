@@ -5,11 +5,11 @@ import os
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
 from ...formats.errors import TriptychError
-from ..parallel import THREADS_VARIABLE, core_count
+from ..parallel import THREADS_VARIABLE, thread_count
 from .jobs import Job, Outcome, run
 
 _TRIES = 2
@@ -26,8 +26,18 @@ def _leave_with_parent() -> None:
     os._exit(1)
 
 
-def _serve(connection: Connection, threads: int) -> None:
-    os.environ.setdefault(THREADS_VARIABLE, str(threads))
+@contextmanager
+def _threads_of_children(threads: int) -> Iterator[None]:
+    """BLAS reads this as it is loaded, which in a worker is before any code of ours runs."""
+    before, os.environ[THREADS_VARIABLE] = os.environ.get(THREADS_VARIABLE), str(threads)
+    try:
+        yield
+    finally:
+        del os.environ[THREADS_VARIABLE]
+        os.environ.update({} if before is None else {THREADS_VARIABLE: before})
+
+
+def _serve(connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C too, and ends its workers.
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
@@ -39,8 +49,9 @@ class _Worker:
     def __init__(self, threads: int) -> None:
         context = multiprocessing.get_context("spawn")
         self.connection, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, threads), daemon=True)
-        self._process.start()
+        self._process = context.Process(target=_serve, args=(theirs,), daemon=True)
+        with _threads_of_children(threads):
+            self._process.start()
         theirs.close()
 
     def give(self, job: Job, tries: int) -> None:
@@ -56,7 +67,7 @@ class _Worker:
 
 def run_locally(jobs: Sequence[Job], count: int) -> Iterator[Outcome]:
     """Outcomes as they come. The threads per file depend on `count` alone, so a resumed batch gives the same bytes."""
-    threads, waiting = max(core_count() // count, 1), [(job, 1) for job in reversed(jobs)]
+    threads, waiting = max(thread_count() // count, 1), [(job, 1) for job in reversed(jobs)]
     busy: list[_Worker] = []
     idle: list[_Worker] = []
     try:
