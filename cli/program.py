@@ -40,7 +40,10 @@ def _one_line_failures(ctx: click.Context) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             yield
-    except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+    except click.UsageError as error:
+        error.message = printable(error.message)  # It may quote the names that a wildcard matched.
+        raise
+    except (click.exceptions.Exit, click.Abort, BrokenPipeError):
         raise
     except KeyboardInterrupt:
         say("interrupted; finished files are whole", "error")

@@ -207,6 +207,8 @@ def read_published(path: Path) -> dict[str, Curve]:
                 or not (values[BPP] > 0).all()
             ):
                 raise ValueError(f"the lists of {name} differ in length, or a rate is not positive")
+            if not all(np.isfinite(each).all() for each in values.values()):
+                raise ValueError(f"{name} holds a value that is not finite")
             curves[f"{name} (published)"] = Curve(tuple(values[BPP][0].tolist()), values, published=True)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         remedy = 'write it as {"name": {"bpp": [...], "psnr_rgb": [...]}}'

@@ -40,6 +40,11 @@ def statuses(result):
     return {Path(line["source"]).name: line["status"] for line in map(json.loads, result.stdout.splitlines())}
 
 
+def hear_ctrl_c():
+    """A process that a shell put in the background ignores it, and so would its children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 200
     while not condition():
@@ -157,7 +162,10 @@ def test_a_batch_that_is_interrupted_killed_and_run_again_gives_the_same_bytes(l
     folder, expected = library
     for ending, share in ((signal.SIGINT, 0.2), (signal.SIGKILL, 0.5)):
         with subprocess.Popen(
-            command("smoe", "encode", folder, tmp_path, *QUICK), start_new_session=True, stderr=subprocess.PIPE
+            command("smoe", "encode", folder, tmp_path, *QUICK),
+            start_new_session=True,
+            preexec_fn=hear_ctrl_c,
+            stderr=subprocess.PIPE,
         ) as batch:
             wait_for(lambda share=share: len(list(tmp_path.rglob("*.smoe"))) >= share * COUNT)
             family = [psutil.Process(batch.pid), *psutil.Process(batch.pid).children()]

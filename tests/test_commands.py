@@ -116,6 +116,7 @@ def test_rawmeta_failures_are_one_line_and_cost_no_original(run, fails, here):
         ("slic compress photo.png -q 0 --bpp 1", "exclude one another"),
         ("rawmeta encode photo.dng photo.jpg --lossless -q 5", "exclude one another"),
         ("rawmeta encode photo.dng", "its JPEG"),
+        ("slic compress a.png b.png c\x07.png", r"c\x07.png"),
         ("smoe encode . --cluster somewhere", "tcp://"),
     ],
 )

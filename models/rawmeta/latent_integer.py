@@ -70,7 +70,7 @@ class _Level:
         done, order = np.zeros(side.shape[:2], bool), self._settings.order
         if order == "none":
             return [~done]
-        rows, columns = np.ogrid[: done.shape[0], : done.shape[1]]
+        rows, columns = np.ogrid[: side.shape[0], : side.shape[1]]
         from_side, masks = self._order_from_side(side), []
         for step, noise in enumerate(self._noise):
             hidden = from_side + self._order_from_mask.convolve(done[..., None] * float(ONE))
