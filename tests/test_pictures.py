@@ -19,7 +19,7 @@ from triptych.formats.picture_files import looks_like_picture, picture_bytes, re
 from triptych.formats.pictures import png
 
 CODECS = {
-    "slic": lambda source, **options: slic.decompress(slic.compress(source, quality=90, **options)),
+    "slic": lambda source, **options: slic.decompress(slic.compress(source, quality=100, **options)),
     "smoe": lambda source, **options: smoe.decode(smoe.encode(source, quality=90, effort=1, **options)),
 }
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
