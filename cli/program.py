@@ -41,8 +41,8 @@ def _one_line_failures(ctx: click.Context) -> Iterator[None]:
             warnings.showwarning = _show_warning
             yield
     except click.UsageError as error:
-        error.message = printable(error.message)  # It may quote the names that a wildcard matched.
-        raise
+        # It may quote the names that a wildcard matched.
+        raise click.UsageError(printable(error.format_message()), error.ctx) from None
     except (click.exceptions.Exit, click.Abort, BrokenPipeError):
         raise
     except KeyboardInterrupt:
