@@ -65,7 +65,7 @@ def _of_residual(opened: Opened, device: str) -> _Maps:
     for window in tiles(mosaic.shape, TILE, 2):
 
         def observe(batch: Batch, target: np.ndarray, window: Window = window) -> None:
-            mean, scale = layer.network.predict(batch, layer.levels.top, layer.corrections[correction_of(batch)])
+            mean, scale = layer.predictors[correction_of(batch)](batch, layer.levels.top)
             error, place = (target - mean) / ONE, bits[window][batch.where]
             place[...] = _bits(error if layer.levels.lossless else np.rint(error), scale).reshape(place.shape)
             order[window][batch.where] = batch.plane + 1 + 0.5 ** (batch.level + 1)

@@ -73,6 +73,10 @@ class IntegerLinear:
         np.floor(sums, out=sums)
         return sums.clip(0 if relu else -ACTIVATION_LIMIT, ACTIVATION_LIMIT, out=sums)
 
+    def matrix(self) -> np.ndarray:
+        """(outputs, inputs + 1): the exact weights, with the bias as that of an input of one."""
+        return np.vstack([self._weight, (self._bias - 0.5) / ONE]).T
+
     def convolve(self, features: np.ndarray, relu: bool = False) -> np.ndarray:
         """The layer as a 3x3 convolution of (rows, columns, channels), with zeros outside."""
         padded = np.pad(features, ((1, 1), (1, 1), (0, 0)))

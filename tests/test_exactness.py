@@ -19,10 +19,10 @@ from triptych.formats.container import read_container
 from triptych.formats.picture_files import read_picture
 from triptych.models.distribution import ONE
 from triptych.models.rate import logistic_bits, scale_of
-from triptych.models.rawmeta.context import log2, peak_of
+from triptych.models.rawmeta.context import FEATURE_ONE, peak_of
 from triptych.models.rawmeta.guide_summary import summarise_guide
 from triptych.models.rawmeta.residual import ResidualNetwork
-from triptych.models.rawmeta.settings import RawmetaSettings
+from triptych.models.rawmeta.settings import DEAD_ZONE, RawmetaSettings
 from triptych.models.weights import ready
 
 TWO_MEGAPIXELS = (1216, 1648)
@@ -91,9 +91,9 @@ def test_the_residual_layer_has_the_size_that_its_float_twin_estimates(photograp
     levels = Levels(photograph.sensor, step, SquareRootLaw.of(photograph.noise), None)
 
     def estimate(batch, target):
-        offset, log_scale = twin.planes[batch.plane](torch.tensor(batch.features.T / ONE, dtype=torch.float32))
+        offset, log_scale = twin.planes[batch.plane](torch.tensor(batch.features[:-1].T / FEATURE_ONE))
         error = torch.tensor(target - (batch.reference + offset.numpy() * batch.spread).clip(0, levels.top)) / ONE
-        scale = scale_of(log_scale + torch.tensor(log2(batch.spread) / ONE))
+        scale = scale_of(log_scale + torch.tensor(batch.log_spread / ONE))
         bits.append(logistic_bits(error if lossless else error.round(), scale).sum().item())
 
     layer = ResidualLayer(load_residual(checkpoint), levels)
@@ -111,6 +111,6 @@ def test_the_latent_has_the_size_that_its_float_twin_estimates(photograph, ratio
     values = layer.analyse(photograph.mosaic)
     summary = summarise_guide(photograph.base, peak_of(photograph.warped), step, photograph.typical) / ONE
     tensors = (torch.tensor(each, dtype=torch.float32).permute(2, 0, 1)[None] for each in (values, summary))
-    (stream,), _ = layer.encode(values, 0.5)
+    (stream,), _ = layer.encode(values, DEAD_ZONE)
     estimate = networks.floats.entropy(*tensors).bits.item()
     assert 8 * len(stream[4:]) == pytest.approx(estimate, rel=0.01)

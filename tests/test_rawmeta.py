@@ -10,11 +10,13 @@ from samples import photo, saved, shot, with_chunk
 
 from triptych.codec import rawmeta
 from triptych.codec.info import describe
+from triptych.codec.rawmeta import trellis
 from triptych.codec.rawmeta.base import fit_base
 from triptych.codec.rawmeta.guide import read_guide
 from triptych.codec.rawmeta.mosaic import Sensor
 from triptych.formats.errors import TriptychError, TriptychWarning
 from triptych.formats.tiff import Directory, Tag, shorts
+from triptych.models.distribution import ONE
 from triptych.training.simulator import BAYER, MONOCHROME, X_TRANS, simulate_guide, simulate_raw
 
 PATTERNS = [BAYER, BAYER[::-1], X_TRANS, MONOCHROME, np.array([[0, 1], [3, 2], [1, 0], [3, 2]], np.uint8)]
@@ -131,3 +133,11 @@ def test_float_samples_are_refused_by_name():
     floating = dataclasses.replace(raw, tags=Directory(raw.tags.fields | {Tag.SAMPLE_FORMAT: shorts(3)}))
     with pytest.raises(TriptychError, match="floating-point"):
         rawmeta.encode(rawmeta.dng_bytes(floating), jpeg)
+
+
+@pytest.mark.parametrize("count", [1, 33, 5000])
+def test_the_trellis_stays_within_a_step_and_beats_plain_rounding(count):
+    wanted = np.rint(np.random.default_rng(count).normal(0, 3 * ONE, count)).astype(np.int32)
+    error = (trellis.reconstruct(trellis.quantise(wanted)) - wanted) / ONE
+    assert np.abs(error).max() <= 1
+    assert count < 5000 or 12 * np.mean(error**2) < 0.85

@@ -8,7 +8,8 @@ import subprocess
 import numpy as np
 import pytest
 from PIL import Image
-from samples import DATA, OLD_CPU, needs_data, real_files, run_process
+from samples import DATA, OLD_CPU, needs_data, real_files, run_process, saved
+from skimage.transform import warp
 
 from triptych.codec import rawmeta
 from triptych.evaluation.metrics import psnr
@@ -86,3 +87,23 @@ def test_editors_open_it(rebuilt, editor):
 def test_a_cameras_own_jpeg_is_registered():
     raw, jpeg = rawmeta.read_raw(DATA / "raw/pair/gopro_chart.dng"), DATA / "raw/pair/gopro_chart.JPG"
     assert raw.psnr(rawmeta.decode(jpeg, rawmeta.encode(raw, jpeg, bpp=0.05)).samples) >= 44
+
+
+def as_a_camera_might(pixels):
+    """Warped by 1.5 % at the corners, shaded, re-toned, cropped and turned."""
+    centre = np.array(pixels.shape[:2])[:, None, None] / 2
+    offsets = np.indices(pixels.shape[:2]) - centre
+    radius = (offsets**2).sum(0) / (centre**2).sum()
+    planes = [warp(plane, centre + offsets * (1 - 0.015 * radius), order=3) for plane in pixels.transpose(2, 0, 1)]
+    toned = (np.dstack(planes) * (1 - 0.2 * radius[..., None])).clip(0, 1) ** 0.8
+    return np.rot90(np.rint(255 * toned).astype(np.uint8)[20:-14, 26:-18])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", real_files("raw/test/*"), ids=lambda path: path.stem)
+def test_a_changed_guide_costs_little(path):
+    raw, pixels = rawmeta.read_raw(path), render_raw(path)
+    guides = (saved(each, "JPEG", quality=92) for each in (pixels, as_a_camera_might(pixels)))
+    plain, changed = (raw.psnr(rawmeta.decode(guide, rawmeta.encode(raw, guide, bpp=1)).samples) for guide in guides)
+    print(f"{plain:.2f} dB, and {changed:.2f} dB with the changed guide")
+    assert plain - changed <= 2.5

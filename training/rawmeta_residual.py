@@ -20,7 +20,7 @@ LEARNING_RATE = 2e-3
 BATCH_SIZE = 2048
 _WINDOW = 256
 _WINDOWS_PER_REFILL = 3
-_DRAWS_PER_REFILL = 60
+_DRAWS_PER_REFILL = 30
 _POOL_WINDOWS = 120
 _ROWS_PER_WINDOW = 8192
 _LOSSLESS_SHARE = 0.4
@@ -55,8 +55,9 @@ def _rows(example: Example, network: IntegerResidualNetwork, rng: np.random.Gene
 
     def observe(batch: context.Batch, target: np.ndarray) -> None:
         origin, lossy = batch.reference, np.full(len(target), ONE * (not lossless))
-        labels = [target - origin, batch.spread, context.log2(batch.spread), -origin, levels.top - origin, lossy]
-        rows[batch.plane].append(np.vstack([batch.features, *labels], dtype=np.float32).T / ONE)
+        labels = [target - origin, batch.spread, batch.log_spread, -origin, levels.top - origin, lossy]
+        columns = batch.features[:-1] / context.FEATURE_ONE, np.divide(labels, ONE)
+        rows[batch.plane].append(np.vstack(columns, dtype=np.float32).T)
 
     ResidualLayer(network, levels).walk(example.base, example.guide, None, example.mosaic, observe=observe)
     # A raw with no mosaic never codes its second plane.

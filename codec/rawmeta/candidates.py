@@ -1,9 +1,11 @@
 """The sidecars that one photograph can have: lossless, or from either lossy layer at any quality."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from ...formats.checkpoint import Checkpoint
 from ...formats.container import Chunk, Container
 from ...formats.raw import RawImage
 from ...models.rawmeta.guide_summary import STEP_UNIT
-from ...models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
+from ...models.rawmeta.settings import DEAD_ZONE, MASK_STEPS, STEP_RATIOS
 from ..layout import RAW_BASE, RAW_GUIDE, RAW_LATENT, RAW_LATENT_TILE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ..targets import DEFAULT_EFFORT, DEFAULT_QUALITIES
 from . import sidecar
@@ -23,15 +25,20 @@ from .mosaic import Sensor
 from .noise import estimate_noise
 from .residual import NEAREST, ResidualLayer, load_residual
 
+if TYPE_CHECKING:
+    from .polish import Polish
+
 DEFAULT_QUALITY = DEFAULT_QUALITIES["rawmeta"]
 #: The step at the default quality, in standard deviations of the noise. It doubles with every ten points less.
-DEFAULT_STEP, POINTS_PER_DOUBLING = 1.5, 10.0
+DEFAULT_STEP, POINTS_PER_DOUBLING = 1.6, 10.0
 #: Below the default, the residual layer's rounding leans towards zero, by this much at most.
-_DEAD_ZONE = 0.2
+_MAX_LEAN = 0.2
 #: The latent's elements take their means within this many bins; higher efforts try the others too.
-_THRESHOLDS = (0.56, 0.5, 0.62)
+_THRESHOLDS = (DEAD_ZONE, 0.5, 0.62)
 #: Bits per sample that the latent pays to avoid an error of one step.
 _ERROR_PRICE = 6.0
+#: A search keeps the latent's last layer while it stays within this many points of where that was fitted.
+_POLISH_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,7 @@ class Photograph:
         self.mosaic = sensor.to_mosaic(raw.samples)
         layer, self.warped, self.base = fit_base(self.mosaic, sensor, guide.pixels)
         self.noise, self.typical = estimate_noise(self.mosaic, sensor), typical_miss(self.mosaic, self.base, sensor)
+        self._polished: tuple[float, Polish | None] | None = None
         self._common = [
             *extra,
             Chunk(RAW_GUIDE, guide.hashes),
@@ -120,7 +128,7 @@ class Photograph:
 
     def by_residual(self, quality: float, effort: int) -> Candidate:
         doublings = (DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING
-        rounding = round(NEAREST * (1 - 2 * _DEAD_ZONE * min(max(doublings, 0), 1)))
+        rounding = round(NEAREST * (1 - 2 * _MAX_LEAN * min(max(doublings, 0), 1)))
         return self._residual(SquareRootLaw.of(self.noise, DEFAULT_STEP * 2**doublings), rounding, effort)
 
     def by_latent(self, quality: float, effort: int) -> Candidate:
@@ -136,8 +144,11 @@ class Photograph:
 
         def attempt(threshold: float) -> Candidate:
             streams, values = layer.encode(latent, threshold * excess)
-            chunks = [Chunk(RAW_LATENT, layer.to_bytes()), *(Chunk(RAW_LATENT_TILE, each) for each in streams)]
-            return self._candidate(chunks, lambda: layer.synthesise(values))
+            if self._polished is None or abs(self._polished[0] - quality) > _POLISH_REACH:
+                self._polished = quality, layer.fit_polish(values, self.mosaic, _ERROR_PRICE / excess**2)
+            polished = dataclasses.replace(layer, polish=self._polished[1])
+            chunks = [Chunk(RAW_LATENT, polished.to_bytes()), *(Chunk(RAW_LATENT_TILE, each) for each in streams)]
+            return self._candidate(chunks, lambda: polished.synthesise(values))
 
         def loss(candidate: Candidate) -> float:
             in_steps = STEP_UNIT * self.sensor.fine_white / (step * excess) * 10 ** (-candidate.psnr / 20)

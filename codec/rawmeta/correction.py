@@ -1,18 +1,20 @@
 """Adapting the residual network to one photograph: a correction to its last layer, where that pays for its bytes."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...formats.fields import signed
 from ...models.distribution import MAX_LOG_SCALE, MIN_LOG_SCALE, ONE, SCALE_FLOOR_LOG2
-from ...models.rawmeta.context import Batch, log2
+from ...models.rawmeta.context import DIFFERENCE_COUNTS, FEATURE_ONE, Batch
 from ...models.rawmeta.residual_integer import CORRECTION_BITS, CORRECTION_LIMIT, CORRECTIONS, correction_of
 from ..parallel import Window, in_threads
 from .residual import ResidualLayer
 
 _WINDOW = 128
+_ACROSS, _PER_COLLAGE = 4, 8
 #: Windows to learn from at each effort.
 _WINDOWS = (0, 8, 16, 24, 32, 48, 64, 96, 128)
 _ITERATIONS = 3
@@ -70,6 +72,12 @@ def _windows(shape: tuple[int, ...], count: int) -> list[Window]:
     return [np.s_[top : top + _WINDOW, left : left + _WINDOW] for top, left in corners.tolist()]
 
 
+def _collage(array: np.ndarray, windows: list[Window]) -> np.ndarray:
+    """Small windows are slow to walk one by one, and the seams between them do little harm."""
+    parts, across = [array[window] for window in windows], math.gcd(len(windows), _ACROSS)
+    return np.vstack([np.hstack(parts[start : start + across]) for start in range(0, len(parts), across)])
+
+
 def _fit(parts: list[tuple[np.ndarray, ...]], lossy: bool, share: float) -> np.ndarray | None:
     if not parts:
         return None
@@ -85,23 +93,28 @@ def _fit(parts: list[tuple[np.ndarray, ...]], lossy: bool, share: float) -> np.n
 
 
 def adapt(layer: ResidualLayer, base: np.ndarray, guide: np.ndarray, mosaic: np.ndarray, effort: int) -> ResidualLayer:
-    windows, network = _windows(mosaic.shape, _WINDOWS[effort - 1]), layer.network
+    windows = _windows(mosaic.shape, _WINDOWS[effort - 1])
 
-    def gather(window: Window) -> list[list[tuple[np.ndarray, ...]]]:
+    def gather(start: int) -> list[list[tuple[np.ndarray, ...]]]:
         found: list[list[tuple[np.ndarray, ...]]] = [[] for _ in range(CORRECTIONS)]
 
         def observe(batch: Batch, target: np.ndarray) -> None:
-            features = batch.features.T
-            inputs = np.hstack([*network.last_inputs(batch.plane, features), np.full((len(target), 1), ONE)])
-            offset, log_scale = network.outputs(batch.plane, features).T
+            predictor, features = layer.predictors[correction_of(batch)], batch.features
+            inputs = predictor.last_hidden(features)[:-1], features[: DIFFERENCE_COUNTS[batch.plane]], features[-1:]
+            offset, log_scale = predictor.outputs(features)
             mean = (batch.reference + offset * batch.spread / ONE).clip(0, layer.levels.top)
-            columns = inputs, target - mean, batch.spread, log_scale + log2(batch.spread)
-            found[correction_of(batch)].append(tuple(column.astype(np.float32) / ONE for column in columns))
+            columns = target - mean, batch.spread, log_scale + batch.log_spread
+            found[correction_of(batch)].append(
+                (np.vstack(inputs).T / FEATURE_ONE, *(column.astype(np.float32) / ONE for column in columns))
+            )
 
-        layer.walk(base[window], guide[window], None, mosaic[window], observe=observe)
+        own_base, own_guide, samples = (
+            _collage(array, windows[start : start + _PER_COLLAGE]) for array in (base, guide, mosaic)
+        )
+        layer.walk(own_base, own_guide, None, samples, observe=observe)
         return found
 
-    gathered = in_threads(gather, windows)
+    gathered = in_threads(gather, range(0, len(windows), _PER_COLLAGE))
     share = min(sum(mosaic[window].size for window in windows) / mosaic.size, 1)
     parts = [[part for found in gathered for part in found[index]] for index in range(CORRECTIONS)]
     corrections = in_threads(lambda own: _fit(own, not layer.levels.lossless, share), parts)

@@ -31,7 +31,7 @@ FILTER_LIMIT = 255
 SHADING_BITS = 11
 _MAX_GAIN = 16 << SHADING_BITS
 _PLANE_LIMIT = 1 << 18
-_STRIP_PIXELS = 1 << 17
+_STRIP_PIXELS = 1 << 18
 
 
 def _power(order: int) -> np.ndarray:
@@ -145,13 +145,23 @@ def _filter(
     planes: tuple[np.ndarray, np.ndarray], weights: np.ndarray, site: tuple[int, ...], period: tuple[int, ...]
 ) -> np.ndarray:
     """At one site of every cell. `planes` have a margin of `REACH`. The sum wraps at 32 bits."""
+    height, width = (
+        len(range(*span)) for span in zip(site, np.subtract(planes[0].shape, 2 * REACH), period, strict=True)
+    )
 
-    def at(plane: np.ndarray, row: int, column: int) -> np.ndarray:
-        inner = plane[REACH + row : len(plane) - REACH + row, REACH + column : plane.shape[1] - REACH + column]
-        return inner[site[0] :: period[0], site[1] :: period[1]]
+    @cache
+    def phase(plane: int, row: int, column: int) -> np.ndarray:
+        return planes[plane][row :: period[0], column :: period[1]].copy()  # Side by side, samples multiply faster.
 
-    total = at(planes[0], 0, 0) << FILTER_BITS
-    for plane, taps in zip(planes, weights.tolist(), strict=True):
+    def at(plane: int, row: int, column: int) -> np.ndarray:
+        (top, row), (left, column) = (
+            divmod(REACH + site[0] + row, period[0]),
+            divmod(REACH + site[1] + column, period[1]),
+        )
+        return phase(plane, row, column)[top : top + height, left : left + width]
+
+    total = at(0, 0, 0) << FILTER_BITS
+    for plane, taps in enumerate(weights.tolist()):
         for offset, weight in zip(TAPS, [-sum(taps), *taps], strict=True):
             if weight:
                 total += at(plane, *offset) * weight

@@ -1,8 +1,8 @@
 """Layer 2: the learned latent, which codes what the base misses at up to about half a bit a sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import torch
@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ...formats.checkpoint import Checkpoint
 from ...formats.errors import damaged
-from ...formats.fields import FieldReader, number
+from ...formats.fields import FieldReader, number, sized
 from ...models.device import choose_device
 from ...models.distribution import ONE
+from ...models.layers import pack, unpack
 from ...models.rawmeta.context import peak_of
 from ...models.rawmeta.guide_network import Guided
 from ...models.rawmeta.guide_summary import STEP_UNIT, summarise_guide
@@ -21,9 +22,11 @@ from ...models.rawmeta.latent_integer import Exchange, IntegerLatentEntropy, Ste
 from ...models.rawmeta.settings import BLOCK, CHANNELS, MASK_STEPS, RawmetaSettings
 from ...models.weights import ready
 from ..entropy import Coder, Decoder, Encoder
-from ..halo import halo_tiles, paste, scaled
+from ..halo import HaloTile, halo_tiles, paste, scaled
 from ..parallel import Window, in_threads, tiles
+from . import polish
 from .mosaic import Sensor
+from .polish import Polish
 
 #: Latent positions along the side of a stream's tile, and of a transform's. Only the first is part of the format.
 TILE, _TRANSFORM_TILE = 96, 80
@@ -67,16 +70,18 @@ class LatentLayer:
     typical: int
     #: Order masks from this one on are not coded, and their positions take their means.
     mask_steps: int = MASK_STEPS
+    polish: Polish | None = None
 
     @classmethod
     def read(
         cls, reader: FieldReader, networks: Networks, sensor: Sensor, base: np.ndarray, guide: np.ndarray
     ) -> "LatentLayer":
         step, typical = reader.number(_MAX_STEP, 1), reader.number(_MAX_STEP, 1)
-        return cls(networks, sensor, base, guide, step, typical, reader.number(MASK_STEPS, 1))
+        mask_steps, inputs = reader.number(MASK_STEPS, 1), polish.input_count(networks.floats.guide.head.in_channels)
+        return cls(networks, sensor, base, guide, step, typical, mask_steps, Polish.read(reader.sized(), inputs))
 
     def to_bytes(self) -> bytes:
-        return number(self.step, self.typical, self.mask_steps)
+        return number(self.step, self.typical, self.mask_steps) + sized(self.polish.to_bytes() if self.polish else b"")
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -85,6 +90,9 @@ class LatentLayer:
     def _tensor(self, array: np.ndarray, unit: float) -> Tensor:
         values = torch.from_numpy(np.atleast_3d(array).astype(np.float32)).to(self.networks.device)
         return values.permute(2, 0, 1)[None] / unit
+
+    def _light(self, mosaic: np.ndarray, window: Window) -> Tensor:
+        return self._tensor(self.sensor.fine(_under(mosaic, window)), self.sensor.fine_white)
 
     def _guided(self, window: Window) -> Guided:
         white = self.sensor.fine_white
@@ -100,18 +108,34 @@ class LatentLayer:
         """The latent in steps, not yet quantised."""
         latent = np.empty(self.shape, np.float32)
         for part in halo_tiles(self.shape, _TRANSFORM_TILE, REACH):
-            samples = self._tensor(self.sensor.fine(_under(mosaic, part.outer)), self.sensor.fine_white)
-            found = self.networks.floats.analysis(samples, self._guided(part.outer))
+            found = self.networks.floats.analysis(self._light(mosaic, part.outer), self._guided(part.outer))
             latent[part.core] = found[0].permute(1, 2, 0)[part.inner].nan_to_num().cpu().numpy()
         return latent
+
+    def _planes(self, values: np.ndarray) -> Iterator[tuple[HaloTile, Guided, Tensor]]:
+        """The network's four planes, tile by tile."""
+        limits = self.sensor.fine(np.array([self.sensor.lowest, self.sensor.highest])) / self.sensor.fine_white
+        for part in halo_tiles(self.shape, _TRANSFORM_TILE, REACH):
+            guided = self._guided(part.outer)
+            light = self.networks.floats.synthesis(self._tensor(values[part.outer], ONE), guided)
+            yield part, guided, pack(light.nan_to_num().clamp(*limits), 2)
+
+    @torch.no_grad()
+    def fit_polish(self, values: np.ndarray, mosaic: np.ndarray, price: float) -> Polish | None:
+        sums = (
+            polish.products(planes, guided, scaled(part.inner, BLOCK // 2), pack(self._light(mosaic, part.outer), 2))
+            for part, guided, planes in self._planes(values)
+        )
+        return polish.fit(reduce(np.add, sums), price)
 
     @torch.no_grad()
     def synthesise(self, values: np.ndarray) -> np.ndarray:
         """The decoded latent, as activations -> the mosaic."""
         sensor, mosaic = self.sensor, np.empty(self.base.shape, np.uint16)
-        for part in halo_tiles(self.shape, _TRANSFORM_TILE, REACH):
-            light = self.networks.floats.synthesis(self._tensor(values[part.outer], ONE), self._guided(part.outer))
-            samples = light[0, 0][scaled(part.inner, BLOCK)] * (sensor.white_level - sensor.black_level)
+        for part, guided, planes in self._planes(values):
+            if self.polish is not None:
+                planes = self.polish.apply(planes, guided, scaled(part.inner, BLOCK // 2))
+            samples = unpack(planes, 2)[0, 0][scaled(part.inner, BLOCK)] * (sensor.white_level - sensor.black_level)
             samples = (samples.nan_to_num() + sensor.black_level).round().clamp(sensor.lowest, sensor.highest)
             paste(mosaic, scaled(part.core, BLOCK), samples.cpu().numpy())
         return mosaic

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...formats.errors import damaged
 from ...formats.fields import FieldReader, inflate, number, sized
-from ...models.distribution import ONE
+from ...models.distribution import FRACTION_BITS, ONE
 from ...models.rawmeta.context import log2
 from .mosaic import Sensor
 from .noise import Noise
@@ -22,6 +22,8 @@ _GUARD_BITS = 8
 _MAX_SHOT, _MAX_READ = 1 << 34, (1 << 42) - 1
 #: Coarse enough to keep the way back a small table, and fine enough not to matter.
 _INVERSE_SHIFT = 5
+#: Over twice any error, so that clipped samples stay clipped, and the others not.
+_CLIPPING_GAP = 2 * ONE + ONE // 8
 
 
 @dataclass(frozen=True)
@@ -111,13 +113,21 @@ class Levels:
     def _levels(self) -> np.ndarray:
         levels = np.concatenate([[0], np.cumsum(self._rises) >> _GUARD_BITS])
         if not self.lossless:
-            # A gap wider than any error keeps clipped samples clipped, and the others not.
-            levels[1:] += (self._values[1:] >= min(self.sensor.white_level, self.sensor.highest)) * (ONE + ONE // 4)
+            levels[1:] += (self._values[1:] >= min(self.sensor.white_level, self.sensor.highest)) * _CLIPPING_GAP
         return levels.astype(np.int32)
 
     @property
     def top(self) -> int:
         return int(self._levels[-1])
+
+    @cached_property
+    def _coarse(self) -> np.ndarray:
+        below = np.searchsorted(self._levels, np.arange(0, self.top + 1, ONE), "right") - 1
+        return np.append(self._rises < (ONE - ONE // 10 << _GUARD_BITS), False)[below]
+
+    def is_coarse(self, levels: np.ndarray) -> np.ndarray:
+        """Whether a step there is clearly wider than the gap between two values. If not, plain rounding is exact."""
+        return self._coarse.take(levels >> FRACTION_BITS, mode="clip")
 
     @cached_property
     def _by_fine(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -11,16 +11,26 @@ from ...formats.errors import damaged
 from ...formats.fields import FieldReader, number, signed
 from ...models.distribution import FRACTION_BITS, ONE, SCALE_COUNT
 from ...models.rawmeta.context import PLANE_SITES, Batch, Guidance, TileContext, peak_of
-from ...models.rawmeta.residual_integer import CORRECTION_LIMIT, CORRECTIONS, IntegerResidualNetwork, correction_of
+from ...models.rawmeta.residual_integer import (
+    CORRECTION_LIMIT,
+    CORRECTIONS,
+    IntegerResidualNetwork,
+    Predictor,
+    correction_of,
+)
 from ...models.rawmeta.settings import RawmetaSettings
 from ..entropy import Coder, Decoder, Encoder
 from ..parallel import Window, in_threads, tiles
+from . import trellis
 from .levels import Levels
 from .mosaic import Sensor
 
 TILE = 1024
 NEAREST = ONE // 2
 _FIRST_SCALE = SCALE_COUNT - 24
+_MAX_STEPS = 1 << 17
+#: The trellis pays from this scale index on, about a fifth of a step, and is worth starting for this many samples.
+_TRELLIS_SCALE, _TRELLIS_SAMPLES = 19, 256
 
 Observer = Callable[[Batch, np.ndarray], None]
 
@@ -28,6 +38,12 @@ Observer = Callable[[Batch, np.ndarray], None]
 @lru_cache(maxsize=2)
 def load_residual(checkpoint: Checkpoint) -> IntegerResidualNetwork:
     return IntegerResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual, checkpoint.tensors)
+
+
+def _exchange(coder: Coder | None, mean: np.ndarray, scale: np.ndarray, symbols: np.ndarray | None) -> np.ndarray:
+    found = symbols if coder is None else coder.logistic(mean, scale, symbols)
+    assert found is not None
+    return found
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,32 @@ class ResidualLayer:
         corrections = (number(0) if each is None else number(1) + signed(each.T) for each in self.corrections)
         return self.levels.to_bytes() + b"".join(corrections)
 
+    @cached_property
+    def predictors(self) -> list[Predictor]:
+        return [self.network.predictor(index // 2, each) for index, each in enumerate(self.corrections)]
+
+    def _code_lossy(
+        self, coder: Coder | None, mean: np.ndarray, scale: np.ndarray, wanted: np.ndarray | None, rounding: int
+    ) -> np.ndarray:
+        """Symbols count steps from the mean. Samples that are far from certain go through the trellis."""
+        uncertain = np.flatnonzero((scale >= _TRELLIS_SCALE) & self.levels.is_coarse(mean))
+        centre, symbols = np.zeros_like(mean), None
+        if steered := len(uncertain) >= _TRELLIS_SAMPLES:
+            centre[uncertain] = -trellis.OFFSET
+        if wanted is not None:
+            miss, bias = wanted - mean, np.where(wanted >= self.levels.top, np.int32(NEAREST), np.int32(rounding))
+            symbols = np.sign(miss) * (np.abs(miss) + bias >> FRACTION_BITS)
+            if steered:
+                own = miss[uncertain]
+                if rounding < NEAREST:
+                    own -= own.clip(-ONE, ONE) * (NEAREST - bias[uncertain]) >> FRACTION_BITS
+                symbols[uncertain] = trellis.quantise(own)
+        symbols = _exchange(coder, centre, scale, symbols).clip(-_MAX_STEPS, _MAX_STEPS)
+        steps = symbols << FRACTION_BITS
+        if steered:
+            steps[uncertain] = trellis.reconstruct(symbols[uncertain])
+        return (mean + steps).clip(-ONE, self.levels.top + ONE)
+
     def walk(
         self,
         base: np.ndarray,
@@ -71,17 +113,12 @@ class ResidualLayer:
         target = None if samples is None else levels.of_samples(samples)
 
         def code(where: Window, mean: np.ndarray, scale: np.ndarray) -> None:
-            # Lossless symbols are the levels themselves; lossy ones count steps from the mean.
-            origin = np.zeros_like(mean) if levels.lossless else mean
-            symbols = None
-            if target is not None:
-                wanted = target[where].ravel() - origin
-                bias = np.where(target[where].ravel() >= levels.top, NEAREST, rounding)
-                symbols = np.sign(wanted) * ((np.abs(wanted) + bias) >> FRACTION_BITS)
-            if coder is not None:
-                symbols = coder.logistic(mean - origin, scale, symbols)
-            assert symbols is not None
-            values = (origin + (symbols.astype(np.int64) << FRACTION_BITS)).clip(-ONE, levels.top + ONE)
+            wanted = None if target is None else target[where].ravel()
+            if levels.lossless:
+                symbols = _exchange(coder, mean, scale, None if wanted is None else wanted >> FRACTION_BITS)
+                values = symbols.clip(0, levels.top >> FRACTION_BITS) << FRACTION_BITS
+            else:
+                values = self._code_lossy(coder, mean, scale, wanted, rounding)
             context.record(where, values, values - mean)
 
         for plane, (row, column) in enumerate(PLANE_SITES):
@@ -93,8 +130,8 @@ class ResidualLayer:
             for batch in context.batches(plane):
                 if observe is not None and target is not None:
                     observe(batch, target[batch.where].ravel())
-                code(batch.where, *self.network.predict(batch, levels.top, self.corrections[correction_of(batch)]))
-        return levels.to_samples(context.miss + guidance.base)
+                code(batch.where, *self.predictors[correction_of(batch)](batch, levels.top))
+        return levels.to_samples(context.values)
 
     def encode(
         self, base: np.ndarray, guide: np.ndarray, mosaic: np.ndarray, rounding: int

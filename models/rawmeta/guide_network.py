@@ -25,6 +25,8 @@ class Guided:
     clipped: Tensor
     step: Tensor
     scales: list[Tensor]
+    #: The last hidden layer, from which `planes` comes.
+    hidden: Tensor
 
 
 def biased(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
@@ -81,6 +83,7 @@ class GuideNetwork(nn.Module):
         for layer in self.down:
             scales.append(layer(scales[-1]))
         clipped = clipped.amax(1, keepdim=True)
-        shift, sharpen, lift = self.head(functional.gelu(scales[0] + sub_pixel(self.up(scales[1])))).chunk(3, 1)
+        hidden = functional.gelu(scales[0] + sub_pixel(self.up(scales[1])))
+        shift, sharpen, lift = self.head(hidden).chunk(3, 1)
         improved = planes + 0.5 * (typical * shift + sharpen * detail) + 0.3 * lift * planes * clipped
-        return Guided(improved, detail, clipped, step, scales)
+        return Guided(improved, detail, clipped, step, scales, hidden)

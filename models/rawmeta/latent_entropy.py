@@ -19,6 +19,7 @@ from .guide_summary import FEATURES
 from .settings import (
     BIN_OCTAVES,
     CHANNELS,
+    DEAD_ZONE,
     HYPER_BLOCK,
     MASK_STEPS,
     NOISE_TABLE_SIDE,
@@ -28,6 +29,8 @@ from .settings import (
 )
 
 _TEMPERATURE = 0.5
+#: How much wider the noisy latent is than its symbols.
+_NOISY_SCALE, _NOISY_FLOOR = 1.15, 0.02
 
 
 def _noise_table() -> Tensor:
@@ -98,6 +101,19 @@ class ContextModel(nn.Module):
         masks.append(1 - done)
         return masks[::-1] if self.settings.order == "reversed" else masks
 
+    def _quantise(self, exact: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The symbols and their bits."""
+        symbols = round_through(exact)
+        if not self.noisy:
+            return symbols, logistic_bits(symbols, scale)
+        symbols = symbols - (symbols * (exact.abs() <= DEAD_ZONE)).detach()
+        # Scales that learned from the noise would be too wide for the symbols, of which nearly all are zero.
+        bits = logistic_bits(symbols.detach(), scale)
+        if self.training:
+            noisy = logistic_bits(add_noise(exact), _NOISY_SCALE * scale.detach() + _NOISY_FLOOR)
+            bits = bits + noisy - noisy.detach()
+        return symbols, bits
+
     def forward(self, latent: Tensor, side: Tensor, steps: int = MASK_STEPS) -> Coded:
         """Positions of the steps from `steps` on are not coded, and take their means."""
         latent, side = latent.float(), side.float()
@@ -113,10 +129,10 @@ class ContextModel(nn.Module):
             mean = mean / 4 + functional.pad(linear, (0, 0, 0, 0, 0, latent.shape[1] - self.smooth))
             width = torch.exp2((log_bin / 4 * self.settings.adaptive_bins).clamp(-BIN_OCTAVES, BIN_OCTAVES))
             exact = (latent - mean) / width
-            symbols = round_through(exact) * (step < steps)
+            symbols = torch.zeros_like(exact)
             if step < steps:
-                costed = add_noise(exact) if self.noisy and self.training else symbols
-                bits = bits + (logistic_bits(costed, scale_of(log_scale)).sum(1, keepdim=True) * mask).sum((1, 2, 3))
+                symbols, costs = self._quantise(exact, scale_of(log_scale))
+                bits = bits + (costs.sum(1, keepdim=True) * mask).sum((1, 2, 3))
             values = values + mask * (mean + symbols * width)
             if step < len(masks) - 1:
                 logs = signed_log(symbols)

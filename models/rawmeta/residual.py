@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .context import DIFFERENCE_COUNTS, FEATURE_COUNTS
-from .settings import ResidualSettings
+from .settings import HIDDEN_LIMIT, ResidualSettings
 
 
 class PlaneNetwork(nn.Module):
@@ -25,7 +25,7 @@ class PlaneNetwork(nn.Module):
         """(n, features) -> the mean's offset in spreads, and the log2 of the scale over the spread."""
         hidden = features
         for layer in self.hidden:
-            hidden = functional.relu(layer(hidden))
+            hidden = functional.hardtanh(layer(hidden), 0, HIDDEN_LIMIT)
         offset, log_scale = torch.unbind(self.output(hidden) + self.direct(features[:, : self.differences]), 1)
         return offset, log_scale
 

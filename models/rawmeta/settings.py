@@ -14,8 +14,12 @@ NOISE_TABLE_SIDE = 8
 ORDER_WIDTH = 16
 #: Bin widths run from `2 ** -BIN_OCTAVES` to `2 ** BIN_OCTAVES`.
 BIN_OCTAVES = 1
+#: Elements of the latent that lie within this many bins of their means take them.
+DEAD_ZONE = 0.56
 #: The quantiser steps that the latent is trained for, as multiples of the base's typical miss.
 STEP_RATIOS = (2.0, 50.0)
+#: The most that a hidden unit of the residual network gives.
+HIDDEN_LIMIT = 32
 ORDERS = ("learned", "reversed", "fixed", "none")
 BACKBONES = ("asymmetric", "downsampling", "wide-downsampling", "full-resolution")
 
