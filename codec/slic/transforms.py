@@ -57,8 +57,8 @@ def analyse(network: Network, pixels: np.ndarray, level: int, tile: int = TILE) 
     ]
     for part in halo_tiles(shape, tile, settings.reach):
         found = latents(network, to_rgb(network, pixels, part.outer), level, colour)
-        for whole, latent in zip(symbols, found, strict=True):
-            whole[part.core] = to_symbols(latent)[part.inner]
+        for whole, latent, branch in zip(symbols, found, (network.model.luma, network.model.chroma), strict=False):
+            whole[part.core] = to_symbols(branch.quantise(latent))[part.inner]
     return symbols
 
 

@@ -19,6 +19,8 @@ _RGB_TO_YUV = (
     (1 / math.sqrt(6), 0.0, -1 / math.sqrt(6)),
     (-1 / math.sqrt(18), 2 / math.sqrt(18), -1 / math.sqrt(18)),
 )
+#: In steps. A symbol nearer to zero is cheaper, which is worth a little more error.
+_LEAN = 0.05
 
 
 def rgb_to_yuv(rgb: Tensor) -> Tensor:
@@ -44,15 +46,22 @@ class Branch(nn.Module):
         """Latents in quantiser steps, not yet rounded: (batch, rows, columns, channels)."""
         return (self.analysis(planes, quality, guide) * self.gain(quality)).permute(0, 2, 3, 1)
 
+    def quantise(self, latent: Tensor) -> Tensor:
+        """Round, with the gradient of the identity. All but the first group, which is predicted, lean towards zero."""
+        lean = _LEAN * latent.detach().sign()
+        lean[..., : self.entropy.settings.groups[0]] = 0
+        return round_through(latent - lean)
+
     def synthesise(self, symbols: Tensor, quality: Tensor, guide: Tensor | None = None) -> Tensor:
         return self.synthesis(symbols.permute(0, 3, 1, 2) / self.gain(quality), quality, guide)
 
     def bits(self, latent: Tensor, quality: Tensor, noisy: bool) -> Tensor:
         """Estimated bits per picture: of the rounded latents, or of noisy ones, whose gradient trains the analysis."""
-        quantise = add_noise if noisy else round_through
-        predicted = self.entropy(round_through(latent), quality)
-        latent_bits = logistic_bits(quantise(latent) - predicted.mean, predicted.scale)
-        hyper_bits = logistic_bits(quantise(predicted.hyper_latent) - predicted.hyper_mean, predicted.hyper_scale)
+        symbols = self.quantise(latent)
+        predicted = self.entropy(symbols, quality)
+        hyper = (add_noise if noisy else round_through)(predicted.hyper_latent)
+        latent_bits = logistic_bits((add_noise(latent) if noisy else symbols) - predicted.mean, predicted.scale)
+        hyper_bits = logistic_bits(hyper - predicted.hyper_mean, predicted.hyper_scale)
         return latent_bits.sum((1, 2, 3)) + hyper_bits.sum((1, 2, 3))
 
 
@@ -70,7 +79,7 @@ class SlicModel(nn.Module):
         chroma_latent = self.chroma.analyse(chroma, quality, luma)
         bits = self.luma.bits(luma_latent, quality, self.training)
         bits = bits + self.chroma.bits(chroma_latent, quality, self.training)
-        decoded = self.synthesise(round_through(luma_latent), round_through(chroma_latent), quality)
+        decoded = self.synthesise(self.luma.quantise(luma_latent), self.chroma.quantise(chroma_latent), quality)
         return decoded, bits / luma[0].numel()
 
     def synthesise(self, luma_symbols: Tensor, chroma_symbols: Tensor, quality: Tensor) -> Tensor:

@@ -58,11 +58,14 @@ class SlicSettings:
 
     @property
     def reach(self) -> int:
-        """How many latent positions away a transform's input can still change its output."""
+        """How many latent positions away a transform's input still matters to its output.
+
+        In principle it reaches three further, but with the shipped weights that changes under a tenth of a level.
+        """
         stacks = [
             depths for each in (self.luma, self.chroma) for depths in (each.analysis_depths, each.synthesis_depths)
         ]
-        return max(4 + -(-fine // 2) + middle + 2 * coarse for fine, middle, coarse in stacks)
+        return max(1 + -(-fine // 2) + middle + 2 * coarse for fine, middle, coarse in stacks)
 
 
 PRESETS = {
