@@ -50,6 +50,16 @@ def _verdict(outcome: Outcome) -> str:
     return f"{outcome.source}: {status}" + (f" ({_mode(facts)})" if "raw" in facts and not facts["raw"] else "")
 
 
+def _batch_summary(counts: Counter[str], totals: Counter[str], ignored: int) -> str:
+    names = {SKIPPED: "skipped as finished"}
+    parts = [f"{count} {names.get(status, status)}" for status, count in sorted(counts.items())] or ["nothing to do"]
+    if ignored:
+        parts.append(f"{ignored} other files skipped")
+    if counts[DONE]:
+        parts.append(_sizes(totals))
+    return "; ".join(parts)
+
+
 @dataclass(frozen=True)
 class Runner:
     jobs: int | None
@@ -134,13 +144,6 @@ class Runner:
         finally:
             remove_leftovers(job.output for job in plan.jobs if job.output)
         if not self.quiet and not alone:
-            names = {SKIPPED: "skipped as finished"}
-            parts = [f"{count} {names.get(status, status)}" for status, count in sorted(counts.items())] or [
-                "nothing to do"
-            ]
-            parts += [f"{plan.ignored} other files skipped"] * bool(plan.ignored) + [_sizes(totals)] * bool(
-                counts[DONE]
-            )
-            say(f"{'; '.join(parts)}; {time.perf_counter() - began:.1f} s")
+            say(f"{_batch_summary(counts, totals, plan.ignored)}; {time.perf_counter() - began:.1f} s")
         if counts[FAILED]:
             raise click.exceptions.Exit(FAILURE)

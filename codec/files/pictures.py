@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...formats.container import codec_at, read_container
-from ...formats.errors import TriptychError
+from ...formats.errors import about
 from ...formats.picture import Picture
 from ...formats.picture_files import RAW_SUFFIXES, check_suffix, looks_like_picture, picture_bytes
 from ..weights import find_checkpoint
@@ -49,14 +49,12 @@ def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result
 
 
 def decode_data(call: Call, coded: bytes, source: Path, output: Output) -> Result:
-    suffix, origin = ".png" if output.path == PIPE else output.path.suffix, call.origin(coded, decoding=True)
+    suffix = ".png" if output.path == PIPE else output.path.suffix
+    origin = call.origin(coded, decoding=True) if output.in_batch else b""
     if output.is_decoded_from(origin):
         return Result(SKIPPED)
-    try:
+    with about(output.path):
         check_suffix(suffix)
-    except TriptychError as error:
-        error.path = output.path
-        raise
     # A bad source is refused before the codec, and with it torch, is loaded.
     header = read_container(coded, call.codec, call.options["max_pixels"]).header
     output.check_for_decoder(source)
