@@ -77,7 +77,8 @@ def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output) -> 
     if jpeg is None:
         raise lost_jpeg()
     coded, max_pixels = read_input(source), call.options["max_pixels"]
-    sidecar, origin = read_container(coded, "rawmeta", max_pixels), call.origin(coded, decoding=True)
+    sidecar = read_container(coded, "rawmeta", max_pixels)
+    origin = call.origin(coded, decoding=True) if output.in_batch else b""
     if output.is_decoded_from(origin):
         return Result(SKIPPED)
     if output.path != PIPE and output.path.suffix.lower() != ".dng":
