@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,13 +74,9 @@ def evaluate(
 
     def without_latent(shot: Shot, bpp: float) -> tuple[int, np.ndarray]:
         photo = Photograph(shot.raw, shot.guide, find_checkpoint("rawmeta", model["checkpoint"]), model["device"], [])
-        scale, budget = (
-            residual_scale(photo.quality_at(4 / math.sqrt(bpp))),
-            Target(bpp=bpp).budget(shot.raw.samples.size),
-        )
-        data = fit_size(
-            lambda quality: photo.by_residual(quality, effort), lambda each: each.size, budget, scale
-        ).to_bytes()
+        scale = residual_scale(photo, photo.quality_at(2 / math.sqrt(bpp)))
+        budget = Target(bpp=bpp).budget(shot.raw.samples.size)
+        data = fit_size(partial(photo.by_residual, effort=effort), lambda each: each.size, budget, scale).to_bytes()
         return len(data), rawmeta.decode(shot.guide, data, **model).samples
 
     rates = tuple(rates or RATES)

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 _LATENT_QUALITY, _LATENT_RATIO = 60.0, 3.0
 #: Searches may go further either way, in those same multiples.
 _LATENT_RATIOS, _FINEST_QUALITY = (800.0, 1.5), 180.0
+#: With wider steps than this, the residual layer only spoils the base.
+_COARSEST_RESIDUAL = 16.0
 #: Rates between which either layer may win.
 _OVERLAP = (0.3, 1.0)
 
@@ -41,8 +43,9 @@ def _latent_scale(photo: Photograph, start: float) -> Scale:
     return Scale(photo.quality_at(start), doublings=0.17, decibels=0.3, low=low, high=high)
 
 
-def residual_scale(start: float) -> Scale:
-    return Scale(start, doublings=0.05, decibels=0.55, low=-60, high=_FINEST_QUALITY)
+def residual_scale(photo: Photograph, start: float) -> Scale:
+    low = min(photo.quality_at(_COARSEST_RESIDUAL), _LATENT_QUALITY)
+    return Scale(start, doublings=0.05, decibels=0.55, low=low, high=_FINEST_QUALITY)
 
 
 def _by_size(photo: Photograph, target: Target) -> Candidate:
@@ -56,7 +59,7 @@ def _by_size(photo: Photograph, target: Target) -> Candidate:
         return exact
     searches = [
         partial(search, photo.by_latent, _latent_scale(photo, 2.5 / target.bpp**0.5)),
-        partial(search, photo.by_residual, residual_scale(photo.quality_at(4) + 10 * target.bpp)),
+        partial(search, photo.by_residual, residual_scale(photo, photo.quality_at(4) + 10 * target.bpp)),
     ]
     first, second = searches if target.bpp < _OVERLAP[1] else searches[::-1]
     found = [first()]
@@ -80,7 +83,7 @@ def _by_psnr(photo: Photograph, target: Target) -> Candidate:
     ratio = 12**0.5 * 10 ** (-floor / 20) / photo.typical_share
     found = [search(photo.by_latent, _latent_scale(photo, 2 * ratio))] if ratio > 1 else []
     if not found or found[0].psnr < floor or 8 * found[0].size > _OVERLAP[0] * photo.raw.samples.size:
-        found.append(search(photo.by_residual, residual_scale(photo.quality_at(ratio))))
+        found.append(search(photo.by_residual, residual_scale(photo, photo.quality_at(ratio))))
     if found[-1].psnr < floor or ratio * photo.typical_share * (photo.raw.white_level - photo.raw.black_level) < 2:
         found.append(photo.lossless(effort))
     best = min(found, key=lambda each: (each.psnr < floor, each.size))

@@ -14,7 +14,9 @@ from ..entropy import Coder, Decoder, Encoder
 from ..entropy.adaptive import code_flags, code_signed
 from ..parallel import Window, spans
 
-_NEIGHBOURS = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
+#: On one plane's grid, as offsets into the padded plane.
+_REACH = 2
+_NEIGHBOURS = [(row, column) for row, column in np.ndindex(5, 5) if 0 < abs(row - _REACH) + abs(column - _REACH) <= 2]
 _STRIP_POSITIONS = 1 << 13
 _MAX_SHIFT, _MAX_WEIGHT = 31, 1 << 15
 #: What one more input costs, about.
@@ -24,20 +26,21 @@ _MIN_NOVELTY = 1e-4
 
 
 def input_count(hidden_width: int) -> int:
-    return 2 * PLANES * (len(_NEIGHBOURS) + 1) + 2 * hidden_width + 1
+    return 2 * PLANES * (len(_NEIGHBOURS) + 1) + 3 * hidden_width + 1
 
 
 def inputs(planes: Tensor, guided: Guided, window: Window) -> Iterator[tuple[Window, Tensor]]:
     """Strips of `window`, each with its inputs (count, rows, columns), in steps. `planes` are the decoded ones."""
     both = torch.cat([planes - guided.planes, guided.planes], 1) / guided.step
-    padded, (rows, columns) = functional.pad(both, (1, 1, 1, 1), mode="replicate")[0], window
+    padded, (rows, columns) = functional.pad(both, [_REACH] * 4, mode="replicate")[0], window
     for span in spans(rows.stop - rows.start, max(_STRIP_POSITIONS // (columns.stop - columns.start), 1)):
         top, bottom = rows.start + span.start, rows.start + span.stop
         centre, hidden, clipped = (each[0, :, top:bottom, columns] for each in (both, guided.hidden, guided.clipped))
         around = [
             padded[:, top + y : bottom + y, columns.start + x : columns.stop + x] - centre for y, x in _NEIGHBOURS
         ]
-        parts = [centre, *around, hidden, hidden * clipped, torch.ones_like(clipped)]
+        level = guided.planes[0, :, top:bottom, columns].mean(0).clamp_min(0).sqrt()
+        parts = [centre, *around, hidden, hidden * clipped, hidden * level, torch.ones_like(clipped)]
         yield (slice(top, bottom), columns), torch.cat([part.contiguous() for part in parts])
 
 
