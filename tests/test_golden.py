@@ -1,0 +1,52 @@
+"""Files from `make_golden.py`. Once released they stay for ever, and must decode as they first did."""
+
+import numpy as np
+import pytest
+import tifffile
+from make_golden import GOLDEN
+from samples import y4m_bytes
+
+from triptych.codec import rawmeta, slic, smoe
+from triptych.codec.layout import RAW_LATENT
+from triptych.formats.container import read_container
+from triptych.formats.picture_files import picture_bytes, read_picture
+from triptych.formats.tiff import read_directory
+
+
+def each(suffix):
+    return pytest.mark.parametrize("result", sorted(GOLDEN.glob(f"*{suffix}")), ids=lambda path: path.stem)
+
+
+def apart(first, second):
+    assert (first.shape, first.dtype) == (second.shape, second.dtype)
+    return np.abs(first.astype(int) - second).max()
+
+
+def test_none_is_missing():
+    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [15, 3, 10]
+
+
+@each(".png")
+def test_pictures(result):
+    coded, expected = result.with_suffix(""), read_picture(result)
+    picture = (slic.decompress if coded.suffix == ".slic" else smoe.decode)(coded)
+    assert apart(picture.pixels, expected.pixels) <= 1
+    assert np.array_equal(picture.alpha, expected.alpha)
+    assert read_picture(picture_bytes(picture)).metadata == expected.metadata
+
+
+@each(".y4m")
+def test_streams(result):
+    decoder, expected = smoe.StreamDecoder(result.with_suffix("").read_bytes()), result.read_bytes()
+    decoded = y4m_bytes(decoder.video, decoder)
+    assert decoded.split(b"\n")[0] == expected.split(b"\n")[0]
+    assert apart(*(np.frombuffer(data, np.uint8) for data in (decoded, expected))) <= 1
+
+
+@each(".dng")
+def test_raws(result):
+    sidecar, samples = result.with_suffix(""), tifffile.imread(result)
+    raw = rawmeta.decode(result.with_suffix(".guide"), sidecar)
+    assert apart(raw.samples, samples) <= bool(read_container(sidecar, "rawmeta").all(RAW_LATENT))
+    tags = read_directory(rawmeta.dng_bytes(raw)).fields
+    assert read_directory(result.read_bytes()).fields.items() <= tags.items()
