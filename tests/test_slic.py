@@ -92,10 +92,13 @@ def test_a_strip_of_several_streams_comes_back():
     assert psnr(pixels, round_trip(pixels)[1]) > 30
 
 
-def test_a_higher_effort_is_better_at_the_same_size():
-    pixels = photo(128, 128)
-    size, refined = round_trip(pixels, quality=40, effort=5)
-    assert psnr(pixels, refined) > psnr(pixels, round_trip(pixels, bpp=8 * size / 128**2)[1])
+@pytest.mark.parametrize(
+    "pixels", [photo(128, 128), photo(128, 128)[..., 1], photo(16, 880)], ids=["colour", "grey", "tiled"]
+)
+def test_a_higher_effort_is_better_than_a_slightly_larger_plain_file(pixels):
+    size, refined = round_trip(pixels, quality=40, effort=4)
+    larger = 1.02 * 8 * size / np.prod(pixels.shape[:2])
+    assert psnr(pixels, refined) > psnr(pixels, round_trip(pixels, bpp=larger)[1])
 
 
 def test_a_model_without_context_codes_and_needs_its_checkpoint(tmp_path):

@@ -1,82 +1,123 @@
-"""Higher efforts: descent on one picture's latents, by stochastic Gumbel annealing (Yang et al. 2020)."""
+"""Higher efforts: annealed descent on one picture's symbols, a step up or down at a time.
+
+Each round prices both moves of every symbol from one gradient, and makes some of those that pay. Descent on
+continuous latents does worse here: most symbols are zero, and any blur around them costs more than it can win.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...models.rate import logistic_bits, round_through
+from ...models.rate import logistic_bits, signed_log
+from ...models.slic.entropy import EntropyModel
 from ...models.slic.loss import LossWeights, distortion
 from ...models.slic.model import yuv_to_rgb
 from ..halo import halo_tiles
+from ..parallel import Window
 from .network import Network
-from .transforms import Symbols, latent_shape, latents, to_rgb, to_symbols
+from .transforms import Symbols, latent_shape, to_rgb, to_symbols, to_tensor
 
-#: Steps of descent at each effort above the default.
-STEPS = {4: 12, 5: 25, 6: 50, 7: 100, 8: 180, 9: 300}
+#: Rounds at each effort above the default.
+ROUNDS = {4: 12, 5: 18, 6: 26, 7: 38, 8: 55, 9: 80}
+#: More MSE than in training, whose weights would give nearly all of the gain to MS-SSIM.
+_WEIGHTS = LossWeights(mse=0.0095, ms_ssim=3.5, ciede2000=0.11)
 _TILE, _MARGIN = 48, 3
-#: How far, in quantiser steps, Adam may carry a latent over the whole run.
-_TRAVEL = 5.0
-_MAX_RATE = 0.08
-_HOTTEST, _COLDEST = 0.35, 0.1
+#: The distortion's second derivative, in bits per squared step: a first guess, and the range that is believed.
+_CURVATURE, _CURVATURE_RANGE = 17.0, (4.0, 80.0)
+#: Moves are priced as if each were alone, so only this share of them is made: in the first round, and in the last.
+_FIRST_SHARE, _LAST_SHARE = 0.4, 0.12
+#: In bits: what a move must gain, and by how much an early round may miss that, for each round that is left.
+_LEAST_GAIN, _HEAT = 0.4, 0.025
+_COLD_SHARE = 0.15
+_NUDGE = 1e-3
 
 
-def _soft_round(values: Tensor, temperature: float, generator: torch.Generator) -> Tensor:
-    """Draw between the two nearest whole numbers; the colder, the surer that it is the nearer."""
-    below = values.detach().floor()
-    part = (values - below).clamp(1e-4, 1 - 1e-4)
-    preference = (torch.atanh(part) - torch.atanh(1 - part)) / temperature
-    noise = torch.logit(torch.rand(values.shape, generator=generator), 1e-6).to(values.device)
-    return below + torch.sigmoid((preference + noise) / temperature)
-
-
-def _loss(network: Network, rgb: Tensor, symbols: list[Tensor], level: int) -> Tensor:
-    """In bits."""
-    model, quality = network.model, network.quality(level)
+def _distortion(network: Network, rgb: Tensor, symbols: list[Tensor], quality: Tensor) -> Tensor:
+    """In bits. It looks at every pixel: descent would hide its errors in those that a sparse loss skips."""
+    model = network.model
+    luma = model.luma.synthesise(symbols[0], quality)
     if len(symbols) > 1:
-        luma = model.luma.synthesise(symbols[0], quality)
         decoded = yuv_to_rgb(torch.cat([luma, model.chroma.synthesise(symbols[1], quality, luma)], 1))
     else:
-        decoded = (model.luma.synthesise(symbols[0], quality) + 0.5).expand_as(rgb)
-    total = distortion(rgb, decoded.clamp(0, 1), quality, LossWeights(), sparse=True).sum() * rgb[0, 0].numel()
-    for branch, values in zip((model.luma, model.chroma), symbols, strict=False):
-        predicted = branch.entropy(values, quality)
-        total = total + logistic_bits(values - predicted.mean, predicted.scale).sum()
-        hyper_error = round_through(predicted.hyper_latent) - predicted.hyper_mean
-        total = total + logistic_bits(hyper_error, predicted.hyper_scale).sum()
-    return total
+        decoded = (luma + 0.5).expand_as(rgb)
+    return distortion(rgb, decoded.clamp(0, 1), quality, _WEIGHTS, sparse=False).sum() * rgb[0, 0].numel()
 
 
+def _rate_changes(entropy: EntropyModel, symbols: Tensor, slope: Tensor, quality: Tensor) -> list[Tensor]:
+    """The bits that a step down and a step up would add: to the symbol itself, and to those that it helps predict."""
+    # The context has a corner at zero, so its gradient is taken on the side where the distortion falls.
+    nudged = (symbols - _NUDGE * slope.sign() * (symbols == 0)).requires_grad_()
+    with torch.enable_grad():
+        predicted = entropy(nudged, quality)
+        own = logistic_bits(symbols - predicted.mean, predicted.scale)
+        (context,) = torch.autograd.grad(own.sum(), nudged)
+    changes = []
+    for step in (-1, 1):
+        # The context reads logarithms, except of the first group, which it reads less a linear prediction.
+        seen = (1 + symbols.abs()) * (signed_log(symbols + step) - signed_log(symbols))
+        seen[..., : entropy.settings.groups[0]] = step
+        change = logistic_bits(symbols + step - predicted.mean, predicted.scale) - own + context * seen
+        changes.append(change.masked_fill((symbols == 0) & (step * slope > 0), torch.inf))
+    return changes
+
+
+@dataclass
+class _Descent:
+    """One branch's symbols in one tile, and what earlier rounds have shown of the distortion around them."""
+
+    entropy: EntropyModel
+    symbols: Tensor
+    #: Only these symbols move; the rest belong to other tiles.
+    window: Window
+
+    def __post_init__(self) -> None:
+        self.curvature = torch.full_like(self.symbols, _CURVATURE)
+        self.moves, self.slope = torch.zeros_like(self.symbols), torch.zeros_like(self.symbols)
+
+    def advance(self, slope: Tensor, quality: Tensor, heat: float, share: float, generator: torch.Generator) -> None:
+        secant = ((slope - self.slope) * self.moves).clamp(*_CURVATURE_RANGE)
+        self.curvature.lerp_(secant, self.moves.abs() / 2)
+        self.slope = slope
+        down, up = _rate_changes(self.entropy, self.symbols, slope, quality)
+        down, up = down - slope, up + slope
+        cost = torch.minimum(down, up) + self.curvature / 2 + _LEAST_GAIN
+        luck, turn = torch.rand(2, *cost.shape, generator=generator).to(cost.device)
+        chosen = (cost < -heat * torch.log1p(-luck)) & (turn < share)
+        self.moves[0][self.window] = (torch.where(down < up, -1.0, 1.0) * chosen)[0][self.window]
+        self.symbols += self.moves
+
+
+@torch.no_grad()
 def refine(network: Network, pixels: np.ndarray, plain: Symbols, level: int, effort: int) -> Symbols:
     """Other symbols for the same picture, which usually cost less."""
-    refined, steps = [whole.copy() for whole in plain], STEPS[effort]
+    refined, rounds, quality = [whole.copy() for whole in plain], ROUNDS[effort], network.quality(level)
     generator = torch.Generator().manual_seed(0)
     for part in halo_tiles(plain[0].shape, _TILE, _MARGIN):
         rgb = to_rgb(network, pixels, part.outer)
-        with torch.no_grad():
-            values = [latent.contiguous().requires_grad_() for latent in latents(network, rgb, level, len(plain) > 1)]
-        moments = [(torch.zeros_like(latent), torch.zeros_like(latent)) for latent in values]
-        for step in range(1, steps + 1):
-            temperature = _HOTTEST * (_COLDEST / _HOTTEST) ** (step / steps)
+        descents = [
+            _Descent(branch.entropy, to_tensor(network, whole[part.outer]), part.inner)
+            for branch, whole in zip((network.model.luma, network.model.chroma), refined, strict=False)
+        ]
+        for left in range(rounds, 0, -1):
+            symbols = [descent.symbols.clone().requires_grad_() for descent in descents]
             with torch.enable_grad():
-                drawn = [_soft_round(latent, temperature, generator) for latent in values]
-                gradients = torch.autograd.grad(_loss(network, rgb, drawn, level), values)
-            rate = min(_TRAVEL / steps, _MAX_RATE) * (1 - 0.99**step) ** 0.5 / (1 - 0.9**step)
-            for latent, gradient, (momentum, variance) in zip(values, gradients, moments, strict=True):
-                momentum.lerp_(gradient, 0.1)
-                variance.lerp_(gradient * gradient, 0.01)
-                latent.data.addcdiv_(momentum, variance.sqrt() + 1e-3, value=-rate)
-        for whole, latent in zip(refined, values, strict=True):
-            whole[part.core] = to_symbols(latent.detach())[part.inner]
+                slopes = torch.autograd.grad(_distortion(network, rgb, symbols, quality), symbols)
+            heat = _HEAT * max(left - _COLD_SHARE * rounds, 0)
+            share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * left / rounds
+            for descent, slope in zip(descents, slopes, strict=True):
+                descent.advance(slope, quality, heat, share, generator)
+        for whole, descent in zip(refined, descents, strict=True):
+            whole[part.core] = to_symbols(descent.symbols)[part.inner]
     return refined
 
 
 @torch.no_grad()
 def distortion_bits(network: Network, pixels: np.ndarray, decoded: np.ndarray, level: int) -> float:
-    """What the loss charges for the difference between two pictures."""
+    """What refinement charges for the difference between two pictures."""
     total = 0.0
     for part in halo_tiles(latent_shape(*pixels.shape[:2]), _TILE, 0):
         first, second = (to_rgb(network, each, part.core) for each in (pixels, decoded))
-        total += (
-            distortion(first, second, network.quality(level), LossWeights(), sparse=False).item() * first[0, 0].numel()
-        )
+        total += distortion(first, second, network.quality(level), _WEIGHTS, sparse=False).item() * first[0, 0].numel()
     return total

@@ -42,23 +42,15 @@ def to_symbols(latent: Tensor) -> np.ndarray:
     return latent[0].nan_to_num().round().clamp(SYMBOL_RANGE.min, SYMBOL_RANGE.max).to(torch.int16).cpu().numpy()
 
 
-def latents(network: Network, rgb: Tensor, level: int, colour: bool) -> list[Tensor]:
-    """One tile's latents, not yet rounded."""
-    model, quality = network.model, network.quality(level)
-    luma, chroma = rgb_to_yuv(rgb).split([1, 2], 1)
-    return [model.luma.analyse(luma, quality), *([model.chroma.analyse(chroma, quality, luma)] if colour else [])]
-
-
 @torch.no_grad()
 def analyse(network: Network, pixels: np.ndarray, level: int, tile: int = TILE) -> Symbols:
-    shape, colour, settings = latent_shape(*pixels.shape[:2]), has_colour(pixels), network.model.settings
-    symbols = [
-        np.empty((*shape, branch.channels), np.int16) for branch in (settings.luma, settings.chroma)[: 1 + colour]
-    ]
-    for part in halo_tiles(shape, tile, settings.reach):
-        found = latents(network, to_rgb(network, pixels, part.outer), level, colour)
-        for whole, latent, branch in zip(symbols, found, (network.model.luma, network.model.chroma), strict=False):
-            whole[part.core] = to_symbols(branch.quantise(latent))[part.inner]
+    model, quality, shape = network.model, network.quality(level), latent_shape(*pixels.shape[:2])
+    branches = (model.luma, model.chroma)[: 1 + has_colour(pixels)]
+    symbols = [np.empty((*shape, branch.entropy.settings.channels), np.int16) for branch in branches]
+    for part in halo_tiles(shape, tile, model.settings.reach):
+        luma, chroma = rgb_to_yuv(to_rgb(network, pixels, part.outer)).split([1, 2], 1)
+        for whole, branch, planes, guide in zip(symbols, branches, (luma, chroma), (None, luma), strict=False):
+            whole[part.core] = to_symbols(branch.quantise(branch.analyse(planes, quality, guide)))[part.inner]
     return symbols
 
 

@@ -121,11 +121,9 @@ class EntropyModel(nn.Module):
         for layer, group in zip(self.output, settings.group_slices, strict=True):
             layer.get_parameter("bias").data.chunk(2)[1].copy_(log_scale[group])
 
-    def forward(self, symbols: Tensor, quality: Tensor, hyper_latent: Tensor | None = None) -> Prediction:
-        """Predict rounded latents. `hyper_latent`, if given, takes the place of the hyper-analysis."""
+    def forward(self, symbols: Tensor, quality: Tensor) -> Prediction:
         expected, features = self._describe(symbols)
-        if hyper_latent is None:
-            hyper_latent = self._analyse(features)
+        hyper_latent = self._analyse(features)
         hyper = self.hyper_synthesis(round_through(hyper_latent))[:, : symbols.shape[1], : symbols.shape[2]]
         shared = self.from_hyper(hyper) + self.from_quality(quality)
         inputs, echo = self._read_context(shared, features)

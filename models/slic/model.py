@@ -55,14 +55,14 @@ class Branch(nn.Module):
     def synthesise(self, symbols: Tensor, quality: Tensor, guide: Tensor | None = None) -> Tensor:
         return self.synthesis(symbols.permute(0, 3, 1, 2) / self.gain(quality), quality, guide)
 
-    def bits(self, latent: Tensor, quality: Tensor, noisy: bool) -> Tensor:
-        """Estimated bits per picture: of the rounded latents, or of noisy ones, whose gradient trains the analysis."""
-        symbols = self.quantise(latent)
+    def code(self, latent: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+        """The symbols, and each picture's estimated bits: in training, those of noisy latents, for their gradient."""
+        symbols, noisy = self.quantise(latent), self.training
         predicted = self.entropy(symbols, quality)
         hyper = (add_noise if noisy else round_through)(predicted.hyper_latent)
         latent_bits = logistic_bits((add_noise(latent) if noisy else symbols) - predicted.mean, predicted.scale)
         hyper_bits = logistic_bits(hyper - predicted.hyper_mean, predicted.hyper_scale)
-        return latent_bits.sum((1, 2, 3)) + hyper_bits.sum((1, 2, 3))
+        return symbols, latent_bits.sum((1, 2, 3)) + hyper_bits.sum((1, 2, 3))
 
 
 class SlicModel(nn.Module):
@@ -75,12 +75,9 @@ class SlicModel(nn.Module):
     def forward(self, rgb: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
         """The decoded pictures and their estimated bits per pixel. Sides must be multiples of 16."""
         luma, chroma = rgb_to_yuv(rgb).split([1, 2], 1)
-        luma_latent = self.luma.analyse(luma, quality)
-        chroma_latent = self.chroma.analyse(chroma, quality, luma)
-        bits = self.luma.bits(luma_latent, quality, self.training)
-        bits = bits + self.chroma.bits(chroma_latent, quality, self.training)
-        decoded = self.synthesise(self.luma.quantise(luma_latent), self.chroma.quantise(chroma_latent), quality)
-        return decoded, bits / luma[0].numel()
+        luma_symbols, luma_bits = self.luma.code(self.luma.analyse(luma, quality), quality)
+        chroma_symbols, chroma_bits = self.chroma.code(self.chroma.analyse(chroma, quality, luma), quality)
+        return self.synthesise(luma_symbols, chroma_symbols, quality), (luma_bits + chroma_bits) / luma[0].numel()
 
     def synthesise(self, luma_symbols: Tensor, chroma_symbols: Tensor, quality: Tensor) -> Tensor:
         luma = self.luma.synthesise(luma_symbols, quality)
