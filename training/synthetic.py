@@ -42,6 +42,21 @@ def screenshot(size: int, rng: np.random.Generator) -> np.ndarray:
     return np.array(image)
 
 
+def icons(size: int, rng: np.random.Generator) -> np.ndarray:
+    """Small drawings whose colours change from pixel to pixel, on a flat ground."""
+    pixels = np.full((size, size, 3), _colour(rng), np.uint8)
+    for _ in range(rng.integers(4, 30)):
+        side, dot = int(rng.integers(3, 20)), int(rng.choice([1, 1, 1, 2, 3]))
+        palette = np.array([_colour(rng) for _ in range(rng.integers(2, 7))], np.uint8)
+        rows, columns = np.abs(np.mgrid[:side, :side] - rng.integers(side, size=(2, 1, 1)))
+        drawings = (np.maximum(rows, columns), rows + columns, np.hypot(rows, columns), rng.random(rows.shape) * 99)
+        icon = palette[drawings[rng.integers(4)].astype(int) % len(palette)].repeat(dot, 0).repeat(dot, 1)
+        top, left = rng.integers(size, size=2)
+        place = pixels[top : top + len(icon), left : left + len(icon)]
+        place[:] = icon[: place.shape[0], : place.shape[1]]
+    return pixels
+
+
 def gradient(size: int, rng: np.random.Generator) -> np.ndarray:
     """A ramp between two colours; with noise of any strength, or none."""
     rows, columns = np.mgrid[:size, :size] / size
@@ -71,6 +86,6 @@ def distort(photo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def unusual(photo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One of the above, of the size of `photo`."""
     kind = rng.random()
-    if kind < 0.4:
-        return screenshot(len(photo), rng)
-    return gradient(len(photo), rng) if kind < 0.5 else distort(photo, rng)
+    if kind < 0.55:
+        return (screenshot if kind < 0.35 else icons)(len(photo), rng)
+    return gradient(len(photo), rng) if kind < 0.63 else distort(photo, rng)
