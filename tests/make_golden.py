@@ -2,11 +2,12 @@
 
 import dataclasses
 import io
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageFilter
-from samples import saved, stream_bytes, y4m_bytes
+from samples import pan, saved, stream_bytes, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
 from triptych.formats.picture import Metadata, Picture
@@ -36,16 +37,11 @@ def pictures():
     }
 
 
-def pan(colour):
-    video, source = smoe.VideoFormat.of(64, 48, colour), scene(48, 80).transpose(2, 0, 1)
-    steps = [1, video.subsampling, video.subsampling][: len(video.shapes)]
-    frames = [
-        smoe.Frame(
-            tuple(plane[::step, left : left + 64 : step].copy() for plane, step in zip(source, steps, strict=False))
-        )
-        for left in (0, 0, 4, 8)
-    ]
-    return stream_bytes(video, frames, key_interval=3)
+def stream(colour):
+    """Its second frame repeats the first."""
+    video = smoe.VideoFormat.of(64, 48, colour)
+    frames = list(pan(video, 3, 4, scene))
+    return stream_bytes(video, frames[:1] + frames, key_interval=3)
 
 
 def shot(height=64, width=80, pattern=BAYER):
@@ -75,27 +71,40 @@ def raws():
     }
 
 
-def files():
-    """Each coded file's name and bytes, and those of the files that go with it."""
+def picture_files(encode, decode, picture, options):
+    coded = encode(picture, **options)
+    return {".png": picture_bytes(decode(coded)), "": coded}
+
+
+def stream_files(colour):
+    decoder = smoe.StreamDecoder(coded := stream(colour))
+    return {".y4m": y4m_bytes(decoder.video, decoder), "": coded}
+
+
+def raw_files(raw, guide, options):
+    coded = rawmeta.encode(raw, guide, **options)
+    return {".guide": guide, ".dng": rawmeta.dng_bytes(rawmeta.decode(guide, coded)), "": coded}
+
+
+def cases():
+    """Each coded file's name, and a function that makes it and its companions, by suffix."""
     for codec, encode, decode, variants in (
         ("slic", slic.compress, slic.decompress, [{"quality": 0}, {"quality": 100}]),
         ("smoe", smoe.encode, smoe.decode, [{"profile": "paper"}, {"profile": "realtime"}, {"quality": 100}]),
     ):
-        cases = {name: encode(picture) for name, picture in pictures().items()}
-        cases |= {"{}-{}".format(*next(iter(each.items()))): encode(scene(), **each) for each in variants}
-        for name, coded in cases.items():
-            yield f"{name}.{codec}", coded, {".png": picture_bytes(decode(coded))}
+        named = {name: (picture, {}) for name, picture in pictures().items()}
+        named |= {"{}-{}".format(*next(iter(each.items()))): (scene(), each) for each in variants}
+        for name, case in named.items():
+            yield f"{name}.{codec}", partial(picture_files, encode, decode, *case)
     for colour in ("420jpeg", "444", "mono"):
-        decoder = smoe.StreamDecoder(coded := pan(colour))
-        yield f"stream-{colour}.smoe", coded, {".y4m": y4m_bytes(decoder.video, decoder)}
-    for name, (raw, guide, options) in raws().items():
-        coded = rawmeta.encode(raw, guide, **options)
-        yield f"{name}.bin", coded, {".guide": guide, ".dng": rawmeta.dng_bytes(rawmeta.decode(guide, coded))}
+        yield f"stream-{colour}.smoe", partial(stream_files, colour)
+    for name, case in raws().items():
+        yield f"{name}.bin", partial(raw_files, *case)
 
 
 if __name__ == "__main__":
     GOLDEN.mkdir(exist_ok=True)
-    for name, coded, others in files():
+    for name, make in cases():
         if not (GOLDEN / name).exists():
-            for suffix, data in (others | {"": coded}).items():
+            for suffix, data in make().items():
                 (GOLDEN / (name + suffix)).write_bytes(data)

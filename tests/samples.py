@@ -44,6 +44,11 @@ def photo(height=96, width=128):
     return np.ascontiguousarray(padded[:height, :width])
 
 
+def apart(first, second):
+    assert (first.shape, first.dtype) == (second.shape, second.dtype)
+    return np.abs(first.astype(int) - second).max()
+
+
 def saved(pixels, kind="PNG", **options):
     stream = io.BytesIO()
     Image.fromarray(pixels).save(stream, kind, **options)
@@ -57,9 +62,9 @@ def shot(height=96, width=128, seed=1):
     return raw, rawmeta.render_jpeg(rawmeta.dng_bytes(raw))
 
 
-def pan(video, count, speed=3):
-    """Frames of the photograph, moving sideways."""
-    source = photo(video.height + 1, video.width + speed * count + 1)
+def pan(video, count, speed=3, picture=photo):
+    """Frames of a picture, moving sideways."""
+    source = picture(video.height + 1, video.width + speed * count + 1)
     for index in range(count):
         planes = np.asarray(Image.fromarray(source[:, speed * index :]).convert("YCbCr")).transpose(2, 0, 1)
         steps = [1, video.subsampling, video.subsampling]

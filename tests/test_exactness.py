@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from samples import OLD_CPU, photo, run_process, shot
+from samples import OLD_CPU, apart, photo, run_process, shot
 
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.entropy import Encoder
@@ -33,10 +33,6 @@ CPU = torch.device("cpu")
 def two_threads(monkeypatch):
     """Tiles are coded in threads here, and one by one on the old CPU."""
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-
-
-def apart(first, second):
-    return np.abs(first.astype(int) - second).max()
 
 
 @pytest.mark.parametrize(

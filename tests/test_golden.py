@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 from make_golden import GOLDEN
-from samples import y4m_bytes
+from samples import apart, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.layout import RAW_LATENT
@@ -15,11 +15,6 @@ from triptych.formats.tiff import read_directory
 
 def each(suffix):
     return pytest.mark.parametrize("result", sorted(GOLDEN.glob(f"*{suffix}")), ids=lambda path: path.stem)
-
-
-def apart(first, second):
-    assert (first.shape, first.dtype) == (second.shape, second.dtype)
-    return np.abs(first.astype(int) - second).max()
 
 
 def test_none_is_missing():

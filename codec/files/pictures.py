@@ -31,14 +31,17 @@ class Call:
     def function(self, decoding: bool) -> Any:
         return getattr(importlib.import_module(f"..{self.codec}", __package__), _FUNCTIONS[self.codec][decoding])
 
-    def origin(self, *sources: bytes, decoding: bool = False) -> bytes:
+    def origin(self, output: Output, *sources: bytes, decoding: bool = False) -> bytes:
+        """The hash by which a batch knows its own output; a single file has none."""
+        if not output.in_batch:
+            return b""
         settings = sorted((name, value) for name, value in self.options.items() if name not in _INCIDENTAL)
         weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint"))
         return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
 
 
 def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
-    origin = call.origin(data) if output.in_batch else b""
+    origin = call.origin(output, data)
     if output.is_coded_from(call.codec, origin):
         return Result(SKIPPED)
     output.check_for_encoder(call.codec, source)
@@ -50,7 +53,7 @@ def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result
 
 def decode_data(call: Call, coded: bytes, source: Path, output: Output) -> Result:
     suffix = ".png" if output.path == PIPE else output.path.suffix
-    origin = call.origin(coded, decoding=True) if output.in_batch else b""
+    origin = call.origin(output, coded, decoding=True)
     if output.is_decoded_from(origin):
         return Result(SKIPPED)
     with about(output.path):

@@ -44,7 +44,7 @@ def encode_file(call: Call, source: Path, jpeg: Path, output: Output) -> Result:
     # With the arguments swapped, the complaint should be about the raw.
     raw = None if output.in_batch else read_raw(data, max_pixels)
     guide = read_guide(rendered or jpeg, max_pixels)
-    origin = call.origin(data, guide.hashes) if output.in_batch else b""
+    origin = call.origin(output, data, guide.hashes)
     finished = output.is_coded_from("rawmeta", origin)
     if not finished:
         if output.exists and output.path.is_file():
@@ -78,7 +78,7 @@ def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output) -> 
         raise lost_jpeg()
     coded, max_pixels = read_input(source), call.options["max_pixels"]
     sidecar = read_container(coded, "rawmeta", max_pixels)
-    origin = call.origin(coded, decoding=True) if output.in_batch else b""
+    origin = call.origin(output, coded, decoding=True)
     if output.is_decoded_from(origin):
         return Result(SKIPPED)
     if output.path != PIPE and output.path.suffix.lower() != ".dng":

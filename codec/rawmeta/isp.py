@@ -126,10 +126,10 @@ class InverseIsp:
         def strip(span: slice) -> None:
             rows = guide.take(np.arange(span.start - REACH, span.stop + REACH), 0, mode="clip")
             planes = colour_map(np.pad(rows, ((0, 0), (REACH, REACH), (0, 0)), mode="edge"))
-            bright = brightness(planes)
+            bright = _Phases(brightness(planes), period)
             for site in np.ndindex(period):
                 colour, weights = sensor.pattern[site], self.filters[site_filters(sensor.pattern)[site]]
-                filtered = _filter((planes[..., colour], bright), weights, site, period)
+                filtered = _filter((_Phases(planes[..., colour], period), bright), weights, site)
                 y, x = np.arange(span.start + site[0], span.stop, period[0]), np.arange(site[1], width, period[1])
                 gain = (self.shading[colour].evaluate(y, x, sensor.shape) + (1 << SHADING_BITS)).clip(0, _MAX_GAIN)
                 shaded = (filtered * gain.astype(np.int64)) >> SHADING_BITS
@@ -141,28 +141,29 @@ class InverseIsp:
         return base
 
 
-def _filter(
-    planes: tuple[np.ndarray, np.ndarray], weights: np.ndarray, site: tuple[int, ...], period: tuple[int, ...]
-) -> np.ndarray:
-    """At one site of every cell. `planes` have a margin of `REACH`. The sum wraps at 32 bits."""
-    height, width = (
-        len(range(*span)) for span in zip(site, np.subtract(planes[0].shape, 2 * REACH), period, strict=True)
-    )
+class _Phases:
+    """A plane with a margin of `REACH`, split by the sites of a cell: side by side, samples multiply faster."""
 
-    @cache
-    def phase(plane: int, row: int, column: int) -> np.ndarray:
-        return planes[plane][row :: period[0], column :: period[1]].copy()  # Side by side, samples multiply faster.
+    def __init__(self, plane: np.ndarray, period: tuple[int, ...]) -> None:
+        self._plane, self._period = plane, period
+        self._phases: dict[tuple[int, int], np.ndarray] = {}
 
-    def at(plane: int, row: int, column: int) -> np.ndarray:
-        (top, row), (left, column) = (
-            divmod(REACH + site[0] + row, period[0]),
-            divmod(REACH + site[1] + column, period[1]),
+    def at(self, site: tuple[int, ...], offset: tuple[int, int] = (0, 0)) -> np.ndarray:
+        """The samples at `offset` from one site of every cell."""
+        (top, row), (left, column) = (divmod(REACH + site[axis] + offset[axis], self._period[axis]) for axis in (0, 1))
+        height, width = (
+            len(range(site[axis], self._plane.shape[axis] - 2 * REACH, self._period[axis])) for axis in (0, 1)
         )
-        return phase(plane, row, column)[top : top + height, left : left + width]
+        if (row, column) not in self._phases:
+            self._phases[row, column] = self._plane[row :: self._period[0], column :: self._period[1]].copy()
+        return self._phases[row, column][top : top + height, left : left + width]
 
-    total = at(0, 0, 0) << FILTER_BITS
-    for plane, taps in enumerate(weights.tolist()):
+
+def _filter(planes: tuple[_Phases, _Phases], weights: np.ndarray, site: tuple[int, ...]) -> np.ndarray:
+    """At one site of every cell. The sum wraps at 32 bits."""
+    total = planes[0].at(site) << FILTER_BITS
+    for plane, taps in zip(planes, weights.tolist(), strict=True):
         for offset, weight in zip(TAPS, [-sum(taps), *taps], strict=True):
             if weight:
-                total += at(plane, *offset) * weight
+                total += plane.at(site, offset) * weight
     return total >> FILTER_BITS
