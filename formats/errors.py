@@ -33,6 +33,10 @@ def damaged(detail: str) -> TriptychError:
     return TriptychError(f"the file is damaged ({detail})", "restore it from a backup")
 
 
+def cut_short() -> TriptychError:
+    return TriptychError("the file is cut short", "copy it again, or restore it from a backup")
+
+
 def missing_extra(feature: str, extra: str) -> TriptychError:
     return TriptychError(f"{feature} needs the `{extra}` extra", f"install triptych-codecs[{extra}]")
 

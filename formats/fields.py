@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .errors import TriptychError, damaged
+from .errors import cut_short, damaged
 
 _MAX_NUMBER_BYTES = 6
 _PIECE = 1 << 24
@@ -56,7 +56,7 @@ class FieldReader:
         while length:
             piece = self._stream.read(min(length, _PIECE))
             if not piece:
-                raise TriptychError("the file is cut short", "copy it again, or restore it from a backup")
+                raise cut_short()
             pieces.append(piece)
             length -= len(piece)
         data = b"".join(pieces)

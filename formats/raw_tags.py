@@ -30,8 +30,10 @@ _POSITIONAL = {
 }
 _NEVER_CARRIED = {50828: "the embedded original", 50933: "extra camera profiles"}
 _EMBEDDED_JPEG = re.compile(rb"\xff\xd8\xff[\xc4\xdb\xe0].{400,}?\xff\xd9", re.DOTALL)
-_EXIF_VERSION = 36864
-_MAIN_DIRECTORY_EXIF = (33434, 33437, 34850, 34855, 36867, 37385, 37386)
+_EXPOSURE_TIME, _F_NUMBER, _PROGRAM, _ISO, _EXIF_VERSION = 33434, 33437, 34850, 34855, 36864
+_DATE_TAKEN, _FLASH, _FOCAL_LENGTH, _LENS_MODEL = 36867, 37385, 37386, 42036
+#: TIFF/EP keeps these in the main directory.
+_MAIN_DIRECTORY_EXIF = (_EXPOSURE_TIME, _F_NUMBER, _PROGRAM, _ISO, _DATE_TAKEN, _FLASH, _FOCAL_LENGTH)
 
 
 def raw_directory(main: Directory) -> Directory:
@@ -81,15 +83,16 @@ def exif_directory(main: Directory, handle: Any) -> Directory:
     """The source's EXIF directory without its maker note, filled up with what LibRaw (`handle`) knows of the shot."""
     fields: dict[int, Field] = {}
     if other := getattr(handle, "other", None):
-        for tag, value in ((33434, other.shutter_speed), (33437, other.aperture), (37386, other.focal_length)):
+        ratios = {_EXPOSURE_TIME: other.shutter_speed, _F_NUMBER: other.aperture, _FOCAL_LENGTH: other.focal_length}
+        for tag, value in ratios.items():
             if 0 < value < 1e5:
                 fields[tag] = Field.of(Type.RATIONAL, [float(f"{value:.3g}")])
         if 0 < other.iso_speed < 1 << 16:
-            fields[34855] = shorts(round(other.iso_speed))
+            fields[_ISO] = shorts(round(other.iso_speed))
         if other.timestamp and other.timestamp.year > 1970:
-            fields[36867] = Field.of_text(other.timestamp.strftime("%Y:%m:%d %H:%M:%S"))
+            fields[_DATE_TAKEN] = Field.of_text(other.timestamp.strftime("%Y:%m:%d %H:%M:%S"))
     if (lens := getattr(handle, "lens", None)) and lens.model:
-        fields[42036] = Field.of_text(lens.model)
+        fields[_LENS_MODEL] = Field.of_text(lens.model)
     own = main.child(Tag.EXIF)
     fields |= {tag: main.fields[tag] for tag in _MAIN_DIRECTORY_EXIF if tag in main.fields} | own.fields
     fields.pop(Tag.MAKER_NOTE, None)

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .errors import TriptychError, damaged, printable
+from .errors import TriptychError, cut_short, damaged, printable
 from .fields import FieldReader
 from .limits import MAX_PIXELS, check_pixels
 
@@ -80,7 +80,7 @@ class VideoFormat:
 
 def _tags_after(word: bytes, line: bytes) -> bytes:
     if not line.endswith(b"\n") and len(line) < MAX_LINE and line.startswith(word[: len(line)]):
-        raise TriptychError("the file is cut short", "copy it again, or restore it from a backup")
+        raise cut_short()
     if not line.startswith(word) or not line.endswith(b"\n"):
         raise damaged(f"a line that starts with {word.decode()} is missing")
     return check_tags(line[len(word) : -1])

@@ -1,5 +1,6 @@
 """JPEG: the first image of the file, by libjpeg-turbo's accurate integer IDCT and triangle-filter upsampling."""
 
+import dataclasses
 import io
 import re
 from collections.abc import Iterator
@@ -78,7 +79,7 @@ def read(data: bytes, max_pixels: int) -> Picture:
     image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
     if image.mode == "CMYK":
         converted = cmyk_to_srgb(np.asarray(image), metadata.icc)
-        return Picture(converted, metadata=Metadata(metadata.orientation, exif=metadata.exif, xmp=metadata.xmp))
+        return Picture(converted, metadata=dataclasses.replace(metadata, icc=b""))
     return Picture.of(np.asarray(image), metadata)
 
 

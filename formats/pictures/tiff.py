@@ -1,5 +1,6 @@
 """TIFF pictures: tifffile reads the pixels, and `formats.tiff` carries the tags."""
 
+import dataclasses
 import io
 import zlib
 from typing import Any
@@ -92,7 +93,7 @@ def read(data: bytes, max_pixels: int) -> Picture:
         colour = unpremultiplied(colour, alpha)
     if photometric == _CMYK:
         colour = cmyk_to_srgb(to_8_bits(colour), metadata.icc)
-        metadata = Metadata(metadata.orientation, exif=metadata.exif, xmp=metadata.xmp)
+        metadata = dataclasses.replace(metadata, icc=b"")
     return Picture.of(np.concatenate([colour, alpha if colour.itemsize > 1 else to_8_bits(alpha)], 2), metadata)
 
 
