@@ -18,8 +18,8 @@ _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
 _RAW_EXIF_KEYWORDS = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
 _AFTER_HEADER = len(SIGNATURE) + 25
-#: Higher levels take several times as long for a few per cent.
-_DEFLATE_LEVEL = 2
+#: On photographs, searching for more than runs takes much longer and gains next to nothing.
+_PACKING = {"level": 1, "strategy": imagecodecs.PNG.STRATEGY.RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, memoryview]]:
@@ -87,5 +87,5 @@ def write(picture: Picture) -> bytes:
     if metadata.xmp:
         chunks.append((b"iTXt", _XMP_KEYWORD + bytes(4) + metadata.xmp))
     pixels = picture.interleaved().reshape(picture.height, picture.width, -1)
-    plain = imagecodecs.png_encode(pixels, level=_DEFLATE_LEVEL, filter=imagecodecs.PNG.FILTER.PAETH)
+    plain = imagecodecs.png_encode(pixels, **_PACKING)
     return b"".join([plain[:_AFTER_HEADER], *(chunk(*each) for each in chunks), plain[_AFTER_HEADER:]])
