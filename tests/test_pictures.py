@@ -211,7 +211,7 @@ def test_real_files_are_right_or_refused_by_name(path):
     )
     window = np.s_[:96, :96]
     part = Picture(picture.pixels[window], None if picture.alpha is None else picture.alpha[window], picture.metadata)
-    for codec, floor in (("slic", 28), ("smoe", 13)):
+    for codec, floor in (("slic", 30), ("smoe", 13)):
         back = read_picture(picture_bytes(CODECS[codec](part)))
         assert (back.pixels.shape, back.bits, back.metadata) == (part.pixels.shape, part.bits, part.metadata)
         assert np.array_equal(back.alpha, part.alpha) or (part.alpha == part.peak).all()
