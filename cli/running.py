@@ -125,6 +125,7 @@ class Runner:
         """With `verdicts`, each file's status is the result. With `alone`, the work is done in this process."""
         from tqdm import tqdm
 
+        tqdm.monitor_interval = 0  # Its thread would keep a file's tiles from being forked.
         # What would fail for every file is said once.
         check_device(call.options.get("device", "auto"))
         if path := call.options.get("checkpoint"):

@@ -1,11 +1,13 @@
 """Running the tiles of one picture on several cores."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -32,11 +34,15 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_blas_thread() -> AbstractContextManager[object]:
+    """The products in a tile are small, and BLAS's own threads would only spin beside ours."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`work` on every item, in order. The first failure cancels what has not begun."""
     items = list(items)
-    # The products here are small, and BLAS's own threads would only spin beside ours.
-    with _controller().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         if len(items) < 2 or thread_count() < 2:
             return [work(item) for item in items]
         with ThreadPoolExecutor(thread_count()) as pool:
@@ -52,3 +58,15 @@ def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
 def tiles(shape: tuple[int, ...], most: int, multiple: int = 1) -> list[Window]:
     """Windows that cover the first two axes, row by row."""
     return [(rows, columns) for rows in spans(shape[0], most, multiple) for columns in spans(shape[1], most, multiple)]
+
+
+def window_shape(window: Window) -> tuple[int, int]:
+    return window[0].stop - window[0].start, window[1].stop - window[1].start
+
+
+def joined(shape: tuple[int, ...], windows: Sequence[Window], parts: Sequence[np.ndarray]) -> np.ndarray:
+    """One array from the parts that fill its windows. `shape` gives the first two axes."""
+    whole = np.empty((*shape[:2], *parts[0].shape[2:]), parts[0].dtype)
+    for window, part in zip(windows, parts, strict=True):
+        whole[window] = part
+    return whole

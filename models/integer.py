@@ -64,18 +64,20 @@ def scale_index(log_scale: np.ndarray) -> np.ndarray:
 class IntegerLinear:
     def __init__(self, weight: np.ndarray, bias: np.ndarray, shift: int) -> None:
         self._weight = np.ascontiguousarray(weight.T, np.float64) / (1 << shift)
-        self._bias = bias + 0.5
+        self._offset = bias + 0.5
+        #: Also the outputs for inputs of zero.
+        self.bias = bias.astype(np.int32)
 
     def __call__(self, inputs: np.ndarray, relu: bool = False) -> np.ndarray:
         """(..., inputs) -> (..., outputs), rounded to the nearest activation, halves upwards."""
         sums = inputs @ self._weight
-        sums += self._bias
+        sums += self._offset
         np.floor(sums, out=sums)
         return sums.clip(0 if relu else -ACTIVATION_LIMIT, ACTIVATION_LIMIT, out=sums)
 
     def matrix(self) -> np.ndarray:
         """(outputs, inputs + 1): the exact weights, with the bias as that of an input of one."""
-        return np.vstack([self._weight, (self._bias - 0.5) / ONE]).T
+        return np.vstack([self._weight, self.bias / ONE]).T
 
     def convolve(self, features: np.ndarray, relu: bool = False) -> np.ndarray:
         """The layer as a 3x3 convolution of (rows, columns, channels), with zeros outside."""

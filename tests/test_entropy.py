@@ -30,7 +30,7 @@ def reference_decode(stream, frequencies, count):
 
 
 def test_the_bank_is_complete_and_never_changes():
-    bank = [*map(tables.logistic_table, range(tables.TABLE_COUNT)), *map(tables.flag_table, range(256))]
+    bank = [*map(tables.logistic_table, range(len(tables.RADII))), *map(tables.flag_table, range(256))]
     assert all(table.sum() == 1 << 24 and table.min() >= 1 for table in bank)
     assert hashlib.sha256(np.concatenate(bank).astype("<u4").tobytes()).hexdigest()[:16] == "a3de838f16065515"
 
@@ -75,6 +75,20 @@ def test_the_size_is_the_entropy():
     encoder.logistic(np.rint(mean * ONE), index, symbols)
     ideal = logistic_bits(torch.tensor(symbols - mean), scale).sum().item()
     assert 8 * len(encoder.finish()) == pytest.approx(ideal, rel=0.004)
+
+
+def test_running_flags_learn_each_context():
+    rng, encoder = np.random.default_rng(0), Encoder()
+    chances, contexts = np.array([0, 0.1, 0.5, 1]), rng.integers(4, size=(200, 50))
+    flags, running = rng.random(contexts.shape) < chances[contexts], adaptive.RunningFlags(encoder, 4)
+    for batch in zip(contexts, flags, strict=True):
+        running.code(*batch)
+    decoder = Decoder(stream := encoder.finish())
+    running = adaptive.RunningFlags(decoder, 4)
+    assert np.array_equal([running.code(context, None) for context in contexts], flags)
+    decoder.finish()
+    entropy = -np.log2(np.where(flags, chances[contexts], 1 - chances[contexts])).sum()
+    assert 8 * len(stream) == pytest.approx(entropy, rel=0.04)
 
 
 def test_another_probability_is_an_error_and_not_a_wrong_result():

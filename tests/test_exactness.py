@@ -31,7 +31,7 @@ CPU = torch.device("cpu")
 
 @pytest.fixture(autouse=True)
 def two_threads(monkeypatch):
-    """Tiles are coded in threads here, and one by one on the old CPU."""
+    """Tiles are coded side by side here, and one by one on the old CPU."""
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
 
 

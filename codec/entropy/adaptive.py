@@ -1,4 +1,4 @@
-"""Symbols whose statistics no network predicts: the stream itself says which table each context uses.
+"""Symbols whose statistics no network predicts: each context's table is named in the stream, or learned from it.
 
 As in `ans`, each function serves both directions, and a decoder passes None for the values.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from .ans import Coder
-from .tables import FLAG_TABLE_COUNT
+from .tables import FLAG_ONES, FLAG_TABLE_COUNT, TOTAL
 
 #: Magnitudes below this have flags of their own.
 _FLAGGED = 2
@@ -37,6 +37,21 @@ def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> n
         choice = np.array([*map(_flag_choice, np.bincount(context, flags).tolist(), counts, choices.tolist())])
     table = (2 * coder.uniform(choices, choice) + 1) * (FLAG_TABLE_COUNT // 2) // choices
     return coder.flags(table[context], flags)
+
+
+class RunningFlags:
+    """For flags that come a few at a time: each context's table follows the share of ones that it has had so far."""
+
+    def __init__(self, coder: Coder, contexts: int) -> None:
+        self._coder = coder
+        self._seen, self._ones = np.zeros((2, contexts), np.int64)
+
+    def code(self, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
+        share = TOTAL * (2 * self._ones + 1) // (2 * self._seen + 2)
+        flags = self._coder.flags(FLAG_ONES[:-1].searchsorted(share)[context], flags)
+        self._seen += np.bincount(context, minlength=len(share))
+        self._ones += np.bincount(context[flags], minlength=len(share))
+        return flags
 
 
 def code_classes(coder: Coder, sizes: Sequence[int], context: np.ndarray, values: np.ndarray | None) -> np.ndarray:

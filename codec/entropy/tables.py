@@ -24,7 +24,6 @@ _UNIT = 1 << _BITS
 _MEAN_BITS = np.array([max(0, min(4, (37 - index) // 4)) for index in range(SCALE_COUNT)])
 # Means above the nearest integer have tables; those below use the mirror image.
 _FIRST_TABLE = np.concatenate([[0], np.cumsum((1 << _MEAN_BITS) // 2 + 1)])
-TABLE_COUNT = int(_FIRST_TABLE[-1])
 _TABLE_SCALE = np.repeat(np.arange(SCALE_COUNT), np.diff(_FIRST_TABLE))
 #: Table `t` holds the offsets from `-RADII[t]` to `RADII[t]`, and then the escape.
 RADII = np.array([8 + (12 * bank_scale(index, _BITS) >> _BITS) for index in range(SCALE_COUNT)], np.int32)[_TABLE_SCALE]
@@ -73,10 +72,11 @@ def logistic_table(table: int) -> np.ndarray:
 
 
 FLAG_TABLE_COUNT = 256
+_positions, _length = 2 * np.arange(FLAG_TABLE_COUNT) + 1, 2 * FLAG_TABLE_COUNT
+#: Each flag table's frequency of a 1: a smooth step of the table's number, so it is finest at the ends.
+FLAG_ONES = TOTAL * _positions**2 * (3 * _length - 2 * _positions) // _length**3
 
 
 def flag_table(table: int) -> np.ndarray:
-    """Frequencies of 0 and 1. The chance of a 1 is a smooth step of the table's number, so it is finest at the ends."""
-    position, length = 2 * table + 1, 2 * FLAG_TABLE_COUNT
-    ones = TOTAL * position**2 * (3 * length - 2 * position) // length**3
-    return np.array([TOTAL - ones, ones])
+    """Frequencies of 0 and 1."""
+    return np.array([TOTAL - FLAG_ONES[table], FLAG_ONES[table]])

@@ -20,7 +20,8 @@ from ...models.rawmeta.residual_integer import (
 )
 from ...models.rawmeta.settings import RawmetaSettings
 from ..entropy import Coder, Decoder, Encoder
-from ..parallel import Window, in_threads, tiles
+from ..forks import in_forks
+from ..parallel import Window, joined, tiles
 from . import trellis
 from .levels import Levels
 from .mosaic import Sensor
@@ -137,24 +138,25 @@ class ResidualLayer:
         self, base: np.ndarray, guide: np.ndarray, mosaic: np.ndarray, rounding: int
     ) -> tuple[list[bytes], np.ndarray]:
         """Each tile's stream, and the mosaic as it will decode."""
-        decoded = np.empty_like(mosaic)
+        windows = tiles(base.shape, TILE, 2)
 
-        def tile(window: Window) -> bytes:
+        def tile(window: Window) -> tuple[bytes, np.ndarray]:
             encoder = Encoder()
-            decoded[window] = self.walk(base[window], guide[window], encoder, mosaic[window], rounding)
-            return encoder.finish()
+            decoded = self.walk(base[window], guide[window], encoder, mosaic[window], rounding)
+            return encoder.finish(), decoded
 
-        return in_threads(tile, tiles(base.shape, TILE, 2)), decoded
+        streams, parts = zip(*in_forks(tile, windows), strict=True)
+        return list(streams), joined(base.shape, windows, parts)
 
     def decode(self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes]) -> np.ndarray:
-        windows, mosaic = tiles(base.shape, TILE, 2), np.empty(base.shape, np.uint16)
+        windows = tiles(base.shape, TILE, 2)
         if len(streams) != len(windows):
             raise damaged("it has the wrong number of tiles")
 
-        def tile(index: int) -> None:
+        def tile(index: int) -> np.ndarray:
             decoder, window = Decoder(streams[index]), windows[index]
-            mosaic[window] = self.walk(base[window], guide[window], decoder)
+            decoded = self.walk(base[window], guide[window], decoder)
             decoder.finish()
+            return decoded
 
-        in_threads(tile, range(len(windows)))
-        return mosaic
+        return joined(base.shape, windows, in_forks(tile, range(len(windows))))

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from ..parallel import Window, in_threads
+from ..parallel import Window, in_threads, window_shape
 from .costs import BIT_PRICE, Costs
 from .drawing import draw
 from .layouts import MAX_SIZE, MIN_SIZE
-from .planes import Plane, tile_windows, window_shape
+from .planes import Plane, tile_windows
 from .post_filter import fit_taps
 from .quadtree import Propose, choose_tree
 from .symbols import PlaneSettings, whole_step

@@ -11,7 +11,7 @@ from ...formats.fields import FieldReader, number
 from ...formats.limits import check_pixels
 from ..entropy import Decoder, Encoder
 from ..layout import SMOE_FRAME, SMOE_TILE
-from ..parallel import Window, tiles
+from ..parallel import Window, tiles, window_shape
 from .blocks import Blocks
 from .drawing import draw
 from .layouts import MAX_SIZE
@@ -27,10 +27,6 @@ Shape = tuple[int, int]
 
 def tile_windows(shape: tuple[int, ...]) -> list[Window]:
     return tiles(shape, TILE, MAX_SIZE)
-
-
-def window_shape(window: Window) -> Shape:
-    return window[0].stop - window[0].start, window[1].stop - window[1].start
 
 
 def scaled_shape(shape: Shape, scale: float, max_pixels: int) -> Shape:
