@@ -82,5 +82,5 @@ class LappedSynthesis(nn.Module):
         basis = torch.cat([torch.full_like(self.basis[:1], 1 / self.size), self.basis])
         by_plane = coefficients.permute(0, 2, 3, 1).unflatten(3, (len(basis), -1)).transpose(3, 4).contiguous()
         with full_precision(coefficients):
-            blocks = (by_plane @ basis).flatten(3).permute(0, 3, 1, 2)
+            blocks = (by_plane.flatten(0, 3) @ basis).reshape(*by_plane.shape[:3], -1).permute(0, 3, 1, 2)
             return _filter_block_edges(unpack(blocks, self.size), self.overlap)

@@ -13,7 +13,6 @@ from torch import Tensor
 from ...models.rate import logistic_bits, signed_log
 from ...models.slic.entropy import EntropyModel
 from ...models.slic.loss import LossWeights, distortion
-from ...models.slic.model import yuv_to_rgb
 from ..halo import halo_tiles
 from ..parallel import Window
 from .network import Network
@@ -34,21 +33,16 @@ _COLD_SHARE = 0.15
 _NUDGE = 1e-3
 
 
-def _distortion(network: Network, rgb: Tensor, symbols: list[Tensor], quality: Tensor) -> Tensor:
+def _distortion(rgb: Tensor, decoded: Tensor, quality: Tensor) -> Tensor:
     """In bits. It looks at every pixel: descent would hide its errors in those that a sparse loss skips."""
-    model = network.model
-    luma = model.luma.synthesise(symbols[0], quality)
-    if len(symbols) > 1:
-        decoded = yuv_to_rgb(torch.cat([luma, model.chroma.synthesise(symbols[1], quality, luma)], 1))
-    else:
-        decoded = (luma + 0.5).expand_as(rgb)
     return distortion(rgb, decoded.clamp(0, 1), quality, _WEIGHTS, sparse=False).sum() * rgb[0, 0].numel()
 
 
 def _rate_changes(entropy: EntropyModel, symbols: Tensor, slope: Tensor, quality: Tensor) -> list[Tensor]:
     """The bits that a step down and a step up would add: to the symbol itself, and to those that it helps predict."""
     # The context has a corner at zero, so its gradient is taken on the side where the distortion falls.
-    nudged = (symbols - _NUDGE * slope.sign() * (symbols == 0)).requires_grad_()
+    zero, logs, spread = symbols == 0, signed_log(symbols), 1 + symbols.abs()
+    nudged = (symbols - _NUDGE * slope.sign() * zero).requires_grad_()
     with torch.enable_grad():
         predicted = entropy(nudged, quality)
         own = logistic_bits(symbols - predicted.mean, predicted.scale)
@@ -56,10 +50,10 @@ def _rate_changes(entropy: EntropyModel, symbols: Tensor, slope: Tensor, quality
     changes = []
     for step in (-1, 1):
         # The context reads logarithms, except of the first group, which it reads less a linear prediction.
-        seen = (1 + symbols.abs()) * (signed_log(symbols + step) - signed_log(symbols))
+        seen = spread * (signed_log(symbols + step) - logs)
         seen[..., : entropy.settings.groups[0]] = step
         change = logistic_bits(symbols + step - predicted.mean, predicted.scale) - own + context * seen
-        changes.append(change.masked_fill((symbols == 0) & (step * slope > 0), torch.inf))
+        changes.append(change.masked_fill(zero & (step * slope > 0), torch.inf))
     return changes
 
 
@@ -103,7 +97,8 @@ def refine(network: Network, pixels: np.ndarray, plain: Symbols, level: int, eff
         for left in range(rounds, 0, -1):
             symbols = [descent.symbols.clone().requires_grad_() for descent in descents]
             with torch.enable_grad():
-                slopes = torch.autograd.grad(_distortion(network, rgb, symbols, quality), symbols)
+                decoded = network.model.synthesise(symbols[0], symbols[1] if len(symbols) > 1 else None, quality)
+                slopes = torch.autograd.grad(_distortion(rgb, decoded, quality), symbols)
             heat = _HEAT * max(left - _COLD_SHARE * rounds, 0)
             share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * left / rounds
             for descent, slope in zip(descents, slopes, strict=True):
@@ -119,5 +114,5 @@ def distortion_bits(network: Network, pixels: np.ndarray, decoded: np.ndarray, l
     total = 0.0
     for part in halo_tiles(latent_shape(*pixels.shape[:2]), _TILE, 0):
         first, second = (to_rgb(network, each, part.core) for each in (pixels, decoded))
-        total += distortion(first, second, network.quality(level), _WEIGHTS, sparse=False).item() * first[0, 0].numel()
+        total += _distortion(first, second, network.quality(level)).item()
     return total

@@ -62,8 +62,8 @@ def synthesise(network: Network, symbols: Symbols, level: int, pixels: np.ndarra
     # All of the luma comes first: the chroma looks at it, and would otherwise need twice the margin.
     luma = torch.empty(1, 1, shape[0] * BLOCK, shape[1] * BLOCK, device=network.device)
     for part in parts:
-        plane = model.luma.synthesise(to_tensor(network, symbols[0][part.outer]), quality)
-        luma[0, 0][scaled(part.core, BLOCK)] = plane[0, 0][scaled(part.inner, BLOCK)]
+        decoded = model.luma.synthesise(to_tensor(network, symbols[0][part.outer]), quality)
+        luma[0, 0][scaled(part.core, BLOCK)] = decoded[0, 0][scaled(part.inner, BLOCK)]
     peak = np.iinfo(pixels.dtype).max
     for part in parts:
         guide = luma[0, 0][scaled(part.outer, BLOCK)][None, None]
@@ -72,6 +72,7 @@ def synthesise(network: Network, symbols: Symbols, level: int, pixels: np.ndarra
             decoded = yuv_to_rgb(torch.cat([guide, chroma], 1))
         else:
             decoded = guide + 0.5
-        levels = (decoded[0].permute(1, 2, 0)[scaled(part.inner, BLOCK)].nan_to_num().clamp(0, 1) * peak).round()
-        paste(np.atleast_3d(pixels), scaled(part.core, BLOCK), levels.cpu().numpy())
+        levels = decoded[0].nan_to_num_().clamp_(0, 1).mul_(peak).round_().cpu().numpy()
+        for channel, plane in enumerate(pixels.transpose(2, 0, 1) if pixels.ndim == 3 else [pixels]):
+            paste(plane, scaled(part.core, BLOCK), levels[channel % len(levels)][scaled(part.inner, BLOCK)])
     return pixels

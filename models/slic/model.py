@@ -31,7 +31,7 @@ def rgb_to_yuv(rgb: Tensor) -> Tensor:
 
 def yuv_to_rgb(yuv: Tensor) -> Tensor:
     with full_precision(yuv):
-        return (3 * yuv.new_tensor(_RGB_TO_YUV).T @ yuv.flatten(2)).reshape(yuv.shape) + 0.5
+        return (3 * yuv.new_tensor(_RGB_TO_YUV).T @ yuv.flatten(2)).reshape(yuv.shape).add_(0.5)
 
 
 class Branch(nn.Module):
@@ -79,9 +79,12 @@ class SlicModel(nn.Module):
         chroma_symbols, chroma_bits = self.chroma.code(self.chroma.analyse(chroma, quality, luma), quality)
         return self.synthesise(luma_symbols, chroma_symbols, quality), (luma_bits + chroma_bits) / luma[0].numel()
 
-    def synthesise(self, luma_symbols: Tensor, chroma_symbols: Tensor, quality: Tensor) -> Tensor:
+    def synthesise(self, luma_symbols: Tensor, chroma_symbols: Tensor | None, quality: Tensor) -> Tensor:
+        """RGB. In training, the chroma's errors do not reach the luma's weights."""
         luma = self.luma.synthesise(luma_symbols, quality)
-        chroma = self.chroma.synthesise(chroma_symbols, quality, luma.detach())
+        if chroma_symbols is None:
+            return (luma + 0.5).expand(-1, 3, -1, -1)
+        chroma = self.chroma.synthesise(chroma_symbols, quality, luma.detach() if self.training else luma)
         return yuv_to_rgb(torch.cat([luma, chroma], 1))
 
     def checkpoint(self) -> Checkpoint:

@@ -5,6 +5,8 @@ Beside each non-linear transform runs a linear lapped one, so training starts fr
 The chroma branch also looks at luma, its `guide`; the luma branch has none.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -48,9 +50,10 @@ class Stem(nn.Module):
 
     def forward(self, cells: Tensor, quality: Tensor) -> Tensor:
         level = cells.permute(0, 2, 3, 1).unflatten(3, (self.planes, -1)).mean(4).detach()
-        log_gain = (2 * level @ self.by_level.T).permute(0, 3, 1, 2) + (self.by_quality + STEP_SPAN / 2) * quality
+        offset = ((self.by_quality + STEP_SPAN / 2) * quality + math.log(_DETAIL_GAIN)).permute(0, 2, 3, 1)
+        gain = (level @ (2 * self.by_level.T)).add_(offset).exp_().permute(0, 3, 1, 2)
         features = self.detail(cells)
-        return features * (_DETAIL_GAIN * torch.exp(log_gain.to(features.dtype)))
+        return features * gain.to(features.dtype)
 
 
 def _blocks(width: int, depth: int) -> list[nn.Module]:
