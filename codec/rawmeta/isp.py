@@ -5,8 +5,9 @@
 The base is in the sensor's fine units (`Sensor.fine`).
 """
 
+import operator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
@@ -81,11 +82,12 @@ class ColourMap:
     def __call__(self, rgb: np.ndarray) -> np.ndarray:
         """(..., 3) -> (..., 4): what a site of each colour would hold."""
         wide = rgb.astype(np.uint16)
-        planes = [
+        shares = (
             table.take(wide[..., first] << 8 | wide[..., second], 0)
             for table, (first, second) in zip(self._tables, _PAIRS, strict=True)
-        ]
-        return (planes[0] + planes[1] + planes[2]).clip(-_PLANE_LIMIT, _PLANE_LIMIT)
+        )
+        planes = reduce(operator.iadd, shares)
+        return planes.clip(-_PLANE_LIMIT, _PLANE_LIMIT, out=planes)
 
 
 def brightness(planes: np.ndarray) -> np.ndarray:
@@ -127,9 +129,10 @@ class InverseIsp:
             rows = guide.take(np.arange(span.start - REACH, span.stop + REACH), 0, mode="clip")
             planes = colour_map(np.pad(rows, ((0, 0), (REACH, REACH), (0, 0)), mode="edge"))
             bright = _Phases(brightness(planes), period)
+            colours = [_Phases(planes[..., colour], period) for colour in range(sensor.colours)]
             for site in np.ndindex(period):
                 colour, weights = sensor.pattern[site], self.filters[site_filters(sensor.pattern)[site]]
-                filtered = _filter((_Phases(planes[..., colour], period), bright), weights, site)
+                filtered = _filter((colours[colour], bright), weights, site)
                 y, x = np.arange(span.start + site[0], span.stop, period[0]), np.arange(site[1], width, period[1])
                 gain = (self.shading[colour].evaluate(y, x, sensor.shape) + (1 << SHADING_BITS)).clip(0, _MAX_GAIN)
                 shaded = (filtered * gain.astype(np.int64)) >> SHADING_BITS

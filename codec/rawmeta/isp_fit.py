@@ -56,12 +56,13 @@ def _solve(
     """
     solutions = np.zeros((count, terms.shape[1]), np.int64)
     for group, solution in enumerate(solutions):
-        own = groups == group
-        scaled = terms[own] * np.sqrt(weight[own, None])
+        own = np.flatnonzero(groups == group)
+        scaled, root = terms.take(own, 0), np.sqrt(weight[own])
+        scaled *= root[:, None]
         gram = scaled.T @ scaled
         gram += np.eye(len(gram)) * (1e-7 * gram.trace() / len(gram) + 1e-12)
         upper = np.linalg.cholesky(gram).T
-        wanted = np.linalg.solve(upper.T, scaled.T @ (target[own] * np.sqrt(weight[own])))
+        wanted = np.linalg.solve(upper.T, scaled.T @ (target[own] * root))
         for index in reversed(range(len(gram))):
             exact = (wanted[index] - upper[index] @ solution) / upper[index, index]
             solution[index] = round(min(max(exact, -limit), limit))

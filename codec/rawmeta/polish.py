@@ -16,7 +16,11 @@ from ..parallel import Window, spans
 
 #: On one plane's grid, as offsets into the padded plane.
 _REACH = 2
-_NEIGHBOURS = [(row, column) for row, column in np.ndindex(5, 5) if 0 < abs(row - _REACH) + abs(column - _REACH) <= 2]
+_NEIGHBOURS = [
+    (row, column)
+    for row, column in np.ndindex(2 * _REACH + 1, 2 * _REACH + 1)
+    if 0 < abs(row - _REACH) + abs(column - _REACH) <= _REACH
+]
 _STRIP_POSITIONS = 1 << 13
 _MAX_SHIFT, _MAX_WEIGHT = 31, 1 << 15
 #: What one more input costs, about.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
+from ..parallel import in_threads
 from .field import MAX_DEGREE, Field, design, term_orders
 from .mosaic import Sensor
 from .warp import SUBPIXELS, TURNS, Warp, turn
@@ -69,7 +70,7 @@ def _sensor_luma(mosaic: np.ndarray, sensor: Sensor, factor: int) -> np.ndarray:
     balanced = np.empty(mosaic.shape, np.float32)
     for row, column in np.ndindex(rows, columns):
         site = mosaic[row::rows, column::columns] - np.float32(sensor.black_level)
-        balanced[row::rows, column::columns] = site / max(site[::4].mean(), 1)
+        np.divide(site, max(site[::4].mean(), 1), out=balanced[row::rows, column::columns])
     return np.sqrt(np.asarray(Image.fromarray(balanced).reduce(factor)).clip(0) + 0.01)
 
 
@@ -116,7 +117,8 @@ def _sample(planes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.n
     inside = ((positions >= 0) & (positions <= limit)).all(1)
     whole, part = np.divmod(positions.clip(0, limit), 1)
     (y, x), (lower, right) = whole.astype(int).T, part.T[..., None]
-    top, bottom = (planes[row, x] * (1 - right) + planes[row, x + 1] * right for row in (y, y + 1))
+    flat, corners = planes.reshape(-1, planes.shape[2]), (row * planes.shape[1] + x for row in (y, y + 1))
+    top, bottom = (flat.take(corner, 0) * (1 - right) + flat.take(corner + 1, 0) * right for corner in corners)
     return top * (1 - lower) + bottom * lower, inside
 
 
@@ -182,16 +184,20 @@ def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registrat
     sensor_luma = _sensor_luma(mosaic, sensor, sensor_factor)
     guide_luma = np.asarray(Image.fromarray(guide).convert("L").reduce(guide_factor), np.float32)
     start = _search(sensor_luma, sensor_factor, guide_luma, guide_factor)
-    guide_luma = turn(guide_luma, start.way)
+    guide_luma = np.ascontiguousarray(turn(guide_luma, start.way))
 
     displacement, degree = _affine(start.scale, start.offset, shape), 1
     octaves = max(0, int(np.log2(max(sensor_luma.shape) / _THUMBNAIL)))
-    for index, factor in enumerate(2.0 ** np.arange(octaves, -1, -1)):
+
+    def level_at(factor: float) -> _Level | None:
         step = factor * sensor_factor
-        small = _resize(sensor_luma, factor), _resize(guide_luma, step * start.scale / guide_factor)
-        if min(*small[0].shape, *small[1].shape) < 4:
+        own, seen = _resize(sensor_luma, factor), _resize(guide_luma, step * start.scale / guide_factor)
+        return _Level(own, step, seen, step * start.scale, shape) if min(*own.shape, *seen.shape) >= 4 else None
+
+    for index, found in enumerate(in_threads(level_at, 2.0 ** np.arange(octaves, -1, -1))):
+        if found is None:
             return Registration(_warp(start.way, displacement, degree), float(start.score))
-        level = _Level(small[0], step, small[1], step * start.scale, shape)
+        level = found
         degree = min(1 + 2 * index, MAX_DEGREE)
         displacement = level.refine(displacement, degree)
 
