@@ -1,5 +1,7 @@
 """What the three programs have in common: every failure becomes one line and an exit code."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -72,6 +74,11 @@ class Program(click.Group):
         super().__init__(*args, **kwargs)
         self.context_settings["help_option_names"] = ["-h", "--help"]
         click.version_option(package_name=_DISTRIBUTION)(self)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Python would otherwise spend a tenth of a short command looking for cycles as it ends.
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)

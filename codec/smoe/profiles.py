@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from ...models.smoe.settings import BLOCK
 from ..layout import SMOE_PROFILES
 from ..targets import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
 from ..weights import CheckpointPath, check_device, find_checkpoint
-from .adaptive import fit_adaptive
 from .costs import BIT_PRICE
-from .fixed_grid import GridFitter, Shown
 from .planes import Plane, frame_chunks
-from .quadtree import Propose
+
+# The searches are imported when an encoder first runs, so that a decoder starts sooner.
+if TYPE_CHECKING:
+    from .fixed_grid import GridFitter, Shown
+    from .quadtree import Propose
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["smoe"]
 #: The step at the default quality, and the points of quality that halve it.
@@ -52,14 +55,14 @@ class Profile:
 
         return cls(name, effort, load_proposer(weights, device))
 
-    def propose(self, effort: int) -> Propose | None:
+    def propose(self, effort: int) -> "Propose | None":
         return None if self.proposer is None else partial(self.proposer, steps=_DESCENT[effort])
 
 
 @dataclass(frozen=True)
 class CodedFrame:
     quality: float
-    shown: Sequence[Shown]
+    shown: Sequence["Shown"]
     key: bool
 
     @cached_property
@@ -80,7 +83,10 @@ class FrameFitter:
         self._efforts = sorted({min(profile.effort, DEFAULT_EFFORT), profile.effort})
         self._grids: dict[tuple[int, int], GridFitter] = {}
 
-    def _fit(self, index: int, effort: int, step: float, previous: Shown | None) -> Shown:
+    def _fit(self, index: int, effort: int, step: float, previous: "Shown | None") -> "Shown":
+        from .adaptive import fit_adaptive
+        from .fixed_grid import GridFitter, Shown
+
         samples, propose = self._planes[index], self._profile.propose(effort)
         if self._profile.name == "adaptive":
             return Shown(fit_adaptive(samples, step, _PASSES[effort], propose), ())

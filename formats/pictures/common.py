@@ -3,7 +3,6 @@
 import io
 
 import numpy as np
-from PIL import Image, ImageCms
 
 from ..errors import TriptychError, warn
 
@@ -23,6 +22,8 @@ def unpremultiplied(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 def cmyk_to_srgb(cmyk: np.ndarray, icc: bytes) -> np.ndarray:
     """(height, width, 4) `uint8` ink -> RGB, through the profile if there is a usable one."""
+    from PIL import Image, ImageCms  # Writing a PNG should not wait for Pillow.
+
     image = Image.frombytes("CMYK", cmyk.shape[1::-1], cmyk.tobytes())
     try:
         converted = ImageCms.profileToProfile(image, io.BytesIO(icc), ImageCms.createProfile("sRGB"), outputMode="RGB")
