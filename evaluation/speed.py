@@ -35,12 +35,7 @@ _PILLOW_PEERS: dict[str, dict[str, Any]] = {
     "JPEG": {"format": "JPEG", "quality": 75},
 }
 _JPEG_XL = {"distance": 1.5, "effort": 7, "lossless": False}
-#: A command is started by a small process, since a child's peak memory counts its parent's.
-_LAUNCHER = (
-    "import resource, subprocess, sys, time; began = time.perf_counter();"
-    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
-    "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+_LAUNCHER = str(Path(__file__).with_name("launcher.py"))
 _SIDE, _MATRIX_SIDE = 768, 1024
 
 
@@ -51,12 +46,11 @@ def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
 
 def _python(folder: Path, *arguments: str) -> list[float]:
     """Seconds, and the peak memory in MB."""
-    line = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
+    line = [sys.executable, "-P", _LAUNCHER, sys.executable, *arguments]
     result = subprocess.run(line, cwd=folder, capture_output=True, text=True)
     if result.returncode:
         raise TriptychError(f"`{' '.join(arguments)}` failed ({result.stderr.splitlines()[0]})")
-    seconds, peak = map(float, result.stdout.split())
-    return [seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)]
+    return [float(figure) for figure in result.stdout.split()]
 
 
 def _command(folder: Path, line: str) -> list[float]:
