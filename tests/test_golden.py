@@ -1,4 +1,4 @@
-"""Files from `make_golden.py`. Once released they stay for ever, and must decode as they first did."""
+"""Files from `make_golden.py`. They stay for ever, and must decode as they first did."""
 
 import numpy as np
 import pytest
