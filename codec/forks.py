@@ -4,6 +4,7 @@ Entropy coding is many short numpy calls. Threads that make those spend their ti
 and two can be slower than one.
 """
 
+import ctypes
 import gc
 import multiprocessing
 import signal
@@ -21,6 +22,12 @@ from .parallel import Item, Result, in_threads, one_blas_thread, thread_count
 def _can_fork() -> bool:
     """Another thread may hold a lock that nothing in the copy would release. macOS's own libraries do not survive."""
     return sys.platform == "linux" and threading.active_count() == 1 and not multiprocessing.current_process().daemon
+
+
+def _return_free_memory() -> None:
+    """glibc keeps hundreds of MB that the transforms have freed, and every copy would inherit them."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _serve(work: Callable[[Item], Any], items: Sequence[Item], ours: Connection, parents: Connection) -> None:
@@ -65,6 +72,7 @@ def in_forks(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     count = min(thread_count(), len(items))
     if count < 2 or not _can_fork():
         return in_threads(work, items)
+    _return_free_memory()
     with one_blas_thread(), ExitStack() as stack:
         copies = {first: stack.enter_context(_copy(work, items[first::count])) for first in range(1, count)}
         results = {index: work(items[index]) for index in range(0, len(items), count)}
