@@ -73,6 +73,6 @@ def synthesise(network: Network, symbols: Symbols, level: int, pixels: np.ndarra
         else:
             decoded = guide + 0.5
         levels = decoded[0].nan_to_num_().clamp_(0, 1).mul_(peak).round_().cpu().numpy()
-        for channel, plane in enumerate(pixels.transpose(2, 0, 1) if pixels.ndim == 3 else [pixels]):
+        for channel, plane in enumerate(np.atleast_3d(pixels).transpose(2, 0, 1)):
             paste(plane, scaled(part.core, BLOCK), levels[channel % len(levels)][scaled(part.inner, BLOCK)])
     return pixels
