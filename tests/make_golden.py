@@ -4,19 +4,57 @@ import dataclasses
 import io
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import imagecodecs
 import numpy as np
+import torch
 from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
+from triptych.codec.rawmeta.polish import Polish, input_count
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes
 from triptych.formats.tiff import Directory
+from triptych.models.rawmeta.model import RawmetaModel
+from triptych.models.rawmeta.settings import LatentSettings, RawmetaSettings, ResidualSettings
+from triptych.models.slic.model import SlicModel
+from triptych.models.slic.settings import BranchSettings, SlicSettings
 from triptych.training import synthetic
 from triptych.training.simulator import BAYER, MONOCHROME, X_TRANS, simulate_raw
 
 GOLDEN = Path(__file__).with_name("golden")
+#: Stand-ins for users' own checkpoints: small, of shapes that no preset has, with random weights.
+OWN_SETTINGS = {
+    "own-slic": SlicSettings(
+        BranchSettings((3, 4, 5, 9), (6, 10, 14), (0, 1, 0), (1, 1, 0), 3, 5, 11),
+        BranchSettings((6,), (4, 2, 6), (0, 0, 0), (0, 0, 1), 2, 3, 7, context=False),
+    ),
+    "own-rawmeta": RawmetaSettings(
+        ResidualSettings((9, 5, 7)), LatentSettings((3, 4, 5, 6), 3, 5, 6, order="reversed", adaptive_bins=False)
+    ),
+    "own-rawmeta-coarse": RawmetaSettings(
+        ResidualSettings((5,)), LatentSettings((2, 3, 2, 3), 2, 2, 4, order="none", backbone="downsampling")
+    ),
+    "own-rawmeta-full": RawmetaSettings(
+        ResidualSettings((5,)), LatentSettings((3, 2, 2, 2), 2, 2, 4, order="fixed", backbone="full-resolution")
+    ),
+}
+
+
+def own_checkpoint(name):
+    torch.manual_seed(0)
+    model = (SlicModel if "slic" in name else RawmetaModel)(OWN_SETTINGS[name])
+    for path, parameter in model.named_parameters():
+        if "lapped." not in path:
+            parameter.data += 0.03 * torch.randn_like(parameter)
+    return {"": model.checkpoint().to_bytes()}
+
+
+def checkpoint_of(name):
+    """The options that a golden file needs. One that is named `a.own-b.bin` was coded with `own-b.safetensors`."""
+    return {"checkpoint": GOLDEN / f"{part}.safetensors" for part in name.split(".") if part in OWN_SETTINGS}
 
 
 def scene(height=64, width=80):
@@ -34,6 +72,37 @@ def pictures():
         "alpha-and-metadata": Picture(scene(30, 40), scene(30, 40)[..., 0].copy(), metadata),
         "wide": scene(2, 6200),
         "tall": scene(2100, 2),
+    }
+
+
+def tiled(height, width):
+    """Flat but for patches in the corners and across the middle, where tiles meet, so that its files stay small."""
+    pixels = np.full((height, width, 3), (90, 120, 150), np.uint8)
+    for share in (0, 0.5, 1):
+        top, left = int(share * (height - 48)), int(share * (width - 48))
+        pixels[top : top + 48, left : left + 48] = scene(48, 48)
+    return pixels
+
+
+def more_pictures():
+    """For each codec, further pictures and the encoder's options."""
+    noise = np.random.default_rng(0).integers(2, size=(16, 16, 3), dtype=np.uint8) * 255
+    burst = np.pad(noise, ((32, 0), (32, 16), (0, 0)), constant_values=128)
+    speckled = np.random.default_rng(0).integers(20, 36, (24, 24), np.uint8).repeat(4, 0).repeat(4, 1)
+    speckled[40:44, 40:44] = 255
+    return {
+        "slic": {
+            "escapes": (burst, {"quality": 100}),
+            "tiles-across": (tiled(56, 6200), {"quality": 40}),
+            "tiles-down": (tiled(2100, 88), {"quality": 40}),
+            "colour.own-slic": (scene(70, 100), {"quality": 70}),
+        },
+        "smoe": {
+            "escapes": (speckled, {"quality": 100}),
+            "tiles": (tiled(1560, 1600)[..., 1], {"effort": 1}),
+            "tiles-realtime": (tiled(56, 1600), {"profile": "realtime"}),
+            "every-family": (scene(160, 200), {"quality": 65, "effort": 5}),
+        },
     }
 
 
@@ -71,9 +140,37 @@ def raws():
     }
 
 
-def picture_files(encode, decode, picture, options):
-    coded = encode(picture, **options)
-    return {".png": picture_bytes(decode(coded)), "": coded}
+def guides():
+    """One small raw, with a guide in each form of JPEG."""
+    raw, pixels = shot(38, 50), scene(38, 50)
+    forms = {
+        "444": saved(pixels, "JPEG", subsampling="4:4:4"),
+        "422": saved(pixels, "JPEG", subsampling="4:2:2"),
+        "440": bytes(imagecodecs.jpeg8_encode(pixels, level=75, subsampling="440")),
+        "progressive": saved(pixels, "JPEG", subsampling="4:2:2", progressive=True),
+        "restarts": saved(pixels, "JPEG", restart_marker_blocks=2),
+    }
+    return {f"guide-{form}": (raw, jpeg, {"lossless": True}) for form, jpeg in forms.items()}
+
+
+def more_raws():
+    small, tall, lossless = shot(48, 64), shot(1030, 12), {"lossless": True}
+    four = rawmeta.RawImage(
+        np.dstack([scene(24, 32), scene(24, 32)[..., 0]]) * np.uint16(9), MONOCHROME, 0, 4095, Directory()
+    )
+    cases = {
+        "four-channels": (four, saved(scene(24, 32)), {"quality": 80}),
+        "tiles-lossy": (tall, saved(scene(1030, 12), "JPEG"), {}),
+        "tall-latent": (shot(1560, 20), saved(scene(1560, 20), "JPEG"), {"quality": 30}),
+        "lossless.own-rawmeta": (small, rendered(small), lossless),
+    }
+    own = [name for name in OWN_SETTINGS if "rawmeta" in name]
+    return cases | {f"latent.{name}": (small, rendered(small), {"quality": 25}) for name in own}
+
+
+def picture_files(encode, decode, picture, options, own):
+    coded = encode(picture, **options, **own)
+    return {".png": picture_bytes(decode(coded, **own)), "": coded}
 
 
 def stream_files(colour):
@@ -81,25 +178,52 @@ def stream_files(colour):
     return {".y4m": y4m_bytes(decoder.video, decoder), "": coded}
 
 
-def raw_files(raw, guide, options):
-    coded = rawmeta.encode(raw, guide, **options)
-    return {".guide": guide, ".dng": rawmeta.dng_bytes(rawmeta.decode(guide, coded)), "": coded}
+def raw_files(raw, guide, options, own):
+    coded = rawmeta.encode(raw, guide, **options, **own)
+    return {".guide": guide, ".dng": rawmeta.dng_bytes(rawmeta.decode(guide, coded, **own)), "": coded}
+
+
+def with_every_correction(options):
+    """An encoder sends a correction only where it pays, so here all eight are made up."""
+    rng, raw = np.random.default_rng(2), shot(80, 96)
+
+    def adapt(layer, *_):
+        corrections = [rng.integers(-6, 7, layer.network.correction_shape(index)) * 1.0 for index in range(8)]
+        corrections[3][0] = 1024, -1024  # The largest that a file can hold.
+        return dataclasses.replace(layer, corrections=corrections)
+
+    with mock.patch("triptych.codec.rawmeta.candidates.adapt", adapt):
+        return raw_files(raw, rendered(raw), options, {})
+
+
+def with_every_last_layer_input():
+    """Likewise, a last layer for the latent that uses all of its inputs."""
+    rng, raw, count = np.random.default_rng(2), shot(64, 96), input_count(24)
+    raw.samples[8:24, 8:40] = raw.white_level
+    made_up = Polish(rng.integers(1, 6, (count, 4)) * rng.choice([-1, 1], (count, 4)), rng.integers(8, 12, count))
+    with mock.patch("triptych.codec.rawmeta.polish.fit", return_value=made_up):
+        return raw_files(raw, rendered(raw), {"quality": 30}, {})
 
 
 def cases():
     """Each coded file's name, and a function that makes it and its companions, by suffix."""
+    for name in OWN_SETTINGS:
+        yield f"{name}.safetensors", partial(own_checkpoint, name)
     for codec, encode, decode, variants in (
         ("slic", slic.compress, slic.decompress, [{"quality": 0}, {"quality": 100}]),
         ("smoe", smoe.encode, smoe.decode, [{"profile": "paper"}, {"profile": "realtime"}, {"quality": 100}]),
     ):
         named = {name: (picture, {}) for name, picture in pictures().items()}
         named |= {"{}-{}".format(*next(iter(each.items()))): (scene(), each) for each in variants}
-        for name, case in named.items():
-            yield f"{name}.{codec}", partial(picture_files, encode, decode, *case)
+        for name, case in (named | more_pictures()[codec]).items():
+            yield f"{name}.{codec}", partial(picture_files, encode, decode, *case, checkpoint_of(name))
     for colour in ("420jpeg", "444", "mono"):
         yield f"stream-{colour}.smoe", partial(stream_files, colour)
-    for name, case in raws().items():
-        yield f"{name}.bin", partial(raw_files, *case)
+    for name, case in (raws() | guides() | more_raws()).items():
+        yield f"{name}.bin", partial(raw_files, *case, checkpoint_of(name))
+    yield "corrections.bin", partial(with_every_correction, {"lossless": True})
+    yield "corrections-lossy.bin", partial(with_every_correction, {"quality": 70})
+    yield "last-layer.bin", with_every_last_layer_input
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
-from make_golden import GOLDEN
+from make_golden import GOLDEN, checkpoint_of
 from samples import apart, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
@@ -18,13 +18,13 @@ def each(suffix):
 
 
 def test_none_is_missing():
-    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [15, 3, 10]
+    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [23, 3, 25]
 
 
 @each(".png")
 def test_pictures(result):
     coded, expected = result.with_suffix(""), read_picture(result)
-    picture = (slic.decompress if coded.suffix == ".slic" else smoe.decode)(coded)
+    picture = (slic.decompress if coded.suffix == ".slic" else smoe.decode)(coded, **checkpoint_of(coded.name))
     assert apart(picture.pixels, expected.pixels) <= 1
     assert np.array_equal(picture.alpha, expected.alpha)
     assert read_picture(picture_bytes(picture)).metadata == expected.metadata
@@ -41,7 +41,7 @@ def test_streams(result):
 @each(".dng")
 def test_raws(result):
     sidecar, samples = result.with_suffix(""), tifffile.imread(result)
-    raw = rawmeta.decode(result.with_suffix(".guide"), sidecar)
+    raw = rawmeta.decode(result.with_suffix(".guide"), sidecar, **checkpoint_of(sidecar.name))
     assert apart(raw.samples, samples) <= bool(read_container(sidecar, "rawmeta").all(RAW_LATENT))
     tags = read_directory(rawmeta.dng_bytes(raw)).fields
     assert read_directory(result.read_bytes()).fields.items() <= tags.items()
