@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-FOLDERS := checkpoints cli codec evaluation formats models training
+FOLDERS := batch checkpoints cli codec evaluation formats models training
 
 .PHONY: install demo test test-slow lint fuzz bench
 

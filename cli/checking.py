@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from ..codec.files.outputs import PIPE, read_input
-from ..codec.files.pictures import Call
-from ..codec.files.verify import plan_pictures, plan_sidecars
-from ..codec.info import describe
+from ..batch.info import describe
+from ..batch.outputs import PIPE, read_input
+from ..batch.pictures import Call
+from ..batch.verify import plan_pictures, plan_sidecars
 from ..formats.errors import about, printable
 from . import options
 from .running import Runner

@@ -10,10 +10,10 @@ import imageio.v3 as imageio
 import numpy as np
 
 from ..evaluation.curves import Table
-from ..formats.dng import dng_bytes
 from ..formats.errors import missing_extra
 from ..formats.picture import psnr
-from ..formats.raw_files import read_raw
+from ..formats.raws.dng import dng_bytes
+from ..formats.raws.reading import read_raw
 from ..training.simulator import BAYER, simulate_raw
 from .options import PATH
 from .program import Script

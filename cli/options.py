@@ -9,8 +9,15 @@ from typing import Any, TypeVar
 
 import click
 
-from ..codec.files.outputs import PIPE
-from ..codec.targets import DEFAULT_EFFORT, DEFAULT_QUALITIES, MAX_EFFORT, MAX_QUALITY, MIN_EFFORT, MIN_QUALITY
+from ..batch.outputs import PIPE
+from ..codec.common.rate_control import (
+    DEFAULT_EFFORT,
+    DEFAULT_QUALITIES,
+    MAX_EFFORT,
+    MAX_QUALITY,
+    MIN_EFFORT,
+    MIN_QUALITY,
+)
 from ..formats.limits import MAX_PIXELS
 
 Command = TypeVar("Command", bound=Callable[..., Any])

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from ..codec.files.jobs import Job
-from ..codec.files.outputs import PIPE
-from ..codec.files.pictures import Call, plan_folder
+from ..batch.jobs import Job
+from ..batch.outputs import PIPE
+from ..batch.pictures import Call, plan_folder
 from . import options
 from .running import Runner
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from ..codec.files.jobs import Job
-from ..codec.files.outputs import PIPE, Output, single_output
-from ..codec.files.pictures import Call
+from ..batch.jobs import Job
+from ..batch.outputs import PIPE, Output, single_output
+from ..batch.pictures import Call
 from ..models.rawmeta.settings import BACKBONES, ORDERS
 from . import checking, options, reports, training
 from .options import PATH, Number
@@ -40,8 +40,8 @@ def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **gi
     runner, call, folder = Runner.take(given), Call("rawmeta", given), raw != PIPE and raw.is_dir()
     if folder != (jpeg is None) or jpeg == PIPE:
         raise click.UsageError("give a raw and the path of its JPEG, or a folder alone")
-    from ..codec.files import raws
-    from ..codec.rawmeta.pairs import DEFAULT_SIDECAR
+    from ..batch import raws
+    from ..batch.pairs import DEFAULT_SIDECAR
 
     if jpeg is None:
         runner.batch(raws.plan_encoding(call, runner.located(raw), force), call)
@@ -59,7 +59,7 @@ def decode(paths: tuple[Path, ...], force: bool, **given: Any) -> None:
     """Rebuild a DNG from a JPEG and its sidecar, or one for every sidecar in a folder."""
     if len(paths) != 3 and (len(paths) != 2 or paths[0].is_file()):
         raise click.UsageError("give JPEG SIDECAR OUT.dng, or FOLDER OUT_FOLDER")
-    from ..codec.files import raws
+    from ..batch import raws
 
     runner, call = Runner.take(given), Call("rawmeta", given)
     if len(paths) == 2:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..codec.files.outputs import Output, single_output
+from ..batch.outputs import Output, single_output
 from ..formats.errors import TriptychError, about, printable, warn
 from ..formats.output import check_free, write_output
 from . import options

@@ -13,11 +13,11 @@ from typing import Any
 
 import click
 
-from ..codec.files.jobs import DONE, FAILED, SKIPPED, Job, Outcome, Plan, run
-from ..codec.files.outputs import PIPE
-from ..codec.files.pictures import Call
-from ..codec.parallel import THREADS_VARIABLE, thread_count
-from ..codec.weights import check_device, find_checkpoint
+from ..batch.jobs import DONE, FAILED, SKIPPED, Job, Outcome, Plan, run
+from ..batch.outputs import PIPE
+from ..batch.pictures import Call
+from ..codec.common.threads import THREADS_VARIABLE, thread_count
+from ..codec.common.weights import check_device, find_checkpoint
 from ..formats.errors import printable
 from ..formats.output import remove_leftovers
 from .program import FAILURE, say
@@ -110,14 +110,14 @@ class Runner:
 
     def _outcomes(self, plan: Plan, call: Call, alone: bool) -> Iterator[Outcome]:
         if self.cluster:
-            from ..codec.files.cluster import run_on_cluster
+            from ..batch.cluster import run_on_cluster
 
             yield from run_on_cluster(plan.jobs, self.cluster, call.codec, call.options.get("checkpoint"))
         elif alone:
             self.use_threads()
             yield from map(run, plan.jobs)
         else:
-            from ..codec.files.workers import run_locally
+            from ..batch.workers import run_locally
 
             yield from run_locally(plan.jobs, self.jobs or thread_count())
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from ..codec.files.jobs import Job
-from ..codec.files.outputs import single_output
-from ..codec.files.pictures import Call, decode_file, encode_file
+from ..batch.jobs import Job
+from ..batch.outputs import single_output
+from ..batch.pictures import Call, decode_file, encode_file
 from ..formats.errors import TriptychError, printable
 from ..formats.picture_files import find_pictures, read_picture
 from . import checking, options, pictures, reports, training

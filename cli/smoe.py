@@ -6,12 +6,12 @@ from typing import Any
 
 import click
 
-from ..codec.files.jobs import Job
-from ..codec.files.outputs import single_output
-from ..codec.files.pictures import Call
-from ..codec.files.video import decode_any, encode_any
-from ..codec.layout import SMOE_PROFILES
-from ..codec.targets import DEFAULT_KEY_INTERVAL
+from ..batch.jobs import Job
+from ..batch.outputs import single_output
+from ..batch.pictures import Call
+from ..batch.video import decode_any, encode_any
+from ..codec.common.chunks import SMOE_PROFILES
+from ..codec.common.rate_control import DEFAULT_KEY_INTERVAL
 from ..models.smoe.settings import PRESETS
 from . import checking, options, pictures, reports, training
 from .options import PATH, Number

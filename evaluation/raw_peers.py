@@ -9,10 +9,10 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from ..codec.rawmeta.guide import Guide
-from ..codec.rawmeta.mosaic import Sensor
-from ..codec.rawmeta.register import register
-from ..formats.raw import RawImage
+from ..codec.rawmeta.bitstream.guide import Guide
+from ..codec.rawmeta.bitstream.mosaic import Sensor
+from ..codec.rawmeta.encoder.registration import register
+from ..formats.raws.image import RawImage
 
 _SITES = [np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1)]
 _CUBIC_TERMS = [list(term) for term in combinations_with_replacement(range(4), 3)]

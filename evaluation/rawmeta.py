@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..batch.pairs import find_pairs
 from ..codec import rawmeta
-from ..codec.rawmeta.api import residual_scale
-from ..codec.rawmeta.candidates import Photograph
-from ..codec.rawmeta.guide import JPEG_QUALITY, read_guide
-from ..codec.rawmeta.pairs import find_pairs
-from ..codec.targets import Target, fit_size
-from ..codec.weights import find_checkpoint
+from ..codec.common.rate_control import Target, fit_size
+from ..codec.common.weights import find_checkpoint
+from ..codec.rawmeta.bitstream.guide import JPEG_QUALITY, read_guide
+from ..codec.rawmeta.encoder.modes import Photograph
+from ..codec.rawmeta.encoder.search import residual_scale
 from ..formats.picture import psnr
 from . import raw_peers
 from .curves import BPP, Contender, Report, Table, load_each, measure, spread

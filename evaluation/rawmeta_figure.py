@@ -6,19 +6,20 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..codec import layout, rawmeta
-from ..codec.parallel import Window, tiles
+from ..batch.pairs import pair_of
+from ..codec import rawmeta
+from ..codec.common import chunks
+from ..codec.common.threads import Window, tiles
+from ..codec.common.weights import CheckpointPath
 from ..codec.rawmeta.api import Opened, open_sidecar
-from ..codec.rawmeta.latent import LatentLayer
-from ..codec.rawmeta.pairs import pair_of
-from ..codec.rawmeta.residual import TILE
-from ..codec.weights import CheckpointPath
+from ..codec.rawmeta.bitstream.context import Batch
+from ..codec.rawmeta.bitstream.latent import LatentLayer
+from ..codec.rawmeta.bitstream.latent_context import Step
+from ..codec.rawmeta.bitstream.residual import TILE
+from ..codec.rawmeta.bitstream.residual_network import correction_of
 from ..formats.errors import TriptychError
 from ..models.distribution import MIN_LOG_SCALE, ONE, SCALES_PER_OCTAVE
 from ..models.rate import logistic_bits, scale_of
-from ..models.rawmeta.context import Batch
-from ..models.rawmeta.latent_integer import Step
-from ..models.rawmeta.residual_integer import correction_of
 from ..models.rawmeta.settings import BLOCK
 from .plots import new_figure, png_bytes, show
 
@@ -52,7 +53,7 @@ def _of_latent(opened: Opened, layer: LatentLayer) -> _Maps:
         bits[window][step.where] = _bits(symbols, step.scale_index).mean(1) * (step.index < layer.mask_steps)
         widths[window][step.where], order[window][step.where] = step.width.mean(1) / ONE, step.index + 1
 
-    mosaic = layer.decode(opened.container.all(layout.RAW_LATENT_TILE), observe)
+    mosaic = layer.decode(opened.container.all(chunks.RAW_LATENT_TILE), observe)
     return _Maps(
         mosaic, bits, widths, order, "mean bin width, in steps", "order masks: the step that codes each position"
     )

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..codec.files.outputs import read_input
+from ..batch.outputs import read_input
+from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.slic import DEFAULT_QUALITY
 from ..codec.slic.api import prepare
-from ..codec.slic.network import Network, level_of, load
-from ..codec.slic.streams import decode_streams
-from ..codec.slic.transforms import analyse, to_tensor
-from ..codec.weights import CheckpointPath, find_checkpoint
+from ..codec.slic.bitstream.network import Network, level_of, load
+from ..codec.slic.bitstream.streams import decode_streams
+from ..codec.slic.bitstream.transforms import analyse, to_tensor
 from ..formats.container import codec_of, read_container
 from ..formats.picture_files import read_picture
 from ..models.device import choose_device

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from ..codec import smoe
+from ..codec.common.rate_control import DEFAULT_EFFORT, Scale, Target, fit_size
+from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.entropy import Coder, Decoder, Encoder
 from ..codec.entropy.adaptive import code_flags, code_signed
-from ..codec.smoe.cutting import cut_blocks
-from ..codec.smoe.profiles import Profile
-from ..codec.smoe.stills import encode_picture
-from ..codec.smoe.symbols import grid_shape
-from ..codec.targets import DEFAULT_EFFORT, Scale, Target, fit_size
-from ..codec.weights import CheckpointPath, find_checkpoint
+from ..codec.smoe.api import encode_picture
+from ..codec.smoe.bitstream.symbols import grid_shape
+from ..codec.smoe.encoder.blocking import cut_blocks
+from ..codec.smoe.encoder.profiles import Profile
 from ..formats.container import Chunk, Container, Header
 from ..formats.errors import TriptychError
 from ..formats.picture import Picture

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..batch.outputs import read_input
 from ..codec import smoe
-from ..codec.files.outputs import read_input
-from ..codec.smoe.blocks import batches, groups
+from ..codec.smoe.bitstream.blocks import batches, groups
 from ..formats.container import codec_of
 from .plots import new_figure, png_bytes, show
 

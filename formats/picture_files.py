@@ -104,7 +104,7 @@ def _is_raw(data: bytes, kind: str | None) -> bool:
     # Phase One, Leaf and early Canons keep the sensor's data where no TIFF directory points.
     pointed_at = sum(page.integer(Tag.WIDTH) * page.integer(Tag.HEIGHT) for page in pages) * 16
     if kind is None or (pages and pages[0].text(Tag.MAKE) and len(data) > pointed_at):
-        from .raw_files import libraw_knows
+        from .raws.reading import libraw_knows
 
         return libraw_knows(data)
     return False

@@ -18,17 +18,17 @@ import numpy as np
 from PIL import Image
 from samples import pan, photo, saved, shot, stream_bytes, y4m_bytes
 
+from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
-from triptych.codec.info import describe
-from triptych.codec.rawmeta.guide import read_guide
+from triptych.codec.rawmeta.bitstream.guide import read_guide
 from triptych.formats import exif, y4m
-from triptych.formats.camera_records import read_records
 from triptych.formats.container import Chunk, read_segment, read_start, segment_bytes
 from triptych.formats.errors import TriptychError
 from triptych.formats.fields import FieldReader
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture
-from triptych.formats.raw_tags import carried_dng_fields
+from triptych.formats.raws.camera_records import read_records
+from triptych.formats.raws.tags import carried_dng_fields
 from triptych.formats.tiff import write_tiff
 
 MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30

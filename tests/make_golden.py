@@ -13,7 +13,7 @@ from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
-from triptych.codec.rawmeta.polish import Polish, input_count
+from triptych.codec.rawmeta.bitstream.output_filter import Polish, input_count
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes
 from triptych.formats.tiff import Directory
@@ -54,7 +54,8 @@ def own_checkpoint(name):
 
 def checkpoint_of(name):
     """The options that a golden file needs. One that is named `a.own-b.bin` was coded with `own-b.safetensors`."""
-    return {"checkpoint": GOLDEN / f"{part}.safetensors" for part in name.split(".") if part in OWN_SETTINGS}
+    own = name.split(".")[1]
+    return {"checkpoint": GOLDEN / f"{own}.safetensors"} if own in OWN_SETTINGS else {}
 
 
 def scene(height=64, width=80):
@@ -88,8 +89,8 @@ def more_pictures():
     """For each codec, further pictures and the encoder's options."""
     noise = np.random.default_rng(0).integers(2, size=(16, 16, 3), dtype=np.uint8) * 255
     burst = np.pad(noise, ((32, 0), (32, 16), (0, 0)), constant_values=128)
-    speckled = np.random.default_rng(0).integers(20, 36, (24, 24), np.uint8).repeat(4, 0).repeat(4, 1)
-    speckled[40:44, 40:44] = 255
+    speckled = np.random.default_rng(0).integers(0, 12, (40, 40), np.uint8).repeat(4, 0).repeat(4, 1)
+    speckled[40:44, 40:44], speckled[80:88, 80:88], speckled[96:112, 16:32] = 255, 255, 255
     return {
         "slic": {
             "escapes": (burst, {"quality": 100}),
@@ -192,7 +193,7 @@ def with_every_correction(options):
         corrections[3][0] = 1024, -1024  # The largest that a file can hold.
         return dataclasses.replace(layer, corrections=corrections)
 
-    with mock.patch("triptych.codec.rawmeta.candidates.adapt", adapt):
+    with mock.patch("triptych.codec.rawmeta.encoder.modes.adapt", adapt):
         return raw_files(raw, rendered(raw), options, {})
 
 
@@ -201,7 +202,7 @@ def with_every_last_layer_input():
     rng, raw, count = np.random.default_rng(2), shot(64, 96), input_count(24)
     raw.samples[8:24, 8:40] = raw.white_level
     made_up = Polish(rng.integers(1, 6, (count, 4)) * rng.choice([-1, 1], (count, 4)), rng.integers(8, 12, count))
-    with mock.patch("triptych.codec.rawmeta.polish.fit", return_value=made_up):
+    with mock.patch("triptych.codec.rawmeta.bitstream.output_filter.fit", return_value=made_up):
         return raw_files(raw, rendered(raw), {"quality": 30}, {})
 
 
@@ -216,11 +217,11 @@ def cases():
         named = {name: (picture, {}) for name, picture in pictures().items()}
         named |= {"{}-{}".format(*next(iter(each.items()))): (scene(), each) for each in variants}
         for name, case in (named | more_pictures()[codec]).items():
-            yield f"{name}.{codec}", partial(picture_files, encode, decode, *case, checkpoint_of(name))
+            yield f"{name}.{codec}", partial(picture_files, encode, decode, *case, checkpoint_of(f"{name}.{codec}"))
     for colour in ("420jpeg", "444", "mono"):
         yield f"stream-{colour}.smoe", partial(stream_files, colour)
     for name, case in (raws() | guides() | more_raws()).items():
-        yield f"{name}.bin", partial(raw_files, *case, checkpoint_of(name))
+        yield f"{name}.bin", partial(raw_files, *case, checkpoint_of(f"{name}.bin"))
     yield "corrections.bin", partial(with_every_correction, {"lossless": True})
     yield "corrections-lossy.bin", partial(with_every_correction, {"quality": 70})
     yield "last-layer.bin", with_every_last_layer_input

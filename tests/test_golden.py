@@ -7,7 +7,7 @@ from make_golden import GOLDEN, checkpoint_of
 from samples import apart, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
-from triptych.codec.layout import RAW_LATENT
+from triptych.codec.common.chunks import RAW_LATENT
 from triptych.formats.container import read_container
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.tiff import read_directory

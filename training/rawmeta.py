@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..codec.weights import find_checkpoint
+from ..codec.common.weights import find_checkpoint
 from ..formats.checkpoint import Checkpoint, read_checkpoint
 from ..models.rawmeta.model import RawmetaModel
 from ..models.rawmeta.settings import PRESETS, RawmetaSettings

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..codec.rawmeta.bitstream.context import peak_of
+from ..codec.rawmeta.bitstream.guide_summary import STEP_UNIT, summarise_guide
 from ..models.distribution import ONE
-from ..models.rawmeta.context import peak_of
-from ..models.rawmeta.guide_summary import STEP_UNIT, summarise_guide
 from ..models.rawmeta.latent import LatentNetwork
 from ..models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
 from .loop import Batch

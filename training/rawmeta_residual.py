@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..codec.rawmeta.levels import LOSSLESS, Levels, SquareRootLaw
-from ..codec.rawmeta.residual import ResidualLayer
+from ..codec.rawmeta.bitstream import context
+from ..codec.rawmeta.bitstream.companding import LOSSLESS, Levels, SquareRootLaw
+from ..codec.rawmeta.bitstream.residual import ResidualLayer
+from ..codec.rawmeta.bitstream.residual_network import IntegerResidualNetwork
 from ..models.distribution import ONE
 from ..models.rate import logistic_bits, scale_of
-from ..models.rawmeta import context
 from ..models.rawmeta.model import RawmetaModel
 from ..models.rawmeta.residual import ResidualNetwork
-from ..models.rawmeta.residual_integer import IntegerResidualNetwork
 from ..models.weights import to_checkpoint
 from .loop import Batch
 from .raws import Example, RawSet

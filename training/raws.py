@@ -9,16 +9,16 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from ..codec.rawmeta.base import fit_base, typical_miss
-from ..codec.rawmeta.levels import find_values
-from ..codec.rawmeta.mosaic import Sensor
-from ..codec.rawmeta.noise import Noise, estimate_noise
-from ..codec.rawmeta.pairs import find_pairs
-from ..codec.rawmeta.warp import Warp
+from ..batch.pairs import find_pairs
+from ..codec.rawmeta.bitstream.base import fit_base, typical_miss
+from ..codec.rawmeta.bitstream.companding import find_values
+from ..codec.rawmeta.bitstream.mosaic import Sensor
+from ..codec.rawmeta.bitstream.warp import Warp
+from ..codec.rawmeta.encoder.noise import Noise, estimate_noise
 from ..formats.errors import TriptychError, warn
 from ..formats.picture_files import find_pictures, read_picture
-from ..formats.raw import RawImage
-from ..formats.raw_files import read_raw
+from ..formats.raws.image import RawImage
+from ..formats.raws.reading import read_raw
 from .pictures import hold_back, random_crop
 from .simulator import simulate_guide, simulate_raw
 

@@ -6,9 +6,9 @@ import numpy as np
 import rawpy
 from PIL import Image, ImageFilter
 
-from ..formats import dng
-from ..formats.raw import RawImage
-from ..formats.raw_files import render_raw
+from ..formats.raws import dng
+from ..formats.raws.image import RawImage
+from ..formats.raws.reading import render_raw
 from ..formats.tiff import Directory, Field, Tag
 
 BAYER = np.array([[0, 1], [1, 2]], np.uint8)

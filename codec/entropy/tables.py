@@ -8,13 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from ...models.distribution import (
-    FRACTION_BITS,
-    ONE,
-    PROBABILITY_BITS,
-    SCALE_COUNT,
-    bank_scale,
-)
+from ...models.distribution import FRACTION_BITS, ONE, PROBABILITY_BITS, SCALE_COUNT, bank_scale
 
 TOTAL = 1 << PROBABILITY_BITS
 _BITS = 64

@@ -1,10 +1,10 @@
 """rawmeta: a JPEG and a small sidecar in place of a raw file."""
 
-from ...formats.dng import dng_bytes
-from ...formats.raw import RawImage
-from ...formats.raw_files import read_raw
+from ...formats.raws.dng import dng_bytes
+from ...formats.raws.image import RawImage
+from ...formats.raws.reading import read_raw
 from .api import decode, encode
-from .candidates import DEFAULT_QUALITY
-from .guide import render_jpeg
+from .bitstream.guide import render_jpeg
+from .encoder.modes import DEFAULT_QUALITY
 
 __all__ = ["DEFAULT_QUALITY", "RawImage", "decode", "dng_bytes", "encode", "read_raw", "render_jpeg"]

@@ -13,14 +13,23 @@ from ...formats.limits import MAX_PIXELS
 from ...formats.picture import Picture
 from ...formats.picture_files import PictureSource, read_picture
 from ...models.device import choose_device
-from .. import picture_chunks
-from ..layout import SLIC_MAX_LEVEL, SLIC_QUALITY, SLIC_STREAMS
-from ..targets import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale, Target, fit_psnr, fit_size, warn_if_over, warn_if_under
-from ..weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
-from .network import Network, level_of, load
-from .refine import distortion_bits, refine
-from .streams import decode_streams, encode_streams
-from .transforms import Symbols, analyse, synthesise
+from ..common import picture_chunks
+from ..common.chunks import SLIC_MAX_LEVEL, SLIC_QUALITY, SLIC_STREAMS
+from ..common.rate_control import (
+    DEFAULT_EFFORT,
+    DEFAULT_QUALITIES,
+    Scale,
+    Target,
+    fit_psnr,
+    fit_size,
+    warn_if_over,
+    warn_if_under,
+)
+from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
+from .bitstream.network import Network, level_of, load
+from .bitstream.streams import decode_streams, encode_streams
+from .bitstream.transforms import Symbols, analyse, synthesise
+from .encoder.refine import distortion_bits, refine
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["slic"]
 _SCALE = Scale(start=50, doublings=0.05, decibels=0.16)

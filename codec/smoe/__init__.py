@@ -1,10 +1,10 @@
 """smoe: blocks as steered mixtures of experts. Decoding needs no network, and does not import torch."""
 
 from ...formats.y4m import Frame, VideoFormat
+from .api import decode, encode, parameters
+from .bitstream.blocks import Blocks
 from .block_api import draw_blocks, fit_blocks
-from .blocks import Blocks
-from .profiles import DEFAULT_QUALITY
-from .stills import decode, encode, parameters
+from .encoder.profiles import DEFAULT_QUALITY
 from .streams import StreamDecoder, StreamEncoder
 
 __all__ = [

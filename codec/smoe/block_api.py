@@ -4,13 +4,13 @@ import numpy as np
 
 from ...formats.errors import TriptychError
 from ...models.smoe.settings import BLOCK, KERNELS
-from ..targets import DEFAULT_EFFORT, Target
-from ..weights import CheckpointPath
-from .blocks import Blocks, batches, groups
-from .contrasts import Basis, lattice
-from .cutting import split_means
-from .layouts import radial
-from .profiles import Profile
+from ..common.rate_control import DEFAULT_EFFORT, Target
+from ..common.weights import CheckpointPath
+from .bitstream.basis import Basis, lattice
+from .bitstream.blocks import Blocks, batches, groups
+from .bitstream.shapes import radial
+from .encoder.blocking import split_means
+from .encoder.profiles import Profile
 
 
 def fit_blocks(

@@ -11,12 +11,12 @@ from ...formats.errors import TriptychError, check_range, damaged, warn
 from ...formats.fields import FieldReader
 from ...formats.limits import MAX_PIXELS
 from ...formats.y4m import Frame, VideoFormat, check_tags
-from ..layout import SMOE_END, SMOE_FRAME, SMOE_FRAME_TAGS, SMOE_TILE, SMOE_VIDEO
-from ..targets import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target, fit_size
-from ..weights import CheckpointPath
-from .colour import to_samples
-from .planes import Plane, read_frame, scaled_shape
-from .profiles import DEFAULT_QUALITY, SCALE, CodedFrame, FrameFitter, Profile
+from ..common.chunks import SMOE_END, SMOE_FRAME, SMOE_FRAME_TAGS, SMOE_TILE, SMOE_VIDEO
+from ..common.rate_control import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target, fit_size
+from ..common.weights import CheckpointPath
+from .bitstream.colour import to_samples
+from .bitstream.planes import Plane, read_frame, scaled_shape
+from .encoder.profiles import DEFAULT_QUALITY, SCALE, CodedFrame, FrameFitter, Profile
 
 _END = segment_bytes([Chunk(SMOE_END, b"")])
 

@@ -15,7 +15,6 @@ from torch.nn import functional
 from ..device import full_precision
 from ..layers import sub_pixel
 from ..rate import add_noise, logistic_bits, round_through, scale_of, signed_log
-from .guide_summary import FEATURES
 from .settings import (
     BIN_OCTAVES,
     CHANNELS,
@@ -25,6 +24,7 @@ from .settings import (
     NOISE_TABLE_SIDE,
     ORDER_WIDTH,
     SMOOTH_CHANNELS,
+    SUMMARY_FEATURES,
     LatentSettings,
 )
 
@@ -148,7 +148,7 @@ class LatentEntropy(nn.Module):
     def __init__(self, settings: LatentSettings) -> None:
         super().__init__()
         summary, width, channels = settings.summary_width, settings.entropy_width, settings.hyper_channels
-        self.guide_first = nn.Conv2d(FEATURES, summary, 1)
+        self.guide_first = nn.Conv2d(SUMMARY_FEATURES, summary, 1)
         self.guide_second = nn.Conv2d(summary, width, 3, padding=1)
         self.guide_coarse = nn.Conv2d(summary, summary, 3, padding=1)
         self.hyper_analysis = nn.Sequential(

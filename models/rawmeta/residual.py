@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .context import DIFFERENCE_COUNTS, FEATURE_COUNTS
-from .settings import HIDDEN_LIMIT, ResidualSettings
+from .settings import DIFFERENCE_COUNTS, FEATURE_COUNTS, HIDDEN_LIMIT, ResidualSettings
 
 
 class PlaneNetwork(nn.Module):

@@ -18,6 +18,11 @@ BIN_OCTAVES = 1
 DEAD_ZONE = 0.56
 #: The quantiser steps that the latent is trained for, as multiples of the base's typical miss.
 STEP_RATIOS = (2.0, 50.0)
+#: What the latent's probability model knows of the guide at each position.
+SUMMARY_FEATURES = 54
+#: For each plane of the residual network, how many features are differences, and how many there are in all.
+DIFFERENCE_COUNTS = (17, 28, 29, 33)
+FEATURE_COUNTS = tuple(count + (9 if plane else 7) for plane, count in enumerate(DIFFERENCE_COUNTS))
 #: The most that a hidden unit of the residual network gives.
 HIDDEN_LIMIT = 32
 ORDERS = ("learned", "reversed", "fixed", "none")

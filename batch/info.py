@@ -1,0 +1,68 @@
+"""What a coded file says of itself. Every checksum is checked; nothing is decoded, and torch is not loaded."""
+
+import io
+from collections import Counter
+from typing import Any
+
+from .. import checkpoints
+from ..codec.common import chunks, picture_chunks
+from ..formats.container import Container, Source, read_source, read_start
+from ..formats.errors import about
+from ..formats.fields import FieldReader
+from ..formats.limits import MAX_PIXELS
+
+
+def _picture(container: Container) -> dict[str, Any]:
+    held = [name for kind, name in picture_chunks.NAMES.items() if container.all(kind)]
+    return {"orientation": picture_chunks.read_orientation(container), "holds": held}
+
+
+def _slic(container: Container) -> dict[str, Any]:
+    level = FieldReader(container.one(chunks.SLIC_QUALITY)).number(chunks.SLIC_MAX_LEVEL)
+    return {"quality": round(100 * level / chunks.SLIC_MAX_LEVEL, 2)} | _picture(container)
+
+
+def _sidecar(container: Container) -> dict[str, Any]:
+    from ..codec.rawmeta.bitstream import sidecar
+    from ..formats.tiff import Tag
+
+    psnr, tags, sensor = sidecar.reported_psnr(container), sidecar.read_tags(container), sidecar.read_sensor(container)
+    return {
+        **sidecar.mode_facts(psnr),
+        "layer": "latent" if container.all(chunks.RAW_LATENT) else "residual",
+        "make": tags.text(Tag.MAKE),
+        "model": tags.text(Tag.MODEL),
+        "pattern": sensor.sensor_pattern.tolist(),
+        "black_level": sensor.black_level,
+        "white_level": sensor.white_level,
+    }
+
+
+def _stream(data: bytes, max_pixels: int) -> dict[str, Any]:
+    from ..codec.smoe import StreamDecoder
+
+    decoder = StreamDecoder(data, max_pixels=max_pixels)
+    return {"frames": sum(1 for _ in decoder.segments()), "y4m": decoder.video.tags.decode("latin-1").strip()}
+
+
+def describe(source: Source, codec: str, max_pixels: int = MAX_PIXELS) -> dict[str, Any]:
+    """The facts that `info --json` prints."""
+    with about(source):
+        data = read_source(source)
+        reader = FieldReader(io.BytesIO(data))
+        container = read_start(reader, codec, max_pixels)
+        if codec == "smoe" and container.all(chunks.SMOE_VIDEO):
+            own = _stream(data, max_pixels)
+        else:
+            reader.finish()
+            own = {"rawmeta": _sidecar, "slic": _slic, "smoe": _picture}[codec](container)
+    header, sizes = container.header, Counter[str]()
+    for chunk in container.chunks:
+        sizes[chunk.kind] += len(chunk.payload)
+    pixels = header.width * header.height * (header.channels if codec == "rawmeta" else max(own.get("frames", 1), 1))
+    facts = {name: getattr(header, name) for name in ("codec", "version", "width", "height", "channels", "bits")}
+    facts |= {"bytes": len(data), "bpp": round(8 * len(data) / pixels, 5)}
+    if header.weights_hash:
+        shipped = checkpoints.by_hash(codec, header.weights_hash) is not None
+        facts |= {"checkpoint": header.weights_hash.hex(), "checkpoint_shipped": shipped}
+    return facts | own | {"chunk_bytes": dict(sizes)}

@@ -1,0 +1,99 @@
+"""slic and smoe on files: one picture, or a folder of them."""
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..codec.common.weights import find_checkpoint
+from ..formats.container import codec_at, read_container
+from ..formats.errors import about
+from ..formats.picture import Picture
+from ..formats.picture_files import RAW_SUFFIXES, check_suffix, looks_like_picture, picture_bytes
+from .jobs import SKIPPED, Job, Plan, Result, size_facts
+from .outputs import PIPE, Output, batch_output, origin_of, read_input
+from .trees import output_names, sources_under
+
+_FUNCTIONS = {"slic": ("compress", "decompress"), "smoe": ("encode", "decode")}
+#: Options that change where or whether the work is done, but not what is asked for.
+_INCIDENTAL = ("checkpoint", "device", "max_pixels")
+
+
+@dataclass(frozen=True)
+class Call:
+    """A codec, with the keyword arguments of its encoder or decoder. It is imported only when there is work."""
+
+    codec: str
+    options: Mapping[str, Any]
+
+    def function(self, decoding: bool) -> Any:
+        return getattr(importlib.import_module(f"..codec.{self.codec}", __package__), _FUNCTIONS[self.codec][decoding])
+
+    def origin(self, output: Output, *sources: bytes, decoding: bool = False) -> bytes:
+        """The hash by which a batch knows its own output; a single file has none."""
+        if not output.in_batch:
+            return b""
+        settings = sorted((name, value) for name, value in self.options.items() if name not in _INCIDENTAL)
+        weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint"))
+        return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
+
+
+def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
+    origin = call.origin(output, data)
+    if output.is_coded_from(call.codec, origin):
+        return Result(SKIPPED)
+    output.check_for_encoder(call.codec, source)
+    coded = call.function(decoding=False)(data, origin=origin, **call.options)
+    output.write(coded, source)
+    header = read_container(coded, call.codec, call.options["max_pixels"]).header
+    return Result(facts=size_facts(len(data), len(coded), len(coded), header.width * header.height))
+
+
+def decode_data(call: Call, coded: bytes, source: Path, output: Output) -> Result:
+    suffix = ".png" if output.path == PIPE else output.path.suffix
+    origin = call.origin(output, coded, decoding=True)
+    if output.is_decoded_from(origin):
+        return Result(SKIPPED)
+    with about(output.path):
+        check_suffix(suffix)
+    # A bad source is refused before the codec, and with it torch, is loaded.
+    header = read_container(coded, call.codec, call.options["max_pixels"]).header
+    output.check_for_decoder(source)
+    picture: Picture = call.function(decoding=True)(coded, **call.options)
+    data = picture_bytes(picture, suffix)
+    if output.in_batch:
+        from ..formats.provenance import sealed_png
+
+        data = sealed_png(data, origin)
+    output.write(data, source)
+    return Result(facts=size_facts(len(coded), len(data), len(coded), header.width * header.height))
+
+
+def encode_file(call: Call, source: Path, output: Output) -> Result:
+    return encode_data(call, read_input(source), source, output)
+
+
+def decode_file(call: Call, source: Path, output: Output) -> Result:
+    return decode_data(call, read_input(source), source, output)
+
+
+def is_coded(path: Path, codec: str) -> bool:
+    """By content, or else by name, so that a damaged file is reported and not passed over."""
+    return path.suffix.lower() == f".{codec}" or codec_at(path) == codec
+
+
+def plan_folder(call: Call, folder: Path, destination: Path, force: bool, decoding: bool) -> Plan:
+    files = sources_under(folder, destination)
+    sources = [path for path in files if (is_coded(path, call.codec) if decoding else looks_like_picture(path))]
+    # A raw will be refused, so it must not change the name of its JPEG's output.
+    raws = {path for path in sources if path.suffix.lower() in RAW_SUFFIXES}
+    suffix = ".png" if decoding else f".{call.codec}"
+    names = output_names([path for path in sources if path not in raws], folder, destination, suffix)
+    names |= {raw: destination / raw.parent.relative_to(folder) / (raw.name + suffix) for raw in raws}
+    work = decode_file if decoding else encode_file
+    jobs = [
+        Job(path, names[path], partial(work, call, path, batch_output(names[path], folder, force))) for path in sources
+    ]
+    return Plan(jobs, len(files) - len(jobs))

@@ -1,0 +1,1 @@
+"""What the three codecs share: rate control, chunks, weights, tiling and threads."""

@@ -1,0 +1,1 @@
+"""What the format defines: all that a rawmeta decoder must do. It never imports `encoder`."""

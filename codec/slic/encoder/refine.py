@@ -1,0 +1,118 @@
+"""Higher efforts: annealed descent on one picture's symbols, a step up or down at a time.
+
+Each round prices both moves of every symbol from one gradient, and makes some of those that pay. Descent on
+continuous latents does worse here: most symbols are zero, and any blur around them costs more than it can win.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....models.rate import logistic_bits, signed_log
+from ....models.slic.entropy import EntropyModel
+from ....models.slic.loss import LossWeights, distortion
+from ...common.threads import Window
+from ...common.tiling import halo_tiles
+from ..bitstream.network import Network
+from ..bitstream.transforms import Symbols, latent_shape, to_rgb, to_symbols, to_tensor
+
+#: Rounds at each effort above the default.
+ROUNDS = {4: 12, 5: 18, 6: 26, 7: 38, 8: 55, 9: 80}
+#: More MSE than in training, whose weights would give nearly all of the gain to MS-SSIM.
+_WEIGHTS = LossWeights(mse=0.0095, ms_ssim=3.5, ciede2000=0.11)
+_TILE, _MARGIN = 48, 3
+#: The distortion's second derivative, in bits per squared step: a first guess, and the range that is believed.
+_CURVATURE, _CURVATURE_RANGE = 17.0, (4.0, 80.0)
+#: Moves are priced as if each were alone, so only this share of them is made: in the first round, and in the last.
+_FIRST_SHARE, _LAST_SHARE = 0.4, 0.12
+#: In bits: what a move must gain, and by how much an early round may miss that, for each round that is left.
+_LEAST_GAIN, _HEAT = 0.4, 0.025
+_COLD_SHARE = 0.15
+_NUDGE = 1e-3
+
+
+def _distortion(rgb: Tensor, decoded: Tensor, quality: Tensor) -> Tensor:
+    """In bits. It looks at every pixel: descent would hide its errors in those that a sparse loss skips."""
+    return distortion(rgb, decoded.clamp(0, 1), quality, _WEIGHTS, sparse=False).sum() * rgb[0, 0].numel()
+
+
+def _rate_changes(entropy: EntropyModel, symbols: Tensor, slope: Tensor, quality: Tensor) -> list[Tensor]:
+    """The bits that a step down and a step up would add: to the symbol itself, and to those that it helps predict."""
+    # The context has a corner at zero, so its gradient is taken on the side where the distortion falls.
+    zero, logs, spread = symbols == 0, signed_log(symbols), 1 + symbols.abs()
+    nudged = (symbols - _NUDGE * slope.sign() * zero).requires_grad_()
+    with torch.enable_grad():
+        predicted = entropy(nudged, quality)
+        own = logistic_bits(symbols - predicted.mean, predicted.scale)
+        (context,) = torch.autograd.grad(own.sum(), nudged)
+    changes = []
+    for step in (-1, 1):
+        # The context reads logarithms, except of the first group, which it reads less a linear prediction.
+        seen = spread * (signed_log(symbols + step) - logs)
+        seen[..., : entropy.settings.groups[0]] = step
+        change = logistic_bits(symbols + step - predicted.mean, predicted.scale) - own + context * seen
+        changes.append(change.masked_fill(zero & (step * slope > 0), torch.inf))
+    return changes
+
+
+@dataclass
+class _Descent:
+    """One branch's symbols in one tile, and what earlier rounds have shown of the distortion around them."""
+
+    entropy: EntropyModel
+    symbols: Tensor
+    #: Only these symbols move; the rest belong to other tiles.
+    window: Window
+
+    def __post_init__(self) -> None:
+        self.curvature = torch.full_like(self.symbols, _CURVATURE)
+        self.moves, self.slope = torch.zeros_like(self.symbols), torch.zeros_like(self.symbols)
+
+    def advance(self, slope: Tensor, quality: Tensor, heat: float, share: float, generator: torch.Generator) -> None:
+        secant = ((slope - self.slope) * self.moves).clamp(*_CURVATURE_RANGE)
+        self.curvature.lerp_(secant, self.moves.abs() / 2)
+        self.slope = slope
+        down, up = _rate_changes(self.entropy, self.symbols, slope, quality)
+        down, up = down - slope, up + slope
+        cost = torch.minimum(down, up) + self.curvature / 2 + _LEAST_GAIN
+        luck, turn = torch.rand(2, *cost.shape, generator=generator).to(cost.device)
+        chosen = (cost < -heat * torch.log1p(-luck)) & (turn < share)
+        self.moves[0][self.window] = (torch.where(down < up, -1.0, 1.0) * chosen)[0][self.window]
+        self.symbols += self.moves
+
+
+@torch.no_grad()
+def refine(network: Network, pixels: np.ndarray, plain: Symbols, level: int, effort: int) -> Symbols:
+    """Other symbols for the same picture, which usually cost less."""
+    refined, rounds, quality = [whole.copy() for whole in plain], ROUNDS[effort], network.quality(level)
+    generator = torch.Generator().manual_seed(0)
+    for part in halo_tiles(plain[0].shape, _TILE, _MARGIN):
+        rgb = to_rgb(network, pixels, part.outer)
+        descents = [
+            _Descent(branch.entropy, to_tensor(network, whole[part.outer]), part.inner)
+            for branch, whole in zip((network.model.luma, network.model.chroma), refined, strict=False)
+        ]
+        for left in range(rounds, 0, -1):
+            symbols = [descent.symbols.clone().requires_grad_() for descent in descents]
+            with torch.enable_grad():
+                decoded = network.model.synthesise(symbols[0], symbols[1] if len(symbols) > 1 else None, quality)
+                slopes = torch.autograd.grad(_distortion(rgb, decoded, quality), symbols)
+            heat = _HEAT * max(left - _COLD_SHARE * rounds, 0)
+            share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * left / rounds
+            for descent, slope in zip(descents, slopes, strict=True):
+                descent.advance(slope, quality, heat, share, generator)
+        for whole, descent in zip(refined, descents, strict=True):
+            whole[part.core] = to_symbols(descent.symbols)[part.inner]
+    return refined
+
+
+@torch.no_grad()
+def distortion_bits(network: Network, pixels: np.ndarray, decoded: np.ndarray, level: int) -> float:
+    """What refinement charges for the difference between two pictures."""
+    total = 0.0
+    for part in halo_tiles(latent_shape(*pixels.shape[:2]), _TILE, 0):
+        first, second = (to_rgb(network, each, part.core) for each in (pixels, decoded))
+        total += _distortion(first, second, network.quality(level)).item()
+    return total

@@ -1,0 +1,94 @@
+"""Pictures to `.smoe` bytes, and back."""
+
+import numpy as np
+
+from ...formats.container import Container, Source, open_source, origin_chunks, read_start
+from ...formats.errors import TriptychError, about
+from ...formats.fields import FieldReader
+from ...formats.limits import MAX_PIXELS
+from ...formats.picture import Picture
+from ...formats.picture_files import PictureSource, read_picture
+from ..common import picture_chunks
+from ..common.chunks import SMOE_FRAME, SMOE_TILE, SMOE_VIDEO
+from ..common.rate_control import DEFAULT_EFFORT, Target, fit_size, warn_if_over
+from ..common.threads import in_threads
+from ..common.weights import CheckpointPath
+from .bitstream.blocks import Blocks
+from .bitstream.colour import to_pixels, to_planes
+from .bitstream.planes import Plane, read_frame, resized, scaled_shape
+from .encoder.profiles import DEFAULT_QUALITY, SCALE, FrameFitter, Profile
+
+
+def encode(
+    source: PictureSource,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    effort: int = DEFAULT_EFFORT,
+    profile: str = "adaptive",
+    strip: bool = False,
+    checkpoint: CheckpointPath = None,
+    device: str = "auto",
+    max_pixels: int = MAX_PIXELS,
+    origin: bytes = b"",
+) -> bytes:
+    """Code a `Picture`, an array of pixels, or a picture file's path or bytes.
+
+    Give at most one of `quality` (0 to 100) and `bpp` (a ceiling on the whole file). `strip` leaves out EXIF,
+    XMP and text. `origin` is stored as it is; batches know their own outputs by it.
+    """
+    target, picture = Target(quality, bpp, effort=effort), read_picture(source, max_pixels)
+    chosen = Profile.load(profile, effort, checkpoint, device)
+    return encode_picture(picture.stripped() if strip else picture, chosen, target, origin)
+
+
+def encode_picture(picture: Picture, profile: Profile, target: Target, origin: bytes = b"") -> bytes:
+    fitter, header = FrameFitter(profile, to_planes(picture.pixels)), picture_chunks.picture_header("smoe", picture)
+    side = picture_chunks.side_chunks(picture) + origin_chunks(origin)
+
+    def attempt(quality: float) -> bytes:
+        return Container(header, side + fitter.fit(quality).chunks).to_bytes()
+
+    if target.bpp is None:
+        return attempt(DEFAULT_QUALITY if target.quality is None else target.quality)
+    budget = target.budget(picture.width * picture.height)
+    data = fit_size(attempt, len, budget, SCALE)
+    warn_if_over(len(data), budget)
+    return data
+
+
+def _read_still(source: Source, max_pixels: int) -> Container:
+    with open_source(source) as stream:
+        reader = FieldReader(stream)
+        container = read_start(reader, "smoe", max_pixels)
+        if container.all(SMOE_VIDEO):
+            raise TriptychError("it is a stream of frames", "decode it to Y4M, or with `StreamDecoder`")
+        reader.finish()
+    container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.KINDS)
+    picture_chunks.sample_type(container.header)
+    return container
+
+
+def _planes(container: Container) -> list[Plane]:
+    header = container.header
+    return read_frame(container, [(header.height, header.width)] * header.channels)
+
+
+def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Decode a `.smoe` file's path or bytes. `scale` samples the model at that many times the picture's size."""
+    with about(source):
+        container = _read_still(source, max_pixels)
+        header, kind = container.header, picture_chunks.sample_type(container.header)
+        shape = scaled_shape((header.height, header.width), scale, max_pixels)
+        alpha, metadata = picture_chunks.read_side(container)
+        if alpha is not None and alpha.shape != shape:
+            alpha = np.rint(resized(alpha, shape)).clip(0, np.iinfo(kind).max).astype(kind)
+        return Picture(
+            to_pixels(in_threads(lambda plane: plane.draw(shape), _planes(container)), kind), alpha, metadata
+        )
+
+
+def parameters(source: Source, *, max_pixels: int = MAX_PIXELS) -> list[Blocks]:
+    """The model in a `.smoe` file, as arrays: of grey, or of Y, Cb and Cr."""
+    with about(source):
+        return [plane.blocks for plane in _planes(_read_still(source, max_pixels))]

@@ -1,0 +1,83 @@
+"""What a file says of one plane: its settings, and the whole numbers of each tile."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....formats.fields import FieldReader, number
+from .shapes import MAX_FIELDS, MAX_SIZE, MIN_SIZE
+
+#: Steps are whole multiples of this.
+STEP_UNIT = 1 / 16
+MAX_GRID = 16
+#: The overlap counts these shares of a block's side.
+OVERLAP_UNIT, MAX_OVERLAP = 1 / 16, 8
+_MAX_STEP = 1 << 16
+_SIZE_CHOICES = (MAX_SIZE // MIN_SIZE).bit_length()
+
+
+@dataclass(frozen=True)
+class PlaneSettings:
+    largest: int
+    smallest: int
+    #: The quantiser step of a block's mean and contrasts, times its side.
+    step: float
+    #: What the first block's mean is predicted to be.
+    level: int
+    #: The cells along each side of a block in which a free kernel may lie.
+    grid: int
+    #: How far each block fades into its neighbours.
+    overlap: int = 0
+    #: See `contrasts.lattice_side`.
+    fine: bool = False
+
+    @classmethod
+    def read(cls, reader: FieldReader) -> "PlaneSettings":
+        sizes, fine = divmod(reader.number(2 * _SIZE_CHOICES**2 - 1), 2)
+        smallest, largest = (MIN_SIZE << shift for shift in sorted(divmod(sizes, _SIZE_CHOICES)))
+        step, (level,) = reader.number(_MAX_STEP, 1) * STEP_UNIT, reader.take(1)
+        overlap, grid = divmod(reader.number(MAX_GRID * (MAX_OVERLAP + 1) - 1), MAX_GRID)
+        return cls(largest, smallest, step, level, grid + 1, overlap, bool(fine))
+
+    def to_bytes(self) -> bytes:
+        largest, smallest = ((size // MIN_SIZE).bit_length() - 1 for size in (self.largest, self.smallest))
+        start = number(2 * (largest * _SIZE_CHOICES + smallest) + self.fine, round(self.step / STEP_UNIT))
+        return start + bytes([self.level]) + number(self.overlap * MAX_GRID + self.grid - 1)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [self.largest >> shift for shift in range((self.largest // self.smallest).bit_length())]
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """One tile's blocks, the largest first and then row by row."""
+
+    corners: np.ndarray
+    sizes: np.ndarray
+    families: np.ndarray
+    #: (n, 4): see `layouts`.
+    fields: np.ndarray
+    #: (n, 3) and (n,), in steps. A mean counts from its prediction.
+    contrasts: np.ndarray
+    means: np.ndarray
+
+    @classmethod
+    def empty(cls, corners: np.ndarray, sizes: np.ndarray, families: np.ndarray) -> "Symbols":
+        fields, contrasts = (np.zeros((len(sizes), width), np.int32) for width in (MAX_FIELDS, MAX_FIELDS - 1))
+        return cls(corners, sizes, families, fields, contrasts, np.zeros(len(sizes), np.int32))
+
+
+def whole_step(step: float) -> float:
+    """The nearest step that a file can hold."""
+    return min(max(round(step / STEP_UNIT), 1), _MAX_STEP) * STEP_UNIT
+
+
+def grid_shape(shape: tuple[int, ...], size: int) -> tuple[int, int]:
+    """How many blocks of `size` cover `shape`."""
+    return -(-shape[0] // size), -(-shape[1] // size)
+
+
+def grid_corners(shape: tuple[int, ...], size: int) -> np.ndarray:
+    """The top left pixels of those blocks, row by row: (n, 2)."""
+    return np.indices(grid_shape(shape, size)).reshape(2, -1).T * size

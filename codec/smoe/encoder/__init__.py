@@ -1,0 +1,1 @@
+"""The smoe encoder's fits, searches and choices. They are free to change."""

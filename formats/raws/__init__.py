@@ -1,0 +1,1 @@
+"""Camera raws in, and DNG out."""

@@ -1,0 +1,109 @@
+"""Cameras' own files, and the programs that must open what we rebuild of them."""
+
+import json
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from PIL import Image
+from samples import DATA, OLD_CPU, needs_data, real_files, run_process, saved
+from skimage.transform import warp
+
+from triptych.codec import rawmeta
+from triptych.evaluation.metrics import psnr
+from triptych.formats.errors import TriptychError
+from triptych.formats.picture_files import read_picture
+from triptych.formats.raws.dng import DngTag
+from triptych.formats.raws.reading import render_raw
+from triptych.formats.tiff import Tag, read_directory
+
+RAWS = [path for path in real_files("raw/*/*") if path.suffix != ".JPG"]
+each_raw = pytest.mark.parametrize("path", RAWS, ids=lambda path: path.stem)
+pytestmark = needs_data
+
+
+@each_raw
+def test_picture_codecs_point_to_rawmeta(path):
+    with pytest.raises(TriptychError, match="rawmeta"):
+        read_picture(path)
+
+
+@each_raw
+def test_a_dng_holds_the_samples_and_the_required_tags(path):
+    raw = rawmeta.read_raw(path)
+    data = rawmeta.dng_bytes(raw)
+    again, tags = rawmeta.read_raw(data), read_directory(data).fields
+    assert np.array_equal(again.samples, raw.samples)
+    assert (again.black_level, again.white_level) == (raw.black_level, raw.white_level)
+    assert {
+        Tag.SUBFILE_TYPE,
+        Tag.ORIENTATION,
+        Tag.DNG_VERSION,
+        DngTag.UNIQUE_CAMERA_MODEL,
+        DngTag.COLOUR_MATRIX,
+    } <= set(tags)
+    assert list(tags) == sorted(tags)
+
+
+@pytest.fixture(scope="module", params=RAWS, ids=lambda path: path.stem)
+def rebuilt(request, tmp_path_factory):
+    """A raw, and the DNG of its lossless sidecar, decoded on an old instruction set."""
+    folder, path = tmp_path_factory.mktemp("rebuilt"), request.param
+    jpeg = path.with_suffix(".JPG") if path.with_suffix(".JPG").exists() else folder / "a.jpg"
+    run_process("rawmeta", "encode", path, jpeg, folder / "a.bin", "--lossless", check=True)
+    run_process("rawmeta", "decode", jpeg, folder / "a.bin", folder / "a.dng", env=OLD_CPU, check=True)
+    return path, folder / "a.dng"
+
+
+@pytest.mark.slow
+def test_lossless_is_exact_and_renders_alike(rebuilt):
+    assert np.array_equal(*(rawmeta.read_raw(each).samples for each in rebuilt))
+    assert psnr(*(render_raw(each, half_size=True) for each in rebuilt)) > 40
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("exiftool"), reason="exiftool is not installed")
+def test_exiftool_shows_the_same_camera(rebuilt):
+    source, ours = json.loads(
+        subprocess.run(["exiftool", "-j", "-Make", "-Model", *rebuilt], capture_output=True).stdout
+    )
+    assert [ours.get(name) for name in ("Make", "Model")] == [source.get(name) for name in ("Make", "Model")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("editor", ["rawtherapee-cli", "darktable-cli"])
+def test_editors_open_it(rebuilt, editor):
+    if not shutil.which(editor):
+        pytest.skip(f"{editor} is not installed")
+    dng, picture = rebuilt[1], rebuilt[1].with_name(f"{editor}.jpg")
+    arguments = ["-o", picture, "-f", "-c", dng] if editor == "rawtherapee-cli" else [dng, picture, "--width", "600"]
+    subprocess.run([editor, *arguments], capture_output=True, check=True, env=os.environ | {"HOME": str(dng.parent)})
+    assert np.asarray(Image.open(picture)).std() > 2
+
+
+@pytest.mark.slow
+def test_a_cameras_own_jpeg_is_registered():
+    raw, jpeg = rawmeta.read_raw(DATA / "raw/pair/gopro_chart.dng"), DATA / "raw/pair/gopro_chart.JPG"
+    assert raw.psnr(rawmeta.decode(jpeg, rawmeta.encode(raw, jpeg, bpp=0.05)).samples) >= 44
+
+
+def as_a_camera_might(pixels):
+    """Warped by 1.5 % at the corners, shaded, re-toned, cropped and turned."""
+    centre = np.array(pixels.shape[:2])[:, None, None] / 2
+    offsets = np.indices(pixels.shape[:2]) - centre
+    radius = (offsets**2).sum(0) / (centre**2).sum()
+    planes = [warp(plane, centre + offsets * (1 - 0.015 * radius), order=3) for plane in pixels.transpose(2, 0, 1)]
+    toned = (np.dstack(planes) * (1 - 0.2 * radius[..., None])).clip(0, 1) ** 0.8
+    return np.rot90(np.rint(255 * toned).astype(np.uint8)[20:-14, 26:-18])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", real_files("raw/test/*"), ids=lambda path: path.stem)
+def test_a_changed_guide_costs_little(path):
+    raw, pixels = rawmeta.read_raw(path), render_raw(path)
+    guides = (saved(each, "JPEG", quality=92) for each in (pixels, as_a_camera_might(pixels)))
+    plain, changed = (raw.psnr(rawmeta.decode(guide, rawmeta.encode(raw, guide, bpp=1)).samples) for guide in guides)
+    print(f"{plain:.2f} dB, and {changed:.2f} dB with the changed guide")
+    assert plain - changed <= 2.5

@@ -1,0 +1,129 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from samples import needs_data, photo, real_files, with_chunk
+
+from triptych.codec import slic
+from triptych.codec.common.weights import find_checkpoint
+from triptych.codec.slic.bitstream.network import level_of, load
+from triptych.codec.slic.bitstream.transforms import analyse, synthesise
+from triptych.evaluation.metrics import psnr
+from triptych.formats.errors import TriptychError, TriptychWarning
+from triptych.formats.picture import Picture
+from triptych.formats.picture_files import read_picture
+from triptych.models.slic.model import SlicModel
+from triptych.models.slic.settings import PRESETS, SlicSettings
+from triptych.training import synthetic
+
+
+def round_trip(pixels, **options):
+    data = slic.compress(pixels, **options)
+    return len(data), slic.decompress(data).pixels
+
+
+@given(st.integers(1, 70), st.integers(1, 70), st.booleans(), st.booleans(), st.floats(0, 100))
+def test_any_size_mode_and_quality_comes_back(height, width, grey, deep, quality):
+    pixels = photo()[:height, :width, 1] if grey else photo()[:height, :width]
+    pixels = pixels * np.uint16(257) if deep else pixels
+    _, decoded = round_trip(pixels, quality=quality)
+    assert (decoded.shape, decoded.dtype) == (pixels.shape, pixels.dtype)
+    assert psnr(pixels, decoded) > 20 + quality / 6
+
+
+def test_size_and_quality_rise_steadily():
+    sizes, pictures = zip(*(round_trip(photo(), quality=quality) for quality in range(0, 101, 10)), strict=True)
+    assert (np.diff(sizes) > 0).all()
+    assert (np.diff([psnr(photo(), each) for each in pictures]) > 0).all()
+
+
+def test_targets_are_met():
+    pixels = photo(192, 256)
+    for bpp in (0.4, 1.5):
+        assert 0.97 * bpp <= 8 * len(slic.compress(pixels, bpp=bpp)) / pixels[..., 0].size <= bpp
+    assert 35 <= psnr(pixels, round_trip(pixels, psnr=35)[1]) < 35.2
+
+
+def test_a_target_out_of_reach_gives_the_nearest_file_and_a_warning():
+    with pytest.warns(TriptychWarning, match="even the smallest"):
+        assert slic.compress(photo(), bpp=0.001) == slic.compress(photo(), quality=0)
+    with pytest.warns(TriptychWarning, match="even the best"):
+        assert slic.compress(photo(), psnr=90) == slic.compress(photo(), quality=100)
+
+
+@pytest.mark.parametrize(
+    "options", [{"quality": 101}, {"quality": float("nan")}, {"bpp": 1, "psnr": 30}, {"effort": 0}]
+)
+def test_bad_arguments_are_refused(options):
+    with pytest.raises(TriptychError):
+        slic.compress(photo(), **options)
+
+
+@pytest.mark.parametrize("colour", [(0, 0, 0), (255, 255, 255), (255, 0, 0), (0, 0, 255), (3, 2, 5), (120, 180, 90)])
+@pytest.mark.parametrize("quality", [0, 60])
+def test_a_flat_picture_stays_flat(colour, quality):
+    _, decoded = round_trip(np.full((70, 90, 3), colour, np.uint8), quality=quality)
+    assert (decoded == decoded[0, 0]).all()
+    assert np.abs(decoded[0, 0] - np.array(colour)).max() <= (8 if quality == 0 else 2)
+
+
+def test_text_and_colour_noise_survive_at_the_highest_quality():
+    rng = np.random.default_rng(7)
+    text, noise = synthetic.screenshot(128, rng), rng.integers(256, size=(64, 64, 3), dtype=np.uint8)
+    assert psnr(text, round_trip(text, quality=100)[1]) > 36
+    assert psnr(noise, round_trip(noise, quality=100)[1]) > 27
+
+
+def test_tiled_and_whole_transforms_agree():
+    network, level, pixels = load(find_checkpoint("slic"), torch.device("cpu")), level_of(60), photo(96, 700)
+    symbols = analyse(network, pixels, level)
+    tiled, whole = (synthesise(network, symbols, level, np.empty_like(pixels), tile) for tile in (12, 64))
+    assert np.abs(tiled.astype(int) - whole).max() <= 1
+    assert all(
+        (own != other).mean() < 1e-4 for own, other in zip(symbols, analyse(network, pixels, level, 12), strict=True)
+    )
+
+
+def test_a_strip_of_several_streams_comes_back():
+    pixels = photo(1, 6200)
+    assert psnr(pixels, round_trip(pixels)[1]) > 30
+
+
+@pytest.mark.parametrize(
+    "pixels", [photo(128, 128), photo(128, 128)[..., 1], photo(16, 880)], ids=["colour", "grey", "tiled"]
+)
+def test_a_higher_effort_is_better_than_a_slightly_larger_plain_file(pixels):
+    size, refined = round_trip(pixels, quality=40, effort=4)
+    larger = 1.02 * 8 * size / np.prod(pixels.shape[:2])
+    assert psnr(pixels, refined) > psnr(pixels, round_trip(pixels, bpp=larger)[1])
+
+
+def test_a_model_without_context_codes_and_needs_its_checkpoint(tmp_path):
+    settings = SlicSettings(*(dataclasses.replace(each, context=False) for each in vars(PRESETS["standard"]).values()))
+    (path := tmp_path / "own.safetensors").write_bytes(SlicModel(settings).checkpoint().to_bytes())
+    with pytest.warns(TriptychWarning, match="opens only with"):
+        data = slic.compress(photo(), checkpoint=path)
+    assert psnr(photo(), slic.decompress(data, checkpoint=path).pixels) > 30
+    with pytest.raises(TriptychError, match="needs the checkpoint"):
+        slic.decompress(data)
+
+
+def test_damage_behind_a_right_crc_is_caught():
+    data = with_chunk(slic.compress(photo()), "slic", "Y", lambda stream: stream[:50] + b"x" + stream[51:])
+    with pytest.raises(TriptychError, match="damaged"):
+        slic.decompress(data)
+
+
+def test_opaque_alpha_costs_nothing():
+    assert slic.compress(Picture(photo(), np.full(photo().shape[:2], 255, np.uint8))) == slic.compress(photo())
+
+
+@needs_data
+@pytest.mark.slow
+def test_kodak_spans_the_stated_range():
+    pictures = [read_picture(path).pixels for path in real_files("kodak/*.png")]
+    assert np.mean([8 * len(slic.compress(each, quality=0)) / each[..., 0].size for each in pictures]) <= 0.15
+    assert np.mean([psnr(each, round_trip(each, quality=100)[1]) for each in pictures]) >= 42
