@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-FOLDERS := batch checkpoints cli codec evaluation formats models training
+FOLDERS := batch checkpoints cli codec evaluation formats kernels models training
 
 .PHONY: install demo test test-slow lint fuzz bench
 
-install: $(VENV)/installed
+install: $(VENV)/installed kernels/built/stamp.txt
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(shell grep '^torch==' constraints.txt)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+# The install compiles the kernels; this does so again when a source has changed. Without a compiler, the reference runs.
+kernels/built/stamp.txt: $(wildcard kernels/src/*.[ch] kernels/src/common/*.h) | $(VENV)/installed
+	-$(BIN)/python kernels/build.py
 
 # The raw's name goes through the environment, unexpanded, so that no character in it is obeyed.
 unexport RAW

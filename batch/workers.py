@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
-from ..codec.common.threads import THREADS_VARIABLE, thread_count
 from ..formats.errors import TriptychError
+from ..formats.threads import THREADS_VARIABLE, thread_count
 from .jobs import Job, Outcome, run
 
 _TRIES = 2

@@ -16,10 +16,11 @@ import click
 from ..batch.jobs import DONE, FAILED, SKIPPED, Job, Outcome, Plan, run
 from ..batch.outputs import PIPE
 from ..batch.pictures import Call
-from ..codec.common.threads import THREADS_VARIABLE, thread_count
-from ..codec.common.weights import check_device, find_checkpoint
+from ..codec.common.devices import check_device
+from ..codec.common.weights import find_checkpoint
 from ..formats.errors import printable
 from ..formats.output import remove_leftovers
+from ..formats.threads import THREADS_VARIABLE, thread_count
 from .program import FAILURE, say
 
 
@@ -125,7 +126,6 @@ class Runner:
         """With `verdicts`, each file's status is the result. With `alone`, the work is done in this process."""
         from tqdm import tqdm
 
-        tqdm.monitor_interval = 0  # Its thread would keep a file's tiles from being forked.
         # What would fail for every file is said once.
         check_device(call.options.get("device", "auto"))
         if path := call.options.get("checkpoint"):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import torch
 
-from ..codec.common.threads import spans
+from ..codec.common.tiling import spans
 from ..formats.picture import psnr as _psnr
 from ..models import ciede2000 as colour
 from ..models import ssim as structure

@@ -9,7 +9,7 @@ import torch
 from ..batch.pairs import pair_of
 from ..codec import rawmeta
 from ..codec.common import chunks
-from ..codec.common.threads import Window, tiles
+from ..codec.common.tiling import Window, tiles
 from ..codec.common.weights import CheckpointPath
 from ..codec.rawmeta.api import Opened, open_sidecar
 from ..codec.rawmeta.bitstream.context import Batch

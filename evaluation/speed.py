@@ -17,12 +17,12 @@ from PIL import Image
 from torch.utils.flop_counter import FlopCounterMode
 
 from ..codec import rawmeta, slic, smoe
-from ..codec.common.threads import thread_count
 from ..codec.common.weights import find_checkpoint
 from ..codec.rawmeta.bitstream import latent
 from ..codec.slic.bitstream.network import load
 from ..codec.smoe.encoder.proposals import load_proposer
 from ..formats.errors import TriptychError
+from ..formats.threads import thread_count
 from .curves import Table
 from .raw_peers import jpegxl_lossless
 

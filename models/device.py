@@ -9,19 +9,16 @@ from ..formats.errors import TriptychError
 
 
 def choose_device(name: str = "auto") -> torch.device:
+    """`auto` never takes MPS, which has not been tried."""
     available: dict[str, Callable[[], bool]] = {
         "cuda": torch.cuda.is_available,
         "mps": torch.backends.mps.is_available,
         "cpu": lambda: True,
     }
     if name == "auto":
-        name = next(kind for kind, check in available.items() if check())
+        name = "cuda" if available["cuda"]() else "cpu"
     elif name not in available or not available[name]():
         raise TriptychError(f"there is no {name!r} device here", "use the device `auto` or `cpu`")
-    if name == "cuda":
-        # TF32 keeps 10 bits of mantissa, too few for pixels to agree with a CPU's within one level.
-        torch.backends.cuda.matmul.allow_tf32 = False
-        torch.backends.cudnn.allow_tf32 = False
     return torch.device(name)
 
 

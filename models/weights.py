@@ -10,7 +10,7 @@ from torch import nn
 
 from ..formats.checkpoint import Checkpoint
 from ..formats.errors import TriptychError
-from .integer import IntegerWeights, fixed, log_table, quantise_linear
+from .integer import PREFIX, fixed, log_table, quantise_linear
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -42,7 +42,7 @@ def to_checkpoint(
     tensors = {name: _half(tensor) for name, tensor in model.state_dict().items()}
     for network in exact:
         twin = _integer_twin(model.get_submodule(network), encoder_only)
-        tensors |= {f"{IntegerWeights.PREFIX}{network}.{name}": tensor for name, tensor in twin.items()}
+        tensors |= {f"{PREFIX}{network}.{name}": tensor for name, tensor in twin.items()}
     return Checkpoint(codec, dataclasses.asdict(settings), tensors, encoder_only)
 
 

@@ -2,13 +2,35 @@ import importlib
 
 import pytest
 from click.testing import CliRunner
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from samples import photo, saved, shot
 
+from triptych import kernels
 from triptych.codec import rawmeta
 
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=kernels.available())
+def path(request):
+    """Runs a test on the reference and on every build that this machine can run. Its value is the path's name."""
+    with kernels.using(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=kernels.available()[1:])
+def build(request):
+    """Likewise, but on the builds alone: for tests that hold them against `kernels.using("reference")`."""
+    with kernels.using(request.param) as library:
+        yield library
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def test_none_is_missing():
 
 
 @each(".png")
-def test_pictures(result):
+def test_pictures(result, path):
     coded, expected = result.with_suffix(""), read_picture(result)
     picture = (slic.decompress if coded.suffix == ".slic" else smoe.decode)(coded, **checkpoint_of(coded.name))
     assert apart(picture.pixels, expected.pixels) <= 1
@@ -31,7 +31,7 @@ def test_pictures(result):
 
 
 @each(".y4m")
-def test_streams(result):
+def test_streams(result, path):
     decoder, expected = smoe.StreamDecoder(result.with_suffix("").read_bytes()), result.read_bytes()
     decoded = y4m_bytes(decoder.video, decoder)
     assert decoded.split(b"\n")[0] == expected.split(b"\n")[0]
@@ -39,7 +39,7 @@ def test_streams(result):
 
 
 @each(".dng")
-def test_raws(result):
+def test_raws(result, path):
     sidecar, samples = result.with_suffix(""), tifffile.imread(result)
     raw = rawmeta.decode(result.with_suffix(".guide"), sidecar, **checkpoint_of(sidecar.name))
     assert apart(raw.samples, samples) <= bool(read_container(sidecar, "rawmeta").all(RAW_LATENT))

@@ -11,9 +11,14 @@ from samples import ROOT
 from triptych import checkpoints
 from triptych.formats.checkpoint import read_checkpoint
 
-ORDER = ["cli", "training", "evaluation", "batch", "codec", "models", "formats", "checkpoints"]
+ORDER = ["cli", "training", "evaluation", "batch", "codec", "kernels", "models", "formats", "checkpoints"]
 CODECS = {"rawmeta", "slic", "smoe"}
-SOURCES = [path.relative_to(ROOT) for folder in ORDER for path in sorted((ROOT / folder).rglob("*.py"))]
+SOURCES = [
+    path.relative_to(ROOT)
+    for folder in ORDER
+    for path in sorted((ROOT / folder).rglob("*.py"))
+    if "built" not in path.parts
+]
 
 
 def imports(path):

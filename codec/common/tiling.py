@@ -1,11 +1,41 @@
-"""Running a convolutional transform tile by tile, with enough of a margin that no seam shows."""
+"""Cutting a picture into tiles: bare ones for streams, and for transforms ones with a margin, so that no seam shows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
 
 import numpy as np
 
-from .threads import Window, tiles
+from ...formats.errors import damaged
+
+Window = tuple[slice, slice]
+
+
+def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
+    """The fewest nearly equal parts of at most `most`, which like their starts is a multiple of `multiple`."""
+    size = -(-length // (-(-length // most) * multiple)) * multiple
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def tiles(shape: tuple[int, ...], most: int, multiple: int = 1) -> list[Window]:
+    """Windows that cover the first two axes, row by row."""
+    return [(rows, columns) for rows in spans(shape[0], most, multiple) for columns in spans(shape[1], most, multiple)]
+
+
+def window_shape(window: Window) -> tuple[int, int]:
+    return window[0].stop - window[0].start, window[1].stop - window[1].start
+
+
+def joined(shape: tuple[int, ...], windows: Sequence[Window], parts: Sequence[np.ndarray]) -> np.ndarray:
+    """One array from the parts that fill its windows. `shape` gives the first two axes."""
+    whole = np.empty((*shape[:2], *parts[0].shape[2:]), parts[0].dtype)
+    for window, part in zip(windows, parts, strict=True):
+        whole[window] = part
+    return whole
+
+
+def check_tile_count(streams: Sized, expected: int) -> None:
+    if len(streams) != expected:
+        raise damaged("it has the wrong number of tiles")
 
 
 def scaled(window: Window, factor: int) -> Window:

@@ -23,14 +23,6 @@ def find_checkpoint(codec: str, path: CheckpointPath = None, role: str = "defaul
     return _read(path, codec, (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None)
 
 
-def check_device(name: str) -> None:
-    """Refuse a device that is not there, even where no network will run; torch is loaded only to look for a GPU."""
-    if name not in ("auto", "cpu"):
-        from ...models.device import choose_device
-
-        choose_device(name)
-
-
 def checkpoint_to_encode(codec: str, path: CheckpointPath) -> Checkpoint:
     checkpoint = find_checkpoint(codec, path)
     if checkpoints.by_hash(codec, checkpoint.hash) is None:

@@ -1,10 +1,8 @@
 """The fixed bank of integer frequency tables. It is part of the file format and never changes.
 
-Tables are computed when first used, with Python integers alone, so they are the same everywhere.
+Tables are defined here in integers alone, so they are the same everywhere; `bank.py` holds them ready made.
 Each sums to `2 ** PROBABILITY_BITS` and gives every entry at least 1.
 """
-
-from functools import cache
 
 import numpy as np
 
@@ -20,10 +18,13 @@ _MEAN_BITS = np.array([max(0, min(4, (37 - index) // 4)) for index in range(SCAL
 _FIRST_TABLE = np.concatenate([[0], np.cumsum((1 << _MEAN_BITS) // 2 + 1)])
 _TABLE_SCALE = np.repeat(np.arange(SCALE_COUNT), np.diff(_FIRST_TABLE))
 #: Table `t` holds the offsets from `-RADII[t]` to `RADII[t]`, and then the escape.
-RADII = np.array([8 + (12 * bank_scale(index, _BITS) >> _BITS) for index in range(SCALE_COUNT)], np.int32)[_TABLE_SCALE]
+RADII = np.array([8 + ((12 * bank_scale(index, _BITS)) >> _BITS) for index in range(SCALE_COUNT)], np.int32)[
+    _TABLE_SCALE
+]
 
 _fractions = np.abs(np.arange(ONE) - ONE // 2)
-_TABLE_OF = (_FIRST_TABLE[:-1, None] + ((_fractions << _MEAN_BITS[:, None]) + ONE // 2 - 1) // ONE).astype(np.uint16)
+#: By scale index, and by the fraction of a mean plus a half.
+TABLE_OF = (_FIRST_TABLE[:-1, None] + ((_fractions << _MEAN_BITS[:, None]) + ONE // 2 - 1) // ONE).astype(np.uint16)
 
 
 def choose(mean: np.ndarray, scale_index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,7 +32,7 @@ def choose(mean: np.ndarray, scale_index: np.ndarray) -> tuple[np.ndarray, np.nd
     shifted = mean.astype(np.int32) + ONE // 2
     fraction = shifted & (ONE - 1)
     sign = (fraction >> (FRACTION_BITS - 1)) * 2 - 1
-    return _TABLE_OF.take(scale_index * ONE + fraction), shifted >> FRACTION_BITS, sign
+    return TABLE_OF.take(scale_index.astype(np.intp) * ONE + fraction), shifted >> FRACTION_BITS, sign
 
 
 def _exp(exponent: int) -> int:
@@ -44,7 +45,6 @@ def _exp(exponent: int) -> int:
     return total
 
 
-@cache
 def logistic_table(table: int) -> np.ndarray:
     scale_index = int(_TABLE_SCALE[table])
     scale, radius = bank_scale(scale_index, _BITS), int(RADII[table])
@@ -57,7 +57,7 @@ def logistic_table(table: int) -> np.ndarray:
         odds, masses = _exp((distance << _BITS) // scale), []
         for _ in range(radius + 1):
             masses.append((spread << _BITS) // (_UNIT + odds))
-            odds = odds * growth >> _BITS
+            odds = (odds * growth) >> _BITS
         return masses
 
     below, above = tail(_UNIT // 2 + mean), tail(_UNIT // 2 - mean)
@@ -69,8 +69,5 @@ FLAG_TABLE_COUNT = 256
 _positions, _length = 2 * np.arange(FLAG_TABLE_COUNT) + 1, 2 * FLAG_TABLE_COUNT
 #: Each flag table's frequency of a 1: a smooth step of the table's number, so it is finest at the ends.
 FLAG_ONES = TOTAL * _positions**2 * (3 * _length - 2 * _positions) // _length**3
-
-
-def flag_table(table: int) -> np.ndarray:
-    """Frequencies of 0 and 1."""
-    return np.array([TOTAL - FLAG_ONES[table], FLAG_ONES[table]])
+#: Each flag table: the frequencies of 0 and 1.
+FLAG_TABLES = np.stack([TOTAL - FLAG_ONES, FLAG_ONES], 1)

@@ -14,11 +14,12 @@ from ...formats.picture_files import PictureSource
 from ...formats.raws.image import RawImage
 from ...formats.raws.reading import read_raw
 from ..common import chunks
+from ..common.devices import check_device
 from ..common.rate_control import (
     DEFAULT_EFFORT,
     Target,
 )
-from ..common.weights import CheckpointPath, check_device, checkpoint_to_decode, checkpoint_to_encode
+from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide
 from .bitstream.mosaic import Sensor

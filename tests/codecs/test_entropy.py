@@ -6,10 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder, adaptive, tables
+from triptych.codec.common.integer import IntegerLinear
+from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder, adaptive, bank, tables
 from triptych.formats.errors import TriptychError
 from triptych.models.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
-from triptych.models.integer import ACTIVATION_LIMIT, IntegerLinear
+from triptych.models.integer import ACTIVATION_LIMIT
 from triptych.models.rate import logistic_bits, scale_of
 
 SEEDS = st.integers(0, 1 << 32)
@@ -30,9 +31,10 @@ def reference_decode(stream, frequencies, count):
 
 
 def test_the_bank_is_complete_and_never_changes():
-    bank = [*map(tables.logistic_table, range(len(tables.RADII))), *map(tables.flag_table, range(256))]
-    assert all(table.sum() == 1 << 24 and table.min() >= 1 for table in bank)
-    assert hashlib.sha256(np.concatenate(bank).astype("<u4").tobytes()).hexdigest()[:16] == "a3de838f16065515"
+    defined = [*map(tables.logistic_table, range(len(tables.RADII))), *tables.FLAG_TABLES]
+    assert all(table.sum() == 1 << 24 and table.min() >= 1 for table in defined)
+    assert all(np.array_equal(table, bank.frequencies(index)) for index, table in enumerate(defined))
+    assert hashlib.sha256(np.concatenate(defined).astype("<u4").tobytes()).hexdigest()[:16] == "a3de838f16065515"
 
 
 @pytest.mark.parametrize("scale", [0, 20, 37, SCALE_COUNT - 1])

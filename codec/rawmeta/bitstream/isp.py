@@ -12,7 +12,8 @@ from functools import cache, reduce
 import numpy as np
 
 from ....formats.fields import FieldReader, signed
-from ...common.threads import in_threads, spans
+from ...common.threads import in_threads
+from ...common.tiling import spans
 from .chebyshev import Field
 from .mosaic import MAX_COLOURS, Sensor
 

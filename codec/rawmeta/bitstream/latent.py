@@ -18,8 +18,8 @@ from ....models.rawmeta.guide_network import Guided
 from ....models.rawmeta.latent import REACH, LatentNetwork
 from ....models.rawmeta.settings import BLOCK, CHANNELS, MASK_STEPS, RawmetaSettings
 from ....models.weights import ready
-from ...common.threads import Window, in_threads, tiles
-from ...common.tiling import HaloTile, halo_tiles, paste, scaled
+from ...common.threads import in_threads
+from ...common.tiling import HaloTile, Window, halo_tiles, paste, scaled, tiles
 from ...entropy import Coder, Decoder, Encoder
 from . import output_filter
 from .context import peak_of

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from ....models.distribution import FRACTION_BITS, ONE
-from ....models.integer import ACTIVATION_LIMIT, IntegerWeights, scale_index, sub_pixel
+from ....models.integer import ACTIVATION_LIMIT
 from ....models.rawmeta.settings import (
     BIN_OCTAVES,
     CHANNELS,
@@ -24,6 +24,8 @@ from ....models.rawmeta.settings import (
     SUMMARY_FEATURES,
     LatentSettings,
 )
+from ...common.integer import IntegerWeights, scale_index
+from ...common.layers import sub_pixel
 
 _BINS_PER_OCTAVE = 16
 _WIDEST = BIN_OCTAVES * _BINS_PER_OCTAVE

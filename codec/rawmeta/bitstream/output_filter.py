@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ....formats.errors import damaged
 from ....models.rawmeta.guide_network import PLANES, Guided
-from ...common.threads import Window, spans
+from ...common.tiling import Window, spans
 from ...entropy import Coder, Decoder, Encoder
 from ...entropy.adaptive import code_flags, code_signed
 

@@ -11,8 +11,8 @@ from ....formats.errors import damaged
 from ....formats.fields import FieldReader, number, signed
 from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT
 from ....models.rawmeta.settings import RawmetaSettings
-from ...common.forks import in_forks
-from ...common.threads import Window, joined, tiles
+from ...common.threads import in_threads
+from ...common.tiling import Window, joined, tiles
 from ...entropy import Coder, Decoder, Encoder
 from . import trellis
 from .companding import Levels
@@ -139,7 +139,7 @@ class ResidualLayer:
             decoded = self.walk(base[window], guide[window], encoder, mosaic[window], rounding)
             return encoder.finish(), decoded
 
-        streams, parts = zip(*in_forks(tile, windows), strict=True)
+        streams, parts = zip(*in_threads(tile, windows), strict=True)
         return list(streams), joined(base.shape, windows, parts)
 
     def decode(self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes]) -> np.ndarray:
@@ -153,4 +153,4 @@ class ResidualLayer:
             decoder.finish()
             return decoded
 
-        return joined(base.shape, windows, in_forks(tile, range(len(windows))))
+        return joined(base.shape, windows, in_threads(tile, range(len(windows))))

@@ -11,8 +11,8 @@ from itertools import pairwise
 import numpy as np
 
 from ....models.distribution import FRACTION_BITS, ONE
-from ....models.integer import IntegerWeights, scale_index
 from ....models.rawmeta.settings import HIDDEN_LIMIT, ResidualSettings
+from ...common.integer import IntegerWeights, scale_index
 from .context import DIFFERENCE_COUNTS, FEATURE_COUNTS, FEATURE_LIMIT, FEATURE_ONE, Batch
 
 #: A correction is (inputs + 1, 2) whole numbers in units of `2 ** -CORRECTION_BITS`; its last row is a bias.

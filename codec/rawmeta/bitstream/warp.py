@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.fields import FieldReader, number
-from ...common.threads import in_threads, spans
+from ...common.threads import in_threads
+from ...common.tiling import spans
 from .chebyshev import Field
 
 #: Displacements are in units of `2 ** -SUBPIXEL_BITS` of a guide pixel.

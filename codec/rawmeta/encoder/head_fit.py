@@ -8,7 +8,8 @@ import numpy as np
 
 from ....formats.fields import signed
 from ....models.distribution import MAX_LOG_SCALE, MIN_LOG_SCALE, ONE, SCALE_FLOOR_LOG2
-from ...common.threads import Window, in_threads
+from ...common.threads import in_threads
+from ...common.tiling import Window
 from ..bitstream.context import DIFFERENCE_COUNTS, FEATURE_ONE, Batch
 from ..bitstream.residual import ResidualLayer
 from ..bitstream.residual_network import CORRECTION_BITS, CORRECTION_LIMIT, CORRECTIONS, correction_of

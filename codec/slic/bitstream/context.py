@@ -17,8 +17,10 @@ from typing import Protocol
 import numpy as np
 
 from ....models.distribution import ONE, SCALE_COUNT, bank_scale
-from ....models.integer import ACTIVATION_LIMIT, IntegerWeights, as_activations, scale_index, sub_pixel
+from ....models.integer import ACTIVATION_LIMIT
 from ....models.slic.settings import CAUSAL_OFFSETS, NEAREST_OFFSETS, BranchSettings
+from ...common.integer import IntegerWeights, as_activations, scale_index
+from ...common.layers import sub_pixel
 
 _MARGIN = 2
 _ROW_LAG = 3

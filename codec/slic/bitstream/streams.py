@@ -8,8 +8,8 @@ from ....formats.errors import damaged
 from ....models.distribution import ONE
 from ....models.slic.settings import HYPER_BLOCK
 from ...common.chunks import SLIC_STREAMS
-from ...common.forks import in_forks
-from ...common.threads import Window, joined, spans, window_shape
+from ...common.threads import in_threads
+from ...common.tiling import Window, joined, spans, window_shape
 from ...entropy import Coder, Decoder, Encoder
 from ...entropy.adaptive import RunningFlags
 from .context import IntegerEntropyModel
@@ -74,7 +74,7 @@ def encode_streams(network: Network, symbols: Symbols, level: int) -> list[Chunk
         code_tile(network.exact[branch], encoder, level, tile, hyper)
         return Chunk(SLIC_STREAMS[branch], encoder.finish())
 
-    return in_forks(lambda job: encode(*job), [(*tile, hyper_symbols(network, *tile)) for tile in tiles])
+    return in_threads(lambda job: encode(*job), [(*tile, hyper_symbols(network, *tile)) for tile in tiles])
 
 
 def decode_streams(network: Network, container: Container, level: int) -> Symbols:
@@ -91,5 +91,5 @@ def decode_streams(network: Network, container: Container, level: int) -> Symbol
         decoder.finish()
         return tile
 
-    tiles = in_forks(lambda job: decode(*job), np.ndindex(len(branches), len(windows)))
+    tiles = in_threads(lambda job: decode(*job), np.ndindex(len(branches), len(windows)))
     return [joined(shape, windows, tiles[start : start + len(windows)]) for start in range(0, len(tiles), len(windows))]

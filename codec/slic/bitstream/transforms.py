@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ....models.slic.model import rgb_to_yuv, yuv_to_rgb
 from ....models.slic.settings import BLOCK
-from ...common.threads import Window
-from ...common.tiling import cut, halo_tiles, paste, scaled
+from ...common.tiling import Window, cut, halo_tiles, paste, scaled
 from .network import Network
 
 Symbols = list[np.ndarray]

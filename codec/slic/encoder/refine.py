@@ -13,8 +13,7 @@ from torch import Tensor
 from ....models.rate import logistic_bits, signed_log
 from ....models.slic.entropy import EntropyModel
 from ....models.slic.loss import LossWeights, distortion
-from ...common.threads import Window
-from ...common.tiling import halo_tiles
+from ...common.tiling import Window, halo_tiles
 from ..bitstream.network import Network
 from ..bitstream.transforms import Symbols, latent_shape, to_rgb, to_symbols, to_tensor
 

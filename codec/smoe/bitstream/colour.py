@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...common.threads import spans
+from ...common.tiling import spans
 
 _RED, _BLUE = 0.299, 0.114
 _LUMA = np.array([_RED, 1 - _RED - _BLUE, _BLUE])

@@ -10,7 +10,7 @@ from ....formats.errors import check_range, damaged
 from ....formats.fields import FieldReader, number
 from ....formats.limits import check_pixels
 from ...common.chunks import SMOE_FRAME, SMOE_TILE
-from ...common.threads import Window, tiles, window_shape
+from ...common.tiling import Window, tiles, window_shape
 from ...entropy import Decoder, Encoder
 from .blocks import Blocks
 from .post_filter import correction, read_taps, taps_bytes

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ....formats.fields import FieldReader, number, signed
-from ...common.threads import spans
+from ...common.tiling import spans
 
 _REACH = 3
 #: One of each pair of opposite neighbours.

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ...common.threads import Window, in_threads, window_shape
+from ...common.threads import in_threads
+from ...common.tiling import Window, window_shape
 from ..bitstream.planes import Plane, tile_windows
 from ..bitstream.post_filter import fit_taps
 from ..bitstream.render import draw

@@ -11,8 +11,9 @@ from ....formats.container import Chunk
 from ....formats.errors import TriptychError
 from ....models.smoe.settings import BLOCK
 from ...common.chunks import SMOE_PROFILES
+from ...common.devices import check_device
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
-from ...common.weights import CheckpointPath, check_device, find_checkpoint
+from ...common.weights import CheckpointPath, find_checkpoint
 from ..bitstream.planes import Plane, frame_chunks
 from .rate_model import BIT_PRICE
 

@@ -1,0 +1,40 @@
+/* The one matrix micro-kernel. It serves the convolutions and every perceptron, in floats and in doubles.
+ *
+ *     sums[row * vectors + v] += a[row * a_stride + k] * (the v-th vector at b + k * b_stride),   for k < depth
+ *
+ * `rows` and `vectors` must be constants whose product is at most ACCUMULATORS. The sums then stay in registers, where
+ * the caller starts them from a bias, and rounds and activates them before they are stored.
+ */
+#pragma once
+
+#include "simd.h"
+
+#if defined(__AVX512F__) || defined(__aarch64__) || VECTOR_BYTES == 64
+#define ACCUMULATORS 24
+#else
+#define ACCUMULATORS 12
+#endif
+#define MOST_VECTORS 4
+
+#define DEFINE_MULTIPLY(vector, scalar, lanes)                                                                        \
+    INLINE void multiply_##vector(int rows, int vectors, int64_t depth, const scalar *a, int64_t a_stride,            \
+                                  const scalar *b, int64_t b_stride, vector *sums)                                    \
+    {                                                                                                                 \
+        _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; k++, b += b_stride)                                    \
+        {                                                                                                             \
+            vector across[MOST_VECTORS];                                                                              \
+            UNROLLED for (int v = 0; v < vectors; v++) across[v] = load_##vector(b + v * lanes);                      \
+            UNROLLED for (int row = 0; row < rows; row++)                                                             \
+            {                                                                                                         \
+                vector factor = all_##vector(a[row * a_stride + k]);                                                  \
+                UNROLLED for (int v = 0; v < vectors; v++) sums[row * vectors + v] += factor * across[v];             \
+            }                                                                                                         \
+        }                                                                                                             \
+    }
+
+DEFINE_MULTIPLY(floats, float, LANES)
+DEFINE_MULTIPLY(doubles, double, DOUBLE_LANES)
+
+/* A layer's weights (inputs, outputs) are packed in panels of columns, each stored row by row. A panel is two vectors
+ * wide; an odd vector joins the last panel. This gives the next panel's width when `left` vectors remain. */
+INLINE int panel_vectors(int64_t left) { return left > 3 ? 2 : (int)left; }

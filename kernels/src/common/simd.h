@@ -1,0 +1,199 @@
+/* Vectors as wide as the instruction set has them. Arithmetic is the compiler's; all intrinsics are in this file.
+ *
+ * Comparing two vectors gives `ints` of -1 and 0. Loads and stores need no alignment.
+ */
+#pragma once
+
+#include "kernel.h"
+
+#if defined(VECTOR_BYTES) /* Any width in plain C, so that a machine can test code for a wider one. */
+#elif defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#define X86(name) _mm512_##name
+#define X86_ROUND(kind) _mm512_roundscale_##kind
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#define X86(name) _mm256_##name
+#define X86_ROUND(kind) _mm256_round_##kind
+#elif defined(__SSE2__)
+#define VECTOR_BYTES 16
+#define X86(name) _mm_##name
+#else
+#define VECTOR_BYTES 16
+#ifdef __aarch64__
+#define NEON
+#endif
+#endif
+
+#if defined(X86)
+#include <immintrin.h>
+#elif defined(NEON)
+#include <arm_neon.h>
+#endif
+
+#define LANES (VECTOR_BYTES / 4)
+#define DOUBLE_LANES (VECTOR_BYTES / 8)
+
+typedef float floats __attribute__((vector_size(VECTOR_BYTES)));
+typedef double doubles __attribute__((vector_size(VECTOR_BYTES)));
+typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES)));
+typedef uint32_t uints __attribute__((vector_size(VECTOR_BYTES)));
+typedef int64_t longs __attribute__((vector_size(VECTOR_BYTES)));
+/* Narrower lanes, as many as `ints` has; `CONVERT` widens and narrows. */
+typedef int16_t shorts __attribute__((vector_size(2 * LANES)));
+typedef uint16_t ushorts __attribute__((vector_size(2 * LANES)));
+typedef uint8_t bytes __attribute__((vector_size(LANES)));
+
+/* Lane by lane, as a C cast would. */
+#define CONVERT(values, type) __builtin_convertvector(values, type)
+
+#define DEFINE_ACCESS(vector, scalar)                                                                                 \
+    INLINE vector load_##vector(const scalar *from)                                                                   \
+    {                                                                                                                 \
+        typedef vector unaligned __attribute__((aligned(1), may_alias));                                              \
+        return *(const unaligned *)from;                                                                              \
+    }                                                                                                                 \
+    INLINE void store_##vector(scalar *to, vector values)                                                             \
+    {                                                                                                                 \
+        typedef vector unaligned __attribute__((aligned(1), may_alias));                                              \
+        *(unaligned *)to = values;                                                                                    \
+    }                                                                                                                 \
+    INLINE vector all_##vector(scalar value) { return value - (vector){0}; }
+
+DEFINE_ACCESS(floats, float)
+DEFINE_ACCESS(doubles, double)
+DEFINE_ACCESS(ints, int32_t)
+DEFINE_ACCESS(uints, uint32_t)
+DEFINE_ACCESS(shorts, int16_t)
+DEFINE_ACCESS(ushorts, uint16_t)
+DEFINE_ACCESS(bytes, uint8_t)
+
+/* At the end of a row: only the first `count` lanes, if there are fewer than LANES. The rest load as zeros. */
+INLINE floats load_some(const float *from, int64_t count)
+{
+    if (__builtin_expect(count >= LANES, 1))
+        return load_floats(from);
+    float some[LANES] = {0};
+    memcpy(some, from, (size_t)count * sizeof(float));
+    return load_floats(some);
+}
+
+INLINE void store_some(float *to, floats values, int64_t count)
+{
+    if (__builtin_expect(count >= LANES, 1)) {
+        store_floats(to, values);
+        return;
+    }
+    float some[LANES];
+    store_floats(some, values);
+    memcpy(to, some, (size_t)count * sizeof(float));
+}
+
+INLINE ints select_ints(ints where, ints yes, ints no) { return (where & yes) | (~where & no); }
+INLINE floats select_floats(ints where, floats yes, floats no) { return (floats)select_ints(where, (ints)yes, (ints)no); }
+INLINE doubles select_doubles(longs where, doubles yes, doubles no)
+{
+    return (doubles)select_ints((ints)where, (ints)yes, (ints)no);
+}
+INLINE floats abs_floats(floats x) { return (floats)((ints)x & INT32_MAX); }
+
+/* Where `a` is not a number, min and max give `b`. */
+#if defined(X86)
+INLINE floats min_floats(floats a, floats b) { return X86(min_ps)(a, b); }
+INLINE floats max_floats(floats a, floats b) { return X86(max_ps)(a, b); }
+INLINE doubles min_doubles(doubles a, doubles b) { return X86(min_pd)(a, b); }
+INLINE doubles max_doubles(doubles a, doubles b) { return X86(max_pd)(a, b); }
+INLINE floats sqrt_floats(floats x) { return X86(sqrt_ps)(x); }
+#elif defined(NEON)
+INLINE floats min_floats(floats a, floats b) { return (floats)vminnmq_f32((float32x4_t)a, (float32x4_t)b); }
+INLINE floats max_floats(floats a, floats b) { return (floats)vmaxnmq_f32((float32x4_t)a, (float32x4_t)b); }
+INLINE doubles min_doubles(doubles a, doubles b) { return (doubles)vminnmq_f64((float64x2_t)a, (float64x2_t)b); }
+INLINE doubles max_doubles(doubles a, doubles b) { return (doubles)vmaxnmq_f64((float64x2_t)a, (float64x2_t)b); }
+INLINE floats sqrt_floats(floats x) { return (floats)vsqrtq_f32((float32x4_t)x); }
+#else
+INLINE floats min_floats(floats a, floats b) { return select_floats(a < b, a, b); }
+INLINE floats max_floats(floats a, floats b) { return select_floats(a > b, a, b); }
+INLINE doubles min_doubles(doubles a, doubles b) { return select_doubles((longs)(a < b), a, b); }
+INLINE doubles max_doubles(doubles a, doubles b) { return select_doubles((longs)(a > b), a, b); }
+INLINE floats sqrt_floats(floats x)
+{
+    for (int lane = 0; lane < LANES; lane++)
+        x[lane] = __builtin_sqrtf(x[lane]);
+    return x;
+}
+#endif
+
+/* `round_floats` takes halves to the even neighbour. Floats must lie within 2**22 of zero, doubles within 2**51. */
+#if defined(X86_ROUND)
+INLINE floats round_floats(floats x) { return X86_ROUND(ps)(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC); }
+INLINE floats floor_floats(floats x) { return X86_ROUND(ps)(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
+INLINE doubles floor_doubles(doubles x) { return X86_ROUND(pd)(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
+#elif defined(NEON)
+INLINE floats round_floats(floats x) { return (floats)vrndnq_f32((float32x4_t)x); }
+INLINE floats floor_floats(floats x) { return (floats)vrndmq_f32((float32x4_t)x); }
+INLINE doubles floor_doubles(doubles x) { return (doubles)vrndmq_f64((float64x2_t)x); }
+#else
+/* A sum this large has no bits left for a fraction. */
+INLINE floats round_floats(floats x) { return (x + 0x1.8p23f) - 0x1.8p23f; }
+INLINE floats floor_floats(floats x)
+{
+    floats nearest = round_floats(x);
+    return nearest - select_floats(nearest > x, all_floats(1), all_floats(0));
+}
+INLINE doubles floor_doubles(doubles x)
+{
+    doubles nearest = (x + 0x1.8p52) - 0x1.8p52;
+    return nearest - select_doubles((longs)(nearest > x), all_doubles(1), all_doubles(0));
+}
+#endif
+
+#if defined(X86_ROUND)
+typedef long long x86_ints __attribute__((vector_size(VECTOR_BYTES)));
+INLINE ints min_ints(ints a, ints b) { return (ints)X86(min_epi32)((x86_ints)a, (x86_ints)b); }
+INLINE ints max_ints(ints a, ints b) { return (ints)X86(max_epi32)((x86_ints)a, (x86_ints)b); }
+INLINE ints abs_ints(ints x) { return (ints)X86(abs_epi32)((x86_ints)x); }
+#else
+INLINE ints min_ints(ints a, ints b) { return select_ints(a < b, a, b); }
+INLINE ints max_ints(ints a, ints b) { return select_ints(a > b, a, b); }
+INLINE ints abs_ints(ints x) { return select_ints(x < 0, -x, x); }
+#endif
+
+/* What is not a number becomes `low`. */
+INLINE floats clamp_floats(floats x, float low, float high)
+{
+    return min_floats(max_floats(x, all_floats(low)), all_floats(high));
+}
+INLINE doubles clamp_doubles(doubles x, double low, double high)
+{
+    return min_doubles(max_doubles(x, all_doubles(low)), all_doubles(high));
+}
+INLINE ints clamp_ints(ints x, int32_t low, int32_t high) { return min_ints(max_ints(x, all_ints(low)), all_ints(high)); }
+
+INLINE float sum_floats(floats x)
+{
+    UNROLLED for (int half = LANES / 2; half; half /= 2)
+        UNROLLED for (int lane = 0; lane < half; lane++) x[lane] += x[lane + half];
+    return x[0];
+}
+
+/* Within 4e-7 of the true value, relatively, for `x` from -87 to 87; beyond that, as at those ends. */
+INLINE floats exp_floats(floats x)
+{
+    x = clamp_floats(x, -87, 87);
+    floats octaves = round_floats(x * 1.44269504f);
+    floats rest = (x - octaves * 0.693359375f) + octaves * 2.12194440e-4f; /* log(2), in two parts */
+    floats series = all_floats(1.f / 720);
+    static const float terms[] = {1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2, 1, 1};
+    UNROLLED for (int order = 0; order < 6; order++) series = series * rest + terms[order];
+    return series * (floats)((CONVERT(octaves, ints) + 127) << 23);
+}
+
+/* `x` times the normal distribution's mass below it: Abramowitz and Stegun's formula 26.2.19. */
+INLINE floats gelu_floats(floats x)
+{
+    floats size = abs_floats(x), power = all_floats(5.3830e-6f);
+    static const float terms[] = {4.88906e-5f, 3.80036e-5f, 3.2776263e-3f, 2.11410061e-2f, 4.98673470e-2f, 1};
+    UNROLLED for (int order = 0; order < 6; order++) power = power * size + terms[order];
+    UNROLLED for (int squaring = 0; squaring < 4; squaring++) power *= power;
+    return max_floats(x, all_floats(0)) - 0.5f * size / power;
+}
