@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -11,7 +12,6 @@ Result = TypeVar("Result")
 THREADS_VARIABLE = "OMP_NUM_THREADS"
 #: Each thread holds a tile in memory, and more than this mostly queue for the interpreter lock.
 _MAX_THREADS = 8
-_own = threading.local()
 
 
 def _core_count() -> int:
@@ -24,40 +24,87 @@ def thread_count() -> int:
     return min(max(int(asked), 1) if asked.isdecimal() else _core_count(), _MAX_THREADS)
 
 
+class _Batch:
+    """One call's items. `outer` is the batch in whose work that call was made."""
+
+    def __init__(self, work: Callable[[Any], Any], items: list[Any], outer: "_Batch | None") -> None:
+        self.work, self.waiting, self.running = work, list(enumerate(items))[::-1], 0
+        self.within: tuple[_Batch, ...] = (self, *(outer.within if outer else ()))
+        self.results: list[Any] = [None] * len(items)
+        self.failures: dict[int, BaseException] = {}
+
+
+class _Pool:
+    """Helper threads that last, and sleep while there is no work."""
+
+    def __init__(self) -> None:
+        self._changed, self._own = threading.Condition(), threading.local()
+        self._open: list[_Batch] = []
+        self._started = self._wanted = 0
+
+    def _work_once(self, within: _Batch | None) -> None:
+        """Do an item of the newest batch, or wait for a change. The lock is held, but for the work itself."""
+        batch = next((each for each in self._open[::-1] if each.waiting and within in (None, *each.within)), None)
+        if batch is None:
+            self._changed.wait()
+            return
+        (index, item), outer = batch.waiting.pop(), getattr(self._own, "batch", None)
+        batch.running += 1
+        try:
+            self._changed.release()
+            self._own.batch = batch
+            batch.results[index] = batch.work(item)
+        except BaseException as error:
+            batch.failures[index] = error
+        finally:
+            self._changed.acquire()
+            self._own.batch = outer
+            batch.running -= 1
+            if batch.failures:
+                batch.waiting.clear()
+            if not batch.running:
+                self._changed.notify_all()
+
+    def _serve(self, number: int) -> None:
+        with self._changed:
+            while True:
+                if number < self._wanted:
+                    self._work_once(None)
+                else:
+                    self._changed.wait()
+
+    def run(self, work: Callable[[Any], Any], items: list[Any], helpers: int) -> list[Any]:
+        batch = _Batch(work, items, getattr(self._own, "batch", None))
+        with self._changed:
+            self._wanted = helpers
+            while self._started < helpers:
+                threading.Thread(target=self._serve, args=(self._started,), name="triptych", daemon=True).start()
+                self._started += 1
+            self._open.append(batch)
+            self._changed.notify_all()
+            try:
+                while batch.waiting or batch.running:
+                    self._work_once(batch)
+            finally:
+                self._open.remove(batch)
+        if batch.failures:
+            # An interruption counts before any error.
+            raise min(batch.failures.items(), key=lambda each: (isinstance(each[1], Exception), each[0]))[1]
+        return batch.results
+
+
+@cache
+def _pool(process: int) -> _Pool:
+    """A forked process has none of its parent's threads, and so needs its own."""
+    return _Pool()
+
+
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`work` on every item, begun in order. A failure cancels what has not begun, and the earliest item's is raised.
 
-    The caller works too. Within `work`, another call runs on its own thread alone.
+    The caller works too. Calls may nest, and then share the same threads.
     """
-    waiting = list(enumerate(items))[::-1]
-    count = min(thread_count(), len(waiting))
-    if count < 2 or getattr(_own, "working", False):
-        return [work(item) for _, item in reversed(waiting)]
-    results: dict[int, Result] = {}
-    failures: dict[int, Exception] = {}
-
-    def serve() -> None:
-        _own.working = True
-        while not failures:
-            try:
-                index, item = waiting.pop()
-            except IndexError:
-                return
-            try:
-                results[index] = work(item)
-            except Exception as error:
-                failures[index] = error
-
-    helpers = [threading.Thread(target=serve) for _ in range(count - 1)]
-    try:
-        for helper in helpers:
-            helper.start()
-        serve()
-    finally:
-        _own.working = False
-        waiting.clear()
-        for helper in filter(threading.Thread.is_alive, helpers):
-            helper.join()
-    if failures:
-        raise failures[min(failures)]
-    return [results[index] for index in range(len(results))]
+    items, count = list(items), thread_count()
+    if min(count, len(items)) < 2:
+        return [work(item) for item in items]
+    return _pool(os.getpid()).run(work, items, count - 1)
