@@ -9,6 +9,7 @@ import numpy as np
 
 from ..evaluation import speed, stream_speed
 from ..evaluation.curves import Table
+from ..evaluation.kernel_speed import measure_kernels
 from ..formats.picture_files import read_picture
 from ..training.simulator import BAYER, simulate_raw
 from .demo import photographs
@@ -49,7 +50,7 @@ def main(parts: tuple[str, ...], picture: Path | None, megapixels: list[float], 
         if "start" in parts:
             _print(speed.measure_start(_mirrored(pixels, 512, 512), Path(name)))
         if "networks" in parts:
-            _print(speed.measure_networks())
+            _print(measure_kernels())
         if "pan" in parts:
             _print(stream_speed.measure_pan(_mirrored(pixels, 2 * stream_speed.HEIGHT, 2 * stream_speed.WIDTH)))
         for size in megapixels if "pictures" in parts else ():

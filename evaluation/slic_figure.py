@@ -1,5 +1,6 @@
 """`slic inspect`: the paper's Figures 4 and 5 for any picture."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,13 @@ from ..batch.outputs import read_input
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.slic import DEFAULT_QUALITY
 from ..codec.slic.api import prepare
-from ..codec.slic.bitstream.network import Network, level_of, load
+from ..codec.slic.bitstream.network import level_of, network_quality
 from ..codec.slic.bitstream.streams import decode_streams
-from ..codec.slic.bitstream.transforms import analyse, to_tensor
+from ..codec.slic.encoder.candidates import Subject
+from ..codec.slic.torch_model import TorchModel
+from ..codec.slic.transforms import load_transforms
 from ..formats.container import codec_of, read_container
 from ..formats.picture_files import read_picture
-from ..models.device import choose_device
 from ..models.rate import logistic_bits
 from ..models.slic.model import yuv_to_rgb
 from ..models.slic.settings import BLOCK
@@ -27,9 +29,9 @@ _AROUND, _IMPULSE = 3, 4.0
 _BRANCHES = ("Y", "UV")
 
 
-def _impulse_responses(network: Network, branch: int, channels: list[int], level: int) -> np.ndarray:
+def _impulse_responses(network: TorchModel, branch: int, channels: list[int], level: int) -> np.ndarray:
     """What each of these channels draws alone, at its own scale, as a sheet of RGB tiles."""
-    model, quality, side = network.model, network.quality(level), _AROUND * BLOCK
+    model, quality, side = network.model, network.quality(network_quality(level)), _AROUND * BLOCK
     count = (model.settings.luma, model.settings.chroma)[branch].channels
     symbols = torch.zeros(len(channels), _AROUND, _AROUND, count, device=network.device)
     symbols[range(len(channels)), _AROUND // 2, _AROUND // 2, channels] = _IMPULSE
@@ -43,9 +45,9 @@ def _impulse_responses(network: Network, branch: int, channels: list[int], level
     return np.vstack([np.hstack(list(row)) for row in np.split(sheet, _GRID)])
 
 
-def _draw_branch(panels: Any, network: Network, branch: int, symbols: np.ndarray, level: int) -> None:
-    values, name = to_tensor(network, symbols), _BRANCHES[branch]
-    predicted = (network.model.luma, network.model.chroma)[branch].entropy(values, network.quality(level))
+def _draw_branch(panels: Any, network: TorchModel, branch: int, symbols: np.ndarray, level: int) -> None:
+    values, name = network.tensor(symbols), _BRANCHES[branch]
+    predicted = network.branches[branch].entropy(values, network.quality(network_quality(level)))
     bits = logistic_bits(values - predicted.mean, predicted.scale)[0].cpu().numpy()
     ranked = np.argsort(-bits.sum((0, 1))).tolist()
     latent, mean, scale = (each[0, ..., ranked[0]].cpu().numpy() for each in (values, predicted.mean, predicted.scale))
@@ -60,18 +62,18 @@ def _draw_branch(panels: Any, network: Network, branch: int, symbols: np.ndarray
     show(panels[5], sheet, "impulse responses, by bits", bar=False)
 
 
-@torch.no_grad()
 def draw(source: Path, quality: float | None, checkpoint: CheckpointPath, device: str, max_pixels: int) -> bytes:
     data = read_input(source)
     if codec_of(data) == "slic":
         container = read_container(data, "slic", max_pixels)
-        network, level = prepare(container, checkpoint, device)
-        symbols = decode_streams(network, container, level)
+        transforms, level = prepare(container, checkpoint, device)
+        symbols = decode_streams(transforms.network, container, level)
     else:
-        network = load(find_checkpoint("slic", checkpoint), choose_device(device))
-        level = level_of(DEFAULT_QUALITY if quality is None else quality)
-        symbols = analyse(network, read_picture(data, max_pixels).pixels, level)
+        picture, quality = read_picture(data, max_pixels), DEFAULT_QUALITY if quality is None else quality
+        transforms = load_transforms(find_checkpoint("slic", checkpoint), device, picture.width * picture.height)
+        level, symbols = level_of(quality), Subject(transforms, picture, []).at(quality).symbols
+    network = transforms.torch
     figure, panels = new_figure(2 * len(symbols), 3)
     for branch, own in enumerate(symbols):
-        _draw_branch(panels[2 * branch : 2 * branch + 2].ravel(), network, branch, own, level)
+        network.run(partial(_draw_branch, panels[2 * branch : 2 * branch + 2].ravel(), network, branch, own, level))
     return png_bytes(figure)

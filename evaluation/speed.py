@@ -1,7 +1,6 @@
 """Time and memory of whole commands and of the bare API, beside peers in the same run."""
 
 import io
-import math
 import subprocess
 import sys
 import time
@@ -12,15 +11,9 @@ from typing import Any, TypeVar
 
 import imagecodecs
 import numpy as np
-import torch
 from PIL import Image
-from torch.utils.flop_counter import FlopCounterMode
 
 from ..codec import rawmeta, slic, smoe
-from ..codec.common.weights import find_checkpoint
-from ..codec.rawmeta.bitstream import latent
-from ..codec.slic.bitstream.network import load
-from ..codec.smoe.encoder.proposals import load_proposer
 from ..formats.errors import TriptychError
 from ..formats.threads import thread_count
 from .curves import Table
@@ -36,7 +29,6 @@ _PILLOW_PEERS: dict[str, dict[str, Any]] = {
 }
 _JPEG_XL = {"distance": 1.5, "effort": 7, "lossless": False}
 _LAUNCHER = str(Path(__file__).with_name("launcher.py"))
-_SIDE, _MATRIX_SIDE = 768, 1024
 
 
 def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
@@ -121,34 +113,3 @@ def measure_start(pixels: np.ndarray, folder: Path) -> Table:
     return Table(
         "Start-up", ["s", "ratio"], {name: [own, own / seconds["import torch"]] for name, own in seconds.items()}
     )
-
-
-@torch.no_grad()
-def measure_networks() -> Table:
-    """The float networks on the CPU, against its rate for a product of two large matrices."""
-    cpu, rgb, one = torch.device("cpu"), torch.rand(1, 3, _SIDE, _SIDE), torch.full((1, 1, 1, 1), 0.01)
-    model, raw = load(find_checkpoint("slic"), cpu).model, latent.load(find_checkpoint("rawmeta"), "cpu").floats
-    luma, chroma = rgb.split([1, 2], 1)
-    symbols = model.luma.analyse(luma, one), model.chroma.analyse(chroma, one, luma)
-    guided, matrix = raw.guide(luma, rgb, one, one), torch.rand(_MATRIX_SIDE, _MATRIX_SIDE)
-    networks: dict[str, Callable[[], object]] = {
-        "matrix product": lambda: matrix @ matrix,
-        "slic analysis": lambda: (model.luma.analyse(luma, one), model.chroma.analyse(chroma, one, luma)),
-        "slic synthesis": lambda: model.synthesise(*symbols, one),
-        "rawmeta guide": lambda: raw.guide(luma, rgb, one, one),
-        "rawmeta analysis": lambda: raw.analysis(luma, guided),
-        "rawmeta synthesis": partial(raw.synthesis, raw.analysis(luma, guided), guided),
-        "smoe encoder": partial(load_proposer(find_checkpoint("smoe"), "cpu").network, luma.reshape(-1, 16, 16)),
-    }
-    rows: dict[str, list[float]] = {}
-    for name, work in networks.items():
-        with FlopCounterMode(display=False) as counter:
-            work()
-        products = counter.get_total_flops() / 2
-        rate = products / min(_timed(work)[1] for _ in range(3)) / 1e9
-        rows[name] = [
-            products / _SIDE**2 / 1000 if rows else math.nan,
-            rate,
-            rate / rows.get("matrix product", [0, rate])[1],
-        ]
-    return Table(f"Networks, on {torch.get_num_threads()} threads", ["kMAC/px", "GMAC/s", "share"], rows)

@@ -12,6 +12,7 @@ import pytest
 from PIL import Image
 from skimage import data
 
+from triptych import kernels
 from triptych.codec import rawmeta, smoe
 from triptych.formats.container import Chunk, Container, read_container
 from triptych.training.simulator import BAYER, simulate_raw
@@ -19,6 +20,7 @@ from triptych.training.simulator import BAYER, simulate_raw
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("TRIPTYCH_DATA", ROOT.parent / "shared" / "data"))
 OLD_CPU = {
+    "TRIPTYCH_KERNELS": kernels.available()[:2][-1],
     "ATEN_CPU_CAPABILITY": "default",
     "ONEDNN_MAX_CPU_ISA": "SSE41",
     "MKL_CBWR": "COMPATIBLE",

@@ -16,6 +16,7 @@ from ...models.integer import ACTIVATION_LIMIT, LOG_TABLE_SIZE, MAX_SHIFT, PREFI
 from .layers import packed
 
 _MAX_INPUTS = 1 << 12
+_STRIP_VALUES = 1 << 18
 
 
 def as_activations(symbols: np.ndarray) -> np.ndarray:
@@ -63,9 +64,10 @@ class IntegerLinear:
 
     def convolve(self, features: np.ndarray, relu: bool = False) -> np.ndarray:
         """The layer as a 3x3 convolution of (rows, columns, channels), with zeros outside."""
-        padded = np.pad(features, ((1, 1), (1, 1), (0, 0)))
+        padded = np.pad(features.astype(np.float64), ((1, 1), (1, 1), (0, 0)))
         windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3), (0, 1)).transpose(0, 1, 3, 4, 2)
-        return self(windows.reshape(-1, len(self._weight)), relu).reshape(*features.shape[:2], -1)
+        strips = np.array_split(windows, min(-(-windows.size // _STRIP_VALUES), len(windows)))
+        return np.concatenate([self(strip.reshape(*strip.shape[:2], -1), relu) for strip in strips])
 
 
 class IntegerWeights:

@@ -54,18 +54,22 @@ class HaloTile:
     inner: Window
 
 
+def with_margin(core: Window, reach: int, shape: tuple[int, ...]) -> HaloTile:
+    """The margin ends at the edges of `shape`."""
+    rows, columns = (
+        slice(max(span.start - reach, 0), min(span.stop + reach, side)) for span, side in zip(core, shape, strict=False)
+    )
+    inner = np.s_[
+        core[0].start - rows.start : core[0].stop - rows.start,
+        core[1].start - columns.start : core[1].stop - columns.start,
+    ]
+    return HaloTile(core, (rows, columns), inner)
+
+
 def halo_tiles(shape: tuple[int, ...], most: int, reach: int) -> Iterator[HaloTile]:
     # One tile that is a little over the limit is cheaper than four with margins.
     for core in tiles(shape, most + 2 * reach if max(shape[:2]) <= most + 2 * reach else most):
-        rows, columns = (
-            slice(max(span.start - reach, 0), min(span.stop + reach, side))
-            for span, side in zip(core, shape, strict=False)
-        )
-        inner = np.s_[
-            core[0].start - rows.start : core[0].stop - rows.start,
-            core[1].start - columns.start : core[1].stop - columns.start,
-        ]
-        yield HaloTile(core, (rows, columns), inner)
+        yield with_margin(core, reach, shape)
 
 
 def cut(array: np.ndarray, window: Window) -> np.ndarray:

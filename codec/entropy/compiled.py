@@ -20,8 +20,9 @@ class Stream:
     """A writer, or with `words` a reader."""
 
     def __init__(self, library: Library, words: np.ndarray | None = None) -> None:
-        self._library, self._words = library, words
-        handle = library.new_coder(bank.for_kernels(library), words is None, words, 0 if words is None else len(words))
+        # The C coder only points to the bank and the words. Two threads may each have made a bank, and one is cached.
+        self._library, self._bank, self._words = library, bank.for_kernels(library), words
+        handle = library.new_coder(self._bank, words is None, words, 0 if words is None else len(words))
         if not handle:
             raise MemoryError
         self.handle = library.ffi.gc(handle, library.free_coder)

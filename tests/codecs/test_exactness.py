@@ -1,6 +1,5 @@
 """A file decodes alike on another instruction set, and the integer networks cost no more than their float twins."""
 
-import numpy as np
 import pytest
 import torch
 from samples import OLD_CPU, apart, photo, run_process, shot
@@ -15,8 +14,8 @@ from triptych.codec.rawmeta.bitstream.guide import read_guide
 from triptych.codec.rawmeta.bitstream.guide_summary import summarise_guide
 from triptych.codec.rawmeta.bitstream.residual import ResidualLayer, load_residual
 from triptych.codec.rawmeta.encoder.modes import Photograph
-from triptych.codec.slic.bitstream.network import level_of, load
-from triptych.codec.slic.bitstream.transforms import to_rgb
+from triptych.codec.slic.bitstream.network import level_of, load, network_quality
+from triptych.codec.slic.torch_model import TorchModel
 from triptych.formats.container import read_container
 from triptych.formats.picture_files import read_picture
 from triptych.models.distribution import ONE
@@ -64,8 +63,10 @@ def test_a_large_raw_decodes_on_an_old_cpu(tmp_path, layer):
 @pytest.mark.parametrize("quality", [5, 50, 95])
 @torch.no_grad()
 def test_slic_files_have_the_size_that_the_float_model_estimates(quality):
-    pixels, network = photo(512, 512), load(find_checkpoint("slic"), CPU)
-    _, rate = network.model(to_rgb(network, pixels, np.s_[0:32, 0:32]), network.quality(level_of(quality)))
+    pixels, network = photo(512, 512), TorchModel(load(find_checkpoint("slic")), "cpu")
+    _, rate = network.model(
+        network.tensor(pixels.transpose(2, 0, 1) / 255), network.quality(network_quality(level_of(quality)))
+    )
     container = read_container(slic.compress(pixels, quality=quality), "slic")
     assert 8 * len(container.one("Y") + container.one("U")) / 512**2 == pytest.approx(rate.item(), rel=0.01)
 

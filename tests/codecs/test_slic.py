@@ -2,15 +2,20 @@ import dataclasses
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from make_golden import GOLDEN
 from samples import needs_data, photo, real_files, with_chunk
 
 from triptych.codec import slic
 from triptych.codec.common.weights import find_checkpoint
-from triptych.codec.slic.bitstream.network import level_of, load
-from triptych.codec.slic.bitstream.transforms import analyse, synthesise
+from triptych.codec.slic.bitstream.colour import to_yuv
+from triptych.codec.slic.bitstream.network import load
+from triptych.codec.slic.bitstream.synthesis import synthesise
+from triptych.codec.slic.encoder.analysis import analyse
+from triptych.codec.slic.encoder.candidates import Subject, load_encoder
+from triptych.codec.slic.torch_model import TorchModel
+from triptych.codec.slic.transforms import Transforms
 from triptych.evaluation.metrics import psnr
 from triptych.formats.errors import TriptychError, TriptychWarning
 from triptych.formats.picture import Picture
@@ -78,13 +83,40 @@ def test_text_and_colour_noise_survive_at_the_highest_quality():
 
 
 def test_tiled_and_whole_transforms_agree():
-    network, level, pixels = load(find_checkpoint("slic"), torch.device("cpu")), level_of(60), photo(96, 700)
-    symbols = analyse(network, pixels, level)
-    tiled, whole = (synthesise(network, symbols, level, np.empty_like(pixels), tile) for tile in (12, 64))
+    network, pixels = load(find_checkpoint("slic")), photo(96, 700)
+    symbols, reach = Subject(Transforms(network, "cpu"), Picture(pixels), []).at(50).symbols, network.settings.reach
+    tiled, whole = (synthesise(network.synthesis, reach, symbols, 0, np.empty_like(pixels), tile) for tile in (12, 64))
     assert np.abs(tiled.astype(int) - whole).max() <= 1
-    assert all(
-        (own != other).mean() < 1e-4 for own, other in zip(symbols, analyse(network, pixels, level, 12), strict=True)
-    )
+    branches, differences = load_encoder(network), np.zeros(2)
+
+    def compare(index, window, latent):
+        differences[index] += (branches[index].quantise(latent, 0) != symbols[index][window]).sum()
+
+    analyse([each.analysis for each in branches], reach, pixels, 0, compare, 12)
+    assert (differences < [1e-4 * each.size for each in symbols]).all()
+
+
+@pytest.mark.parametrize("checkpoint", [None, GOLDEN / "own-slic.safetensors"], ids=["shipped", "own"])
+def test_the_twins_do_as_torch_does(checkpoint):
+    """The torch side is also what a GPU runs."""
+    network, planes, window = load(find_checkpoint("slic", checkpoint)), to_yuv(photo(), 112, 144), np.s_[1:7, 0:3]
+    model = TorchModel(network, "cpu")
+    for index, (twin, own) in enumerate(zip(load_encoder(network), np.split(planes, [1]), strict=True)):
+        branch, guide = model.branches[index], planes[:1] if index else None
+        expected = model.analysis[index](own, 0.3, guide, np.s_[0:7, 0:9])
+        assert twin.analysis(own, 0.3, guide, window) == pytest.approx(expected[window], abs=1e-4)
+        symbols = twin.quantise(expected, 0.3)
+        in_steps = model.tensor(expected) * branch.gain(model.quality(0.3)).permute(0, 2, 3, 1)
+        assert (symbols != branch.quantise(in_steps)[0].numpy()).mean() < 1e-3
+        hyper_latent = branch.entropy.hyper_latent(model.tensor(symbols))[0].numpy()
+        assert twin.hyper_analysis(symbols) == pytest.approx(hyper_latent, abs=0.501)
+        drawn = (each.synthesis[index](symbols, 0.3, guide, window) for each in (network, model))
+        assert next(drawn) == pytest.approx(next(drawn), abs=1e-4)
+
+
+def test_a_search_that_starts_on_a_sample_meets_its_target(monkeypatch):
+    monkeypatch.setattr("triptych.codec.slic.encoder.search._WINDOW_SIDE", 16)
+    assert 0.975 * 0.5 <= 8 * len(slic.compress(photo(256, 256), bpp=0.5)) / 256**2 <= 0.5
 
 
 def test_a_strip_of_several_streams_comes_back():

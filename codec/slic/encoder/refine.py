@@ -2,6 +2,7 @@
 
 Each round prices both moves of every symbol from one gradient, and makes some of those that pay. Descent on
 continuous latents does worse here: most symbols are zero, and any blur around them costs more than it can win.
+Both public functions must be called within `TorchModel.run`.
 """
 
 from dataclasses import dataclass
@@ -13,9 +14,12 @@ from torch import Tensor
 from ....models.rate import logistic_bits, signed_log
 from ....models.slic.entropy import EntropyModel
 from ....models.slic.loss import LossWeights, distortion
+from ....models.slic.model import yuv_to_rgb
 from ...common.tiling import Window, halo_tiles
-from ..bitstream.network import Network
-from ..bitstream.transforms import Symbols, latent_shape, to_rgb, to_symbols, to_tensor
+from ..bitstream.network import latent_shape
+from ..bitstream.synthesis import Symbols
+from ..torch_model import TorchModel
+from .analysis import whole_symbols, yuv_under
 
 #: Rounds at each effort above the default.
 ROUNDS = {4: 12, 5: 18, 6: 26, 7: 38, 8: 55, 9: 80}
@@ -82,16 +86,19 @@ class _Descent:
         self.symbols += self.moves
 
 
-@torch.no_grad()
-def refine(network: Network, pixels: np.ndarray, plain: Symbols, level: int, effort: int) -> Symbols:
-    """Other symbols for the same picture, which usually cost less."""
-    refined, rounds, quality = [whole.copy() for whole in plain], ROUNDS[effort], network.quality(level)
+def _rgb(network: TorchModel, pixels: np.ndarray, window: Window) -> Tensor:
+    return yuv_to_rgb(network.tensor(yuv_under(pixels, window)))
+
+
+def refine(network: TorchModel, pixels: np.ndarray, plain: Symbols, setting: float, effort: int) -> Symbols:
+    """Other symbols for the same picture, which usually cost less. `setting` is the networks' quality."""
+    refined, rounds, quality = [whole.copy() for whole in plain], ROUNDS[effort], network.quality(setting)
     generator = torch.Generator().manual_seed(0)
     for part in halo_tiles(plain[0].shape, _TILE, _MARGIN):
-        rgb = to_rgb(network, pixels, part.outer)
+        rgb = _rgb(network, pixels, part.outer)
         descents = [
-            _Descent(branch.entropy, to_tensor(network, whole[part.outer]), part.inner)
-            for branch, whole in zip((network.model.luma, network.model.chroma), refined, strict=False)
+            _Descent(branch.entropy, network.tensor(whole[part.outer]), part.inner)
+            for branch, whole in zip(network.branches, refined, strict=False)
         ]
         for left in range(rounds, 0, -1):
             symbols = [descent.symbols.clone().requires_grad_() for descent in descents]
@@ -103,15 +110,14 @@ def refine(network: Network, pixels: np.ndarray, plain: Symbols, level: int, eff
             for descent, slope in zip(descents, slopes, strict=True):
                 descent.advance(slope, quality, heat, share, generator)
         for whole, descent in zip(refined, descents, strict=True):
-            whole[part.core] = to_symbols(descent.symbols)[part.inner]
+            whole[part.core] = whole_symbols(descent.symbols[0].cpu().numpy())[part.inner]
     return refined
 
 
-@torch.no_grad()
-def distortion_bits(network: Network, pixels: np.ndarray, decoded: np.ndarray, level: int) -> float:
+def distortion_bits(network: TorchModel, pixels: np.ndarray, decoded: np.ndarray, setting: float) -> float:
     """What refinement charges for the difference between two pictures."""
     total = 0.0
     for part in halo_tiles(latent_shape(*pixels.shape[:2]), _TILE, 0):
-        first, second = (to_rgb(network, each, part.core) for each in (pixels, decoded))
-        total += _distortion(first, second, network.quality(level)).item()
+        first, second = (_rgb(network, each, part.core) for each in (pixels, decoded))
+        total += _distortion(first, second, network.quality(setting)).item()
     return total
