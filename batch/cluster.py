@@ -10,6 +10,7 @@ from typing import Any
 
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..formats.errors import TriptychError, missing_extra
+from ..kernels.sources import BINDINGS, BUILT, source_stamp
 from .jobs import Job, Outcome, run
 from .workers import dead_worker
 
@@ -21,10 +22,10 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @cache
 def _code_hash() -> str:
-    """Two installs from a repository can differ under one version number."""
-    digest, batch = hashlib.sha256(), Path(__file__).parent
-    for folder in ("batch", "codec", "formats", "models"):
-        for path in sorted(batch.with_name(folder).rglob("*.py")):
+    """Two installs from a repository can differ under one version number. A build of other C sources is never used."""
+    digest, batch = hashlib.sha256(source_stamp().encode()), Path(__file__).parent
+    for folder in ("batch", "codec", "formats", "kernels", "models"):
+        for path in sorted(set(batch.with_name(folder).rglob("*.py")) - {BUILT / BINDINGS}):
             digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:8]
 

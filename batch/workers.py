@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection, wait
 from ..formats.errors import TriptychError
 from ..formats.threads import THREADS_VARIABLE, thread_count
 from .jobs import Job, Outcome, run
+from .memory import keep_freed_memory
 
 _TRIES = 2
 
@@ -39,6 +40,7 @@ def _threads_of_children(threads: int) -> Iterator[None]:
 
 def _serve(connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C too, and ends its workers.
+    keep_freed_memory()
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:

@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from ..batch.memory import keep_freed_memory
 from ..formats.errors import TriptychWarning, as_triptych_error, printable
 
 FAILURE, INTERRUPTED = 1, 130
@@ -55,10 +56,31 @@ def _one_line_failures(ctx: click.Context) -> Iterator[None]:
         ctx.exit(FAILURE)
 
 
+def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted and not ctx.resilient_parsing:
+        from importlib.metadata import version
+
+        from .. import kernels
+
+        with _one_line_failures(ctx):
+            click.echo(f"{ctx.find_root().info_name}, version {version(_DISTRIBUTION)}; kernels: {kernels.describe()}")
+        ctx.exit()
+
+
+_version_option = click.option(
+    "--version",
+    is_flag=True,
+    expose_value=False,
+    is_eager=True,
+    callback=_show_version,
+    help="Show the version and the kernels in use.",
+)
+
+
 class _Command(click.Command):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        click.version_option(package_name=_DISTRIBUTION)(self)
+        _version_option(self)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """An argument that starts with a dash, is no flag and names an existing file is that file."""
@@ -73,11 +95,12 @@ class Program(click.Group):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.context_settings["help_option_names"] = ["-h", "--help"]
-        click.version_option(package_name=_DISTRIBUTION)(self)
+        _version_option(self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # Python would otherwise spend a tenth of a short command looking for cycles as it ends.
         atexit.register(gc.freeze)
+        keep_freed_memory()
         return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

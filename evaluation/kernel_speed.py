@@ -33,8 +33,8 @@ def measure_kernels() -> Table:
         work = partial(Convolution(normal(shape), stride=stride), normal((_SIDE, _SIDE, shape[1])), GELU)
         name = f"{shape[2]} x {shape[3]}, stride {stride}, {shape[1]} to {shape[0]} channels"
         layers[name] = work, math.prod(shape) * (_SIDE // stride) ** 2
-    weight, inputs = np.rint(999 * normal((160, 768))), np.rint(normal((_SIDE, 768)), dtype=np.float64)
-    layers["integer layer, in doubles"] = partial(IntegerLinear(weight, weight[:, 0], 12), inputs), weight.size * _SIDE
+    weight, inputs = np.rint(999 * normal((160, 768))), np.rint(999 * normal((_SIDE, 768)), dtype=np.float64)
+    layers["integer layer, 768 to 160"] = partial(IntegerLinear(weight, weight[:, 0], 12), inputs), weight.size * _SIDE
     rates = {name: products / _seconds(work) / 1e9 for name, (work, products) in layers.items()}
     rows = {name: [rate, rate / rates["BLAS, float32"]] for name, rate in rates.items()}
     return Table(f"Kernels on one thread ({kernels.describe()})", ["GMAC/s", "share"], rows)

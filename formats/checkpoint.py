@@ -20,6 +20,7 @@ HASH_BYTES = 4
 #: No width, depth or count in the settings may be larger: it bounds what a checkpoint can make us allocate.
 MAX_SETTING = 1024
 _MAX_SETTING_ITEMS = 16
+_HALF_EXPONENT = 0x7C00
 _METADATA_KEY = "triptych"
 _REMEDY = "pass a file written by `train`"
 
@@ -44,7 +45,7 @@ class Checkpoint:
         for name, tensor in sorted(self.tensors.items()):
             if not any(part in name for part in self.encoder_only):
                 digest.update(f"{name} {tensor.dtype.name} {list(tensor.shape)}".encode())
-                digest.update(tensor.astype(tensor.dtype.newbyteorder("<")).tobytes())
+                digest.update(np.ascontiguousarray(tensor, tensor.dtype.newbyteorder("<")).data)
         return digest.digest()[:HASH_BYTES]
 
     def to_bytes(self) -> bytes:
@@ -70,6 +71,12 @@ def _parse(kind: Any, value: Any) -> Any:
     raise ValueError(f"unexpected {str(value)[:40]!r}")
 
 
+def _is_finite(tensor: np.ndarray) -> bool:
+    if tensor.dtype == np.float16:  # numpy's own test of these is slow enough to hold up every command.
+        return bool((tensor.view(np.uint16) & _HALF_EXPONENT).max(initial=0) < _HALF_EXPONENT)
+    return tensor.dtype.kind != "f" or bool(np.isfinite(tensor).all())
+
+
 def read_checkpoint(path: Path, codec: str) -> Checkpoint:
     if not path.is_file():
         raise TriptychError("no such checkpoint", "check the path", path)
@@ -87,6 +94,6 @@ def read_checkpoint(path: Path, codec: str) -> Checkpoint:
         raise TriptychError(
             f"it is a checkpoint for {checkpoint.codec!r}", f"pass one written by `{codec} train`", path
         )
-    if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
+    if not all(map(_is_finite, tensors.values())):
         raise TriptychError("the checkpoint holds weights that are not finite", _REMEDY, path)
     return checkpoint

@@ -5,6 +5,7 @@ out in float64, where such sums are exact in any order; all else is `int64`.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -32,16 +33,30 @@ def scale_index(log_scale: np.ndarray) -> np.ndarray:
 class IntegerLinear:
     def __init__(self, weight: np.ndarray, bias: np.ndarray, shift: int) -> None:
         self.outputs, self.inputs = weight.shape
-        self._weight = np.ascontiguousarray(weight.T, np.float64) / (1 << shift)
+        self._weight, self._unit = weight.astype(np.int16, copy=False), 2.0**-shift
         #: Also the outputs for inputs of zero.
         self.bias = bias.astype(np.int64)
         self._structs: dict[Library, Struct] = {}
 
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return np.ascontiguousarray(self._weight.T, np.float64) * self._unit
+
     def struct(self, library: Library) -> Struct:
         """The layer as `kernels/src/integer.h` takes it."""
         if library not in self._structs:
-            weights, bias = packed(library, self._weight), packed(library, self.bias[None].astype(np.float64))
-            own = library.struct("IntegerLinear", inputs=self.inputs, outputs=self.outputs, weights=weights, bias=bias)
+            weight = np.zeros((self.outputs, self.inputs + -self.inputs % library.INTEGER_CHUNK), np.int16)
+            weight[:, : self.inputs] = self._weight
+            chunks = weight.reshape(-1, library.INTEGER_CHUNK).astype(np.float32)
+            own = library.struct(
+                "IntegerLinear",
+                inputs=self.inputs,
+                outputs=self.outputs,
+                weights=packed(library, weight.view(np.int32)[:, : (self.inputs + 1) // 2].T),
+                unit=self._unit,
+                energy=np.einsum("ij,ij->i", chunks, chunks).max(),
+                bias=np.append(self.bias, np.zeros(library.lanes())),
+            )
             self._structs.setdefault(library, own)
         return self._structs[library]
 
@@ -53,14 +68,14 @@ class IntegerLinear:
             sums = np.empty((len(rows), self.outputs + -self.outputs % library.lanes()))
             library.integer_linear(self.struct(library), rows, len(rows), self.inputs, relu, sums, sums.shape[1])
         else:
-            sums = np.floor(rows @ self._weight + (self.bias + 0.5)).clip(
+            sums = np.floor(rows @ self._matrix + (self.bias + 0.5)).clip(
                 0 if relu else -ACTIVATION_LIMIT, ACTIVATION_LIMIT
             )
         return sums[:, : self.outputs].astype(np.int64).reshape(*inputs.shape[:-1], self.outputs)
 
     def matrix(self) -> np.ndarray:
         """(outputs, inputs + 1): the exact weights, with the bias as that of an input of one."""
-        return np.vstack([self._weight, self.bias / ONE]).T
+        return np.vstack([self._matrix, self.bias / ONE]).T
 
     def convolve(self, features: np.ndarray, relu: bool = False) -> np.ndarray:
         """The layer as a 3x3 convolution of (rows, columns, channels), with zeros outside."""
@@ -77,19 +92,22 @@ class IntegerWeights:
         self._tensors = tensors
         self._prefix = f"{PREFIX}{network}."
 
-    def array(self, name: str, *shape: int, low: int = -ACTIVATION_LIMIT, high: int = ACTIVATION_LIMIT) -> np.ndarray:
+    def _stored(self, name: str, shape: tuple[int, ...], low: int, high: int) -> np.ndarray:
         tensor = self._tensors.get(self._prefix + name, np.zeros(0))
         if tensor.dtype.kind != "i" or tensor.shape != shape or tensor.min() < low or tensor.max() > high:
             raise TriptychError(
                 f"the checkpoint's integer tensor {name} is not valid", "pass a file written by `train`"
             )
-        return tensor.astype(np.int64)
+        return tensor
+
+    def array(self, name: str, *shape: int, low: int = -ACTIVATION_LIMIT, high: int = ACTIVATION_LIMIT) -> np.ndarray:
+        return self._stored(name, shape, low, high).astype(np.int64)
 
     def linear(self, name: str, inputs: int, outputs: int) -> IntegerLinear:
         if inputs > _MAX_INPUTS:
             raise TriptychError(f"layer {name} is too wide for exact arithmetic", "train a narrower model")
         return IntegerLinear(
-            self.array(f"{name}.weight", outputs, inputs, low=-WEIGHT_LIMIT, high=WEIGHT_LIMIT),
+            self._stored(f"{name}.weight", (outputs, inputs), -WEIGHT_LIMIT, WEIGHT_LIMIT),
             self.array(f"{name}.bias", outputs),
             int(self.array(f"{name}.shift", 1, low=0, high=MAX_SHIFT)[0]),
         )

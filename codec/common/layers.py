@@ -84,13 +84,12 @@ def unpack(cells: np.ndarray, size: int) -> np.ndarray:
 
 
 def packed(library: Library, matrices: np.ndarray) -> np.ndarray:
-    """Matrices (..., inputs, outputs) of floats or doubles, in the panels that `kernels/src/common/matrix.h` reads."""
-    single = matrices.dtype == np.float32
-    (inputs, outputs), lanes = matrices.shape[-2:], library.lanes() // (1 if single else 2)
+    """Matrices (..., inputs, outputs) of four-byte items, in the panels that `kernels/src/common/matrix.h` reads."""
+    assert matrices.itemsize == 4
+    inputs, outputs = matrices.shape[-2:]
     count = matrices.size // (inputs * outputs)
-    panels = kernels.aligned(count * inputs * (outputs + -outputs % lanes), matrices.dtype)
-    pack_panels = library.pack_floats if single else library.pack_doubles
-    pack_panels(np.ascontiguousarray(matrices), count, inputs, outputs, panels)
+    panels = kernels.aligned(count * inputs * (outputs + -outputs % library.lanes()), matrices.dtype)
+    library.pack_panels(np.ascontiguousarray(matrices), count, inputs, outputs, panels)
     return panels
 
 

@@ -4,21 +4,20 @@
 
 /* Pixels, or Winograd's tiles, that are multiplied together: a multiple of every panel's rows. */
 #define BATCH 24
+/* Layers with no more inputs than this are not searched for zeros. */
+#define SHALLOW 128
 
-#define DEFINE_PACK(vector, scalar, lanes)                                                                            \
-    void pack_##vector(const scalar *weights, int64_t count, int64_t inputs, int64_t outputs, scalar *packed)         \
-    {                                                                                                                 \
-        for (; count--; weights += inputs * outputs)                                                                  \
-            for (int64_t first = 0, width; first < outputs; first += width) {                                         \
-                width = lanes * panel_vectors((outputs - first + lanes - 1) / lanes);                                 \
-                for (int64_t input = 0; input < inputs; input++)                                                      \
-                    for (int64_t column = first; column < first + width; column++)                                    \
-                        *packed++ = column < outputs ? weights[input * outputs + column] : 0;                         \
-            }                                                                                                         \
-    }
-
-DEFINE_PACK(floats, float, LANES)
-DEFINE_PACK(doubles, double, DOUBLE_LANES)
+void pack_panels(const void *weights, int64_t count, int64_t inputs, int64_t outputs, void *packed)
+{
+    const float *from = weights; /* They are only moved, so any bits will do. */
+    for (float *to = packed; count--; from += inputs * outputs)
+        for (int64_t first = 0, width; first < outputs; first += width) {
+            width = LANES * panel_vectors((outputs - first + LANES - 1) / LANES);
+            for (int64_t input = 0; input < inputs; input++)
+                for (int64_t column = first; column < first + width; column += LANES, to += LANES)
+                    store_floats(to, load_some(from + input * outputs + column, outputs - column));
+        }
+}
 
 INLINE void dense_tile(int rows, int vectors, const float *inputs, int64_t depth, int64_t stride, const float *panel,
                        float *out, int64_t out_stride)
@@ -39,17 +38,31 @@ INLINE void dense_panel(int rows, int vectors, const float *inputs, int64_t coun
         dense_tile(1, vectors, inputs + row * stride, depth, stride, panel, out + row * out_stride, out_stride);
 }
 
+/* How many inputs of a row count, if the rest are zero in every row. The finest channels of a latent mostly are. */
+static int64_t depth_in_use(const float *inputs, int64_t count, int64_t depth, int64_t stride)
+{
+    for (; depth > LANES; depth -= LANES) {
+        floats sizes = {0};
+        for (int64_t row = 0; row < count; row++)
+            sizes += abs_floats(load_floats(inputs + row * stride + depth - LANES));
+        if (sum_floats(sizes) != 0)
+            break;
+    }
+    return depth;
+}
+
 void dense(const float *inputs, int64_t count, int64_t depth, int64_t stride, const float *weights, int64_t outputs,
            float *out, int64_t out_stride)
 {
+    int64_t used = depth > SHALLOW ? depth_in_use(inputs, count, depth, stride) : depth;
     for (int64_t left = (outputs + LANES - 1) / LANES, vectors; left; left -= vectors) {
         vectors = panel_vectors(left);
         if (vectors == 3)
-            dense_panel(ACCUMULATORS / 3, 3, inputs, count, depth, stride, weights, out, out_stride);
+            dense_panel(ACCUMULATORS / 3, 3, inputs, count, used, stride, weights, out, out_stride);
         else if (vectors == 2)
-            dense_panel(ACCUMULATORS / 2, 2, inputs, count, depth, stride, weights, out, out_stride);
+            dense_panel(ACCUMULATORS / 2, 2, inputs, count, used, stride, weights, out, out_stride);
         else
-            dense_panel(12, 1, inputs, count, depth, stride, weights, out, out_stride);
+            dense_panel(12, 1, inputs, count, used, stride, weights, out, out_stride);
         weights += depth * vectors * LANES;
         out += vectors * LANES;
     }
@@ -275,7 +288,7 @@ Status filter_block_edges(float *planes, int64_t count, int64_t height, int64_t 
         return release(&scratch);
     for (int64_t at = 0; at < size * size; at++)
         transposed[at] = matrix[at % size * size + at / size];
-    pack_floats(transposed, 1, size, size, packed);
+    pack_panels(transposed, 1, size, size, packed);
     for (float *plane = planes; plane < planes + count * height * width; plane += height * width) {
         for (float *row = plane + half; row < plane + height * width; row += width) {
             dense(row, edges, size, size, packed, size, mixed, wide);

@@ -7,9 +7,8 @@
 #define RELU 1
 #define GELU 2
 
-/* Weights (count, inputs, outputs) -> `count` packed matrices, whose outputs are rounded up to whole vectors. */
-KERNEL void pack_floats(const float *weights, int64_t count, int64_t inputs, int64_t outputs, float *packed);
-KERNEL void pack_doubles(const double *weights, int64_t count, int64_t inputs, int64_t outputs, double *packed);
+/* Matrices (count, inputs, outputs) of any four-byte items -> panels, whose outputs are rounded up to whole vectors. */
+KERNEL void pack_panels(const void *weights, int64_t count, int64_t inputs, int64_t outputs, void *packed);
 
 /* Weights (3, 3, inputs, outputs) -> (6, 6, inputs, outputs), for Winograd's F(4 x 4, 3 x 3). */
 KERNEL void winograd_weights(const float *weights, int64_t size, float *transformed);

@@ -13,7 +13,7 @@ from triptych.codec.common.integer import IntegerLinear
 from triptych.models.integer import ACTIVATION_LIMIT
 
 SEEDS, SIDES = st.integers(0, 1 << 32), st.integers(1, 13)
-WIDTHS = st.sampled_from([1, 3, 4, 8, 9, 16, 24, 33, 48, 80])
+WIDTHS = st.sampled_from([1, 3, 4, 8, 9, 16, 24, 33, 48, 80, 150])
 
 
 def normal(rng, *shape):
@@ -28,6 +28,7 @@ def test_convolutions(build, size, stride, seed, rows, columns, inputs, outputs,
     weight = normal(rng, outputs * (1 + 3 * up), inputs, size, size) / np.float32(size * inputs**0.5)
     layer = layers.Convolution(weight, normal(rng, len(weight)), stride, replicate)
     features = normal(rng, rows * stride + seed % stride, columns * stride, inputs)
+    features[..., rng.integers(2 * inputs) :] = 0
     add = normal(rng, *layer(features, up=up).shape) if adding else None
     expected = on_reference(layer, features, activation, add, up)
     assert_close(layer(features, activation, add, up, in_place), expected, 1e-4, floor=1)
@@ -54,12 +55,19 @@ def test_cells_and_block_edges(build, seed, count, rows, columns, size):
         assert_close(planes, expected, 1e-5)
 
 
-@given(SEEDS, st.integers(0, 60), WIDTHS, WIDTHS, st.integers(0, 24), st.booleans())
+@given(SEEDS, st.integers(0, 60), WIDTHS | st.sampled_from([65, 700, 4096]), WIDTHS, st.integers(0, 24), st.booleans())
 def test_integer_layers(build, seed, count, inputs, outputs, shift, relu):
     rng = np.random.default_rng(seed)
     layer = IntegerLinear(rng.integers(-32767, 32768, (outputs, inputs)), rng.integers(-9999, 9999, outputs), shift)
     rows = rng.integers(-16 * ACTIVATION_LIMIT, 16 * ACTIVATION_LIMIT, (count, inputs)) >> rng.integers(25)
     assert np.array_equal(layer(rows, relu), on_reference(layer, rows, relu))
+
+
+@pytest.mark.parametrize("size", [511, 512, 991, 992, 1023, 1024, 1025, 32767, 32768, 1 << 20, 16 * ACTIVATION_LIMIT])
+@pytest.mark.parametrize("weight", [1, 1000, 32767])
+def test_integer_sums_that_would_just_overflow(build, size, weight):
+    layer, rows = IntegerLinear(np.full((3, 128), weight), np.zeros(3), 24), np.full((2, 128), size) * [[1], [-1]]
+    assert np.array_equal(layer(rows), on_reference(layer, rows))
 
 
 def test_a_wrong_array_never_reaches_a_kernel(build):

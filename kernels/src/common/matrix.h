@@ -1,4 +1,5 @@
-/* The one matrix micro-kernel. It serves the convolutions and every perceptron, in floats and in doubles.
+/* The one matrix micro-kernel. It serves the convolutions and every perceptron, in floats or in pairs of
+ * 16-bit integers (see `multiply_pairs`).
  *
  *     sums[row * vectors + v] += a[row * a_stride + k] * (the v-th vector at b + k * b_stride),   for k < depth
  *
@@ -16,24 +17,25 @@
 #endif
 #define MOST_VECTORS 4
 
-#define DEFINE_MULTIPLY(vector, scalar, lanes)                                                                        \
+#define DEFINE_MULTIPLY(vector, scalar, product)                                                                        \
     INLINE void multiply_##vector(int rows, int vectors, int64_t depth, const scalar *a, int64_t a_stride,            \
                                   const scalar *b, int64_t b_stride, vector *sums)                                    \
     {                                                                                                                 \
         _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; k++, b += b_stride)                                    \
         {                                                                                                             \
             vector across[MOST_VECTORS];                                                                              \
-            UNROLLED for (int v = 0; v < vectors; v++) across[v] = load_##vector(b + v * lanes);                      \
+            UNROLLED for (int v = 0; v < vectors; v++) across[v] = load_##vector(b + v * LANES);                      \
             UNROLLED for (int row = 0; row < rows; row++)                                                             \
             {                                                                                                         \
                 vector factor = all_##vector(a[row * a_stride + k]);                                                  \
-                UNROLLED for (int v = 0; v < vectors; v++) sums[row * vectors + v] += factor * across[v];             \
+                UNROLLED for (int v = 0; v < vectors; v++) sums[row * vectors + v] += product(factor, across[v]);        \
             }                                                                                                         \
         }                                                                                                             \
     }
 
-DEFINE_MULTIPLY(floats, float, LANES)
-DEFINE_MULTIPLY(doubles, double, DOUBLE_LANES)
+#define TIMES(a, b) ((a) * (b))
+DEFINE_MULTIPLY(floats, float, TIMES)
+DEFINE_MULTIPLY(ints, int32_t, multiply_pairs)
 
 /* A layer's weights (inputs, outputs) are packed in panels of columns, each stored row by row. A panel is two vectors
  * wide; an odd vector joins the last panel. This gives the next panel's width when `left` vectors remain. */

@@ -169,6 +169,17 @@ INLINE doubles clamp_doubles(doubles x, double low, double high)
 }
 INLINE ints clamp_ints(ints x, int32_t low, int32_t high) { return min_ints(max_ints(x, all_ints(low)), all_ints(high)); }
 
+/* DOUBLE_LANES whole numbers, as doubles. */
+INLINE doubles widened(const int32_t *from)
+{
+#if defined(X86) && VECTOR_BYTES == 32
+    return _mm256_cvtepi32_pd(_mm_loadu_si128((const __m128i *)from)); /* GCC would convert each half apart. */
+#else
+    typedef int32_t half __attribute__((vector_size(VECTOR_BYTES / 2), aligned(1), may_alias));
+    return CONVERT(*(const half *)from, doubles);
+#endif
+}
+
 INLINE float sum_floats(floats x)
 {
     UNROLLED for (int half = LANES / 2; half; half /= 2)
@@ -197,3 +208,36 @@ INLINE floats gelu_floats(floats x)
     UNROLLED for (int squaring = 0; squaring < 4; squaring++) power *= power;
     return max_floats(x, all_floats(0)) - 0.5f * size / power;
 }
+
+/* Each lane holds two signed 16-bit numbers. This multiplies them with those of `b`, and adds the two products. */
+#if defined(X86)
+typedef long long x86_pairs __attribute__((vector_size(VECTOR_BYTES)));
+INLINE ints multiply_pairs(ints a, ints b) { return (ints)X86(madd_epi16)((x86_pairs)a, (x86_pairs)b); }
+#elif defined(NEON)
+INLINE ints multiply_pairs(ints a, ints b)
+{
+    int16x8_t first = (int16x8_t)a, second = (int16x8_t)b;
+    int32x4_t low = vmull_s16(vget_low_s16(first), vget_low_s16(second));
+    return (ints)vpaddq_s32(low, vmull_high_s16(first, second));
+}
+#else
+INLINE ints multiply_pairs(ints a, ints b)
+{
+    return ((ints)((uints)a << 16) >> 16) * ((ints)((uints)b << 16) >> 16) + (a >> 16) * (b >> 16);
+}
+#endif
+
+/* Every second lane of `a` and then of `b`, from lane `first`, which is a constant 0 or 1. */
+INLINE ints every_other(ints a, ints b, int first)
+{
+    ints picked = {0};
+#ifdef __clang__
+    UNROLLED for (int lane = 0; lane < LANES; lane++) picked[lane] = (2 * lane < LANES ? a : b)[(2 * lane + first) % LANES];
+    return picked;
+#else
+    UNROLLED for (int lane = 0; lane < LANES; lane++) picked[lane] = 2 * lane + first;
+    return __builtin_shuffle(a, b, picked);
+#endif
+}
+
+INLINE ints load_evens(const int32_t *from) { return every_other(load_ints(from), load_ints(from + LANES), 0); }
