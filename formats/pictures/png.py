@@ -1,10 +1,10 @@
-"""PNG: libpng does the pixels, since Pillow would cut 16 bits to 8; the chunks around them are ours."""
+"""PNG: libpng reads the pixels, since Pillow would cut 16 bits to 8; the chunks around them are ours."""
 
 import struct
 import zlib
 from collections.abc import Iterator
 
-import imagecodecs
+import numpy as np
 
 from .. import exif
 from ..errors import damaged
@@ -12,14 +12,14 @@ from ..fields import inflate
 from ..limits import MAX_METADATA_BYTES, check_pixels
 from ..picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture
 from .common import animation_error
+from .png_rows import deflated_rows
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
 _RAW_EXIF_KEYWORDS = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
-_AFTER_HEADER = len(SIGNATURE) + 25
-#: On photographs, searching for more than runs takes much longer and gains next to nothing.
-_PACKING = {"level": 1, "strategy": imagecodecs.PNG.STRATEGY.RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
+#: By the number of channels, alpha included.
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, memoryview]]:
@@ -50,6 +50,8 @@ def _exif_in_text(name: bytes, payload: bytes) -> bytes:
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
+    import imagecodecs  # Writing does without it.
+
     width, height = struct.unpack_from(">II", data, 16)
     check_pixels(width, height, max_pixels)
     pixel_chunks: list[bytes | memoryview] = [SIGNATURE]
@@ -86,6 +88,7 @@ def write(picture: Picture) -> bytes:
         chunks.append((b"eXIf", block))
     if metadata.xmp:
         chunks.append((b"iTXt", _XMP_KEYWORD + bytes(4) + metadata.xmp))
-    pixels = picture.interleaved().reshape(picture.height, picture.width, -1)
-    plain = imagecodecs.png_encode(pixels, **_PACKING)
-    return b"".join([plain[:_AFTER_HEADER], *(chunk(*each) for each in chunks), plain[_AFTER_HEADER:]])
+    pixels = np.atleast_3d(picture.interleaved())
+    header = struct.pack(">IIBB3x", picture.width, picture.height, picture.bits, _COLOUR_TYPES[pixels.shape[2]])
+    chunks = [(b"IHDR", header), *chunks, *((b"IDAT", part) for part in deflated_rows(pixels)), (b"IEND", b"")]
+    return b"".join([SIGNATURE, *(chunk(*each) for each in chunks)])

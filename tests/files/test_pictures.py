@@ -99,6 +99,16 @@ def test_every_orientation_shows_the_right_way_up(codec, kind):
             assert psnr(shown(source), shown(picture_bytes(picture, suffix))) > 27
 
 
+@pytest.mark.parametrize("shape", [(1, 1, 1), (700, 1, 2), (3, 50_000, 3), (300, 301, 4)])
+@pytest.mark.parametrize("kind", [np.uint8, np.uint16])
+def test_a_png_of_any_number_of_strips_is_one_whole_stream(shape, kind):
+    pixels = np.random.default_rng(0).integers(np.iinfo(kind).max, size=shape, dtype=kind)
+    data = picture_bytes(Picture.of(pixels))
+    stream = b"".join(payload for name, payload, _ in png._chunks(data) if name == b"IDAT")
+    assert len(zlib.decompress(stream)) == pixels.nbytes + len(pixels)
+    assert np.array_equal(np.atleast_3d(imagecodecs.png_decode(data)), pixels)
+
+
 def test_a_jpeg_xl_keeps_its_orientation_and_colour_space():
     source = saved(SMALL, "JPEG", exif=exif_of(6), xmp=XMP)
     picture = read_picture(imagecodecs.jpegxl_encode_jpeg(source))
