@@ -1,4 +1,4 @@
-"""`rawmeta inspect`: where a sidecar's bits go, how finely and in what order it codes, and what it misses."""
+"""`rawmeta inspect`: where a sidecar's bits go, how finely and in what order it codes, and what error is left."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +9,15 @@ import torch
 from ..batch.pairs import pair_of
 from ..codec import rawmeta
 from ..codec.common import chunks
-from ..codec.common.tiling import Window, tiles
+from ..codec.common.tiling import Window
 from ..codec.common.weights import CheckpointPath
 from ..codec.rawmeta.api import Opened, open_sidecar
-from ..codec.rawmeta.bitstream.context import Batch
 from ..codec.rawmeta.bitstream.latent import LatentLayer
 from ..codec.rawmeta.bitstream.latent_context import Step
-from ..codec.rawmeta.bitstream.residual import TILE
-from ..codec.rawmeta.bitstream.residual_network import correction_of
+from ..codec.rawmeta.bitstream.residual import residual_tiles
+from ..codec.rawmeta.bitstream.residual_network import head_of
+from ..codec.rawmeta.encoder.residual_coding import trace_residual
+from ..codec.rawmeta.encoder.scene import Scene
 from ..formats.errors import TriptychError
 from ..models.distribution import MIN_LOG_SCALE, ONE, SCALES_PER_OCTAVE
 from ..models.rate import logistic_bits, scale_of
@@ -63,16 +64,14 @@ def _of_residual(opened: Opened, device: str) -> _Maps:
     """The decoded samples are walked through once more, which gives the same probabilities or very nearly."""
     layer, mosaic = opened.residual_layer(), opened.mosaic(device)
     bits, order = np.zeros((2, *mosaic.shape), np.float32)
-    for window in tiles(mosaic.shape, TILE, 2):
-
-        def observe(batch: Batch, target: np.ndarray, window: Window = window) -> None:
-            mean, scale = layer.predictors[correction_of(batch)](batch, layer.levels.top)
-            error, place = (target - mean) / ONE, bits[window][batch.where]
-            place[...] = _bits(error if layer.levels.lossless else np.rint(error), scale).reshape(place.shape)
-            order[window][batch.where] = batch.plane + 1 + 0.5 ** (batch.level + 1)
-
-        layer.walk(opened.base[window], opened.warped[window], None, mosaic[window], observe=observe)
-    steps = layer.levels.step.in_samples(_block_means(mosaic) - opened.sensor.black_level)
+    scene, companding = Scene(mosaic, opened.base, opened.warped), layer.companding
+    for window in residual_tiles(mosaic.shape):
+        for batch, values in trace_residual(layer, scene.collage([window])):
+            mean, scale = layer.predictors[head_of(batch.of)](batch, companding.top)
+            error, place = (values - mean) / ONE, bits[window][batch.of.where]
+            place[...] = _bits(error if companding.lossless else np.rint(error), scale).reshape(place.shape)
+            order[window][batch.of.where] = batch.of.plane + 1 + 0.5 ** (batch.of.level + 1)
+    steps = companding.step.in_samples(_block_means(mosaic) - opened.sensor.black_level)
     corner = order[:_ORDER_CORNER, :_ORDER_CORNER]
     return _Maps(
         mosaic, _block_means(bits), steps, corner, "step, in samples", "order of passes, in the top left corner"

@@ -13,7 +13,7 @@ from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
-from triptych.codec.rawmeta.bitstream.output_filter import Polish, input_count
+from triptych.codec.rawmeta.bitstream.output_filter import OutputFilter, input_count
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes
 from triptych.formats.tiff import Directory
@@ -185,24 +185,24 @@ def raw_files(raw, guide, options, own):
 
 
 def with_every_correction(options):
-    """An encoder sends a correction only where it pays, so here all eight are made up."""
+    """An encoder sends a head fit only where it pays, so here all eight are made up."""
     rng, raw = np.random.default_rng(2), shot(80, 96)
 
-    def adapt(layer, *_):
-        corrections = [rng.integers(-6, 7, layer.network.correction_shape(index)) * 1.0 for index in range(8)]
-        corrections[3][0] = 1024, -1024  # The largest that a file can hold.
-        return dataclasses.replace(layer, corrections=corrections)
+    def fit_heads(layer, *_):
+        head_fits = [rng.integers(-6, 7, layer.network.head_fit_shape(head)) for head in range(8)]
+        head_fits[3][0] = 1024, -1024  # The largest that a file can hold.
+        return head_fits
 
-    with mock.patch("triptych.codec.rawmeta.encoder.modes.adapt", adapt):
+    with mock.patch("triptych.codec.rawmeta.encoder.modes.fit_heads", fit_heads):
         return raw_files(raw, rendered(raw), options, {})
 
 
 def with_every_last_layer_input():
-    """Likewise, a last layer for the latent that uses all of its inputs."""
+    """Likewise, an output filter for the latent that uses all of its inputs."""
     rng, raw, count = np.random.default_rng(2), shot(64, 96), input_count(24)
     raw.samples[8:24, 8:40] = raw.white_level
-    made_up = Polish(rng.integers(1, 6, (count, 4)) * rng.choice([-1, 1], (count, 4)), rng.integers(8, 12, count))
-    with mock.patch("triptych.codec.rawmeta.bitstream.output_filter.fit", return_value=made_up):
+    made_up = OutputFilter(rng.integers(1, 6, (count, 4)) * rng.choice([-1, 1], (count, 4)), rng.integers(8, 12, count))
+    with mock.patch("triptych.codec.rawmeta.encoder.latent_coding.fit_output_filter", return_value=made_up):
         return raw_files(raw, rendered(raw), {"quality": 30}, {})
 
 

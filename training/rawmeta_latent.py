@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..codec.rawmeta.bitstream.context import peak_of
-from ..codec.rawmeta.bitstream.guide_summary import STEP_UNIT, summarise_guide
+from ..codec.rawmeta.bitstream.guide_summary import STEP_UNIT, GuideStatistics
 from ..models.distribution import ONE
 from ..models.rawmeta.latent import LatentNetwork
 from ..models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
@@ -46,13 +45,13 @@ class LatentObjective(nn.Module):
 
 def _arrays(example: Example, place: float) -> list[np.ndarray]:
     """`place` runs from 0 to 1 over the range of steps."""
-    sensor, typical = example.sensor, example.typical
+    sensor, typical, scene = example.sensor, example.typical, example.scene
     step = round(typical * STEP_RATIOS[0] * (STEP_RATIOS[1] / STEP_RATIOS[0]) ** place)
-    summary = summarise_guide(example.base, peak_of(example.guide), step, typical) / ONE
+    summary = GuideStatistics.of(scene.base, scene.guide).summary(step, typical) / ONE
     return [
-        sensor.fine(example.mosaic)[None] / sensor.fine_white,
-        example.base[None] / sensor.fine_white,
-        example.guide.transpose(2, 0, 1) / 255,
+        sensor.fine(scene.mosaic)[None] / sensor.fine_white,
+        scene.base[None] / sensor.fine_white,
+        scene.guide.transpose(2, 0, 1) / 255,
         summary.transpose(2, 0, 1),
         *(np.full((1, 1, 1), size / STEP_UNIT / sensor.fine_white) for size in (step, typical)),
     ]
@@ -67,7 +66,10 @@ def _hard_crop(raws: RawSet, rng: np.random.Generator) -> Example:
     """The worst of a few crops of one picture: at low rates, nearly all bits go to a few places."""
     example = raws.choose(rng)
     crops = [example.crop(_CROP, rng) for _ in range(rng.integers(1, 4))]
-    return max(crops, key=lambda crop: np.square(crop.sensor.fine(crop.mosaic) - crop.base, dtype=np.float32).mean())
+    return max(
+        crops,
+        key=lambda crop: np.square(crop.sensor.fine(crop.scene.mosaic) - crop.scene.base, dtype=np.float32).mean(),
+    )
 
 
 def draw(raws: RawSet, size: int, rng: np.random.Generator) -> Batch:

@@ -4,14 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..codec.rawmeta.bitstream import context
-from ..codec.rawmeta.bitstream.companding import LOSSLESS, Levels, SquareRootLaw
+from ..codec.rawmeta.bitstream.companding import LOSSLESS, Companding
+from ..codec.rawmeta.bitstream.context import FEATURE_ONE
 from ..codec.rawmeta.bitstream.residual import ResidualLayer
 from ..codec.rawmeta.bitstream.residual_network import IntegerResidualNetwork
+from ..codec.rawmeta.encoder.residual_coding import trace_residual
 from ..models.distribution import ONE
 from ..models.rate import logistic_bits, scale_of
 from ..models.rawmeta.model import RawmetaModel
 from ..models.rawmeta.residual import ResidualNetwork
+from ..models.rawmeta.settings import FEATURE_COUNTS
 from ..models.weights import to_checkpoint
 from .loop import Batch
 from .raws import Example, RawSet
@@ -49,21 +51,19 @@ class ResidualObjective(nn.Module):
 def _rows(example: Example, network: IntegerResidualNetwork, rng: np.random.Generator) -> list[np.ndarray]:
     """Code `example` at a random step, and keep a sample of what the network was asked, for each plane."""
     lossless = rng.random() < _LOSSLESS_SHARE
-    step = LOSSLESS if lossless else SquareRootLaw.of(example.noise, np.exp(rng.uniform(-1, 2)))
-    levels = Levels(example.sensor, step, SquareRootLaw.of(example.noise), example.used)
-    rows: list[list[np.ndarray]] = [[] for _ in context.PLANE_SITES]
-
-    def observe(batch: context.Batch, target: np.ndarray) -> None:
-        origin, lossy = batch.reference, np.full(len(target), ONE * (not lossless))
-        labels = [target - origin, batch.spread, batch.log_spread, -origin, levels.top - origin, lossy]
-        columns = batch.features[:-1] / context.FEATURE_ONE, np.divide(labels, ONE)
-        rows[batch.plane].append(np.vstack(columns, dtype=np.float32).T)
-
-    ResidualLayer(network, levels).walk(example.base, example.guide, None, example.mosaic, observe=observe)
+    step = LOSSLESS if lossless else example.noise.law(np.exp(rng.uniform(-1, 2)))
+    companding = Companding(example.sensor, step, example.noise.law(), example.used)
+    rows: list[list[np.ndarray]] = [[] for _ in FEATURE_COUNTS]
+    for batch, values in trace_residual(ResidualLayer(network, companding), example.scene):
+        origin, lossy = batch.reference, np.full(len(values), ONE * (not lossless))
+        labels = [values - origin, batch.spread, batch.log_spread, -origin, companding.top - origin, lossy]
+        rows[batch.of.plane].append(
+            np.vstack([batch.features / FEATURE_ONE, np.divide(labels, ONE)], dtype=np.float32).T
+        )
     # A raw with no mosaic never codes its second plane.
     found = [
         np.concatenate(plane) if plane else np.zeros((0, count + _LABELS), np.float32)
-        for plane, count in zip(rows, context.FEATURE_COUNTS, strict=True)
+        for plane, count in zip(rows, FEATURE_COUNTS, strict=True)
     ]
     return [plane[rng.integers(len(plane), size=_ROWS_PER_WINDOW)] if len(plane) else plane for plane in found]
 
@@ -74,7 +74,7 @@ class RowPool:
     def __init__(self, model: RawmetaModel, raws: RawSet, size: int) -> None:
         self._model, self._raws, self._size = model, raws, size
         capacity = _POOL_WINDOWS * _ROWS_PER_WINDOW
-        self._planes = [np.zeros((capacity, count + _LABELS), np.float32) for count in context.FEATURE_COUNTS]
+        self._planes = [np.zeros((capacity, count + _LABELS), np.float32) for count in FEATURE_COUNTS]
         self._written = [0] * len(self._planes)
         self._draws = 0
 

@@ -10,11 +10,12 @@ from PIL import Image
 from tqdm import tqdm
 
 from ..batch.pairs import find_pairs
-from ..codec.rawmeta.bitstream.base import fit_base, typical_miss
-from ..codec.rawmeta.bitstream.companding import find_values
 from ..codec.rawmeta.bitstream.mosaic import Sensor
 from ..codec.rawmeta.bitstream.warp import Warp
+from ..codec.rawmeta.encoder.base_fit import fit_base, typical_residual
 from ..codec.rawmeta.encoder.noise import Noise, estimate_noise
+from ..codec.rawmeta.encoder.scene import Scene
+from ..codec.rawmeta.encoder.value_map import find_value_map
 from ..formats.errors import TriptychError, warn
 from ..formats.picture_files import find_pictures, read_picture
 from ..formats.raws.image import RawImage
@@ -37,9 +38,7 @@ class Example:
     noise: Noise
     used: np.ndarray | None
     typical: int
-    mosaic: np.ndarray
-    guide: np.ndarray
-    base: np.ndarray
+    scene: Scene
 
     @classmethod
     def of(cls, raw: RawImage, guide: np.ndarray, aligned: bool) -> "Example":
@@ -47,14 +46,12 @@ class Example:
         mosaic = sensor.to_mosaic(raw.samples)
         warp = Warp.shift(0, 0, -sensor.lead) if aligned and guide.shape[:2] == raw.samples.shape else None
         _, warped, base = fit_base(mosaic, sensor, guide, warp)
-        noise, typical = estimate_noise(mosaic, sensor), typical_miss(mosaic, base, sensor)
-        return cls(sensor, noise, find_values(mosaic, sensor), typical, mosaic, warped, base)
+        noise, typical = estimate_noise(mosaic, sensor), typical_residual(mosaic, base, sensor)
+        return cls(sensor, noise, find_value_map(mosaic, sensor), typical, Scene(mosaic, base, warped))
 
     def crop(self, side: int, rng: np.random.Generator) -> "Example":
-        top, left = (2 * rng.integers(max(size - side, 0) // 2 + 1) for size in self.mosaic.shape)
-        window = np.s_[top : top + side, left : left + side]
-        arrays = {name: getattr(self, name)[window].copy() for name in ("mosaic", "guide", "base")}
-        return dataclasses.replace(self, **arrays)
+        top, left = (2 * rng.integers(max(size - side, 0) // 2 + 1) for size in self.scene.shape)
+        return dataclasses.replace(self, scene=self.scene.collage([np.s_[top : top + side, left : left + side]]))
 
 
 def _simulated(path: Path, rng: np.random.Generator) -> Iterator[Example]:
@@ -96,7 +93,7 @@ class RawSet:
                     examples += [example.crop(2 * side if path in pairs else side, rng) for example in made]
                 except TriptychError as error:
                     warn(f"skipped {error}")
-                if sum(example.mosaic.size for example in examples) > _SAMPLE_BUDGET:
+                if sum(example.scene.mosaic.size for example in examples) > _SAMPLE_BUDGET:
                     warn("not every file fits in memory; another --seed draws others")
                     break
             return examples

@@ -1,7 +1,6 @@
 """A raw and its JPEG to a sidecar's bytes, and back."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,14 +21,13 @@ from ..common.rate_control import (
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide
+from .bitstream.latent import LatentLayer
 from .bitstream.mosaic import Sensor
 from .bitstream.residual import ResidualLayer, load_residual
 from .bitstream.sidecar import read_sensor, read_tags
 from .encoder.modes import Photograph
 from .encoder.search import choose
-
-if TYPE_CHECKING:
-    from .bitstream.latent import LatentLayer
+from .networks import latent_device, load_latent
 
 
 def encode(
@@ -85,16 +83,13 @@ class Opened:
         reader = FieldReader(self.container.one(chunks.RAW_RESIDUAL))
         return ResidualLayer.read(reader, self.sensor, load_residual(self.checkpoint))
 
-    def latent_layer(self, device: str) -> "LatentLayer | None":
+    def latent_layer(self, device: str) -> LatentLayer | None:
         if (settings := self.container.optional(chunks.RAW_LATENT)) is None:
             return None
         if self.container.all(chunks.RAW_RESIDUAL):
             raise damaged("it has two layers where one belongs")
-        from .bitstream.latent import LatentLayer, load  # Only this layer needs torch.
-
-        return LatentLayer.read(
-            FieldReader(settings), load(self.checkpoint, device), self.sensor, self.base, self.warped
-        )
+        networks = load_latent(self.checkpoint, latent_device(self.checkpoint, device, self.base.size))
+        return LatentLayer.read(FieldReader(settings), networks, self.sensor, self.base, self.warped)
 
     def mosaic(self, device: str) -> np.ndarray:
         if layer := self.latent_layer(device):

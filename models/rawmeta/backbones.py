@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from ..lapped import LappedSynthesis
 from ..layers import Residual, channels_last, conv, pack, unpack
 from ..rate import signed_log
-from .guide_network import PLANES, Guided, Mixing
-from .settings import BLOCK, CHANNELS
+from .guide_network import Guided, Mixing
+from .settings import BLOCK, CHANNELS, PLANES
 
 
 class CoarseSynthesis(nn.Module):

@@ -9,10 +9,8 @@ from torch.nn import functional
 from ..device import full_precision
 from ..layers import Residual, channels_last, conv, pack, sub_pixel
 from ..rate import signed_log
-from .settings import CHANNELS
+from .settings import CHANNELS, GUIDE_FEATURES, PLANES
 
-PLANES = 4
-_GUIDE_FEATURES = 22
 _HADAMARD = ((1, 1, 1, 1), (1, -1, -1, 1), (1, 1, -1, -1), (1, -1, 1, -1))
 
 
@@ -54,7 +52,7 @@ class Mixing(nn.Module):
 class GuideNetwork(nn.Module):
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()
-        self.first = nn.Sequential(biased(_GUIDE_FEATURES, widths[0]), nn.GELU(), biased(widths[0], widths[0], 1))
+        self.first = nn.Sequential(biased(GUIDE_FEATURES, widths[0]), nn.GELU(), biased(widths[0], widths[0], 1))
         self.down = nn.ModuleList(
             nn.Sequential(biased(widths[index], widths[index + 1], stride=2), Residual(widths[index + 1]))
             for index in range(3)

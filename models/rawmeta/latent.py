@@ -15,14 +15,9 @@ from ..lapped import LappedAnalysis, LappedSynthesis
 from ..layers import Residual, channels_last, conv, pack, sub_pixel, unpack
 from ..rate import signed_log
 from .backbones import CoarseSynthesis, FullAnalysis, FullSynthesis
-from .guide_network import PLANES, Guided, GuideNetwork, Mixing, biased, blur
+from .guide_network import Guided, GuideNetwork, Mixing, biased, blur
 from .latent_entropy import LatentEntropy
-from .settings import BLOCK, CHANNELS, LatentSettings
-
-#: How many latent positions away an input can still change an output, to well within a level.
-REACH = 8
-#: The latent channels of the plain downsampling backbone.
-_NARROW_CHANNELS = CHANNELS // 4
+from .settings import BLOCK, CHANNELS, NARROW_CHANNELS, PLANES, LatentSettings
 
 
 class LatentAnalysis(nn.Module):
@@ -37,10 +32,10 @@ class LatentAnalysis(nn.Module):
 
     def forward(self, mosaic: Tensor, guided: Guided) -> Tensor:
         """(batch, 1, H, W) -> (batch, 256, H / 16, W / 16), in steps."""
-        miss = (pack(mosaic, 2) - guided.planes) / guided.step
-        features = self.half_scale(pack(signed_log(2 * miss), 2)) + guided.scales[1]
+        residual = (pack(mosaic, 2) - guided.planes) / guided.step
+        features = self.half_scale(pack(signed_log(2 * residual), 2)) + guided.scales[1]
         features = self.eighth_scale(self.quarter_scale(features) + guided.scales[2]) + guided.scales[3]
-        latent = self.lapped(miss) + self.head(features)
+        latent = self.lapped(residual) + self.head(features)
         return (
             latent
             if self.kept == CHANNELS
@@ -78,7 +73,7 @@ class LatentSynthesis(nn.Module):
 _Transform = Callable[[tuple[int, ...]], nn.Module]
 _BACKBONES: dict[str, tuple[_Transform, _Transform]] = {
     "asymmetric": (LatentAnalysis, LatentSynthesis),
-    "downsampling": (partial(LatentAnalysis, kept=_NARROW_CHANNELS), CoarseSynthesis),
+    "downsampling": (partial(LatentAnalysis, kept=NARROW_CHANNELS), CoarseSynthesis),
     "wide-downsampling": (LatentAnalysis, CoarseSynthesis),
     "full-resolution": (FullAnalysis, FullSynthesis),
 }

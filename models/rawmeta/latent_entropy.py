@@ -1,4 +1,4 @@
-"""The paper's guided context model (section 3.5), in floats. `latent_integer` is its twin.
+"""The paper's guided context model (section 3.5), in floats. `codec/rawmeta/bitstream/latent_context.py` is its twin.
 
 A level is coded in four steps. At each, an order mask picks positions, and the mean, scale and bin
 width of their elements are predicted from the guide and from the positions picked before.
@@ -168,7 +168,7 @@ class LatentEntropy(nn.Module):
         return 3 * self.hyper_analysis(torch.cat([torch.log1p(2 * latent.abs()), guide], 1))
 
     def forward(self, latent: Tensor, summary: Tensor, steps: int = MASK_STEPS) -> Coded:
-        """`summary` is `summarise_guide`'s, in floats."""
+        """`summary` is `GuideStatistics.summary`, in floats."""
         rows, columns = latent.shape[2:]
         guide = functional.relu(self.guide_first(summary))
         whole = functional.pad(guide, (0, -columns % HYPER_BLOCK, 0, -rows % HYPER_BLOCK), mode="replicate")

@@ -7,6 +7,12 @@ BLOCK = 16
 HYPER_BLOCK = 4
 #: A latent position has a channel for each of its samples: with fewer, the quality has a ceiling.
 CHANNELS = BLOCK * BLOCK
+#: The float transforms work on a plane for each site of a 2x2 cell. Their guide network takes this many features there.
+PLANES, GUIDE_FEATURES = 4, 22
+#: How many latent positions away an input can still change an output, to well within a level.
+REACH = 8
+#: The latent channels of the plain downsampling backbone.
+NARROW_CHANNELS = CHANNELS // 4
 #: The lowest frequencies, whose means are also predicted linearly from their neighbours.
 SMOOTH_CHANNELS = 12
 MASK_STEPS = 4
@@ -16,7 +22,7 @@ ORDER_WIDTH = 16
 BIN_OCTAVES = 1
 #: Elements of the latent that lie within this many bins of their means take them.
 DEAD_ZONE = 0.56
-#: The quantiser steps that the latent is trained for, as multiples of the base's typical miss.
+#: The quantiser steps that the latent is trained for, as multiples of the base's typical residual.
 STEP_RATIOS = (2.0, 50.0)
 #: What the latent's probability model knows of the guide at each position.
 SUMMARY_FEATURES = 54

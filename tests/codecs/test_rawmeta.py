@@ -11,9 +11,10 @@ from samples import photo, saved, shot, with_chunk
 from triptych.batch.info import describe
 from triptych.codec import rawmeta
 from triptych.codec.rawmeta.bitstream import trellis
-from triptych.codec.rawmeta.bitstream.base import fit_base
 from triptych.codec.rawmeta.bitstream.guide import read_guide
 from triptych.codec.rawmeta.bitstream.mosaic import Sensor
+from triptych.codec.rawmeta.encoder import viterbi
+from triptych.codec.rawmeta.encoder.base_fit import fit_base
 from triptych.formats.errors import TriptychError, TriptychWarning
 from triptych.formats.tiff import Directory, Tag, shorts
 from triptych.models.distribution import ONE
@@ -138,6 +139,6 @@ def test_float_samples_are_refused_by_name():
 @pytest.mark.parametrize("count", [1, 33, 5000])
 def test_the_trellis_stays_within_a_step_and_beats_plain_rounding(count):
     wanted = np.rint(np.random.default_rng(count).normal(0, 3 * ONE, count)).astype(np.int32)
-    error = (trellis.reconstruct(trellis.quantise(wanted)) - wanted) / ONE
+    error = (trellis.reconstruct(viterbi.quantise(wanted)) - wanted) / ONE
     assert np.abs(error).max() <= 1
     assert count < 5000 or 12 * np.mean(error**2) < 0.85

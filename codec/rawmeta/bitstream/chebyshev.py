@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.fields import FieldReader, number, signed
+from ....kernels import Library, Struct
 
 MAX_DEGREE = 7
 COEFFICIENT_LIMIT = 1 << 22
@@ -12,13 +13,13 @@ _BASIS_BITS = 20
 _GUARD_BITS = 2
 
 
-def _basis(positions: np.ndarray, length: int, degree: int) -> np.ndarray:
-    """(n, degree + 1): the Chebyshev polynomials at the centres of these pixels, with -1 and 1 at the edges."""
-    first = ((2 * positions.astype(np.int64) + 1 - length) << _BASIS_BITS) // length
+def _basis(length: int, degree: int) -> np.ndarray:
+    """(degree + 1, length): the Chebyshev polynomials at the centres of the pixels, with -1 and 1 at the edges."""
+    first = ((2 * np.arange(length, dtype=np.int64) + 1 - length) << _BASIS_BITS) // length
     terms = [np.full_like(first, 1 << _BASIS_BITS), first]
     while len(terms) <= degree:
-        terms.append((first * terms[-1] >> (_BASIS_BITS - 1)) - terms[-2])
-    return np.stack(terms[: degree + 1], 1).astype(np.float64)
+        terms.append(((first * terms[-1]) >> (_BASIS_BITS - 1)) - terms[-2])
+    return np.stack(terms[: degree + 1])
 
 
 def term_orders(degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,24 +28,24 @@ def term_orders(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
 
 
-def design(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], degree: int) -> np.ndarray:
-    """(n, terms) in floats, at any positions, for fitting."""
-    down, across = (
-        np.polynomial.chebyshev.chebvander((2 * positions + 1) / length - 1, degree)
-        for positions, length in zip((rows, columns), shape, strict=True)
-    )
-    down_order, across_order = term_orders(degree)
-    return down[:, down_order] * across[:, across_order]
+@dataclass(frozen=True)
+class SeparatedField:
+    """A field on one mosaic: the floor of `by_row @ across`. No sum needs over 51 bits, so float64 is exact."""
+
+    by_row: np.ndarray
+    across: np.ndarray
+
+    def at(self, rows: slice, columns: slice = slice(None)) -> np.ndarray:
+        return np.floor(self.by_row[rows] @ self.across[:, columns]).astype(np.int32)
+
+    def struct(self, library: Library) -> Struct:
+        return library.struct("SeparatedField", terms=len(self.across), by_row=self.by_row, across=self.across)
 
 
 @dataclass(frozen=True)
 class Field:
     degree: int
     coefficients: np.ndarray
-
-    @classmethod
-    def rounded(cls, degree: int, coefficients: np.ndarray) -> "Field":
-        return cls(degree, np.rint(coefficients).clip(-COEFFICIENT_LIMIT, COEFFICIENT_LIMIT).astype(np.int64))
 
     @classmethod
     def read(cls, reader: FieldReader) -> "Field":
@@ -54,10 +55,9 @@ class Field:
     def to_bytes(self) -> bytes:
         return number(self.degree) + signed(self.coefficients)
 
-    def evaluate(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-        """Whole numbers on the grid `rows` x `columns`. No sum passes 2**51, so float64 is exact."""
-        matrix = np.zeros((self.degree + 1, self.degree + 1))
+    def on(self, shape: tuple[int, int]) -> SeparatedField:
+        matrix = np.zeros((self.degree + 1, self.degree + 1), np.int64)
         matrix[term_orders(self.degree)] = self.coefficients
-        by_row = np.floor(_basis(rows, shape[0], self.degree) @ matrix / (1 << (_BASIS_BITS - _GUARD_BITS)))
-        across = _basis(columns, shape[1], self.degree) / (1 << (_BASIS_BITS + _GUARD_BITS))
-        return np.floor(by_row @ across.T).astype(np.int32)
+        by_row = (_basis(shape[0], self.degree).T @ matrix) >> (_BASIS_BITS - _GUARD_BITS)
+        across = _basis(shape[1], self.degree) / (1 << (_BASIS_BITS + _GUARD_BITS))
+        return SeparatedField(np.ascontiguousarray(by_row, np.float64), across)

@@ -5,20 +5,20 @@
 The base is in the sensor's fine units (`Sensor.fine`).
 """
 
-import operator
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
+from .... import kernels
 from ....formats.fields import FieldReader, signed
 from ...common.threads import in_threads
 from ...common.tiling import spans
-from .chebyshev import Field
+from .chebyshev import Field, SeparatedField
 from .mosaic import MAX_COLOURS, Sensor
 
 _KNOTS = (0, 8, 20, 40, 68, 100, 136, 172, 204, 228, 244, 252, 255)
-_PAIRS = ((0, 1), (1, 2), (2, 0))
+PAIRS = ((0, 1), (1, 2), (2, 0))
 _PAIR_POWERS = ((1, 1), (2, 1), (1, 2))
 #: Terms of the colour map reach this at most.
 TERM_ONE = 1 << 12
@@ -51,44 +51,47 @@ def curve_terms() -> np.ndarray:
     return np.stack([_power(1), _power(2), _power(3), *tents], 1)
 
 
-COLOUR_TERMS = 1 + 3 * (len(_KNOTS) + 1) + len(_PAIRS) * len(_PAIR_POWERS)
+COLOUR_TERMS = 1 + 3 * (len(_KNOTS) + 1) + len(PAIRS) * len(_PAIR_POWERS)
 
 
-def _pair_terms(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.stack([_power(a)[first] * _power(b)[second] // TERM_ONE for a, b in _PAIR_POWERS], -1)
+@cache
+def pair_terms() -> np.ndarray:
+    """(256 * 256, terms): products of the powers of two channels, by `256 * first + second`."""
+    products = [np.outer(_power(first), _power(second)).ravel() // TERM_ONE for first, second in _PAIR_POWERS]
+    return np.stack(products, 1, dtype=np.float64)
 
 
-def colour_terms(rgb: np.ndarray) -> np.ndarray:
-    """(n, 3) -> (n, COLOUR_TERMS): a constant, each channel's curve, and products of two channels."""
-    curves = [curve_terms()[rgb[:, channel]] for channel in range(3)]
-    pairs = [_pair_terms(rgb[:, first], rgb[:, second]) for first, second in _PAIRS]
-    return np.hstack([np.full((len(rgb), 1), TERM_ONE), *curves, *pairs])
+def pair_indices(rgb: np.ndarray) -> list[np.ndarray]:
+    wide = rgb.astype(np.uint16)
+    return [(wide[..., first] << 8) | wide[..., second] for first, second in PAIRS]
 
 
 class ColourMap:
-    """The sum of those terms, folded into one table for each pair of channels."""
+    """A weighted sum of terms: a constant, then each channel's curve terms, then each pair's.
+
+    It is folded into one table for each pair, with its first channel's curve. Each table is rounded down.
+    The sums need under 40 bits, so float64 is exact.
+    """
 
     def __init__(self, coefficients: np.ndarray) -> None:
         weights = np.zeros((COLOUR_TERMS, MAX_COLOURS))
         weights[:, : len(coefficients)] = coefficients.T * (COLOUR_STEP / TERM_ONE)
         constant, curves, pairs = np.split(weights, [1, 1 + 3 * curve_terms().shape[1]])
-        products = _pair_terms(np.arange(256)[:, None], np.arange(256)).astype(np.float64)
-        self._tables = [
-            np.floor(products @ pair + (curve_terms() @ curve + constant * TERM_ONE * (index == 0))[:, None])
-            .astype(np.int32)
-            .reshape(-1, MAX_COLOURS)
-            for index, (curve, pair) in enumerate(zip(np.split(curves, 3), np.split(pairs, 3), strict=True))
-        ]
+        by_level = curve_terms() @ curves.reshape(3, -1, MAX_COLOURS)
+        by_level[0] += constant * TERM_ONE
+        #: (pairs, 256 * 256, 4)
+        self.tables = np.empty((len(PAIRS), 256 * 256, MAX_COLOURS), np.int32)
+        for table, curve, pair in zip(self.tables, by_level, np.split(pairs, len(PAIRS)), strict=True):
+            sums = pair_terms() @ pair
+            sums += curve.repeat(256, 0)
+            table[...] = np.floor(sums, out=sums)
 
     def __call__(self, rgb: np.ndarray) -> np.ndarray:
         """(..., 3) -> (..., 4): what a site of each colour would hold."""
-        wide = rgb.astype(np.uint16)
-        shares = (
-            table.take(wide[..., first] << 8 | wide[..., second], 0)
-            for table, (first, second) in zip(self._tables, _PAIRS, strict=True)
+        first, second, third = (
+            table.take(index, 0) for table, index in zip(self.tables, pair_indices(rgb), strict=True)
         )
-        planes = reduce(operator.iadd, shares)
-        return planes.clip(-_PLANE_LIMIT, _PLANE_LIMIT, out=planes)
+        return (first + second + third).clip(-_PLANE_LIMIT, _PLANE_LIMIT)
 
 
 def brightness(planes: np.ndarray) -> np.ndarray:
@@ -120,29 +123,75 @@ class InverseIsp:
     def to_bytes(self) -> bytes:
         return signed(self.colour) + signed(self.filters) + b"".join(field.to_bytes() for field in self.shading)
 
+    def _weights(self, sensor: Sensor) -> np.ndarray:
+        """(pattern rows, pattern columns, 2, taps): each site's weights on the samples themselves."""
+        weights = np.concatenate([-self.filters.sum(2, keepdims=True), self.filters], 2)
+        weights[:, 0, 0] += 1 << FILTER_BITS
+        return weights[site_filters(sensor.pattern)].astype(np.int32)
+
     def apply(self, guide: np.ndarray, sensor: Sensor) -> np.ndarray:
         """The warped guide -> the base, `int32`, within the range of the sensor's samples."""
-        height, width = sensor.shape
-        period = sensor.pattern.shape
-        colour_map, base = ColourMap(self.colour), np.empty(sensor.shape, np.int32)
-
-        def strip(span: slice) -> None:
-            rows = guide.take(np.arange(span.start - REACH, span.stop + REACH), 0, mode="clip")
-            planes = colour_map(np.pad(rows, ((0, 0), (REACH, REACH), (0, 0)), mode="edge"))
-            bright = _Phases(brightness(planes), period)
-            colours = [_Phases(planes[..., colour], period) for colour in range(sensor.colours)]
-            for site in np.ndindex(period):
-                colour, weights = sensor.pattern[site], self.filters[site_filters(sensor.pattern)[site]]
-                filtered = _filter((colours[colour], bright), weights, site)
-                y, x = np.arange(span.start + site[0], span.stop, period[0]), np.arange(site[1], width, period[1])
-                gain = (self.shading[colour].evaluate(y, x, sensor.shape) + (1 << SHADING_BITS)).clip(0, _MAX_GAIN)
-                shaded = (filtered * gain.astype(np.int64)) >> SHADING_BITS
-                base[span][site[0] :: period[0], site[1] :: period[1]] = shaded.clip(
-                    sensor.fine(sensor.lowest), sensor.fine(sensor.highest)
-                )
-
-        in_threads(strip, spans(height, max(4, _STRIP_PIXELS // width // period[0]) * period[0], period[0]))
+        (height, width), period = sensor.shape, len(sensor.pattern)
+        stages = _Stages(
+            sensor, ColourMap(self.colour), self._weights(sensor), [each.on(sensor.shape) for each in self.shading]
+        )
+        base, strips = (
+            np.empty(sensor.shape, np.int32),
+            spans(height, max(4, _STRIP_PIXELS // width // period) * period, period),
+        )
+        if library := kernels.active():
+            job = stages.struct(library, guide)
+            in_threads(lambda rows: library.invert_isp_rows(job, rows.start, rows.stop, base), strips)
+        else:
+            in_threads(lambda rows: stages.fill(guide, rows, base), strips)
         return base
+
+
+@dataclass(frozen=True)
+class _Stages:
+    """An inverse ISP, made ready for one sensor."""
+
+    sensor: Sensor
+    colour_map: ColourMap
+    weights: np.ndarray
+    shading: list[SeparatedField]
+
+    @property
+    def _limits(self) -> list[int]:
+        return self.sensor.fine(np.array([self.sensor.lowest, self.sensor.highest])).tolist()
+
+    def fill(self, guide: np.ndarray, rows: slice, base: np.ndarray) -> None:
+        """`rows` start with the pattern."""
+        pattern = self.sensor.pattern
+        strip = guide.take(np.arange(rows.start - REACH, rows.stop + REACH), 0, mode="clip")
+        planes = self.colour_map(np.pad(strip, ((0, 0), (REACH, REACH), (0, 0)), mode="edge"))
+        bright = _Phases(brightness(planes), pattern.shape)
+        colours = [_Phases(planes[..., colour], pattern.shape) for colour in range(self.sensor.colours)]
+        for site, colour in np.ndenumerate(pattern):
+            where = np.s_[rows.start + site[0] : rows.stop : pattern.shape[0], site[1] :: pattern.shape[1]]
+            filtered = _filter((colours[colour], bright), self.weights[site], site)
+            gain = (self.shading[colour].at(*where) + (1 << SHADING_BITS)).clip(0, _MAX_GAIN)
+            base[where] = ((filtered * gain.astype(np.int64)) >> SHADING_BITS).clip(*self._limits)
+
+    def struct(self, library: kernels.Library, guide: np.ndarray) -> kernels.Struct:
+        pattern, (rows, columns), (lowest, highest) = self.sensor.pattern, self.sensor.shape, self._limits
+        if guide.shape != (rows, columns, 3) or pattern.shape[1] > library.ISP_PERIOD:
+            raise ValueError("the guide is not warped, or the pattern is too wide")
+        sites = np.arange(library.ISP_SITES) % pattern.shape[1]
+        return library.struct(
+            "IspJob",
+            rows=rows,
+            columns=columns,
+            pattern_rows=pattern.shape[0],
+            pattern_columns=pattern.shape[1],
+            guide=np.ascontiguousarray(guide),
+            tables=self.colour_map.tables,
+            colours=np.ascontiguousarray(pattern[:, sites], np.int32),
+            weights=np.ascontiguousarray(self.weights[:, sites].transpose(0, 2, 3, 1)),
+            shading=[each.struct(library) for each in self.shading],
+            lowest=lowest,
+            highest=highest,
+        )
 
 
 class _Phases:
@@ -165,9 +214,8 @@ class _Phases:
 
 def _filter(planes: tuple[_Phases, _Phases], weights: np.ndarray, site: tuple[int, ...]) -> np.ndarray:
     """At one site of every cell. The sum wraps at 32 bits."""
-    total = planes[0].at(site) << FILTER_BITS
+    total = np.zeros_like(planes[0].at(site))
     for plane, taps in zip(planes, weights.tolist(), strict=True):
-        for offset, weight in zip(TAPS, [-sum(taps), *taps], strict=True):
-            if weight:
-                total += plane.at(site, offset) * weight
+        for offset, weight in zip(TAPS, taps, strict=True):
+            total += plane.at(site, offset) * weight
     return total >> FILTER_BITS

@@ -1,196 +1,170 @@
-"""Layer 2: the learned latent, which codes what the base misses at up to about half a bit a sample."""
+"""Layer 2: the learned latent, which codes the residual at up to about half a bit a sample."""
 
-from collections.abc import Callable, Iterator, Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ....formats.checkpoint import Checkpoint
-from ....formats.errors import damaged
 from ....formats.fields import FieldReader, number, sized
-from ....models.device import choose_device
 from ....models.distribution import ONE
-from ....models.layers import pack, unpack
-from ....models.rawmeta.guide_network import Guided
-from ....models.rawmeta.latent import REACH, LatentNetwork
-from ....models.rawmeta.settings import BLOCK, CHANNELS, MASK_STEPS, RawmetaSettings
-from ....models.weights import ready
+from ....models.rawmeta.settings import BLOCK, CHANNELS, MASK_STEPS, REACH
 from ...common.threads import in_threads
-from ...common.tiling import HaloTile, Window, halo_tiles, paste, scaled, tiles
-from ...entropy import Coder, Decoder, Encoder
+from ...common.tiling import HaloTile, Window, check_tile_count, halo_tiles, paste, scaled, spans, tiles
+from ...entropy import Decoder
 from . import output_filter
-from .context import peak_of
-from .guide_summary import STEP_UNIT, summarise_guide
-from .latent_context import Exchange, IntegerLatentEntropy, Step
+from .guide_network import GuideView
+from .guide_summary import STEP_UNIT, GuideStatistics
+from .latent_context import IntegerLatentEntropy, Step, Symbols
 from .mosaic import Sensor
-from .output_filter import Polish
+from .output_filter import OutputFilter
+from .planes import STRIP_ROWS, to_mosaic, widened
+from .synthesis import Synthesised
 
-#: Latent positions along the side of a stream's tile, and of a transform's. Only the first is part of the format.
-TILE, _TRANSFORM_TILE = 96, 80
+Result = TypeVar("Result")
+
+#: Latent positions along the side of a stream's tile.
+_TILE = 96
 _MAX_STEP = 1 << 30
-_SYMBOL_LIMIT = 1 << 11
 
 #: Sees each tile's window, the steps of its first level and their symbols.
 Observer = Callable[[Window, Step, np.ndarray], None]
 
 
 @dataclass(frozen=True)
-class Networks:
-    floats: LatentNetwork
-    exact: IntegerLatentEntropy
-    device: torch.device
+class LatentNetworks:
+    """All that a decoder needs. `guide` and `synthesis` are as `GuideNetwork` and `Synthesis`, on any device."""
+
+    entropy: IntegerLatentEntropy
+    guide: Callable[[GuideView], Any]
+    synthesis: Callable[[np.ndarray, Any], Callable[[slice], Synthesised]]
+    #: Of the guide network's last hidden layer.
+    hidden_width: int
+    #: Latent positions along the side of what these two take at once. It is no part of the format.
+    transform_tile: int
 
 
-@lru_cache(maxsize=2)
-def load(checkpoint: Checkpoint, device_name: str) -> Networks:
-    settings, device = checkpoint.parse_settings(RawmetaSettings).latent, choose_device(device_name)
-    exact = IntegerLatentEntropy(settings, checkpoint.tensors)
-    return Networks(ready(LatentNetwork(settings), checkpoint.tensors, device, "latent."), exact, device)
+def latent_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """For a mosaic of `shape`."""
+    return -(-shape[0] // BLOCK), -(-shape[1] // BLOCK), CHANNELS
 
 
-def _under(array: np.ndarray, window: Window) -> np.ndarray:
-    """The samples under a window of latent positions. Mirroring past the edge keeps a 2x2 pattern."""
-    window = scaled(window, BLOCK)
+def latent_tiles(shape: tuple[int, ...]) -> list[Window]:
+    return tiles(latent_shape(shape), _TILE)
+
+
+def under(array: np.ndarray, window: Window, side: int = BLOCK) -> np.ndarray:
+    """The samples under a window of positions that are `side` wide. Mirroring past the edge keeps a 2x2 pattern."""
+    window = scaled(window, side)
+    missing = [(0, max(span.stop - length, 0)) for span, length in zip(window, array.shape, strict=False)]
     part = array[window]
-    missing = [(0, span.stop - span.start - side) for span, side in zip(window, part.shape, strict=False)]
-    return np.pad(part, missing + [(0, 0)] * (array.ndim - 2), mode="reflect")
+    return np.pad(part, missing + [(0, 0)] * (array.ndim - 2), mode="reflect") if np.any(missing) else part
 
 
 @dataclass(frozen=True)
 class LatentLayer:
-    networks: Networks
+    networks: LatentNetworks
     sensor: Sensor
     base: np.ndarray
     guide: np.ndarray
-    #: The quantiser step and the base's typical miss, in units of `1 / STEP_UNIT` of a fine one.
+    #: The quantiser step and the base's typical residual, in units of `1 / STEP_UNIT` of a fine one.
     step: int
     typical: int
     #: Order masks from this one on are not coded, and their positions take their means.
     mask_steps: int = MASK_STEPS
-    polish: Polish | None = None
+    output_filter: OutputFilter | None = None
 
     @classmethod
     def read(
-        cls, reader: FieldReader, networks: Networks, sensor: Sensor, base: np.ndarray, guide: np.ndarray
+        cls, reader: FieldReader, networks: LatentNetworks, sensor: Sensor, base: np.ndarray, guide: np.ndarray
     ) -> "LatentLayer":
         step, typical = reader.number(_MAX_STEP, 1), reader.number(_MAX_STEP, 1)
-        mask_steps, inputs = (
-            reader.number(MASK_STEPS, 1),
-            output_filter.input_count(networks.floats.guide.head.in_channels),
-        )
-        return cls(networks, sensor, base, guide, step, typical, mask_steps, Polish.read(reader.sized(), inputs))
+        mask_steps = reader.number(MASK_STEPS, 1)
+        last = OutputFilter.read(reader.sized(), output_filter.input_count(networks.hidden_width))
+        return cls(networks, sensor, base, guide, step, typical, mask_steps, last)
 
     def to_bytes(self) -> bytes:
-        return number(self.step, self.typical, self.mask_steps) + sized(self.polish.to_bytes() if self.polish else b"")
+        last = self.output_filter.to_bytes() if self.output_filter else b""
+        return number(self.step, self.typical, self.mask_steps) + sized(last)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return -(-self.base.shape[0] // BLOCK), -(-self.base.shape[1] // BLOCK), CHANNELS
+        return latent_shape(self.base.shape)
 
-    def _tensor(self, array: np.ndarray, unit: float) -> Tensor:
-        values = torch.from_numpy(np.atleast_3d(array).astype(np.float32)).to(self.networks.device)
-        return values.permute(2, 0, 1)[None] / unit
+    @property
+    def step_share(self) -> float:
+        """The step, with white as one."""
+        return self.step / STEP_UNIT / self.sensor.fine_white
 
-    def _light(self, mosaic: np.ndarray, window: Window) -> Tensor:
-        return self._tensor(self.sensor.fine(_under(mosaic, window)), self.sensor.fine_white)
+    @property
+    def transform_tiles(self) -> list[HaloTile]:
+        return list(halo_tiles(self.shape, self.networks.transform_tile, REACH))
 
-    def _guided(self, window: Window) -> Guided:
-        white = self.sensor.fine_white
-        sizes = (self._tensor(np.array(size), STEP_UNIT * white) for size in (self.step, self.typical))
-        base, rgb = self._tensor(_under(self.base, window), white), self._tensor(_under(self.guide, window), 255)
-        return self.networks.floats.guide(base, rgb, *sizes)
+    def guided(self, window: Window) -> Any:
+        white, base, rgb = self.sensor.fine_white, under(self.base, window), under(self.guide, window)
+        return self.networks.guide(GuideView(base, rgb, white, self.step_share, self.typical / STEP_UNIT / white))
 
-    def _summary(self, window: Window) -> np.ndarray:
-        return summarise_guide(_under(self.base, window), peak_of(_under(self.guide, window)), self.step, self.typical)
+    def by_strips(
+        self,
+        values: np.ndarray,
+        work: Callable[[Synthesised, Window, Window], Result],
+        guided: Callable[[Window], Any] | None = None,
+    ) -> list[Result]:
+        """Synthesise the decoded latent, and hand each strip to `work`, before the output filter.
 
-    @torch.no_grad()
-    def analyse(self, mosaic: np.ndarray) -> np.ndarray:
-        """The latent in steps, not yet quantised."""
-        latent = np.empty(self.shape, np.float32)
-        for part in halo_tiles(self.shape, _TRANSFORM_TILE, REACH):
-            found = self.networks.floats.analysis(self._light(mosaic, part.outer), self._guided(part.outer))
-            latent[part.core] = found[0].permute(1, 2, 0)[part.inner].nan_to_num().cpu().numpy()
-        return latent
+        It also gets the window of the strip that is its own, and where that lies in the picture's planes.
+        `guided` may stand in for the method of that name.
+        """
+        sensor = self.sensor
+        lowest, highest = (sensor.fine(np.array([sensor.lowest, sensor.highest])) / sensor.fine_white).tolist()
 
-    def _planes(self, values: np.ndarray) -> Iterator[tuple[HaloTile, Guided, Tensor]]:
-        """The network's four planes, tile by tile."""
-        limits = self.sensor.fine(np.array([self.sensor.lowest, self.sensor.highest])) / self.sensor.fine_white
-        for part in halo_tiles(self.shape, _TRANSFORM_TILE, REACH):
-            guided = self._guided(part.outer)
-            light = self.networks.floats.synthesis(self._tensor(values[part.outer], ONE), guided)
-            yield part, guided, pack(light.nan_to_num().clamp(*limits), 2)
+        def strip(part: HaloTile, synthesised: Callable[[slice], Synthesised], rows: slice) -> Result:
+            outer, inner, core = (scaled(each, BLOCK // 2) for each in (part.outer, part.inner, part.core))
+            own = slice(inner[0].start + rows.start, inner[0].start + rows.stop)
+            with_margin, within = widened(own, output_filter.REACH, outer[0].stop - outer[0].start)
+            with np.errstate(all="ignore"):
+                found = synthesised(with_margin)
+                found = dataclasses.replace(found, planes=np.fmin(np.fmax(found.planes, lowest), highest))
+                return work(
+                    found, (within, inner[1]), (slice(core[0].start + rows.start, core[0].start + rows.stop), core[1])
+                )
 
-    @torch.no_grad()
-    def fit_polish(self, values: np.ndarray, mosaic: np.ndarray, price: float) -> Polish | None:
-        sums = (
-            output_filter.products(
-                planes, guided, scaled(part.inner, BLOCK // 2), pack(self._light(mosaic, part.outer), 2)
-            )
-            for part, guided, planes in self._planes(values)
-        )
-        return output_filter.fit(reduce(np.add, sums), price)
+        def tile(part: HaloTile) -> list[Result]:
+            latent = np.multiply(values[part.outer], 1 / ONE, dtype=np.float32)
+            synthesised = self.networks.synthesis(latent, (guided or self.guided)(part.outer))
+            height = (part.core[0].stop - part.core[0].start) * BLOCK // 2
+            return in_threads(partial(strip, part, synthesised), spans(height, STRIP_ROWS, 2))
 
-    @torch.no_grad()
-    def synthesise(self, values: np.ndarray) -> np.ndarray:
+        return [result for part in self.transform_tiles for result in tile(part)]
+
+    def synthesise(self, values: np.ndarray, guided: Callable[[Window], Any] | None = None) -> np.ndarray:
         """The decoded latent, as activations -> the mosaic."""
         sensor, mosaic = self.sensor, np.empty(self.base.shape, np.uint16)
-        for part, guided, planes in self._planes(values):
-            if self.polish is not None:
-                planes = self.polish.apply(planes, guided, scaled(part.inner, BLOCK // 2))
-            samples = unpack(planes, 2)[0, 0][scaled(part.inner, BLOCK)] * (sensor.white_level - sensor.black_level)
-            samples = (samples.nan_to_num() + sensor.black_level).round().clamp(sensor.lowest, sensor.highest)
-            paste(mosaic, scaled(part.core, BLOCK), samples.cpu().numpy())
+
+        def finish(strip: Synthesised, own: Window, place: Window) -> None:
+            last = self.output_filter
+            planes = last.apply(strip, self.step_share, own) if last else strip.planes[own]
+            samples = np.rint(to_mosaic(planes) * (sensor.white_level - sensor.black_level) + sensor.black_level)
+            paste(mosaic, scaled(place, 2), np.fmin(np.fmax(samples, sensor.lowest), sensor.highest))
+
+        self.by_strips(values, finish, guided)
         return mosaic
 
-    def _exchange(self, coder: Coder, latent: np.ndarray | None, threshold: float, steps: int) -> Exchange:
-        def exchange(step: Step) -> np.ndarray:
-            zeros, symbols = np.zeros(step.mean.shape, np.int32), None
-            if step.index >= steps:
-                return zeros
-            if latent is not None:
-                exact = ((latent[step.where] * ONE - step.mean) / step.width).clip(-_SYMBOL_LIMIT, _SYMBOL_LIMIT)
-                symbols = np.rint(exact) * (np.abs(exact) > threshold)
-            return coder.logistic(zeros, step.scale_index, symbols)
-
-        return exchange
-
-    @torch.no_grad()
-    def _hyper_latent(self, latent: np.ndarray, summary: np.ndarray) -> np.ndarray:
-        found = self.networks.floats.entropy.hyper_latent(self._tensor(latent, 1), self._tensor(summary, ONE))
-        return found[0].permute(1, 2, 0).nan_to_num().cpu().numpy()
-
-    def encode(self, latent: np.ndarray, threshold: float) -> tuple[list[bytes], np.ndarray]:
-        """Each tile's stream, and the latent as it will decode. Elements within `threshold` bins take their means."""
-        values = np.empty(self.shape, np.int32)
-
-        def tile(window: Window) -> bytes:
-            encoder, summary = Encoder(), self._summary(window)
-            hyper = self._exchange(encoder, self._hyper_latent(latent[window], summary), 0, MASK_STEPS)
-            first = self._exchange(encoder, latent[window], threshold, self.mask_steps)
-            values[window] = self.networks.exact.walk(summary, hyper, first)
-            return encoder.finish()
-
-        return in_threads(tile, tiles(self.shape, TILE)), values
+    def statistics(self, window: Window) -> GuideStatistics:
+        return GuideStatistics.of(under(self.base, window), under(self.guide, window))
 
     def decode(self, streams: Sequence[bytes], observe: Observer | None = None) -> np.ndarray:
-        windows, values = tiles(self.shape, TILE), np.empty(self.shape, np.int32)
-        if len(streams) != len(windows):
-            raise damaged("it has the wrong number of tiles")
+        """The mosaic."""
+        check_tile_count(streams, len(windows := latent_tiles(self.base.shape)))
+        values = np.empty(self.shape, np.int32)
 
         def tile(index: int) -> None:
             decoder, window = Decoder(streams[index]), windows[index]
-            hyper, first = (self._exchange(decoder, None, 0, steps) for steps in (MASK_STEPS, self.mask_steps))
-
-            def observed(step: Step) -> np.ndarray:
-                symbols = first(step)
-                if observe is not None:
-                    observe(window, step, symbols)
-                return symbols
-
-            values[window] = self.networks.exact.walk(self._summary(window), hyper, observed)
+            summary = self.statistics(window).summary(self.step, self.typical)
+            first = Symbols(decoder, self.mask_steps, observe=observe and partial(observe, window))
+            values[window] = self.networks.entropy.walk(summary, Symbols(decoder), first)
             decoder.finish()
 
         in_threads(tile, range(len(windows)))

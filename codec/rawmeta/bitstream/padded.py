@@ -20,7 +20,7 @@ class Padded:
     """Mirrored about the edge samples, which keeps known samples where known ones are expected."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self._whole = np.empty([side + 2 * _MARGIN for side in values.shape], np.float32)
+        self._whole = np.empty([side + 2 * _MARGIN for side in values.shape], np.int32)
         self.inner = self._whole[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
         self.inner[...] = values
         self.mirror()

@@ -1,4 +1,4 @@
-"""Layer 3: what the base misses, sample by sample, from half a bit each up to lossless."""
+"""Layer 3: the residual, sample by sample, from half a bit each up to lossless."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,28 +6,28 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from .... import kernels
 from ....formats.checkpoint import Checkpoint
-from ....formats.errors import damaged
 from ....formats.fields import FieldReader, number, signed
 from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.threads import in_threads
-from ...common.tiling import Window, joined, tiles
-from ...entropy import Coder, Decoder, Encoder
+from ...common.tiling import Window, check_tile_count, tiles
+from ...entropy import Coder, Decoder
 from . import trellis
-from .companding import Levels
-from .context import PLANE_SITES, Batch, Guidance, TileContext, peak_of
+from .companding import Companding
+from .context import PLANE_SITES, Batch, Guidance, TileContext
+from .fixed_point import peak_of
 from .mosaic import Sensor
-from .residual_network import CORRECTION_LIMIT, CORRECTIONS, IntegerResidualNetwork, Predictor, correction_of
+from .residual_kernel import ResidualKernel
+from .residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork, Predictor, head_of
 
-TILE = 1024
-NEAREST = ONE // 2
+_TILE = 1024
+#: The scale index of a plane's first sample, whose mean is its base.
 _FIRST_SCALE = SCALE_COUNT - 24
 _MAX_STEPS = 1 << 17
 #: The trellis pays from this scale index on, about a fifth of a step, and is worth starting for this many samples.
 _TRELLIS_SCALE, _TRELLIS_SAMPLES = 19, 256
-
-Observer = Callable[[Batch, np.ndarray], None]
 
 
 @lru_cache(maxsize=2)
@@ -35,122 +35,104 @@ def load_residual(checkpoint: Checkpoint) -> IntegerResidualNetwork:
     return IntegerResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual, checkpoint.tensors)
 
 
-def _exchange(coder: Coder | None, mean: np.ndarray, scale: np.ndarray, symbols: np.ndarray | None) -> np.ndarray:
-    found = symbols if coder is None else coder.logistic(mean, scale, symbols)
-    assert found is not None
-    return found
+def residual_tiles(shape: tuple[int, ...]) -> list[Window]:
+    return tiles(shape, _TILE, 2)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Samples that are coded together. A lossless symbol is a whole value; a lossy one counts steps from the mean."""
+
+    where: Window
+    #: What the network was given; None for a plane's first sample.
+    batch: Batch | None
+    mean: np.ndarray
+    scale_index: np.ndarray
+    #: The indices of those that go through the trellis.
+    steered: np.ndarray
+    symbol_mean: np.ndarray
+
+    def code(self, coder: Coder, symbols: np.ndarray | None = None) -> np.ndarray:
+        return coder.logistic(self.symbol_mean, self.scale_index, symbols)
 
 
 @dataclass(frozen=True)
 class ResidualLayer:
     network: IntegerResidualNetwork
-    levels: Levels
-    corrections: Sequence[np.ndarray | None] = (None,) * CORRECTIONS
+    companding: Companding
+    head_fits: Sequence[np.ndarray | None] = (None,) * HEADS
 
     @classmethod
     def read(cls, reader: FieldReader, sensor: Sensor, network: IntegerResidualNetwork) -> "ResidualLayer":
-        levels = Levels.read(reader, sensor)
-        corrections = [
-            reader.signed(CORRECTION_LIMIT, *network.correction_shape(index)[::-1]).T.astype(np.float64)
-            if reader.number(1)
-            else None
-            for index in range(CORRECTIONS)
+        companding = Companding.read(reader, sensor)
+        head_fits = [
+            reader.signed(HEAD_FIT_LIMIT, *network.head_fit_shape(head)[::-1]).T if reader.number(1) else None
+            for head in range(HEADS)
         ]
-        return cls(network, levels, corrections)
+        return cls(network, companding, head_fits)
 
     def to_bytes(self) -> bytes:
-        corrections = (number(0) if each is None else number(1) + signed(each.T) for each in self.corrections)
-        return self.levels.to_bytes() + b"".join(corrections)
+        head_fits = (number(0) if each is None else number(1) + signed(each.T) for each in self.head_fits)
+        return self.companding.to_bytes() + b"".join(head_fits)
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        return [self.network.predictor(index // 2, each) for index, each in enumerate(self.corrections)]
+        return [self.network.predictor(head // 2, each) for head, each in enumerate(self.head_fits)]
 
-    def _code_lossy(
-        self, coder: Coder | None, mean: np.ndarray, scale: np.ndarray, wanted: np.ndarray | None, rounding: int
-    ) -> np.ndarray:
-        """Symbols count steps from the mean. Samples that are far from certain go through the trellis."""
-        uncertain = np.flatnonzero((scale >= _TRELLIS_SCALE) & self.levels.is_coarse(mean))
-        centre, symbols = np.zeros_like(mean), None
-        if steered := len(uncertain) >= _TRELLIS_SAMPLES:
-            centre[uncertain] = -trellis.OFFSET
-        if wanted is not None:
-            miss, bias = wanted - mean, np.where(wanted >= self.levels.top, np.int32(NEAREST), np.int32(rounding))
-            symbols = np.sign(miss) * (np.abs(miss) + bias >> FRACTION_BITS)
-            if steered:
-                own = miss[uncertain]
-                if rounding < NEAREST:
-                    own -= own.clip(-ONE, ONE) * (NEAREST - bias[uncertain]) >> FRACTION_BITS
-                symbols[uncertain] = trellis.quantise(own)
-        symbols = _exchange(coder, centre, scale, symbols).clip(-_MAX_STEPS, _MAX_STEPS)
-        steps = symbols << FRACTION_BITS
-        if steered:
-            steps[uncertain] = trellis.reconstruct(symbols[uncertain])
-        return (mean + steps).clip(-ONE, self.levels.top + ONE)
+    def kernel(self) -> ResidualKernel | None:
+        """`walk` in C, where there are kernels."""
+        library = kernels.active()
+        return ResidualKernel(library, self.companding, self.predictors) if library else None
 
-    def walk(
-        self,
-        base: np.ndarray,
-        guide: np.ndarray,
-        coder: Coder | None,
-        samples: np.ndarray | None = None,
-        rounding: int = NEAREST,
-        observe: Observer | None = None,
-    ) -> np.ndarray:
-        """Code one tile, in either direction, and return its decoded samples.
+    def _prediction(self, where: Window, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray) -> Prediction:
+        if self.companding.lossless:
+            return Prediction(where, batch, mean, scale_index, np.zeros(0, np.intp), mean)
+        uncertain = np.flatnonzero((scale_index >= _TRELLIS_SCALE) & self.companding.is_coarse(mean))
+        steered, symbol_mean = uncertain if len(uncertain) >= _TRELLIS_SAMPLES else uncertain[:0], np.zeros_like(mean)
+        symbol_mean[steered] = -trellis.OFFSET
+        return Prediction(where, batch, mean, scale_index, steered, symbol_mean)
 
-        An encoder passes `samples`. A `rounding` under a half draws symbols towards zero. With no
-        `coder`, nothing is coded, but `observe` still sees each batch and its true levels.
-        """
-        levels = self.levels
-        guidance = Guidance(*levels.of_base(base), peak_of(guide), levels.top)
+    def _values(self, prediction: Prediction, symbols: np.ndarray) -> np.ndarray:
+        top = self.companding.top
+        if self.companding.lossless:
+            return symbols.clip(0, top >> FRACTION_BITS) << FRACTION_BITS
+        symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
+        distances = symbols << FRACTION_BITS
+        distances[prediction.steered] = trellis.reconstruct(symbols[prediction.steered])
+        return (prediction.mean + distances).clip(-ONE, top + ONE)
+
+    def walk(self, base: np.ndarray, guide: np.ndarray, exchange: Callable[[Prediction], np.ndarray]) -> np.ndarray:
+        """One tile's decoded samples. `exchange` gives each batch's symbols, which it may read or choose."""
+        companding = self.companding
+        guidance = Guidance(*companding.of_base(base), peak_of(guide), companding.top)
         context = TileContext(guidance)
-        target = None if samples is None else levels.of_samples(samples)
 
-        def code(where: Window, mean: np.ndarray, scale: np.ndarray) -> None:
-            wanted = None if target is None else target[where].ravel()
-            if levels.lossless:
-                symbols = _exchange(coder, mean, scale, None if wanted is None else wanted >> FRACTION_BITS)
-                values = symbols.clip(0, levels.top >> FRACTION_BITS) << FRACTION_BITS
-            else:
-                values = self._code_lossy(coder, mean, scale, wanted, rounding)
-            context.record(where, values, values - mean)
+        def code(where: Window, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray) -> None:
+            prediction = self._prediction(where, batch, mean, scale_index)
+            context.record(where, self._values(prediction, exchange(prediction)), mean)
 
         for plane, (row, column) in enumerate(PLANE_SITES):
-            if plane == 1 and levels.sensor.repeats_green:
+            if plane == 1 and companding.sensor.repeats_green:
                 context.repeat_first_plane()
                 continue
             first = np.s_[row : row + 1, column : column + 1]
-            code(first, guidance.base[first].ravel(), np.array([_FIRST_SCALE]))
+            code(first, None, guidance.base[first].ravel(), np.array([_FIRST_SCALE]))
             for batch in context.batches(plane):
-                if observe is not None and target is not None:
-                    observe(batch, target[batch.where].ravel())
-                code(batch.where, *self.predictors[correction_of(batch)](batch, levels.top))
-        return levels.to_samples(context.values)
-
-    def encode(
-        self, base: np.ndarray, guide: np.ndarray, mosaic: np.ndarray, rounding: int
-    ) -> tuple[list[bytes], np.ndarray]:
-        """Each tile's stream, and the mosaic as it will decode."""
-        windows = tiles(base.shape, TILE, 2)
-
-        def tile(window: Window) -> tuple[bytes, np.ndarray]:
-            encoder = Encoder()
-            decoded = self.walk(base[window], guide[window], encoder, mosaic[window], rounding)
-            return encoder.finish(), decoded
-
-        streams, parts = zip(*in_threads(tile, windows), strict=True)
-        return list(streams), joined(base.shape, windows, parts)
+                code(batch.of.where, batch, *self.predictors[head_of(batch.of)](batch, companding.top))
+        return companding.to_samples(context.values)
 
     def decode(self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes]) -> np.ndarray:
-        windows = tiles(base.shape, TILE, 2)
-        if len(streams) != len(windows):
-            raise damaged("it has the wrong number of tiles")
+        """The mosaic."""
+        check_tile_count(streams, len(windows := residual_tiles(base.shape)))
+        mosaic, kernel = np.empty(base.shape, np.uint16), self.kernel()
 
-        def tile(index: int) -> np.ndarray:
+        def tile(index: int) -> None:
             decoder, window = Decoder(streams[index]), windows[index]
-            decoded = self.walk(base[window], guide[window], decoder)
+            if kernel:
+                kernel.walk(window, base, guide, mosaic, decoder)
+            else:
+                mosaic[window] = self.walk(base[window], guide[window], lambda prediction: prediction.code(decoder))
             decoder.finish()
-            return decoded
 
-        return joined(base.shape, windows, in_threads(tile, range(len(windows))))
+        in_threads(tile, range(len(windows)))
+        return mosaic

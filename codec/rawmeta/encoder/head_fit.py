@@ -1,6 +1,5 @@
-"""Adapting the residual network to one photograph: a correction to its last layer, where that pays for its bytes."""
+"""Adapting the residual network to one photograph: a change to its last layer, where that pays for its bytes."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -8,11 +7,14 @@ import numpy as np
 
 from ....formats.fields import signed
 from ....models.distribution import MAX_LOG_SCALE, MIN_LOG_SCALE, ONE, SCALE_FLOOR_LOG2
+from ....models.rawmeta.settings import DIFFERENCE_COUNTS
 from ...common.threads import in_threads
 from ...common.tiling import Window
-from ..bitstream.context import DIFFERENCE_COUNTS, FEATURE_ONE, Batch
+from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.residual import ResidualLayer
-from ..bitstream.residual_network import CORRECTION_BITS, CORRECTION_LIMIT, CORRECTIONS, correction_of
+from ..bitstream.residual_network import HEAD_FIT_BITS, HEAD_FIT_LIMIT, HEADS, head_of
+from .residual_coding import trace_residual
+from .scene import Scene
 
 _WINDOW = 128
 _ACROSS, _PER_COLLAGE = 4, 8
@@ -26,16 +28,16 @@ _MIN_MEAN_SCALE = 0.2
 
 @dataclass(frozen=True)
 class _Rows:
-    #: (n, inputs + 1)
+    #: (inputs + 1, n)
     inputs: np.ndarray
-    #: What the network's own mean misses, and the unit of a change to it, in steps.
+    #: The error of the network's own mean, and the unit of a change to that mean, in steps.
     error: np.ndarray
     spread: np.ndarray
     log_scale: np.ndarray
     lossy: bool
 
     def _corrected(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shift, stretch = (self.inputs @ weights.astype(np.float32)).T
+        shift, stretch = weights.T.astype(np.float32) @ self.inputs
         scale = 2.0**SCALE_FLOOR_LOG2 + np.exp2((self.log_scale + stretch).clip(MIN_LOG_SCALE, MAX_LOG_SCALE))
         return self.error - shift * self.spread, scale
 
@@ -59,9 +61,9 @@ class _Rows:
         scale_score = (edges / 2 - 1 / scale / np.expm1(1 / scale)).clip(max=10) * np.float32(np.log(2))
         improved = weights.copy()
         for own, score in zip(improved.T, (mean_score, scale_score), strict=True):
-            scaled = self.inputs * score[:, None]
-            information = (scaled.T @ scaled).astype(np.float64) + _RIDGE * np.eye(len(own))
-            own += np.linalg.solve(information, score @ self.inputs - _RIDGE * own)
+            scaled = self.inputs * score
+            information = (scaled @ scaled.T).astype(np.float64) + _RIDGE * np.eye(len(own))
+            own += np.linalg.solve(information, self.inputs @ score - _RIDGE * own)
         return improved
 
 
@@ -73,50 +75,45 @@ def _windows(shape: tuple[int, ...], count: int) -> list[Window]:
     return [np.s_[top : top + _WINDOW, left : left + _WINDOW] for top, left in corners.tolist()]
 
 
-def _collage(array: np.ndarray, windows: list[Window]) -> np.ndarray:
-    """Small windows are slow to walk one by one, and the seams between them do little harm."""
-    parts, across = [array[window] for window in windows], math.gcd(len(windows), _ACROSS)
-    return np.vstack([np.hstack(parts[start : start + across]) for start in range(0, len(parts), across)])
+def _rows(layer: ResidualLayer, batch: Batch, values: np.ndarray) -> np.ndarray:
+    """(inputs + 4, n): for each sample, a head's inputs, a one, and then the three labels of `_Rows`."""
+    predictor, features = layer.predictors[head_of(batch.of)], batch.features
+    hidden = predictor.last_hidden(features)
+    offset, log_scale = predictor.head(hidden, features)
+    mean = (batch.reference + batch.spread / ONE * offset).clip(0, layer.companding.top)
+    labels = [values - mean, batch.spread, log_scale + batch.log_spread]
+    ones = np.full(len(values), FEATURE_ONE)
+    rows = np.vstack([hidden, features[: DIFFERENCE_COUNTS[batch.of.plane]], ones, *labels], dtype=np.float32)
+    rows[: -len(labels)] /= FEATURE_ONE
+    rows[-len(labels) :] /= ONE
+    return rows
 
 
-def _fit(parts: list[tuple[np.ndarray, ...]], lossy: bool, share: float) -> np.ndarray | None:
+def _fit(parts: list[np.ndarray], lossy: bool, share: float) -> np.ndarray | None:
+    """`share` is how much of the picture the rows cover."""
     if not parts:
         return None
-    inputs, error, spread, log_scale = (np.concatenate(each, dtype=np.float32) for each in zip(*parts, strict=True))
-    rows, plain = _Rows(inputs, error, spread, log_scale, lossy), np.zeros((inputs.shape[1], 2))
+    inputs, (error, spread, log_scale) = np.split(np.hstack(parts), [-3])
+    rows, plain = _Rows(inputs, error, spread, log_scale, lossy), np.zeros((len(inputs), 2))
     weights = plain
     for _ in range(_ITERATIONS):
         weights = rows.improve(weights)
-    correction = np.rint(np.nan_to_num(weights) * (1 << CORRECTION_BITS)).clip(-CORRECTION_LIMIT, CORRECTION_LIMIT)
+    fit = np.rint(np.nan_to_num(weights) * (1 << HEAD_FIT_BITS)).clip(-HEAD_FIT_LIMIT, HEAD_FIT_LIMIT).astype(np.int64)
     # On rows that it has not seen, a fit gains about one nat less for each weight (Akaike).
-    gain = rows.nats(plain) - rows.nats(correction / (1 << CORRECTION_BITS)) - (1 - share) * correction.size
-    return correction if gain / share > 8 * np.log(2) * len(signed(correction)) else None
+    gain = rows.nats(plain) - rows.nats(fit / (1 << HEAD_FIT_BITS)) - (1 - share) * fit.size
+    return fit if gain / share > 8 * np.log(2) * len(signed(fit)) else None
 
 
-def adapt(layer: ResidualLayer, base: np.ndarray, guide: np.ndarray, mosaic: np.ndarray, effort: int) -> ResidualLayer:
-    windows = _windows(mosaic.shape, _WINDOWS[effort - 1])
+def fit_heads(layer: ResidualLayer, scene: Scene, effort: int) -> list[np.ndarray | None]:
+    """For a layer that has no head fits yet."""
+    windows = _windows(scene.shape, _WINDOWS[effort - 1])
 
-    def gather(start: int) -> list[list[tuple[np.ndarray, ...]]]:
-        found: list[list[tuple[np.ndarray, ...]]] = [[] for _ in range(CORRECTIONS)]
+    def gather(start: int) -> list[tuple[int, np.ndarray]]:
+        own = windows[start : start + _PER_COLLAGE]
+        traced = trace_residual(layer, scene.collage(own, math.gcd(len(own), _ACROSS)))
+        return [(head_of(batch.of), _rows(layer, batch, values)) for batch, values in traced]
 
-        def observe(batch: Batch, target: np.ndarray) -> None:
-            predictor, features = layer.predictors[correction_of(batch)], batch.features
-            inputs = predictor.last_hidden(features)[:-1], features[: DIFFERENCE_COUNTS[batch.plane]], features[-1:]
-            offset, log_scale = predictor.outputs(features)
-            mean = (batch.reference + offset * batch.spread / ONE).clip(0, layer.levels.top)
-            columns = target - mean, batch.spread, log_scale + batch.log_spread
-            found[correction_of(batch)].append(
-                (np.vstack(inputs).T / FEATURE_ONE, *(column.astype(np.float32) / ONE for column in columns))
-            )
-
-        own_base, own_guide, samples = (
-            _collage(array, windows[start : start + _PER_COLLAGE]) for array in (base, guide, mosaic)
-        )
-        layer.walk(own_base, own_guide, None, samples, observe=observe)
-        return found
-
-    gathered = in_threads(gather, range(0, len(windows), _PER_COLLAGE))
-    share = min(sum(mosaic[window].size for window in windows) / mosaic.size, 1)
-    parts = [[part for found in gathered for part in found[index]] for index in range(CORRECTIONS)]
-    corrections = in_threads(lambda own: _fit(own, not layer.levels.lossless, share), parts)
-    return dataclasses.replace(layer, corrections=corrections)
+    gathered = [each for found in in_threads(gather, range(0, len(windows), _PER_COLLAGE)) for each in found]
+    share = min(sum(scene.mosaic[window].size for window in windows) / scene.mosaic.size, 1)
+    by_head = ([rows for head, rows in gathered if head == own] for own in range(HEADS))
+    return in_threads(lambda parts: _fit(parts, not layer.companding.lossless, share), by_head)

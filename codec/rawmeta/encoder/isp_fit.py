@@ -1,111 +1,148 @@
 """Fitting the inverse ISP to one photograph, by alternating least squares on a sample of its sites."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ...common.rounding import solve_in_whole_numbers
+from ...common.threads import in_threads
 from ..bitstream import isp
-from ..bitstream.chebyshev import Field, design
+from ..bitstream.chebyshev import Field
 from ..bitstream.isp import ColourMap, InverseIsp
 from ..bitstream.mosaic import Sensor
+from .chebyshev_fit import design
 
 _MAX_POINTS = 120_000
+_ROUNDS = 3
 _SAMPLES_PER_TERM = 1500
 _MAX_SHADING_DEGREE = 6
+_SHADING_LIMIT = 4 << isp.SHADING_BITS
 #: Shading is kept only if it takes away this share of the error.
 _WORTHWHILE = 0.03
 #: Weights grow towards the shadows as the noise falls, down to this share of white.
 _DARK = 0.02
+#: So many points at a time stay in the cache.
+_CHUNK = 2048
 
 
-@dataclass(frozen=True)
-class _Points:
+def _normal_equations(terms: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """From terms (k, n): the Gram matrix of the terms and then the target, (k + 1, k + 1)."""
+    root, total = np.sqrt(weight), np.zeros((len(terms) + 1,) * 2)
+    for start in range(0, len(target), _CHUNK):
+        own = slice(start, start + _CHUNK)
+        scaled = np.vstack([terms[:, own], target[own]])
+        scaled *= root[own]
+        total += scaled @ scaled.T
+    return total
+
+
+def _solve(sums: np.ndarray, limit: int) -> np.ndarray:
+    gram, pull = sums[:-1, :-1], sums[:-1, -1]
+    return solve_in_whole_numbers(gram + np.eye(len(gram)) * (1e-7 * gram.trace() / len(gram) + 1e-12), pull, limit)
+
+
+@dataclass
+class _Sites:
+    """The sampled points that share a filter, and so a colour; and the state of the fit there."""
+
+    colour: int
     target: np.ndarray
-    colour: np.ndarray
-    site_filter: np.ndarray
-    #: (n, taps, 3)
+    #: (taps, n, 3), and (terms, n) twice.
     patches: np.ndarray
     colour_terms: np.ndarray
     shading_terms: np.ndarray
+    weight: np.ndarray
+    gain: np.ndarray
+    #: What the filter adds to the colour map, and the sum of the two.
+    sharpening: np.ndarray
+    flat: np.ndarray
+
+    def colour_equations(self) -> np.ndarray:
+        return _normal_equations(
+            self.colour_terms, self.target / self.gain - self.sharpening, self.weight * self.gain**2
+        )
+
+    def fit_filter(self, colour_map: ColourMap) -> np.ndarray:
+        planes = colour_map(self.patches)
+        own, bright = planes[..., self.colour], isp.brightness(planes)
+        taps = np.vstack([own[1:] - own[0], bright[1:] - bright[0]]) / (1 << isp.FILTER_BITS)
+        sums = _normal_equations(taps, self.target / self.gain - own[0], self.weight * self.gain**2)
+        self.sharpening = (weights := _solve(sums, isp.FILTER_LIMIT)) @ taps
+        self.flat = own[0] + self.sharpening
+        return weights
+
+    def shading_equations(self) -> np.ndarray:
+        return _normal_equations(self.shading_terms * self.flat, self.target - self.flat, self.weight)
+
+    def error(self, gain: np.ndarray | float) -> float:
+        return float(self.weight @ (self.target - self.flat * gain) ** 2)
 
 
-def _draw(mosaic: np.ndarray, guide: np.ndarray, sensor: Sensor, degree: int) -> _Points:
+def _colour_terms(rgb: np.ndarray) -> np.ndarray:
+    """(n, 3) -> (terms, n), as `ColourMap` sums them."""
+    curves = [isp.curve_terms().T.take(rgb[:, channel], 1) for channel in range(3)]
+    pairs = [isp.pair_terms().take(index, 0).T for index in isp.pair_indices(rgb)]
+    terms = np.vstack([np.full(len(rgb), isp.TERM_ONE), *curves, *pairs], dtype=np.float64)
+    terms *= isp.COLOUR_STEP / isp.TERM_ONE
+    return terms
+
+
+def _draw(mosaic: np.ndarray, guide: np.ndarray, sensor: Sensor, degree: int) -> list[_Sites]:
     height, width = sensor.shape
     chosen = np.sort(np.random.default_rng(0).integers(mosaic.size, size=min(mosaic.size // 12 + 256, _MAX_POINTS)))
-    rows, columns = np.divmod(chosen, width)
-    down, across = np.array(isp.TAPS).T
-    around = (rows[:, None] + down).clip(0, height - 1) * width + (columns[:, None] + across).clip(0, width - 1)
-    patches = guide.reshape(-1, 3).take(around, 0)
-    site = rows % len(sensor.pattern), columns % sensor.pattern.shape[1]
-    return _Points(
-        sensor.fine(mosaic[rows, columns]).astype(np.float64),
-        sensor.pattern[site],
-        isp.site_filters(sensor.pattern)[site],
-        patches,
-        isp.colour_terms(patches[:, 0]) * (isp.COLOUR_STEP / isp.TERM_ONE),
-        design(rows, columns, sensor.shape, degree) / (1 << isp.SHADING_BITS),
-    )
+    filters, (down, across) = isp.site_filters(sensor.pattern), np.array(isp.TAPS).T[..., None]
+    filter_of = filters[chosen // width % len(filters), chosen % width % filters.shape[1]]
+
+    def sites(own: int) -> _Sites:
+        rows, columns = np.divmod(chosen[filter_of == own], width)
+        around = (rows + down).clip(0, height - 1) * width + (columns + across).clip(0, width - 1)
+        patches, target = guide.reshape(-1, 3).take(around, 0), sensor.fine(mosaic[rows, columns]).astype(np.float64)
+        return _Sites(
+            int(sensor.pattern[filters == own].max(initial=0)),
+            target,
+            patches,
+            _colour_terms(patches[0]),
+            design(rows, columns, sensor.shape, degree) / (1 << isp.SHADING_BITS),
+            weight=1 / (target.clip(0) + 5 * _DARK * sensor.fine_white),
+            gain=np.ones_like(target),
+            sharpening=np.zeros_like(target),
+            flat=np.zeros_like(target),
+        )
+
+    return in_threads(sites, range(int(filters.max()) + 1))
 
 
-def _solve(
-    terms: np.ndarray, target: np.ndarray, weight: np.ndarray, groups: np.ndarray, count: int, limit: int
-) -> np.ndarray:
-    """Whole-number coefficients (count, terms), one set for each group of points.
-
-    Each is rounded in turn and the others make up for it, since the terms are far from independent.
-    """
-    solutions = np.zeros((count, terms.shape[1]), np.int64)
-    for group, solution in enumerate(solutions):
-        own = np.flatnonzero(groups == group)
-        scaled, root = terms.take(own, 0), np.sqrt(weight[own])
-        scaled *= root[:, None]
-        gram = scaled.T @ scaled
-        gram += np.eye(len(gram)) * (1e-7 * gram.trace() / len(gram) + 1e-12)
-        upper = np.linalg.cholesky(gram).T
-        wanted = np.linalg.solve(upper.T, scaled.T @ (target[own] * root))
-        for index in reversed(range(len(gram))):
-            exact = (wanted[index] - upper[index] @ solution) / upper[index, index]
-            solution[index] = round(min(max(exact, -limit), limit))
-    return solutions
-
-
-def _predict(terms: np.ndarray, coefficients: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    return (terms @ coefficients.T)[np.arange(len(terms)), groups]
+def _reweigh(groups: list[_Sites], dark: float) -> None:
+    """Clipped highlights and retouched areas fit no map, and must not bend it for the rest."""
+    for each in groups:
+        each.weight = 1 / ((each.flat * each.gain).clip(0) + dark)
+    misfits = [each.weight * (each.target - each.flat * each.gain) ** 2 for each in groups]
+    typical = np.median(np.concatenate(misfits))
+    for each, misfit in zip(groups, misfits, strict=True):
+        each.weight /= np.sqrt(1 + misfit / (9 * typical + 1e-9))
 
 
 def fit_isp(mosaic: np.ndarray, guide: np.ndarray, sensor: Sensor) -> InverseIsp:
     """`guide` is already warped."""
     degree = min(_MAX_SHADING_DEGREE, int(np.sqrt(mosaic.size / _SAMPLES_PER_TERM / 8)))
-    points = _draw(mosaic, guide, sensor, degree)
-    target, colour, each = points.target, points.colour, np.arange(len(points.target))
-    filter_count = int(isp.site_filters(sensor.pattern).max()) + 1
-    dark = _DARK * sensor.fine_white
-    weight, gain, sharpening = 1 / (target.clip(0) + 5 * dark), np.ones_like(target), np.zeros_like(target)
+    groups = _draw(mosaic, guide, sensor, degree)
 
-    for _ in range(3):
-        unshaded, unshaded_weight = target / gain, weight * gain**2
-        colours = _solve(
-            points.colour_terms, unshaded - sharpening, unshaded_weight, colour, sensor.colours, isp.COLOUR_LIMIT
-        )
-        planes = ColourMap(colours)(points.patches)
-        own, bright = planes[each, :, colour], isp.brightness(planes)
-        taps = np.hstack([own[:, 1:] - own[:, :1], bright[:, 1:] - bright[:, :1]]) / (1 << isp.FILTER_BITS)
-        filters = _solve(
-            taps, unshaded - own[:, 0], unshaded_weight, points.site_filter, filter_count, isp.FILTER_LIMIT
-        )
-        sharpening = _predict(taps, filters, points.site_filter)
-        flat = own[:, 0] + sharpening
+    def by_colour(equations: list[np.ndarray], limit: int) -> np.ndarray:
+        sums = np.zeros((sensor.colours, *equations[0].shape))
+        np.add.at(sums, [each.colour for each in groups], equations)
+        return np.stack([_solve(each, limit) for each in sums])
 
-        lit = points.shading_terms * flat[:, None]
-        shading = _solve(lit, target - flat, weight, colour, sensor.colours, 4 << isp.SHADING_BITS)
-        gain = (1 + _predict(points.shading_terms, shading, colour)).clip(0.05)
-        if weight @ (target - flat * gain) ** 2 > (1 - _WORTHWHILE) * (weight @ (target - flat) ** 2):
-            shading, gain = np.zeros_like(shading[:, :1]), np.ones_like(gain)
-
-        # Clipped highlights and retouched areas fit no map, and must not bend it for the rest.
-        weight = 1 / ((flat * gain).clip(0) + dark)
-        misfit = weight * (target - flat * gain) ** 2
-        weight /= np.sqrt(1 + misfit / (9 * np.median(misfit) + 1e-9))
+    for _ in range(_ROUNDS):
+        colours = by_colour(in_threads(_Sites.colour_equations, groups), isp.COLOUR_LIMIT)
+        filters = in_threads(partial(_Sites.fit_filter, colour_map=ColourMap(colours)), groups)
+        shading = by_colour(in_threads(_Sites.shading_equations, groups), _SHADING_LIMIT)
+        gains = [(1 + shading[each.colour] @ each.shading_terms).clip(0.05) for each in groups]
+        if sum(map(_Sites.error, groups, gains)) > (1 - _WORTHWHILE) * sum(each.error(1) for each in groups):
+            shading, gains = np.zeros_like(shading[:, :1]), [np.ones_like(gain) for gain in gains]
+        for each, gain in zip(groups, gains, strict=True):
+            each.gain = gain
+        _reweigh(groups, _DARK * sensor.fine_white)
 
     fields = tuple(Field(degree if shading.shape[1] > 1 else 0, row) for row in shading)
-    return InverseIsp(colours, filters.reshape(filter_count, 2, -1), fields)
+    return InverseIsp(colours, np.reshape(filters, (len(groups), 2, -1)), fields)

@@ -5,28 +5,30 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ....formats.checkpoint import Checkpoint
 from ....formats.container import Chunk, Container
+from ....formats.picture import psnr
 from ....formats.raws.image import RawImage
-from ....models.rawmeta.settings import DEAD_ZONE, MASK_STEPS, STEP_RATIOS
-from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_LATENT, RAW_LATENT_TILE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
-from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES
+from ....models.rawmeta.settings import DEAD_ZONE
+from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
+from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, MIN_EFFORT
 from ..bitstream import sidecar
-from ..bitstream.base import fit_base, typical_miss
-from ..bitstream.companding import LOSSLESS, Levels, SquareRootLaw, find_values
+from ..bitstream.companding import LOSSLESS, Companding
 from ..bitstream.guide import Guide
 from ..bitstream.guide_summary import STEP_UNIT
 from ..bitstream.mosaic import Sensor
-from ..bitstream.residual import NEAREST, ResidualLayer, load_residual
-from .head_fit import adapt
+from ..bitstream.residual import ResidualLayer, load_residual
+from ..networks import latent_device
+from .base_fit import fit_base, typical_residual
+from .head_fit import fit_heads
+from .latent_coding import LAMBDA, LatentCoder
 from .noise import estimate_noise
-
-if TYPE_CHECKING:
-    from ..bitstream.output_filter import Polish
+from .residual_coding import NEAREST, encode_residual
+from .scene import Coded, Scene
+from .value_map import find_value_map
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["rawmeta"]
 #: The step at the default quality, in standard deviations of the noise. It doubles with every ten points less.
@@ -35,10 +37,8 @@ DEFAULT_STEP, POINTS_PER_DOUBLING = 1.6, 10.0
 _MAX_LEAN = 0.2
 #: The latent's elements take their means within this many bins; higher efforts try the others too.
 _THRESHOLDS = (DEAD_ZONE, 0.5, 0.62)
-#: Bits per sample that the latent pays to avoid an error of one step.
-_ERROR_PRICE = 6.0
-#: A search keeps the latent's last layer while it stays within this many points of where that was fitted.
-_POLISH_REACH = 1.5
+#: A search keeps its head fits while it stays within this many points of where they were made.
+_HEAD_FIT_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -68,16 +68,26 @@ class Candidate:
         return self._bytes(self.psnr)
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """What a part of the picture says of a sidecar."""
+
+    quality: float
+    size: int
+    psnr: Callable[[], float]
+
+
 class Photograph:
-    """A raw and its guide, with layer 1 fitted."""
+    """A raw and its guide, with layer 1 fitted. It keeps what one attempt of a search can hand to the next."""
 
     def __init__(self, raw: RawImage, guide: Guide, checkpoint: Checkpoint, device: str, extra: list[Chunk]) -> None:
         self.raw, self._checkpoint, self._device = raw, checkpoint, device
         self.sensor = sensor = Sensor.of(raw)
-        self.mosaic = sensor.to_mosaic(raw.samples)
-        layer, self.warped, self.base = fit_base(self.mosaic, sensor, guide.pixels)
-        self.noise, self.typical = estimate_noise(self.mosaic, sensor), typical_miss(self.mosaic, self.base, sensor)
-        self._polished: tuple[float, Polish | None] | None = None
+        mosaic = sensor.to_mosaic(raw.samples)
+        layer, warped, base = fit_base(mosaic, sensor, guide.pixels)
+        self.scene, self.noise = Scene(mosaic, base, warped), estimate_noise(mosaic, sensor)
+        #: By effort, with the quality that they were made at.
+        self._head_fits: dict[int, tuple[float, list[np.ndarray | None]]] = {}
         self._common = [
             *extra,
             Chunk(RAW_GUIDE, guide.hashes),
@@ -87,71 +97,110 @@ class Photograph:
         ]
 
     @cached_property
-    def _used(self) -> np.ndarray | None:
-        return find_values(self.mosaic, self.sensor)
-
-    @cached_property
-    def _default_ratio(self) -> float:
-        """The default step at the picture's mean level, over the base's typical miss."""
-        level = max(float(self.mosaic[::3, ::3].mean()) - self.sensor.black_level, 0)
-        deviation = math.sqrt(self.noise.shot * level + self.noise.read) * (1 << self.sensor.fine_bits)
-        return DEFAULT_STEP * deviation * STEP_UNIT / self.typical
+    def typical(self) -> int:
+        return typical_residual(self.scene.mosaic, self.scene.base, self.sensor)
 
     @property
     def typical_share(self) -> float:
-        """The base's typical miss, with white as one."""
+        """The base's typical residual, with white as one."""
         return self.typical / STEP_UNIT / self.sensor.fine_white
 
+    @cached_property
+    def _default_ratio(self) -> float:
+        """The default step at the picture's mean level, over the base's typical residual."""
+        level = max(float(self.scene.mosaic[::3, ::3].mean()) - self.sensor.black_level, 0)
+        deviation = math.sqrt(self.noise.shot * level + self.noise.read) * (1 << self.sensor.fine_bits)
+        return DEFAULT_STEP * deviation * STEP_UNIT / self.typical
+
     def quality_at(self, ratio: float) -> float:
-        """The quality whose step is `ratio` times the base's typical miss."""
+        """The quality whose step is `ratio` times the base's typical residual."""
         return DEFAULT_QUALITY - POINTS_PER_DOUBLING * math.log2(ratio / self._default_ratio)
 
-    def _candidate(self, chunks: list[Chunk], mosaic: Callable[[], np.ndarray]) -> Candidate:
-        container = Container(sidecar.sidecar_header(self.sensor, self._checkpoint.hash), self._common + chunks)
-        return Candidate(self.raw, container, lambda: self.sensor.from_mosaic(mosaic()))
+    def _ratio_at(self, quality: float) -> float:
+        return self._default_ratio * 2 ** ((DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING)
 
-    def _residual(self, step: SquareRootLaw, rounding: int, effort: int) -> Candidate:
-        levels = Levels(self.sensor, step, SquareRootLaw.of(self.noise), self._used)
-        plain, arrays = ResidualLayer(load_residual(self._checkpoint), levels), (self.base, self.warped, self.mosaic)
+    def _candidate(self, coded: Coded) -> Candidate:
+        container = Container(sidecar.sidecar_header(self.sensor, self._checkpoint.hash), self._common + coded.chunks)
+        sensor = self.sensor
+        return Candidate(self.raw, container, lambda: sensor.from_mosaic(coded.reconstruct()))
 
-        def attempt(effort: int) -> Candidate:
-            layer = adapt(plain, *arrays, effort)
-            streams, decoded = layer.encode(*arrays, rounding)
-            chunks = [Chunk(RAW_RESIDUAL, layer.to_bytes()), *(Chunk(RAW_RESIDUAL_TILE, each) for each in streams)]
-            return self._candidate(chunks, lambda: decoded)
+    # The residual layer. An infinite quality is lossless.
 
-        # The step fixes the error, so the smaller file is the better one.
-        return min(map(attempt, sorted({min(effort, DEFAULT_EFFORT), effort})), key=lambda each: each.size)
+    @cached_property
+    def _value_map(self) -> np.ndarray | None:
+        return find_value_map(self.scene.mosaic, self.sensor)
 
-    def lossless(self, effort: int) -> Candidate:
-        return self._residual(LOSSLESS, NEAREST, effort)
+    def _in_residual(self, scene: Scene, quality: float, effort: int) -> Coded:
+        doublings = (DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING
+        step = LOSSLESS if math.isinf(quality) else self.noise.law(DEFAULT_STEP * 2**doublings)
+        rounding = round(NEAREST * (1 - 2 * _MAX_LEAN * min(max(doublings, 0), 1)))
+        companding = Companding(self.sensor, step, self.noise.law(), self._value_map)
+        layer = ResidualLayer(load_residual(self._checkpoint), companding)
+        if effort > MIN_EFFORT:
+            kept = self._head_fits.get(effort)
+            if kept is None or not math.isclose(kept[0], quality, abs_tol=_HEAD_FIT_REACH):
+                kept = self._head_fits[effort] = quality, fit_heads(layer, scene, effort)
+            layer = dataclasses.replace(layer, head_fits=kept[1])
+        streams, decoded = encode_residual(layer, scene, rounding)
+        return Coded(RAW_RESIDUAL, layer.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
 
     def by_residual(self, quality: float, effort: int) -> Candidate:
-        doublings = (DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING
-        rounding = round(NEAREST * (1 - 2 * _MAX_LEAN * min(max(doublings, 0), 1)))
-        return self._residual(SquareRootLaw.of(self.noise, DEFAULT_STEP * 2**doublings), rounding, effort)
+        efforts = sorted({min(effort, DEFAULT_EFFORT), effort})
+        # The step fixes the error, so the smaller file is the better one.
+        attempts = (self._candidate(self._in_residual(self.scene, quality, each)) for each in efforts)
+        return min(attempts, key=lambda each: each.size)
 
-    def by_latent(self, quality: float, effort: int) -> Candidate:
-        from ..bitstream.latent import LatentLayer, load  # Only this layer needs torch.
+    def lossless(self, effort: int) -> Candidate:
+        return self.by_residual(math.inf, effort)
 
-        ratio = self._default_ratio * 2 ** ((DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING)
-        # Past the widest step that the network knows, the dead zone widens and mask steps are dropped.
-        excess = max(ratio / STEP_RATIOS[1], 1)
-        step, mask_steps = max(round(self.typical * ratio / excess), 1), max(MASK_STEPS - int(math.log2(excess)), 1)
-        networks = load(self._checkpoint, self._device)
-        layer = LatentLayer(networks, self.sensor, self.base, self.warped, step, self.typical, mask_steps)
-        latent = layer.analyse(self.mosaic)
+    # The latent.
+
+    def _latent_coder(self, scene: Scene) -> LatentCoder:
+        device = latent_device(self._checkpoint, self._device, self.scene.mosaic.size)
+        return LatentCoder(self._checkpoint, device, self.sensor, scene, self.typical)
+
+    @cached_property
+    def _latent(self) -> LatentCoder:
+        return self._latent_coder(self.scene)
+
+    def by_latent(self, quality: float, effort: int, may_serve: Callable[[int], bool] = lambda size: True) -> Candidate:
+        """No output filter is fitted for a size that fails `may_serve`."""
+        ratio = self._ratio_at(quality)
 
         def attempt(threshold: float) -> Candidate:
-            streams, values = layer.encode(latent, threshold * excess)
-            if self._polished is None or abs(self._polished[0] - quality) > _POLISH_REACH:
-                self._polished = quality, layer.fit_polish(values, self.mosaic, _ERROR_PRICE / excess**2)
-            polished = dataclasses.replace(layer, polish=self._polished[1])
-            chunks = [Chunk(RAW_LATENT, polished.to_bytes()), *(Chunk(RAW_LATENT_TILE, each) for each in streams)]
-            return self._candidate(chunks, lambda: polished.synthesise(values))
+            return self._candidate(
+                self._latent.code(ratio, threshold, lambda plain: may_serve(self._candidate(plain).size))
+            )
 
         def loss(candidate: Candidate) -> float:
-            in_steps = STEP_UNIT * self.sensor.fine_white / (step * excess) * 10 ** (-candidate.psnr / 20)
-            return 8 * candidate.size / self.mosaic.size + _ERROR_PRICE * in_steps**2
+            in_steps = 10 ** (-candidate.psnr / 20) / (ratio * self.typical_share)
+            return 8 * candidate.size / self.scene.mosaic.size + LAMBDA * in_steps**2
 
-        return min(map(attempt, _THRESHOLDS), key=loss) if effort > DEFAULT_EFFORT else attempt(_THRESHOLDS[0])
+        return min(map(attempt, _THRESHOLDS), key=loss) if effort > DEFAULT_EFFORT else attempt(DEAD_ZONE)
+
+    # Estimates, which only a photograph with a `part` has.
+
+    @cached_property
+    def part(self) -> Scene | None:
+        return self.scene.part(self.sensor)
+
+    @cached_property
+    def _part_latent(self) -> LatentCoder:
+        assert self.part is not None
+        return self._latent_coder(self.part)
+
+    def _estimate(self, quality: float, coded: Coded) -> Estimate:
+        part = self.part
+        assert part is not None
+        rest = coded.stream_bytes * (self.scene.mosaic.size / part.mosaic.size - 1)
+        peak = self.sensor.white_level - self.sensor.black_level
+        return Estimate(
+            quality, self._candidate(coded).size + round(rest), lambda: psnr(part.mosaic, coded.reconstruct(), peak)
+        )
+
+    def estimate_residual(self, quality: float) -> Estimate:
+        assert self.part is not None
+        return self._estimate(quality, self._in_residual(self.part, quality, MIN_EFFORT))
+
+    def estimate_latent(self, quality: float) -> Estimate:
+        return self._estimate(quality, self._part_latent.code(self._ratio_at(quality), DEAD_ZONE, lambda plain: False))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..bitstream.companding import SquareRootLaw
 from ..bitstream.mosaic import Sensor
 
 _PATCH = 8
@@ -21,6 +22,10 @@ class Noise:
 
     shot: float
     read: float
+
+    def law(self, factor: float = 1.0) -> SquareRootLaw:
+        """`factor` times the standard deviation."""
+        return SquareRootLaw.of(self.shot * factor**2, self.read * factor**2)
 
 
 def _patches(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:

@@ -11,9 +11,10 @@ import numpy as np
 from PIL import Image
 
 from ...common.threads import in_threads
-from ..bitstream.chebyshev import MAX_DEGREE, Field, design, term_orders
+from ..bitstream.chebyshev import MAX_DEGREE, term_orders
 from ..bitstream.mosaic import Sensor
 from ..bitstream.warp import SUBPIXELS, TURNS, Warp, turn
+from .chebyshev_fit import design, rounded_field
 
 _THUMBNAIL = 96
 _FINEST = 1600
@@ -133,7 +134,7 @@ class _Level:
         grid = np.mgrid[1 : len(sensor) - 1 : every, 1 : sensor.shape[1] - 1 : every].reshape(2, -1)
         self.values = sensor[tuple(grid)]
         self.points = (grid.T + 0.5) * step - 0.5
-        self.terms = design(self.points[:, 0], self.points[:, 1], shape, MAX_DEGREE)
+        self.terms = design(self.points[:, 0], self.points[:, 1], shape, MAX_DEGREE).T
         self.planes = np.stack([guide, *np.gradient(guide)], 2)
         self.guide_step = guide_step
 
@@ -172,7 +173,7 @@ def _affine(scale: np.ndarray, offset: np.ndarray, shape: tuple[int, int]) -> np
 
 
 def _warp(way: int, displacement: np.ndarray, degree: int) -> Warp:
-    return Warp(way, *(Field.rounded(degree, axis * SUBPIXELS) for axis in displacement.T))
+    return Warp(way, *(rounded_field(degree, axis * SUBPIXELS) for axis in displacement.T))
 
 
 def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registration:

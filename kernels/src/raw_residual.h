@@ -1,0 +1,57 @@
+/* rawmeta's residual layer, a tile at a time. The reference is `codec/rawmeta/bitstream/residual.py`. */
+#pragma once
+
+#include "coder.h"
+
+#define RESIDUAL_HEADS 8
+
+/* `residual_network.Layer`, with zeros added to make its inputs and outputs even. */
+typedef struct {
+    int64_t pairs, outputs;
+    /* (pairs, outputs, 2) */
+    const int16_t *weights;
+    const int32_t *bias;
+    /* 2 ** -shift */
+    const float *scale;
+} PairLayer;
+
+typedef struct {
+    int64_t depth;
+    PairLayer hidden[16], output, direct;
+} ResidualPredictor;
+
+/* The tables of `companding.Companding`, and their last indices. */
+typedef struct {
+    int32_t lossless, top, lowest_base, last_base, highest, last_sample;
+    const int32_t *base_values, *values;
+    const int16_t *base_noise;
+    const uint16_t *samples;
+    const uint8_t *coarse;
+} CompandingTables;
+
+typedef struct {
+    ResidualPredictor heads[8];
+    CompandingTables companding;
+    int repeats_green;
+} ResidualModel;
+
+/* Both sides are even. Rows of all four arrays are `stride` pixels apart. */
+typedef struct {
+    int64_t rows, columns, stride;
+    const int32_t *base;
+    const uint8_t *guide;
+    /* Only for an encoder. */
+    const uint16_t *samples;
+    int32_t rounding;
+    uint16_t *decoded;
+} ResidualTile;
+
+/* Every `context.Batch`, one after another. Rows are `stride` long: the tile's samples, and 32 to spare. */
+typedef struct {
+    int64_t stride;
+    float *features;
+    int32_t *reference, *spread, *log_spread;
+} ResidualTrace;
+
+/* An encoder may pass NULL for `coder`. So may anyone for `trace`. */
+KERNEL Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder, const ResidualTrace *trace);
