@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 FOLDERS := batch checkpoints cli codec evaluation formats kernels models training
+KERNEL_TESTS = $(BIN)/pytest --quiet tests/kernels tests/test_golden.py -k "not reference"
 
-.PHONY: install demo test test-slow lint fuzz bench
+.PHONY: install demo test test-slow lint portability fuzz bench
 
 install: $(VENV)/installed kernels/built/stamp.txt
 
-$(VENV)/installed: pyproject.toml constraints.txt
+$(VENV)/installed: pyproject.toml setup.py constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(shell grep '^torch==' constraints.txt)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
@@ -29,16 +30,30 @@ test: install
 test-slow: install
 	$(BIN)/pytest -m slow
 
-# mypy needs the folders under the one namespace in which they are installed.
+# `build.py` takes the compiler's warnings as errors. mypy needs the folders under the one namespace in which they are installed.
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python kernels/build.py --folder build/checked
 	mkdir -p build/typecheck/triptych
 	for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typecheck/triptych/$$folder; done
 	cd build/typecheck && $(BIN)/mypy --config-file ../../pyproject.toml -p triptych
 
+# Needs Clang and Debian's gcc-aarch64-linux-gnu. The last build has AVX-512's width in plain C, for any machine.
+portability: install
+	CC=aarch64-linux-gnu-gcc $(BIN)/python kernels/build.py --folder build/arm64
+	CC=clang $(BIN)/python kernels/build.py --folder build/clang
+	TRIPTYCH_KERNEL_FOLDER=build/clang $(KERNEL_TESTS)
+	$(BIN)/python kernels/build.py --folder build/wide --only baseline --flags='-DVECTOR_BYTES=64 -Wno-psabi'
+	TRIPTYCH_KERNEL_FOLDER=build/wide $(KERNEL_TESTS)
+
+# On kernels with AddressSanitizer and UBSan, whose runtime must be loaded before Python. Needs GCC.
+fuzz: SANITIZED = TRIPTYCH_KERNEL_FOLDER=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)"
 fuzz: install
-	$(BIN)/python tests/fuzz.py
+	CC=gcc $(BIN)/python kernels/build.py --folder build/sanitized --sanitize
+	$(SANITIZED) $(KERNEL_TESTS)
+	$(SANITIZED) $(BIN)/python tests/fuzz.py $(ARGS)
 
 bench: install
 	$(BIN)/python -m triptych.cli.bench $(ARGS)

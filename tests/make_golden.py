@@ -89,8 +89,8 @@ def more_pictures():
     """For each codec, further pictures and the encoder's options."""
     noise = np.random.default_rng(0).integers(2, size=(16, 16, 3), dtype=np.uint8) * 255
     burst = np.pad(noise, ((32, 0), (32, 16), (0, 0)), constant_values=128)
-    speckled = np.random.default_rng(0).integers(0, 12, (40, 40), np.uint8).repeat(4, 0).repeat(4, 1)
-    speckled[40:44, 40:44], speckled[80:88, 80:88], speckled[96:112, 16:32] = 255, 255, 255
+    speckled = np.random.default_rng(0).integers(0, 4, (12, 12), np.uint8).repeat(16, 0).repeat(16, 1)
+    speckled[-16:, -16:] = 255
     return {
         "slic": {
             "escapes": (burst, {"quality": 100}),
@@ -99,7 +99,7 @@ def more_pictures():
             "colour.own-slic": (scene(70, 100), {"quality": 70}),
         },
         "smoe": {
-            "escapes": (speckled, {"quality": 100}),
+            "escapes": (speckled, {"quality": 100, "profile": "paper"}),
             "tiles": (tiled(1560, 1600)[..., 1], {"effort": 1}),
             "tiles-realtime": (tiled(56, 1600), {"profile": "realtime"}),
             "every-family": (scene(160, 200), {"quality": 65, "effort": 5}),

@@ -37,10 +37,12 @@ def test_imports_point_down_and_no_codec_imports_another():
     for path in SOURCES:
         for parts in imports(path):
             assert parts[0] != "triptych", f"{path} must use a relative import"
-            assert (path.parts[0], parts[0]) != ("formats", "torch"), path
+            assert parts[0] != "torch" or not {"formats", "kernels", "bitstream"} & set(path.parts), path
             assert (path.parts[0], parts[0]) != ("models", "constriction"), path
             if parts[0] == "":
                 assert ORDER.index(parts[1]) >= ORDER.index(path.parts[0]), (path, parts)
+                if "bitstream" in path.parts:
+                    assert not {"encoder", "api"} & set(parts[:-1]), (path, parts)
                 if path.parts[1] in CODECS:
                     assert CODECS & set(parts[2:3]) <= {path.parts[1]}, (path, parts)
 
@@ -59,16 +61,18 @@ def test_shipped_checkpoints_are_trained_small_and_described(entry):
     assert entry.hash in (checkpoints.FOLDER / f"{entry.codec}.md").read_text()
 
 
-def test_help_info_and_smoe_decode_do_not_load_torch(run):
-    for line in ("slic compress photo.png", "smoe encode photo.png", "rawmeta encode photo.dng photo.jpg -e 1"):
-        run(line)
+def test_coding_on_a_cpu_does_not_load_torch(here):
     script = """if True:
         import sys
         from triptych.cli import rawmeta, slic, smoe
-        for program, file in ((rawmeta, "meta.bin"), (slic, "photo.slic"), (smoe, "photo.smoe")):
-            for arguments in (["--help"], ["train", "--help"], ["info", file], ["verify", "--quick", file]):
-                assert not program.main(arguments, standalone_mode=False)
-        assert not smoe.main(["decode", "photo.smoe", "back.png"], standalone_mode=False)
-        assert "torch" not in sys.modules
+        for program, file, lines in (
+            (rawmeta, "meta.bin", ["encode photo.dng photo.jpg -q 20", "decode photo.jpg meta.bin back.dng"]),
+            (rawmeta, "meta.bin", ["encode photo.dng photo.jpg --lossless -f", "verify meta.bin"]),
+            (slic, "photo.slic", ["compress photo.png --bpp 1", "decompress photo.slic back.png"]),
+            (smoe, "photo.smoe", ["encode photo.png", "encode photo.png -e 1 -f", "decode photo.smoe b.png"]),
+        ):
+            for line in (*lines, "--help", "train --help", f"info {file}", f"verify --quick {file}"):
+                assert not program.main(line.split(), standalone_mode=False)
+                assert "torch" not in sys.modules, line
     """
     subprocess.run([sys.executable, "-c", script], check=True)

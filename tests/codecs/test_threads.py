@@ -2,10 +2,14 @@
 
 import multiprocessing
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import threadpoolctl
+from samples import photo, shot
 
+from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.common.threads import in_threads, one_blas_thread
 
 
@@ -65,3 +69,23 @@ def test_overlapping_calls_give_blas_its_threads_back():
         assert counts() <= {1}
         second.__exit__(None, None, None)
         assert counts() == before
+
+
+def test_any_number_of_threads_ours_or_the_users_give_the_same_bytes(monkeypatch):
+    strip, (raw, jpeg) = photo(64, 1700), shot(64, 1100)
+
+    def round_trip(encode, decode):
+        coded = encode()
+        return coded, np.asarray(decode(coded)).tobytes()
+
+    calls = [
+        (lambda: slic.compress(strip), slic.decompress),
+        (lambda: slic.compress(photo(32, 32), effort=4), slic.decompress),
+        (lambda: smoe.encode(strip), smoe.decode),
+        (lambda: rawmeta.encode(raw, jpeg), lambda coded: rawmeta.decode(jpeg, coded).samples),
+        (lambda: rawmeta.encode(raw, jpeg, quality=30), lambda coded: rawmeta.decode(jpeg, coded).samples),
+    ]
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda call: round_trip(*call), [call for call in calls for _ in range(2)]))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert together[::2] == together[1::2] == [round_trip(*call) for call in calls]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -15,11 +16,13 @@ import psutil
 import pytest
 from samples import command, photo, run_process, saved, shot
 
+from triptych.batch import cluster
 from triptych.batch.jobs import Job, Result
 from triptych.batch.trees import output_names
 from triptych.batch.workers import run_locally
 from triptych.codec import rawmeta, smoe
 from triptych.formats.picture_files import read_picture
+from triptych.kernels import sources
 
 #: The lowest effort needs no torch, so workers start quickly.
 QUICK = ["--effort", "1"]
@@ -219,6 +222,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(library, dask, tmp_p
         workers[0].kill()
     assert batch.returncode == 0
     assert contents(out) == expected
+
+
+def test_the_check_of_a_workers_code_covers_the_kernels(tmp_path, monkeypatch):
+    before, copy = cluster._code_hash.__wrapped__(), shutil.copytree(sources.SOURCES, tmp_path / "src")
+    monkeypatch.setattr(sources, "SOURCES", copy)
+    assert cluster._code_hash.__wrapped__() == before
+    (copy / "common/simd.h").write_text("/* another */")
+    assert cluster._code_hash.__wrapped__() != before
 
 
 def test_a_worker_with_another_version_is_refused(dask, fails, here, monkeypatch):

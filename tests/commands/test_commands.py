@@ -10,6 +10,7 @@ import pytest
 import torch
 from samples import photo, run_process, saved, shot
 
+from triptych import kernels
 from triptych.codec import rawmeta
 from triptych.evaluation.metrics import psnr
 from triptych.formats.container import Container, Header
@@ -166,3 +167,5 @@ def test_a_full_disk_leaves_nothing(here):
 @pytest.mark.parametrize("program", ["rawmeta", "slic", "smoe"])
 def test_version(run, program):
     assert "version" in run(f"{program} --version").stdout
+    with kernels.using(path := kernels.available()[-1]):
+        assert f"kernels: {path}" in run(f"{program} info --version").stdout
