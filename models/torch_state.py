@@ -17,28 +17,23 @@ _inside = threading.local()
 _mps_thread = ThreadPoolExecutor(1)
 
 
-def _precision_switches() -> list[tuple[Any, str, object]]:
+def _precision_switches(device: torch.device) -> list[tuple[Any, str, object]]:
     """TF32 and bfloat16 keep too few bits for pixels to agree between devices within one level."""
     backends: Any = torch.backends
+    cuda = device.type == "cuda"
     if not hasattr(backends, "fp32_precision"):
-        return [(owner, "allow_tf32", False) for owner in (backends.cuda.matmul, backends.cudnn)]
-    owners = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
-    return [(owner, "fp32_precision", "ieee") for owner in owners]
-
-
-def _restore(owner: Any, name: str, before: object) -> None:
-    """A precision reads as its parent's while it has none of its own, and should then go on following that."""
-    if name == "fp32_precision":
-        setattr(owner, name, "none")
-    if getattr(owner, name) != before:
-        setattr(owner, name, before)
+        return [(owner, "allow_tf32", False) for owner in (backends.cuda.matmul, backends.cudnn) if cuda]
+    # An unset precision reads as its parent's. Parents are cleared first, so that each is put back as it really was.
+    parents = backends, backends.cudnn if cuda else backends.mkldnn
+    owners = (backends.cuda.matmul, backends.cudnn.conv) if cuda else (backends.mkldnn.matmul, backends.mkldnn.conv)
+    return [(owner, "fp32_precision", "ieee" if owner in owners else "none") for owner in (*parents, *owners)]
 
 
 @contextmanager
 def _plain_state(device: torch.device) -> Iterator[None]:
     with _turn, ExitStack() as stack:
-        for owner, name, value in _precision_switches():
-            stack.callback(_restore, owner, name, getattr(owner, name))
+        for owner, name, value in _precision_switches(device):
+            stack.callback(setattr, owner, name, getattr(owner, name))
             setattr(owner, name, value)
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)

@@ -68,7 +68,7 @@ def test_the_callers_state_neither_leaks_in_nor_changes(name, plain, tmp_path):
     with STATES[name]():
         inside = state()
         assert by_descent(tmp_path) == plain
-        assert with_torch("cpu", state)[0][1:] == ["ieee"] * 4
+        assert with_torch("cuda", state)[0][1:3] == with_torch("cpu", state)[0][3:] == ["ieee", "ieee"]
         assert state() == inside
     assert state() == outside
 
