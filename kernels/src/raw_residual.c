@@ -14,10 +14,10 @@
 #define SCALE_SHIFT (FRACTION_BITS - 2)
 #define SCALE_ORIGIN (7 * ONE + ONE / 8)
 
-/* Samples that are coded together: every second one each way of their level's maps, from `start`. */
+/* Samples that are coded together: every second one each way of their level's grid, from `start`. */
 typedef struct {
     int plane, level, kind;
-    const Maps *maps;
+    const Plane *grid;
     Offset start;
     int64_t rows, columns;
 } Pass;
@@ -29,8 +29,10 @@ typedef struct {
     const ResidualTrace *trace;
     int64_t traced;
     int32_t spreads[QUARTERS];
-    Maps whole, plane;
+    Plane planes[4];
+    /* For the maps of one level above the finest, `level_size` apart. */
     int32_t *level_memory;
+    int64_t level_size;
     Row *hidden[2];
     /* For each sample of a pass. */
     int32_t *mean, *wanted, *centre, *symbols, *values;
@@ -80,16 +82,19 @@ INLINE void keep_predictions(Walk *walk, const Inputs *inputs, Row outputs[2], i
 INLINE void predict_plane(int plane, Walk *walk, const Pass *pass)
 {
     const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0)];
-    const Maps maps = *pass->maps;
+    const View view = view_of(pass->grid, plane, pass->kind);
+    const int64_t row_stride = 2 * pass->grid->shape.stride;
+    const int32_t pass_feature = (2 * (int32_t)least(pass->level, COARSEST_NAMED_LEVEL) + (pass->kind == 0)) * FEATURE_ONE / 2;
     for (int64_t row = 0; row < pass->rows; row++)
         for (int64_t column = 0; column < pass->columns; column += BLOCK) {
-            const int32_t *centre = place_in(&maps, RESIDUAL, 2 * row + pass->start.row, 2 * column + pass->start.column);
+            int64_t place = row * row_stride + column;
             Inputs inputs;
             Row outputs[2];
             int count = 0;
             _Pragma("GCC unroll 1") for (int v = 0; v < BLOCK_VECTORS; v++)
-                count = gather_features(plane, pass->kind, pass->level, walk->model->companding.top, &maps,
-                                        centre + 2 * v * LANES, v, &inputs);
+                count = gather_features(plane, &view, place + v * LANES, walk->model->companding.top, pass_feature, v, &inputs);
+            if (row + 1 < pass->rows)
+                prefetch_view(&view, plane, place + row_stride);
             if (walk->trace)
                 trace_block(walk, &inputs, count, least(BLOCK, pass->columns - column));
             run_perceptron(network, (const Row *)inputs.features, walk->hidden, outputs);
@@ -193,39 +198,38 @@ static void code_lossy(Walk *walk, int64_t count)
 static void record(Walk *walk, const Pass *pass)
 {
     const CompandingTables tables = walk->model->companding;
-    const int64_t count = pass->columns, apart = 4 << pass->level, map_stride = pass->maps->map_stride;
+    const Plane *grid = pass->grid;
+    const int64_t count = pass->columns, apart = 4 << pass->level;
     for (int64_t row = 0; row < pass->rows; row++) {
         const int32_t *values = walk->values + row * count, *mean = walk->mean + row * count;
-        int32_t *residual = place_in(pass->maps, RESIDUAL, 2 * row + pass->start.row, pass->start.column);
-        int32_t *surprise = residual + SURPRISE * map_stride, *base = residual + BASE * map_stride;
-        uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row);
-        for (int64_t first = 0; first < count; first += LANES) {
-            ints value = load_ints(values + first), half = all_ints(1 << (MEMORY_SHIFT - 1));
-            ints own = clamp_ints((value - load_evens(base + 2 * first) + half) >> MEMORY_SHIFT, -MEMORY_LIMIT, MEMORY_LIMIT);
-            ints off = min_ints((abs_ints(value - load_ints(mean + first)) + half) >> MEMORY_SHIFT, all_ints(MEMORY_LIMIT));
-            ints index = clamp_ints(value >> INVERSE_SHIFT, 0, tables.last_sample);
-            for (int64_t lane = 0, lanes = least(LANES, count - first); lane < lanes; lane++) {
-                residual[2 * (first + lane)] = own[lane];
-                surprise[2 * (first + lane)] = off[lane];
-                decoded[(first + lane) * apart] = tables.samples[index[lane]];
-            }
+        int32_t *maps[LASTING_MAPS];
+        for (int map = 0; map < LASTING_MAPS; map++)
+            maps[map] = place_in(grid->maps[map], grid->shape, 2 * row + pass->start.row, pass->start.column);
+        /* What follows in a map may be samples that are not coded yet, and those must stay zero. */
+        for (int64_t at = 0; at < count; at += LANES) {
+            ints value = load_ints(values + at);
+            store_some((float *)maps[RESIDUAL] + at, (floats)remembered(value - load_ints(maps[BASE] + at)), count - at);
+            store_some((float *)maps[SURPRISE] + at, (floats)remembered(abs_ints(value - load_ints(mean + at))), count - at);
         }
+        uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row);
+        for (int64_t at = 0; at < count; at++)
+            decoded[at * apart] = tables.samples[clamp(values[at] >> INVERSE_SHIFT, 0, tables.last_sample)];
     }
-    mirror(pass->maps, RESIDUAL);
-    mirror(pass->maps, SURPRISE);
 }
 
-/* With three colours a pixel, the second plane is the first again. */
+/* With three colours a pixel, the second plane is the first again. Its base must be there already. */
 static void repeat(Walk *walk, const Pass *pass)
 {
+    const Plane *second = &walk->planes[1];
     for (int64_t row = 0; row < pass->rows; row++)
         for (int64_t column = 0; column < pass->columns; column++) {
             int64_t y = 2 * row + pass->start.row, x = 2 * column + pass->start.column;
-            int64_t down = y << (pass->level + 1), across = x << (pass->level + 1);
-            int32_t *residual = place_in(&walk->whole, RESIDUAL, down + 1, across + 1);
-            uint16_t *decoded = walk->tile->decoded + down * walk->tile->stride + across;
-            *residual = remembered(walk->values[row * pass->columns + column] - residual[BASE * walk->whole.map_stride]);
-            residual[SURPRISE * walk->whole.map_stride] = *place_in(pass->maps, SURPRISE, y, x);
+            int32_t *maps[LASTING_MAPS];
+            for (int map = 0; map < LASTING_MAPS; map++)
+                maps[map] = place_in(second->maps[map], second->shape, y << pass->level, x << pass->level);
+            *maps[RESIDUAL] = remembered(all_ints(walk->values[row * pass->columns + column] - *maps[BASE]))[0];
+            *maps[SURPRISE] = *place_in(pass->grid->maps[SURPRISE], pass->grid->shape, y, x);
+            uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row) + column * (4 << pass->level);
             decoded[walk->tile->stride + 1] = *decoded;
         }
 }
@@ -242,136 +246,114 @@ static void code_pass(Walk *walk, const Pass *pass)
 
 /* Planes and levels */
 
-INLINE int32_t base_index(const CompandingTables *tables, int32_t base)
-{
-    return (int32_t)clamp((int64_t)base - tables->lowest_base, 0, tables->last_base);
-}
-
-static void compand_base(Walk *walk)
+/* `Guidance`, on one plane. */
+static void guide_plane(const Walk *walk, int plane)
 {
     const CompandingTables tables = walk->model->companding;
-    for (int64_t row = 0; row < walk->whole.rows; row++) {
-        const int32_t *base = walk->tile->base + row * walk->tile->stride;
-        int32_t *values = place_in(&walk->whole, BASE, row, 0);
-        for (int64_t column = 0, count = walk->whole.columns; column < count; column++)
-            values[column] = tables.base_values[base_index(&tables, base[column])];
-    }
-    mirror(&walk->whole, BASE);
-}
-
-static void begin_plane(Walk *walk, int plane)
-{
-    const CompandingTables tables = walk->model->companding;
-    const Maps maps = walk->plane;
-    if (plane) {
-        mirror(&walk->whole, RESIDUAL);
-        mirror(&walk->whole, SURPRISE);
-    }
-    switch (plane) {
-    case 1: view_earlier(1, walk->whole, maps); break;
-    case 2: view_earlier(2, walk->whole, maps); break;
-    case 3: view_earlier(3, walk->whole, maps);
-    }
-    for (int64_t row = 0; row < maps.rows; row++) {
-        int64_t down = 2 * row + PLANE_SITES[plane].row, first = down * walk->tile->stride + PLANE_SITES[plane].column;
-        const int32_t *base = walk->tile->base + first, *values = place_in(&walk->whole, BASE, down, PLANE_SITES[plane].column);
-        const uint8_t *rgb = walk->tile->guide + 3 * first;
-        int32_t *out = place_in(&maps, RESIDUAL, row, 0);
-        for (int64_t column = 0; column < maps.columns; column += LANES) {
-            store_ints(out + RESIDUAL * maps.map_stride + column, all_ints(0));
-            store_ints(out + SURPRISE * maps.map_stride + column, all_ints(0));
-            store_ints(out + BASE * maps.map_stride + column, load_evens(values + 2 * column));
-        }
-        for (int64_t column = 0; column < maps.columns; column++, rgb += 6) {
-            int64_t peak = most(most(rgb[0], rgb[1]), most(rgb[2], CLIPPED_FROM));
-            out[NOISE * maps.map_stride + column] = tables.base_noise[base_index(&tables, base[2 * column])];
-            out[CLIPPING * maps.map_stride + column] = (int32_t)(peak - CLIPPED_FROM) * (FEATURE_ONE / (255 - CLIPPED_FROM));
-        }
-    }
-}
-
-/* Between the first `count` maps of `coarse` and every `2 ** shift`-th sample of `fine`, from `origin`. */
-INLINE void copy_maps(const Maps *coarse, const Maps *fine, int count, int shift, Offset origin, int back)
-{
-    for (int map = 0; map < count; map++)
-        for (int64_t row = 0; row < coarse->rows; row++) {
-            int32_t *few = place_in(coarse, map, row, 0), *many = place_in(fine, map, (row << shift) + origin.row, origin.column);
-            for (int64_t column = 0, columns = coarse->columns; column < columns; column++)
-                *(back ? many + (column << shift) : few + column) = back ? few[column] : many[column << shift];
+    const Plane own = walk->planes[plane];
+    for (int64_t row = 0; row < own.shape.rows; row++)
+        for (int half = 0; half < 2; half++) {
+            int64_t first = (2 * row + PLANE_SITES[plane].row) * walk->tile->stride + PLANE_SITES[plane].column + 2 * half;
+            const int32_t *base = walk->tile->base + first;
+            const uint8_t *rgb = walk->tile->guide + 3 * first;
+            int32_t *values = place_in(own.maps[BASE], own.shape, row, half), *noise = place_in(own.maps[NOISE], own.shape, row, half);
+            int32_t *clipping = place_in(own.maps[CLIPPING], own.shape, row, half);
+            for (int64_t at = 0, count = (own.shape.columns + 1 - half) / 2; at < count; at++) {
+                int64_t index = clamp((int64_t)base[4 * at] - tables.lowest_base, 0, tables.last_base);
+                int64_t peak = most(most(rgb[12 * at], rgb[12 * at + 1]), most(rgb[12 * at + 2], CLIPPED_FROM));
+                values[at] = tables.base_values[index];
+                noise[at] = tables.base_noise[index];
+                clipping[at] = (int32_t)(peak - CLIPPED_FROM) * (FEATURE_ONE / (255 - CLIPPED_FROM));
+            }
         }
 }
 
 static void code_level(Walk *walk, int plane, int level)
 {
-    static const int SEEN_AROUND[] = {RESIDUAL, SURPRISE, BASE, TOUCHING_RESIDUAL, TOUCHING_BASE, DIAGONAL};
-    Maps maps = walk->plane;
-    if (level) {
-        maps = shaped_maps(walk->level_memory, ((maps.rows - 1) >> level) + 1, ((maps.columns - 1) >> level) + 1);
-        maps.map_stride = shaped_maps(NULL, (walk->plane.rows + 1) / 2, (walk->plane.columns + 1) / 2).map_stride;
-        copy_maps(&maps, &walk->plane, MAP_COUNTS[plane], level, (Offset){0, 0}, 0);
+    const Plane *finest = &walk->planes[plane];
+    Plane grid = *finest;
+    grid.shape = shape_of(((finest->shape.rows - 1) >> level) + 1, ((finest->shape.columns - 1) >> level) + 1);
+    for (int map = 0; level && map < MAP_COUNTS[plane]; map++) {
+        grid.maps[map] = map_in(walk->level_memory + map * walk->level_size, grid.shape);
+        /* Most of the work is at level 1, where a stride that the compiler knows pays. */
+        if (level == 1)
+            copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, 1, 0);
+        else
+            copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, 0);
     }
-    for (size_t at = 0; at < sizeof(SEEN_AROUND) / sizeof(int) && SEEN_AROUND[at] < MAP_COUNTS[plane]; at++)
-        mirror(&maps, SEEN_AROUND[at]);
     for (int kind = 0; kind < 3; kind++) {
         Offset start = STARTS[kind];
-        Pass pass = {plane, level, kind, &maps, start, (maps.rows + 1 - start.row) / 2, (maps.columns + 1 - start.column) / 2};
+        Pass pass = {plane, level, kind, &grid, start, (grid.shape.rows + 1 - start.row) / 2, (grid.shape.columns + 1 - start.column) / 2};
         if (pass.rows && pass.columns) {
             predict(walk, &pass);
             code_pass(walk, &pass);
         }
     }
-    if (level)
-        copy_maps(&maps, &walk->plane, SURPRISE + 1, level, (Offset){0, 0}, 1);
+    for (int map = RESIDUAL; level && map <= SURPRISE; map++)
+        copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, 1);
 }
 
 static void code_plane(Walk *walk, int plane)
 {
-    begin_plane(walk, plane);
-    walk->mean[0] = *place_in(&walk->plane, BASE, 0, 0);
+    const Plane *own = &walk->planes[plane];
+    if (plane)
+        view_earlier(walk->planes, plane);
+    guide_plane(walk, plane);
+    walk->mean[0] = *place_in(own->maps[BASE], own->shape, 0, 0);
     walk->scale_index[0] = FIRST_SCALE;
-    code_pass(walk, &(Pass){.plane = plane, .maps = &walk->plane, .rows = 1, .columns = 1});
+    code_pass(walk, &(Pass){.plane = plane, .grid = own, .rows = 1, .columns = 1});
     int levels = 0;
-    while ((most(walk->plane.rows, walk->plane.columns) - 1) >> levels)
+    while ((most(own->shape.rows, own->shape.columns) - 1) >> levels)
         levels++;
     while (levels--)
         code_level(walk, plane, levels);
-    if (plane < 3)
-        copy_maps(&walk->plane, &walk->whole, SURPRISE + 1, 1, PLANE_SITES[plane], 1);
 }
 
 Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder, const ResidualTrace *trace)
 {
     Walk walk = {.model = model, .tile = tile, .coder = coder, .trace = trace};
-    int64_t rows = tile->rows / 2, columns = tile->columns / 2, widest = 0;
+    int64_t widest = 0;
     for (int head = 0; head < RESIDUAL_HEADS; head++)
         for (int64_t layer = 0; layer < model->heads[head].depth; layer++)
             widest = most(widest, model->heads[head].hidden[layer].outputs);
     for (int quarters = 0; quarters < QUARTERS; quarters++)
         walk.spreads[quarters] = (8 << (quarters / 4 + MEMORY_SHIFT)) / (8 - quarters % 4);
 
-    /* Few large pieces, which the allocator can hand to the next tile as they are. */
-    Scratch scratch = {0};
+    const Shape shape = shape_of(tile->rows / 2, tile->columns / 2), coarser = shape_of((shape.rows + 1) / 2, (shape.columns + 1) / 2);
     int32_t **lists[] = {&walk.mean,   &walk.wanted,  &walk.centre,    &walk.symbols,
                          &walk.values, &walk.steered, &walk.distances, &walk.steered_symbols};
-    int64_t list_count = sizeof(lists) / sizeof(*lists), length = (rows + 1) / 2 * ((columns + 1) / 2) + BLOCK + TRELLIS_SPARE;
-    int64_t plane_size = MAPS * shaped_maps(NULL, rows, columns).map_stride;
-    int64_t level_size = MAPS * shaped_maps(NULL, (rows + 1) / 2, (columns + 1) / 2).map_stride;
-    int32_t *whole = take(&scratch, TILE_MAPS * shaped_maps(NULL, tile->rows, tile->columns).map_stride, sizeof(int32_t));
-    int32_t *memory = take(&scratch, plane_size + level_size + list_count * length, sizeof(int32_t));
+    const int64_t list_count = sizeof(lists) / sizeof(*lists), length = coarser.rows * coarser.columns + BLOCK + TRELLIS_SPARE;
+    /* Each plane has its own lasting maps, and all share the others; but ADJACENT are only views. */
+    const int64_t map_count = 4 * LASTING_MAPS + (MAPS - LASTING_MAPS - NEAR);
+    walk.level_size = map_size(coarser);
+
+    /* In one piece, which the allocator can hand to the next tile as it is. */
+    Scratch scratch = {0};
+    int32_t *memory = take(&scratch, map_count * map_size(shape) + MAPS * walk.level_size + list_count * length, sizeof(int32_t));
     walk.scale_index = take(&scratch, length, 1);
     for (int side = 0; side < 2; side++)
         walk.hidden[side] = take(&scratch, widest / 2, sizeof(Row));
     if (scratch.failed)
         return release(&scratch);
-    walk.whole = shaped_maps(whole, tile->rows, tile->columns);
-    walk.plane = shaped_maps(memory, rows, columns);
-    walk.level_memory = memory + plane_size;
-    for (int64_t list = 0; list < list_count; list++)
-        *lists[list] = walk.level_memory + level_size + list * length;
+    for (int plane = 0; plane < 4; plane++) {
+        walk.planes[plane] = plane ? walk.planes[0] : (Plane){.shape = shape};
+        for (int map = 0; map < (plane ? LASTING_MAPS : MAPS); map++)
+            if (map < ADJACENT || map >= KNIGHT) {
+                walk.planes[plane].maps[map] = map_in(memory, shape);
+                memory += map_size(shape);
+            }
+    }
+    for (int64_t list = 0; list < list_count; list++, memory += length)
+        *lists[list] = memory;
+    walk.level_memory = memory;
 
-    compand_base(&walk);
-    for (int plane = 0; plane < 4; plane++)
+    if (model->repeats_green)
+        guide_plane(&walk, 1);
+    for (int plane = 0; plane < 4; plane++) {
         if (plane != 1 || !model->repeats_green)
             code_plane(&walk, plane);
+        for (int map = 0; map < LASTING_MAPS; map++)
+            mirror_within(walk.planes[plane].maps[map], shape, 2, PLANE_SITES[plane]);
+    }
     return release(&scratch);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../integer.h"
+#include "raw_maps.h"
 #include "raw_perceptron.h"
 
 #define FEATURE_BITS 6
@@ -18,14 +19,9 @@
 #define BASE_SHIFT (MEMORY_SHIFT + 2)
 #define QUARTER_BITS (FEATURE_BITS - 2)
 #define QUARTERS 88
-#define MARGIN 3
 #define NEAR 4
 #define NEIGHBOURS 12
 #define MIRRORED_KIND 2
-
-typedef struct {
-    int row, column;
-} Offset;
 
 static const Offset PLANE_SITES[4] = {{0, 0}, {1, 1}, {0, 1}, {1, 0}};
 static const Offset STARTS[3] = {{1, 1}, {0, 1}, {1, 0}};
@@ -39,111 +35,138 @@ static const Offset AROUND[3][NEIGHBOURS] = {
 #define AXES AROUND[1]
 #define KNIGHTS (AROUND[1] + NEAR)
 
-/* Maps of one shape, each with a margin all round. The first three also exist for the whole tile. */
-enum { RESIDUAL, SURPRISE, BASE, TILE_MAPS };
-enum { NOISE = TILE_MAPS, CLIPPING, OWN_MAPS };
-enum { TOUCHING_RESIDUAL = OWN_MAPS, TOUCHING_BASE, NEAR_SURPRISE, WIDE_SURPRISE, ADJACENT, DIAGONAL = ADJACENT + 5, MAPS };
-static const int MAP_COUNTS[4] = {OWN_MAPS, ADJACENT + 4, ADJACENT + 5, MAPS};
+/* A plane's maps. Later planes read its first three; those from TOUCHING_RESIDUAL on are `_Earlier`. */
+enum { RESIDUAL, SURPRISE, BASE, LASTING_MAPS };
+enum { NOISE = LASTING_MAPS, CLIPPING, OWN_MAPS };
+enum { TOUCHING_RESIDUAL = OWN_MAPS, TOUCHING_BASE, NEAR_SURPRISE, WIDE_SURPRISE, ADJACENT };
+enum { KNIGHT = ADJACENT + NEAR, DIAGONAL, MAPS };
+static const int MAP_COUNTS[4] = {OWN_MAPS, KNIGHT, DIAGONAL, MAPS};
 
 typedef struct {
-    int32_t *first;
-    int64_t rows, columns, stride, map_stride;
-} Maps;
+    Shape shape;
+    Map maps[MAPS];
+} Plane;
 
-/* Lanes past the end of a row work on whatever follows it, which is always in range, and their results are dropped. */
-INLINE Maps shaped_maps(int32_t *memory, int64_t rows, int64_t columns)
+/* Views of one kind of map, from the sites at these offsets in the tile. */
+INLINE void around_in_tile(const Plane planes[4], int plane, int map, const Offset *offsets, int count, Map *views)
 {
-    int64_t stride = round_up(columns + 2 * MARGIN, 32) + 16; /* Odd cache lines keep rows from sharing their sets. */
-    int64_t size = round_up((rows + 2 * MARGIN) * stride + 2 * BLOCK + MARGIN, 1024) + 80;
-    return (Maps){memory ? memory + MARGIN * stride + MARGIN : NULL, rows, columns, stride, size};
-}
-
-INLINE int32_t *place_in(const Maps *maps, int map, int64_t row, int64_t column)
-{
-    return maps->first + map * maps->map_stride + row * maps->stride + column;
-}
-
-INLINE int64_t reflected(int64_t index, int64_t length)
-{
-    while (length > 1 && (index < 0 || index >= length))
-        index = index < 0 ? -index : 2 * (length - 1) - index;
-    return length > 1 ? index : 0;
-}
-
-static void mirror(const Maps *maps, int map)
-{
-    for (int64_t out = 1; out <= MARGIN; out++) {
-        int64_t last = maps->columns - 1 + out, left = reflected(-out, maps->columns), right = reflected(last, maps->columns);
-        for (int64_t row = 0; row < maps->rows; row++) {
-            int32_t *values = place_in(maps, map, row, 0);
-            values[-out] = values[left];
-            values[last] = values[right];
-        }
-    }
-    for (int64_t out = 0; out < 2 * MARGIN; out++) {
-        int64_t row = out < MARGIN ? -1 - out : maps->rows + out - MARGIN;
-        memcpy(place_in(maps, map, row, -MARGIN), place_in(maps, map, reflected(row, maps->rows), -MARGIN),
-               (size_t)(maps->columns + 2 * MARGIN) * sizeof(int32_t));
+    static const int PLANE_AT[2][2] = {{0, 2}, {3, 1}};
+    for (int at = 0; at < count; at++) {
+        int row = PLANE_SITES[plane].row + offsets[at].row, column = PLANE_SITES[plane].column + offsets[at].column;
+        views[at] = shifted(planes[PLANE_AT[row & 1][column & 1]].maps[map], planes->shape, row >> 1, column >> 1);
     }
 }
 
-INLINE int32_t remembered(int32_t value)
+static void mean_in_tile(Plane planes[4], int plane, int out, int map, const Offset *offsets)
 {
-    return (int32_t)clamp((value + (1 << (MEMORY_SHIFT - 1))) >> MEMORY_SHIFT, -MEMORY_LIMIT, MEMORY_LIMIT);
+    Map views[NEAR];
+    around_in_tile(planes, plane, map, offsets, NEAR, views);
+    mean_of_maps(planes[plane].maps[out], planes->shape, views, NEAR, map == BASE ? BASE_SHIFT : 0);
 }
 
-INLINE ints seen_from(const int32_t *centre, int64_t stride, Offset offset)
+static void smooth(const Plane *plane, int out, int map, Offset along)
 {
-    return load_evens(centre + offset.row * stride + offset.column);
-}
-
-/* Of 4 or 8 neighbours, each shifted first. */
-INLINE ints mean_around(const int32_t *centre, int64_t stride, const Offset *offsets, int count, int shift)
-{
-    ints sum = {0};
-    UNROLLED for (int at = 0; at < count; at++)
-        sum += seen_from(centre, stride, offsets[at]) >> shift;
-    return sum >> (count == 8 ? 3 : 2);
-}
-
-static void smooth(const Maps *maps, int from, int to, int64_t apart)
-{
-    mirror(maps, from);
-    for (int64_t row = 0; row < maps->rows; row++) {
-        const int32_t *restrict values = place_in(maps, from, row, 0);
-        int32_t *restrict out = place_in(maps, to, row, 0);
-        for (int64_t at = 0, count = maps->columns; at < count; at++)
-            out[at] = (values[at - 2 * apart] + values[at - apart] + values[at + apart] + values[at + 2 * apart]) >> 2;
+    Map views[4];
+    mirror(plane->maps[map], plane->shape);
+    for (int at = 0; at < 4; at++) {
+        int far = at < 2 ? at - 2 : at - 1;
+        views[at] = shifted(plane->maps[map], plane->shape, far * along.row, far * along.column);
     }
+    mean_of_maps(plane->maps[out], plane->shape, views, 4, 0);
 }
 
-/* `_Earlier`: fills a plane's maps with what the planes before it show. The tile's maps must be mirrored. */
-INLINE void view_earlier(int plane, Maps tile, Maps maps)
+/* Fills a plane's maps with what the planes before it show. Theirs must be mirrored as parts of the tile. */
+static void view_earlier(Plane planes[4], int plane)
 {
     const Offset *touching = plane == 1 ? DIAGONALS : AXES;
-    for (int64_t row = 0; row < maps.rows; row++)
-        for (int64_t column = 0; column < maps.columns; column += LANES) {
-            const int32_t *residual = place_in(&tile, RESIDUAL, 2 * row + PLANE_SITES[plane].row, 2 * column + PLANE_SITES[plane].column);
-            const int32_t *surprise = residual + SURPRISE * tile.map_stride, *base = residual + BASE * tile.map_stride;
-            ints sum = {0}, near = mean_around(surprise, tile.stride, touching, NEAR, 0);
-            UNROLLED for (int at = 0; at < NEAR; at++) {
-                ints adjacent = seen_from(residual, tile.stride, touching[at]);
-                store_ints(place_in(&maps, ADJACENT + at, row, column), adjacent);
-                sum += adjacent;
-            }
-            store_ints(place_in(&maps, TOUCHING_RESIDUAL, row, column), sum >> 2);
-            store_ints(place_in(&maps, TOUCHING_BASE, row, column), mean_around(base, tile.stride, touching, NEAR, BASE_SHIFT));
-            if (plane > 1)
-                store_ints(place_in(&maps, ADJACENT + NEAR, row, column), mean_around(residual, tile.stride, KNIGHTS, 8, 0));
-            if (plane == 3) {
-                store_ints(place_in(&maps, DIAGONAL, row, column), mean_around(residual, tile.stride, DIAGONALS, NEAR, 0));
-                near = (near + mean_around(surprise, tile.stride, DIAGONALS, NEAR, 0)) >> 1;
-            }
-            store_ints(place_in(&maps, NEAR_SURPRISE, row, column), near);
+    Plane *own = &planes[plane];
+    mean_in_tile(planes, plane, NEAR_SURPRISE, SURPRISE, touching);
+    if (plane == 3) {
+        mean_in_tile(planes, plane, WIDE_SURPRISE, SURPRISE, DIAGONALS);
+        mean_of_maps(own->maps[NEAR_SURPRISE], own->shape, own->maps + NEAR_SURPRISE, 2, 0);
+        mean_in_tile(planes, plane, DIAGONAL, RESIDUAL, DIAGONALS);
+    }
+    /* NOISE is filled later, and can hold the half-way result until then. */
+    smooth(own, NOISE, NEAR_SURPRISE, (Offset){1, 0});
+    smooth(own, WIDE_SURPRISE, NOISE, (Offset){0, 1});
+    around_in_tile(planes, plane, RESIDUAL, touching, NEAR, own->maps + ADJACENT);
+    mean_in_tile(planes, plane, TOUCHING_RESIDUAL, RESIDUAL, touching);
+    mean_in_tile(planes, plane, TOUCHING_BASE, BASE, touching);
+    if (plane > 1) {
+        Map views[NEIGHBOURS - NEAR];
+        around_in_tile(planes, plane, RESIDUAL, KNIGHTS, NEIGHBOURS - NEAR, views);
+        mean_of_maps(own->maps[KNIGHT], own->shape, views, NEIGHBOURS - NEAR, 0);
+    }
+}
+
+/* `_View`: what the first sample of a pass sees in each map, at its own place and around it. */
+typedef struct {
+    const int32_t *centre[MAPS], *residuals[NEIGHBOURS], *surprises[NEIGHBOURS];
+    const int32_t *bases[NEAR], *touching_residuals[NEAR], *touching_bases[NEAR], *diagonals[NEAR];
+} View;
+
+/* It also mirrors the maps that it looks around in. */
+static View view_of(const Plane *level, int plane, int kind)
+{
+    static const int ADJACENT_ORDERS[3][NEAR] = {{0, 1, 2, 3}, {0, 1, 3, 2}, {2, 3, 0, 1}};
+    const int *order = ADJACENT_ORDERS[kind != MIRRORED_KIND ? 0 : plane == 1 ? 1 : 2];
+    const Offset start = STARTS[kind];
+    View view = {0};
+    for (int map = 0; map < MAP_COUNTS[plane]; map++) {
+        int from = map >= ADJACENT && map < KNIGHT ? ADJACENT + order[map - ADJACENT] : map;
+        view.centre[map] = place_in(level->maps[from], level->shape, start.row, start.column);
+    }
+    const struct {
+        int map, count;
+        const int32_t **places;
+    } groups[] = {
+        {RESIDUAL, NEIGHBOURS, view.residuals},     {SURPRISE, NEIGHBOURS, view.surprises},
+        {BASE, NEAR, view.bases},                   {TOUCHING_RESIDUAL, NEAR, view.touching_residuals},
+        {TOUCHING_BASE, NEAR, view.touching_bases}, {DIAGONAL, NEAR, view.diagonals},
+    };
+    for (size_t group = 0; group < sizeof(groups) / sizeof(*groups) && groups[group].map < MAP_COUNTS[plane]; group++) {
+        Map map = level->maps[groups[group].map];
+        /* Only the first two change from pass to pass, and a level of one row or column has no first pass. */
+        if (kind == 0 || groups[group].map <= SURPRISE || least(level->shape.rows, level->shape.columns) == 1)
+            mirror(map, level->shape);
+        for (int at = 0; at < groups[group].count; at++)
+            groups[group].places[at] = place_in(map, level->shape, start.row + AROUND[kind][at].row, start.column + AROUND[kind][at].column);
+    }
+    return view;
+}
+
+/* A row of a map is too short for the processor to see it coming. This asks for the rows that are new at `place`. */
+INLINE void prefetch_view(const View *view, int plane, int64_t place)
+{
+    static const int LOWEST_NEIGHBOURS[] = {1, 7, 9, 11};
+    const int count = MAP_COUNTS[plane];
+    UNROLLED for (int map = 0; map < count; map++) __builtin_prefetch(view->centre[map] + place);
+    UNROLLED for (int at = 0; at < NEAR; at++) {
+        __builtin_prefetch(view->residuals[LOWEST_NEIGHBOURS[at]] + place);
+        __builtin_prefetch(view->surprises[LOWEST_NEIGHBOURS[at]] + place);
+    }
+    UNROLLED for (int at = 1; at < NEAR; at += 2) {
+        __builtin_prefetch(view->bases[at] + place);
+        if (plane) {
+            __builtin_prefetch(view->touching_residuals[at] + place);
+            __builtin_prefetch(view->touching_bases[at] + place);
         }
-    /* The plane's own surprises are not there yet, so their map can hold the half-way result. */
-    smooth(&maps, NEAR_SURPRISE, SURPRISE, maps.stride);
-    smooth(&maps, SURPRISE, WIDE_SURPRISE, 1);
+        if (plane == 3)
+            __builtin_prefetch(view->diagonals[at] + place);
+    }
+}
+
+/* Of 4 or 8. */
+INLINE ints mean_at(const int32_t *const *maps, int count, int64_t place)
+{
+    ints sum = {0};
+    UNROLLED for (int at = 0; at < count; at++) sum += load_ints(maps[at] + place);
+    return sum >> __builtin_ctz((unsigned)count);
+}
+
+INLINE ints remembered(ints values)
+{
+    return clamp_ints((values + (1 << (MEMORY_SHIFT - 1))) >> MEMORY_SHIFT, -MEMORY_LIMIT, MEMORY_LIMIT);
 }
 
 /* `fixed_point.log2` with FEATURE_BITS: a float's bits, read as an integer, are just that. */
@@ -156,43 +179,33 @@ typedef struct {
 
 INLINE ints log_spread_of(ints quarters) { return (quarters << QUARTER_BITS) - MEMORY_BITS * FEATURE_ONE; }
 
-/* Vector `v` of a block, whose first sample is at `centre` in the first of its level's maps. Gives the count. */
-INLINE int gather_features(int plane, int kind, int level, int32_t top, const Maps *maps, const int32_t *centre, int v,
-                           Inputs *inputs)
+/* Vector `v` of a block, which lies `place` after the first sample of its pass. Gives the count of features. */
+INLINE int gather_features(int plane, const View *view, int64_t place, int32_t top, int32_t pass_feature, int v, Inputs *inputs)
 {
-    static const int ADJACENT_ORDERS[3][NEAR] = {{0, 1, 2, 3}, {0, 1, 3, 2}, {2, 3, 0, 1}};
-    const int64_t stride = maps->stride, apart = maps->map_stride;
-    const Offset *around = AROUND[kind];
+#define AT(map) load_ints((map) + place)
     ints features[MOST_FEATURES + 1], sizes[4], roughness = {0};
+    ints expected = mean_at(view->residuals, NEAR, place), base = AT(view->centre[BASE]);
     int count = 0, size_count = 0;
 
-    UNROLLED for (int at = 0; at < NEIGHBOURS; at++) features[count++] = seen_from(centre, stride, around[at]);
-    ints expected = (features[0] + features[1] + features[2] + features[3]) >> 2, base = load_evens(centre + BASE * apart);
-    UNROLLED for (int at = 0; at < NEIGHBOURS; at++) roughness += abs_ints(features[at] -= expected);
+    UNROLLED for (int at = 0; at < NEIGHBOURS; at++) roughness += abs_ints(features[count++] = AT(view->residuals[at]) - expected);
     features[count++] = expected;
-    UNROLLED for (int at = 0; at < NEAR; at++)
-        features[count++] = (seen_from(centre + BASE * apart, stride, around[at]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
-    sizes[size_count++] = mean_around(centre + SURPRISE * apart, stride, around, NEAR, 0);
-    sizes[size_count++] = mean_around(centre + SURPRISE * apart, stride, around + NEAR, NEIGHBOURS - NEAR, 0);
-
+    UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = (AT(view->bases[at]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
+    sizes[size_count++] = mean_at(view->surprises, NEAR, place);
+    sizes[size_count++] = mean_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
     if (plane) {
-        const int *order = ADJACENT_ORDERS[kind != MIRRORED_KIND ? 0 : plane == 1 ? 1 : 2];
-        const int32_t *residual = centre + TOUCHING_RESIDUAL * apart, *bases = centre + TOUCHING_BASE * apart;
-        ints touching = load_evens(residual);
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = seen_from(residual, stride, around[at]) - touching;
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = load_evens(centre + (ADJACENT + order[at]) * apart) - touching;
+        ints touching = AT(view->centre[TOUCHING_RESIDUAL]);
+        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->touching_residuals[at]) - touching;
+        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->centre[ADJACENT + at]) - touching;
         if (plane > 1)
-            features[count++] = load_evens(centre + (ADJACENT + NEAR) * apart) - touching;
+            features[count++] = AT(view->centre[KNIGHT]) - touching;
         features[count++] = expected - touching;
-        features[count++] = mean_around(bases, stride, around, NEAR, 0) - load_evens(bases);
+        features[count++] = mean_at(view->touching_bases, NEAR, place) - AT(view->centre[TOUCHING_BASE]);
         features[count++] = touching;
-        sizes[size_count++] = load_evens(centre + NEAR_SURPRISE * apart);
-        sizes[size_count++] = load_evens(centre + WIDE_SURPRISE * apart);
+        sizes[size_count++] = AT(view->centre[NEAR_SURPRISE]);
+        sizes[size_count++] = AT(view->centre[WIDE_SURPRISE]);
     }
-    if (plane == 3) {
-        const int32_t *diagonal = centre + DIAGONAL * apart;
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = seen_from(diagonal, stride, around[at]) - load_evens(diagonal);
-    }
+    if (plane == 3)
+        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->diagonals[at]) - AT(view->centre[DIAGONAL]);
     ints reference = base + expected * (1 << MEMORY_SHIFT);
     features[count++] = (top - reference) >> MEMORY_SHIFT;
 
@@ -203,14 +216,15 @@ INLINE int gather_features(int plane, int kind, int level, int32_t top, const Ma
         features[at] = rounded_product(features[at], gain, -FEATURE_LIMIT, FEATURE_LIMIT);
     UNROLLED for (int at = 0; at < size_count; at++)
         features[count++] = clamp_ints(feature_log2(sizes[at] + MIN_SPREAD / 2) - (quarters << QUARTER_BITS), -LOG_LIMIT, LOG_LIMIT);
-    features[count++] = clamp_ints((load_evens(centre + NOISE * apart) >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
+    features[count++] = clamp_ints((AT(view->centre[NOISE]) >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
     features[count++] = log_spread >> 1;
-    features[count++] = load_evens(centre + CLIPPING * apart);
-    features[count++] = all_ints((2 * (int32_t)least(level, COARSEST_NAMED_LEVEL) + (kind == 0)) * FEATURE_ONE / 2);
+    features[count++] = AT(view->centre[CLIPPING]);
+    features[count++] = all_ints(pass_feature);
     features[count] = all_ints(0);
 
     UNROLLED for (int at = 0; at < count; at += 2) inputs->features[at / 2][v] = pair_of(features[at], features[at + 1]);
     inputs->reference[v] = reference;
     inputs->quarters[v] = quarters;
     return count;
+#undef AT
 }
