@@ -13,6 +13,7 @@ from ...common.tiling import Window
 from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.residual import ResidualLayer
 from ..bitstream.residual_network import HEAD_FIT_BITS, HEAD_FIT_LIMIT, HEADS, head_of
+from .least_squares import weighted_gram
 from .residual_coding import trace_residual
 from .scene import Scene
 
@@ -61,8 +62,7 @@ class _Rows:
         scale_score = (edges / 2 - 1 / scale / np.expm1(1 / scale)).clip(max=10) * np.float32(np.log(2))
         improved = weights.copy()
         for own, score in zip(improved.T, (mean_score, scale_score), strict=True):
-            scaled = self.inputs * score
-            information = (scaled @ scaled.T).astype(np.float64) + _RIDGE * np.eye(len(own))
+            information = weighted_gram(self.inputs, score) + _RIDGE * np.eye(len(own))
             own += np.linalg.solve(information, self.inputs @ score - _RIDGE * own)
         return improved
 

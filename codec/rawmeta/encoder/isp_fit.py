@@ -12,6 +12,7 @@ from ..bitstream.chebyshev import Field
 from ..bitstream.isp import ColourMap, InverseIsp
 from ..bitstream.mosaic import Sensor
 from .chebyshev_fit import design
+from .least_squares import weighted_gram
 
 _MAX_POINTS = 120_000
 _ROUNDS = 3
@@ -22,19 +23,6 @@ _SHADING_LIMIT = 4 << isp.SHADING_BITS
 _WORTHWHILE = 0.03
 #: Weights grow towards the shadows as the noise falls, down to this share of white.
 _DARK = 0.02
-#: So many points at a time stay in the cache.
-_CHUNK = 2048
-
-
-def _normal_equations(terms: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """From terms (k, n): the Gram matrix of the terms and then the target, (k + 1, k + 1)."""
-    root, total = np.sqrt(weight), np.zeros((len(terms) + 1,) * 2)
-    for start in range(0, len(target), _CHUNK):
-        own = slice(start, start + _CHUNK)
-        scaled = np.vstack([terms[:, own], target[own]])
-        scaled *= root[own]
-        total += scaled @ scaled.T
-    return total
 
 
 def _solve(sums: np.ndarray, limit: int) -> np.ndarray:
@@ -59,21 +47,21 @@ class _Sites:
     flat: np.ndarray
 
     def colour_equations(self) -> np.ndarray:
-        return _normal_equations(
-            self.colour_terms, self.target / self.gain - self.sharpening, self.weight * self.gain**2
+        return weighted_gram(
+            self.colour_terms, np.sqrt(self.weight) * self.gain, self.target / self.gain - self.sharpening
         )
 
     def fit_filter(self, colour_map: ColourMap) -> np.ndarray:
         planes = colour_map(self.patches)
         own, bright = planes[..., self.colour], isp.brightness(planes)
         taps = np.vstack([own[1:] - own[0], bright[1:] - bright[0]]) / (1 << isp.FILTER_BITS)
-        sums = _normal_equations(taps, self.target / self.gain - own[0], self.weight * self.gain**2)
+        sums = weighted_gram(taps, np.sqrt(self.weight) * self.gain, self.target / self.gain - own[0])
         self.sharpening = (weights := _solve(sums, isp.FILTER_LIMIT)) @ taps
         self.flat = own[0] + self.sharpening
         return weights
 
     def shading_equations(self) -> np.ndarray:
-        return _normal_equations(self.shading_terms * self.flat, self.target - self.flat, self.weight)
+        return weighted_gram(self.shading_terms * self.flat, np.sqrt(self.weight), self.target - self.flat)
 
     def error(self, gain: np.ndarray | float) -> float:
         return float(self.weight @ (self.target - self.flat * gain) ** 2)

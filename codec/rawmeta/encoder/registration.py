@@ -5,21 +5,28 @@ polynomial of rising degree on finer and finer pictures. Both work on local cont
 curves, colour and shading leave nearly alone.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 from PIL import Image
 
 from ...common.threads import in_threads
+from ...common.tiling import spans
 from ..bitstream.chebyshev import MAX_DEGREE, term_orders
 from ..bitstream.mosaic import Sensor
 from ..bitstream.warp import SUBPIXELS, TURNS, Warp, turn
 from .chebyshev_fit import design, rounded_field
+from .least_squares import weighted_gram
 
 _THUMBNAIL = 96
-_FINEST = 1600
+#: About the longest side at which the two are compared, and to which the guide is first reduced.
+_FINEST, _FINEST_GUIDE = 1600, 3200
+_STRIP_ROWS = 32
 _MIN_SIDE = 48
-_MAX_POINTS = 24_000
+_MAX_POINTS, _POINTS_AT_ONCE = 24_000, 8192
 _STEPS = 5
 _CONFIDENT = 0.55
 #: Under this correlation of local contrast, the two pictures have nothing to do with each other.
@@ -65,14 +72,38 @@ def _local_contrast(plane: np.ndarray) -> np.ndarray:
     return detail / np.sqrt(energy + 0.3 * energy.mean() + 1e-12)
 
 
+def _reduced(luma_of: Callable[[slice], np.ndarray], height: int, factor: int, period: int = 1) -> np.ndarray:
+    """Means of squares of `factor` a side, without a remainder at the far edges. `luma_of` gives rows, a strip at a time."""
+
+    def strip(rows: slice) -> np.ndarray:
+        luma = luma_of(rows)
+        down = reduce(np.add, (luma[offset::factor, : luma.shape[1] // factor * factor] for offset in range(factor)))
+        return reduce(np.add, (down[:, offset::factor] for offset in range(factor))) / np.float32(factor**2)
+
+    multiple = math.lcm(factor, period)
+    return np.vstack(
+        in_threads(strip, spans(height // factor * factor, multiple * -(-_STRIP_ROWS // multiple), multiple))
+    )
+
+
 def _sensor_luma(mosaic: np.ndarray, sensor: Sensor, factor: int) -> np.ndarray:
     """Grey, white-balanced and roughly gamma-coded, `factor` times smaller."""
-    rows, columns = sensor.pattern.shape
-    balanced = np.empty(mosaic.shape, np.float32)
+    (rows, columns), means = sensor.pattern.shape, np.empty(sensor.pattern.shape, np.float32)
     for row, column in np.ndindex(rows, columns):
-        site = mosaic[row::rows, column::columns] - np.float32(sensor.black_level)
-        np.divide(site, max(site[::4].mean(), 1), out=balanced[row::rows, column::columns])
-    return np.sqrt(np.asarray(Image.fromarray(balanced).reduce(factor)).clip(0) + 0.01)
+        means[row, column] = max(mosaic[row :: 8 * rows, column::columns].mean() - sensor.black_level, 1)
+    gains = 1 / means[:, np.arange(mosaic.shape[1]) % columns]
+
+    def balanced(span: slice) -> np.ndarray:
+        light = np.subtract(mosaic[span], sensor.black_level, dtype=np.float32)
+        for row, gain in enumerate(gains):
+            light[row::rows] *= gain
+        return light
+
+    return np.sqrt(_reduced(balanced, len(mosaic), factor, rows).clip(0) + 0.01)
+
+
+def _guide_luma(guide: np.ndarray, factor: int) -> np.ndarray:
+    return _reduced(lambda rows: np.asarray(Image.fromarray(guide[rows]).convert("L"), np.float32), len(guide), factor)
 
 
 def _search(sensor: np.ndarray, sensor_factor: int, guide: np.ndarray, guide_factor: int) -> _Start:
@@ -100,68 +131,82 @@ def _search(sensor: np.ndarray, sensor_factor: int, guide: np.ndarray, guide_fac
     def ratios(way: int) -> np.ndarray:
         return np.array(turn(guide, way).shape) * guide_factor / sensor_size
 
-    likely = [
-        attempt(way, scale)
-        for way in range(TURNS)
-        for scale in (np.ones(2), np.full(2, ratios(way).max()), ratios(way))
-    ]
-    best = max(likely, key=lambda start: start.score)
-    if best.score < _CONFIDENT:
-        others = [attempt(way, np.full(2, ratios(way).max() / share)) for way in range(TURNS) for share in _COVERAGES]
-        best = max([best, *others], key=lambda start: start.score)
-    return best
+    def likely(way: int) -> list[_Start]:
+        return [attempt(way, scale) for scale in (np.ones(2), np.full(2, ratios(way).max()), ratios(way))]
+
+    def others(way: int) -> list[_Start]:
+        return [attempt(way, np.full(2, ratios(way).max() / share)) for share in _COVERAGES]
+
+    starts = [start for found in in_threads(likely, range(TURNS)) for start in found]
+    if max(start.score for start in starts) < _CONFIDENT:
+        starts += [start for found in in_threads(others, range(TURNS)) for start in found]
+    return max(starts, key=lambda start: start.score)
 
 
 def _sample(planes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(height, width, k) at (n, 2), bilinear; and which positions lie inside."""
-    limit = np.array(planes.shape[:2]) - 1.001
-    inside = ((positions >= 0) & (positions <= limit)).all(1)
-    whole, part = np.divmod(positions.clip(0, limit), 1)
-    (y, x), (lower, right) = whole.astype(int).T, part.T[..., None]
-    flat, corners = planes.reshape(-1, planes.shape[2]), (row * planes.shape[1] + x for row in (y, y + 1))
-    top, bottom = (flat.take(corner, 0) * (1 - right) + flat.take(corner + 1, 0) * right for corner in corners)
-    return top * (1 - lower) + bottom * lower, inside
+    """(k, height, width) at (2, n), bilinear: (k, n); and which positions lie inside."""
+    clipped = np.minimum(np.maximum(positions, 0), np.array(planes.shape[1:])[:, None] - 1.001)
+    (y, x), (lower, right) = (whole := clipped.astype(np.intp)), (clipped - whole).astype(np.float32)
+    flat, above = planes.reshape(len(planes), -1), y * planes.shape[2] + x
+    top, bottom = (
+        flat.take(left, 1) * (1 - right) + flat.take(left + 1, 1) * right for left in (above, above + planes.shape[2])
+    )
+    return top * (1 - lower) + bottom * lower, (clipped == positions).all(0)
 
 
 class _Level:
-    """Both pictures at one resolution, and the sensor positions at which they are compared."""
+    """Both pictures' local contrast at one resolution, and the sensor positions at which they are compared."""
 
     def __init__(
         self, sensor: np.ndarray, step: float, guide: np.ndarray, guide_step: np.ndarray, shape: tuple[int, int]
     ) -> None:
-        sensor, guide = _local_contrast(sensor), _local_contrast(guide)
         every = max(1, int(np.sqrt(sensor.size / _MAX_POINTS)))
         grid = np.mgrid[1 : len(sensor) - 1 : every, 1 : sensor.shape[1] - 1 : every].reshape(2, -1)
         self.values = sensor[tuple(grid)]
-        self.points = (grid.T + 0.5) * step - 0.5
-        self.terms = design(self.points[:, 0], self.points[:, 1], shape, MAX_DEGREE).T
-        self.planes = np.stack([guide, *np.gradient(guide)], 2)
+        self.points = (grid + 0.5) * step - 0.5
+        self.terms = design(*self.points.astype(np.float32), shape, MAX_DEGREE)
+        self.planes = np.stack([guide, *np.gradient(guide)])
         self.guide_step = guide_step
 
-    def _look(self, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        positions = self.points + self.terms[:, : len(displacement)] @ displacement
-        return _sample(self.planes, (positions + 0.5) / self.guide_step - 0.5)
+    def shifts(self, displacement: np.ndarray, own: slice = slice(None)) -> np.ndarray:
+        """(2, n). `displacement` is (terms, 2), in guide pixels."""
+        return displacement.T.astype(np.float32) @ self.terms[: len(displacement), own]
+
+    def _look(self, displacement: np.ndarray, own: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        positions = self.points[:, own] + self.shifts(displacement, own)
+        return _sample(self.planes, (positions + 0.5) / self.guide_step[:, None] - 0.5)
 
     def correlation(self, displacement: np.ndarray) -> float:
         seen, inside = self._look(displacement)
-        first, second = seen[inside, 0], self.values[inside]
+        first, second = seen[0, inside].astype(np.float64), self.values[inside].astype(np.float64)
         return float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-12))
 
+    def _normal_equations(self, displacement: np.ndarray) -> np.ndarray:
+        """The Gram matrix of the Jacobian's rows and then the error. Large errors count for less."""
+        shares = spans(len(self.values), _POINTS_AT_ONCE)
+        looks = in_threads(partial(self._look, displacement), shares)
+        error = self.values - np.concatenate([seen[0] for seen, _ in looks])
+        weight = np.concatenate([inside for _, inside in looks]) / np.sqrt(
+            1 + error**2 / (2 * np.mean(error**2) + 1e-12)
+        )
+
+        def gram(index: int) -> np.ndarray:
+            own, (_, down, across) = shares[index], looks[index][0]
+            terms = self.terms[: len(displacement), own]
+            return weighted_gram(np.vstack([terms * down, terms * across]), weight[own], error[own])
+
+        return np.sum(in_threads(gram, range(len(shares))), 0)
+
     def refine(self, displacement: np.ndarray, degree: int) -> np.ndarray:
-        """`displacement` is (terms, 2), in guide pixels."""
         order = np.add(*term_orders(degree))
         displacement = np.pad(displacement, ((0, len(order) - len(displacement)), (0, 0)))
-        terms = self.terms[:, : len(order)]
         # Where there is no detail to hold them, the higher terms should stay at zero.
         stiffness = np.diag(np.tile(0.02 * np.maximum(order - 1, 0) ** 2 + 1e-6, 2))
         for _ in range(_STEPS):
-            seen, inside = self._look(displacement)
-            error = self.values - seen[:, 0]
-            weight = inside / np.sqrt(1 + error**2 / (2 * np.mean(error**2) + 1e-12))
-            jacobian = np.hstack([terms * (weight * seen[:, 1 + axis])[:, None] for axis in range(2)])
+            sums = self._normal_equations(displacement)
             current = (displacement / self.guide_step).T.ravel()
-            gradient = jacobian.T @ (weight * error) - stiffness @ (current * np.tile(order > 1, 2))
-            change = np.linalg.solve(jacobian.T @ jacobian + stiffness, gradient).reshape(2, -1).T
+            gradient = sums[:-1, -1] - stiffness @ (current * np.tile(order > 1, 2))
+            change = np.linalg.solve(sums[:-1, :-1] + stiffness, gradient).reshape(2, -1).T
             displacement = displacement + change.clip(-2, 2) * self.guide_step
         return displacement
 
@@ -180,33 +225,28 @@ def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registrat
     shape = sensor.shape
     if min(*shape, *guide.shape[:2]) < _MIN_SIDE:
         return Registration(_warp(0, _affine(np.divide(guide.shape[:2], shape), np.zeros(2), shape), 1), 1.0)
-    sensor_factor = 2 * -(-max(shape) // (2 * _FINEST))
-    guide_factor = max(1, max(guide.shape) // (2 * _FINEST))
-    sensor_luma = _sensor_luma(mosaic, sensor, sensor_factor)
-    guide_luma = np.asarray(Image.fromarray(guide).convert("L").reduce(guide_factor), np.float32)
+    sensor_factor = min(2 * -(-max(shape) // (2 * _FINEST)), *shape)
+    guide_factor = min(max(1, round(max(guide.shape) / _FINEST_GUIDE)), *guide.shape[:2])
+    sensor_luma, guide_luma = _sensor_luma(mosaic, sensor, sensor_factor), _guide_luma(guide, guide_factor)
     start = _search(sensor_luma, sensor_factor, guide_luma, guide_factor)
-    guide_luma = np.ascontiguousarray(turn(guide_luma, start.way))
-
-    displacement, degree = _affine(start.scale, start.offset, shape), 1
     octaves = max(0, int(np.log2(max(sensor_luma.shape) / _THUMBNAIL)))
 
-    def level_at(factor: float) -> _Level | None:
-        step = factor * sensor_factor
-        own, seen = _resize(sensor_luma, factor), _resize(guide_luma, step * start.scale / guide_factor)
-        return _Level(own, step, seen, step * start.scale, shape) if min(*own.shape, *seen.shape) >= 4 else None
+    def pyramid(job: tuple[np.ndarray, np.ndarray | float]) -> list[np.ndarray]:
+        """From coarse to fine."""
+        luma = _resize(*job)
+        return [_local_contrast(_resize(luma, 1 << octave) if octave else luma) for octave in range(octaves, -1, -1)]
 
-    for index, found in enumerate(in_threads(level_at, 2.0 ** np.arange(octaves, -1, -1))):
-        if found is None:
+    finest = (sensor_luma, 1.0), (turn(guide_luma, start.way), sensor_factor * start.scale / guide_factor)
+    displacement, degree = _affine(start.scale, start.offset, shape), 1
+    for index, (own, seen) in enumerate(zip(*in_threads(pyramid, finest), strict=True)):
+        if min(*own.shape, *seen.shape) < 4:
             return Registration(_warp(start.way, displacement, degree), float(start.score))
-        level = found
-        degree = min(1 + 2 * index, MAX_DEGREE)
+        step, degree = sensor_factor << (octaves - index), min(1 + 2 * index, MAX_DEGREE)
+        level = _Level(own, step, seen, step * start.scale, shape)
         displacement = level.refine(displacement, degree)
 
     # A rendering by a raw developer lies exactly on the sensor, and any interpolation would blur it.
-    fitted, shift = (
-        level.correlation(displacement),
-        np.rint(np.median(level.terms[:, : len(displacement)] @ displacement, 0)),
-    )
+    fitted, shift = level.correlation(displacement), np.rint(np.median(level.shifts(displacement), 1))
     if (exact := level.correlation(shift[None])) > fitted - 0.02 * (1 - fitted) - 0.002:
         return Registration(Warp.shift(start.way, *shift.astype(int).tolist()), exact)
     return Registration(_warp(start.way, displacement, degree), fitted)
