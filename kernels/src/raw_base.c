@@ -66,15 +66,28 @@ Status warp_rows(const WarpJob *shared, int64_t first, int64_t end, uint8_t *war
 
 typedef int32_t Colours __attribute__((vector_size(4 * COLOURS), aligned(4), may_alias));
 
+INLINE Colours sum_of_tables(const int32_t *tables, const uint8_t *rgb)
+{
+    const Colours *entries = (const Colours *)tables;
+    return entries[(rgb[0] << 8) | rgb[1]] + entries[(1 << 16) | (rgb[1] << 8) | rgb[2]] + entries[(2 << 16) | (rgb[2] << 8) | rgb[0]];
+}
+
+void map_pixels(const int32_t *tables, const uint8_t *rgb, int64_t count, int32_t *planes)
+{
+    for (int64_t at = 0; at < count; at++)
+        ((Colours *)planes)[at] = sum_of_tables(tables, rgb + 3 * at);
+    for (int64_t at = 0; at < COLOURS * count; at++)
+        planes[at] = planes[at] < -PLANE_LIMIT ? -PLANE_LIMIT : planes[at] > PLANE_LIMIT ? PLANE_LIMIT : planes[at];
+}
+
 /* One row of the guide -> a row of each colour and of brightness, `stride` apart, with the edges repeated. */
 static void map_colours(const IspJob *job, int64_t row, Colours *restrict pixels, int32_t *restrict planes, int64_t stride)
 {
-    const Colours *tables = (const Colours *)job->tables;
+    const int32_t *tables = job->tables;
     const uint8_t *rgb = job->guide + 3 * clamp(row, 0, job->rows - 1) * job->columns;
     const int64_t columns = job->columns;
     for (int64_t column = 0; column < columns; column++, rgb += 3)
-        pixels[REACH + column] = tables[(rgb[0] << 8) | rgb[1]] + tables[(1 << 16) | (rgb[1] << 8) | rgb[2]] +
-                                 tables[(2 << 16) | (rgb[2] << 8) | rgb[0]];
+        pixels[REACH + column] = sum_of_tables(tables, rgb);
     for (int out = 0; out < REACH; out++) {
         pixels[out] = pixels[REACH];
         pixels[REACH + columns + out] = pixels[REACH + columns - 1];

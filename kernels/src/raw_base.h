@@ -19,6 +19,9 @@ typedef struct {
 
 KERNEL Status warp_rows(const WarpJob *job, int64_t first, int64_t end, uint8_t *warped);
 
+/* `isp.ColourMap`: `count` pixels -> their four colours. */
+KERNEL void map_pixels(const int32_t *tables, const uint8_t *rgb, int64_t count, int32_t *planes);
+
 #define ISP_TAPS 13
 /* The widest pattern. What repeats with it is given for ISP_SITES columns, so that a vector can start at any site. */
 #define ISP_PERIOD 8

@@ -8,7 +8,6 @@
 #define MAX_STEPS (1 << 17)
 #define TRELLIS_SCALE 19
 #define TRELLIS_SAMPLES 256
-#define INVERSE_SHIFT 5
 #define CLIPPED_FROM 239
 /* `scale_index` of a log scale: quarter octaves from 2 ** -7, rounded. */
 #define SCALE_SHIFT (FRACTION_BITS - 2)
@@ -213,7 +212,7 @@ static void record(Walk *walk, const Pass *pass)
         }
         uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row);
         for (int64_t at = 0; at < count; at++)
-            decoded[at * apart] = tables.samples[clamp(values[at] >> INVERSE_SHIFT, 0, tables.last_sample)];
+            decoded[at * apart] = tables.samples[clamp(values[at] >> tables.sample_shift, 0, tables.last_sample)];
     }
 }
 

@@ -22,7 +22,7 @@ typedef struct {
 
 /* The tables of `companding.Companding`, and their last indices. */
 typedef struct {
-    int32_t lossless, top, lowest_base, last_base, highest, last_sample;
+    int32_t lossless, top, lowest_base, last_base, highest, sample_shift, last_sample;
     const int32_t *base_values, *values;
     const int16_t *base_noise;
     const uint16_t *samples;

@@ -53,3 +53,5 @@ def test_the_inverse_isp_equals_the_reference(build, shape, period, extreme):
     )
     guide = rng.integers(256, size=(*sensor.shape, 3), dtype=np.uint8)
     assert np.array_equal(inverse.apply(guide, sensor), on_reference(inverse.apply, guide, sensor))
+    colour_map = isp.ColourMap(inverse.colour)
+    assert np.array_equal(colour_map(guide), on_reference(colour_map, guide))

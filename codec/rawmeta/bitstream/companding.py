@@ -20,7 +20,7 @@ _STEP_BITS = 8
 _GUARD_BITS = 8
 _MAX_SHOT, _MAX_READ = 1 << 34, (1 << 42) - 1
 #: Coarse enough to keep the way back a small table, and fine enough not to matter.
-INVERSE_SHIFT = 5
+_INVERSE_SHIFT = 5
 #: Over twice any error, so that clipped samples stay clipped, and the others not.
 _CLIPPING_GAP = 2 * ONE + ONE // 8
 
@@ -138,10 +138,14 @@ class Companding:
         table[self._samples] = self._values
         return table
 
+    @property
+    def sample_shift(self) -> int:
+        return FRACTION_BITS if self.lossless else _INVERSE_SHIFT
+
     @cached_property
     def sample_table(self) -> np.ndarray:
-        """By `value >> INVERSE_SHIFT`: the nearest sample that occurs."""
-        middles = (np.arange((self.top >> INVERSE_SHIFT) + 2) << INVERSE_SHIFT) + (1 << (INVERSE_SHIFT - 1))
+        """By `value >> sample_shift`: the nearest sample that occurs."""
+        middles = (np.arange((self.top >> self.sample_shift) + 2) << self.sample_shift) + (1 << (_INVERSE_SHIFT - 1))
         return self._samples[np.searchsorted(self._values[:-1] + self._values[1:], 2 * middles)].astype(np.uint16)
 
     def is_coarse(self, values: np.ndarray) -> np.ndarray:
@@ -156,4 +160,4 @@ class Companding:
         return self.value_table.take(samples)
 
     def to_samples(self, values: np.ndarray) -> np.ndarray:
-        return self.sample_table.take(values >> INVERSE_SHIFT, mode="clip")
+        return self.sample_table.take(values >> self.sample_shift, mode="clip")

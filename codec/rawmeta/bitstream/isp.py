@@ -88,6 +88,11 @@ class ColourMap:
 
     def __call__(self, rgb: np.ndarray) -> np.ndarray:
         """(..., 3) -> (..., 4): what a site of each colour would hold."""
+        if library := kernels.active():
+            assert rgb.shape[-1] == 3
+            planes = np.empty((*rgb.shape[:-1], MAX_COLOURS), np.int32)
+            library.map_pixels(self.tables, np.ascontiguousarray(rgb), rgb.size // 3, planes)
+            return planes
         first, second, third = (
             table.take(index, 0) for table, index in zip(self.tables, pair_indices(rgb), strict=True)
         )

@@ -11,10 +11,19 @@ from functools import cached_property
 import numpy as np
 
 from ....formats.raws.image import RawImage
+from ...common.threads import in_threads
+from ...common.tiling import spans
 
 # With three colours, the second green repeats the first and is never coded.
 _SPREAD = {3: np.array([[1, 0], [2, 1]], np.uint8), 4: np.array([[1, 0], [2, 3]], np.uint8)}
 MAX_COLOURS = 4
+_STRIP_ROWS = 256
+
+
+def _copy(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """On every core: a large picture's new memory takes longer to get than to fill."""
+    in_threads(lambda rows: np.copyto(target[rows], source[rows]), spans(len(source), _STRIP_ROWS))
+    return target
 
 
 @dataclass(frozen=True)
@@ -75,12 +84,20 @@ class Sensor:
 
     def to_mosaic(self, samples: np.ndarray) -> np.ndarray:
         if self.channels > 1:
-            return samples[:, :, self.pattern].swapaxes(1, 2).reshape(self.shape)
-        after = self.shape[0] - self.height, self.shape[1] - self.width - self.lead
-        return np.pad(samples, ((0, after[0]), (self.lead, after[1])), mode="reflect")
+            return np.ascontiguousarray(samples[:, :, self.pattern].swapaxes(1, 2).reshape(self.shape))
+        if samples.shape == self.shape:
+            return np.ascontiguousarray(samples)
+        mosaic, lead, end = np.empty(self.shape, samples.dtype), self.lead, self.lead + self.width
+        _copy(samples, mosaic[: self.height, lead:end])
+        # What is added mirrors the samples about their edge.
+        mosaic[: self.height, :lead] = samples[:, min(1, self.width - 1), None]
+        mosaic[: self.height, end:] = samples[:, max(self.width - 2, 0), None]
+        mosaic[self.height :] = mosaic[max(self.height - 2, 0)]
+        return mosaic
 
     def from_mosaic(self, mosaic: np.ndarray) -> np.ndarray:
         if self.channels > 1:
             sites = [np.argwhere(self.pattern == colour)[0] for colour in range(self.channels)]
             return np.stack([mosaic[row::2, column::2] for row, column in sites], 2)
-        return np.ascontiguousarray(mosaic[: self.height, self.lead : self.lead + self.width])
+        visible = mosaic[: self.height, self.lead : self.lead + self.width]
+        return visible if visible.flags.c_contiguous else _copy(visible, np.empty(visible.shape, mosaic.dtype))

@@ -52,6 +52,7 @@ def _tables(library: Library, companding: Companding) -> Struct:
         lowest_base=int(sensor.fine(sensor.lowest)),
         last_base=len(base_values) - 1,
         highest=sensor.highest,
+        sample_shift=companding.sample_shift,
         last_sample=len(companding.sample_table) - 1,
         base_values=base_values,
         values=companding.value_table,

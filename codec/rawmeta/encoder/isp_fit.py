@@ -54,7 +54,8 @@ class _Sites:
     def fit_filter(self, colour_map: ColourMap) -> np.ndarray:
         planes = colour_map(self.patches)
         own, bright = planes[..., self.colour], isp.brightness(planes)
-        taps = np.vstack([own[1:] - own[0], bright[1:] - bright[0]]) / (1 << isp.FILTER_BITS)
+        taps = np.vstack([own[1:] - own[0], bright[1:] - bright[0]], dtype=np.float64)
+        taps /= 1 << isp.FILTER_BITS
         sums = weighted_gram(taps, np.sqrt(self.weight) * self.gain, self.target / self.gain - own[0])
         self.sharpening = (weights := _solve(sums, isp.FILTER_LIMIT)) @ taps
         self.flat = own[0] + self.sharpening

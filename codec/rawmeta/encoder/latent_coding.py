@@ -28,7 +28,7 @@ from .scene import Coded, Scene
 #: Bits per sample that the latent pays to avoid an error of one step.
 LAMBDA = 6.0
 #: An analysis and an output filter serve for steps within this many doublings of their own.
-_REUSE = 0.15
+_REUSE = 0.25
 _SYMBOL_LIMIT = 1 << 11
 
 

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ....formats.raws.image import RawImage
 from ....models.rawmeta.settings import DEAD_ZONE
 from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, MIN_EFFORT
+from ...common.threads import in_threads
 from ..bitstream import sidecar
 from ..bitstream.companding import LOSSLESS, Companding
 from ..bitstream.guide import Guide
@@ -25,7 +27,7 @@ from ..networks import latent_device
 from .base_fit import fit_base, typical_residual
 from .head_fit import fit_heads
 from .latent_coding import LAMBDA, LatentCoder
-from .noise import estimate_noise
+from .noise import Noise, estimate_noise
 from .residual_coding import NEAREST, encode_residual
 from .scene import Coded, Scene
 from .value_map import find_value_map
@@ -84,8 +86,13 @@ class Photograph:
         self.raw, self._checkpoint, self._device = raw, checkpoint, device
         self.sensor = sensor = Sensor.of(raw)
         mosaic = sensor.to_mosaic(raw.samples)
-        layer, warped, base = fit_base(mosaic, sensor, guide.pixels)
-        self.scene, self.noise = Scene(mosaic, base, warped), estimate_noise(mosaic, sensor)
+        fits: list[Callable[[], Any]] = [
+            partial(fit_base, mosaic, sensor, guide.pixels),
+            partial(estimate_noise, mosaic, sensor),
+        ]
+        (layer, warped, base), noise = in_threads(lambda fit: fit(), fits)
+        self.scene = Scene(mosaic, base, warped)
+        self.noise: Noise = noise
         #: By effort, with the quality that they were made at.
         self._head_fits: dict[int, tuple[float, list[np.ndarray | None]]] = {}
         self._common = [

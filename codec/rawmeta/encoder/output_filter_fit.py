@@ -28,7 +28,7 @@ def products(layer: LatentLayer, values: np.ndarray, mosaic: np.ndarray, guided:
         errors, total = (wanted - strip.planes[own]) / step, np.zeros(())
         for rows, inputs in output_filter_inputs(strip, step, own):
             inputs = inputs.reshape(-1, inputs.shape[2])
-            total = total + np.hstack([inputs.T @ inputs, inputs.T @ errors[rows].reshape(-1, PLANES)])
+            total = total + np.hstack([inputs.T @ inputs, (errors[rows].reshape(-1, PLANES).T @ inputs).T])
         return total
 
     return np.nan_to_num(np.sum(layer.by_strips(values, of_strip, guided), 0))

@@ -73,7 +73,7 @@ def _local_contrast(plane: np.ndarray) -> np.ndarray:
 
 
 def _reduced(luma_of: Callable[[slice], np.ndarray], height: int, factor: int, period: int = 1) -> np.ndarray:
-    """Means of squares of `factor` a side, without a remainder at the far edges. `luma_of` gives rows, a strip at a time."""
+    """`factor` times smaller, without a remainder at the far edges. Strips of rows start with the `period`."""
 
     def strip(rows: slice) -> np.ndarray:
         luma = luma_of(rows)
