@@ -164,7 +164,8 @@ class _Level:
         grid = np.mgrid[1 : len(sensor) - 1 : every, 1 : sensor.shape[1] - 1 : every].reshape(2, -1)
         self.values = sensor[tuple(grid)]
         self.points = (grid + 0.5) * step - 0.5
-        self.terms = design(*self.points.astype(np.float32), shape, MAX_DEGREE)
+        rows, columns = self.points.astype(np.float32)
+        self.terms = design(rows, columns, shape, MAX_DEGREE)
         self.planes = np.stack([guide, *np.gradient(guide)])
         self.guide_step = guide_step
 
