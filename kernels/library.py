@@ -11,6 +11,7 @@ _C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double", np.dt
     np.dtype(name): f"{name}_t" for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
 }
 _CACHE_LINE = 64
+_NUMBERS = (int, float)
 
 
 def aligned(count: int, kind: DTypeLike) -> np.ndarray:
@@ -37,6 +38,7 @@ class Library:
     def __init__(self, path: str, ffi: Any, file: Path) -> None:
         self.path, self.ffi, self._library = path, ffi, ffi.dlopen(str(file))
         self._pointers = {kind: ffi.typeof(f"{name} *") for kind, name in _C_TYPES.items()}
+        self._structs: dict[str, tuple[Any, dict[str, Any]]] = {}
 
     def pointer(self, array: np.ndarray) -> Any:
         """To the first element of any view, for a kernel that is given its strides. The caller keeps it alive."""
@@ -47,7 +49,9 @@ class Library:
             own = self._pointers.get(value.dtype)
             if not value.flags.c_contiguous or own is None or (own is not kind and kind.cname != "void *"):
                 raise TypeError(f"a contiguous array for {kind.cname} is needed, not {value.dtype} by {value.strides}")
-            return self.ffi.cast(own, self.ffi.from_buffer(value))
+            return self.ffi.from_buffer(own, value)
+        if isinstance(value, _NUMBERS):
+            return value
         if isinstance(value, Struct):
             return value.pointer if kind.kind == "pointer" else value.pointer[0]
         if kind.kind == "array":
@@ -56,9 +60,12 @@ class Library:
 
     def struct(self, name: str, /, **fields: Any) -> Struct:
         """Fields that are not given are zero. A field that is a C array takes a list."""
-        kinds = {field: about.type for field, about in self.ffi.typeof(name).fields}
+        if name not in self._structs:
+            kinds = {field: about.type for field, about in self.ffi.typeof(name).fields}
+            self._structs[name] = self.ffi.typeof(f"{name} *"), kinds
+        pointer, kinds = self._structs[name]
         values = {field: self._to_c(value, kinds[field]) for field, value in fields.items()}
-        return Struct(self.ffi.new(f"{name} *", values), fields)
+        return Struct(self.ffi.new(pointer, values), fields)
 
     def _wrapped(self, function: Any) -> Callable[..., Any]:
         signature = self.ffi.typeof(function)

@@ -182,9 +182,16 @@ INLINE doubles widened(const int32_t *from)
 
 INLINE float sum_floats(floats x)
 {
-    UNROLLED for (int half = LANES / 2; half; half /= 2)
-        UNROLLED for (int lane = 0; lane < half; lane++) x[lane] += x[lane + half];
-    return x[0];
+    typedef float four __attribute__((vector_size(16)));
+    union {
+        floats whole;
+        four parts[LANES / 4];
+    } split = {x};
+    UNROLLED for (int half = LANES / 8; half; half /= 2)
+        UNROLLED for (int part = 0; part < half; part++) split.parts[part] += split.parts[part + half];
+    four last = split.parts[0];
+    last += (four){last[2], last[3], last[2], last[3]};
+    return last[0] + last[1];
 }
 
 /* Within 4e-7 of the true value, relatively, for `x` from -87 to 87; beyond that, as at those ends. */
