@@ -14,14 +14,14 @@ from ..codec.entropy import Coder, Decoder, Encoder
 from ..codec.entropy.adaptive import code_flags, code_signed
 from ..codec.smoe.api import encode_picture
 from ..codec.smoe.bitstream.symbols import grid_shape
-from ..codec.smoe.encoder.blocking import cut_blocks
+from ..codec.smoe.encoder.blocking import Cells, cut_blocks
 from ..codec.smoe.encoder.profiles import Profile
 from ..formats.container import Chunk, Container, Header
 from ..formats.errors import TriptychError
 from ..formats.picture import Picture
 from ..models.smoe import mixture
-from ..models.smoe.network import BOTTLENECK, SmoeNetwork
-from ..models.smoe.settings import BLOCK, SmoeSettings
+from ..models.smoe.network import SmoeNetwork
+from ..models.smoe.settings import BLOCK, BOTTLENECK, SmoeSettings
 from ..models.weights import ready
 from .curves import Table
 from .metrics import psnr, ssim
@@ -34,7 +34,7 @@ _TIMINGS = 5
 
 
 def _blocks(pixels: np.ndarray) -> np.ndarray:
-    return cut_blocks(pixels, BLOCK, BLOCK).reshape(-1, BLOCK, BLOCK)
+    return cut_blocks(pixels, BLOCK, BLOCK).whole()
 
 
 def _picture(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -111,8 +111,8 @@ class Baselines:
     def by_descent(self, pixels: np.ndarray, bpp: float) -> tuple[int, np.ndarray]:
         """A file of the paper profile, with the centres that descent found."""
 
-        def propose(blocks: np.ndarray, steps: int) -> np.ndarray:
-            return np.stack([self._centres[_key(block)] for block in blocks])
+        def propose(cells: Cells, which: np.ndarray, steps: int) -> np.ndarray:
+            return np.stack([self._centres[_key(block)] for block in cells.whole(which)])
 
         data = encode_picture(Picture(pixels), Profile("paper", DEFAULT_EFFORT, propose), Target(bpp=bpp))
         return len(data), smoe.decode(data).pixels

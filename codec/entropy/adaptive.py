@@ -1,10 +1,11 @@
 """Symbols whose statistics no network predicts: each context's table is named in the stream, or learned from it.
 
 As in `ans`, each function serves both directions, and a decoder passes None for the values.
+`kernels/src/smoe_syntax.c` has twins of those that smoe uses.
 """
 
 from collections.abc import Sequence
-from math import asin, isqrt, sin
+from math import isqrt
 
 import numpy as np
 
@@ -17,13 +18,10 @@ _FLAGGED = 2
 _SCALE_STRIDE, _LEAST_SCALE = 2, 16
 
 
-def _part(values: np.ndarray | None, where: np.ndarray) -> np.ndarray | None:
-    return None if values is None else values[where]
-
-
-def _flag_choice(ones: float, count: int, choices: int) -> int:
-    position = 0.5 - sin(asin(1 - 2 * ones / max(count, 1)) / 3)  # The inverse of the bank's smooth step.
-    return min(int(position * choices), choices - 1)
+def _flag_choice(ones: int, count: int, choices: int) -> int:
+    """The last of `choices` equal parts of the bank that begins at or below this share of ones."""
+    starts = np.arange(1, choices)
+    return int(np.count_nonzero(starts**2 * (3 * choices - 2 * starts) * count <= ones * choices**3))
 
 
 def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
@@ -34,7 +32,8 @@ def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> n
     choices = np.array([min(max(isqrt(count), 1), FLAG_TABLE_COUNT) for count in counts])
     choice = None
     if flags is not None:
-        choice = np.array([*map(_flag_choice, np.bincount(context, flags).tolist(), counts, choices.tolist())])
+        ones = np.bincount(context, flags).astype(np.int64)
+        choice = np.array([*map(_flag_choice, ones.tolist(), counts, choices.tolist())])
     table = (2 * coder.uniform(choices, choice) + 1) * (FLAG_TABLE_COUNT // 2) // choices
     return coder.flags(table[context], flags)
 
@@ -54,13 +53,11 @@ class RunningFlags:
         return flags
 
 
-def code_classes(coder: Coder, sizes: Sequence[int], context: np.ndarray, values: np.ndarray | None) -> np.ndarray:
-    """Whole numbers (n,) from consecutive classes of these sizes: the class in unary, then the place in it."""
-    starts, kind, passed = np.cumsum([0, *sizes]), np.zeros(len(context), np.intp), np.arange(len(context))
+def code_classes(coder: Coder, sizes: Sequence[int], count: int, values: np.ndarray | None) -> np.ndarray:
+    """`count` whole numbers from consecutive classes of these sizes: the class in unary, then the place in it."""
+    starts, kind, passed = np.cumsum([0, *sizes]), np.zeros(count, np.intp), np.arange(count)
     for start in starts[1:-1]:
-        if not len(passed):
-            break
-        passed = passed[code_flags(coder, context[passed], None if values is None else values[passed] >= start)]
+        passed = passed[code_flags(coder, np.zeros_like(passed), None if values is None else values[passed] >= start)]
         kind[passed] += 1
     return starts[kind] + coder.uniform(np.array(sizes)[kind], None if values is None else values - starts[kind])
 
@@ -84,14 +81,15 @@ def code_signed(coder: Coder, context: np.ndarray, values: np.ndarray | None) ->
         passed = passed[code_flags(coder, context[passed], None if values is None else abs(values[passed]) >= least)]
         result[passed] = least
     small = np.flatnonzero((result > 0) & (result < _FLAGGED))
-    negative = _part(None if values is None else values < 0, small)
+    negative = None if values is None else values[small] < 0
     result[small] *= 1 - 2 * coder.uniform(np.full(len(small), 2), negative)
     if len(passed):
-        large = _part(values, passed)
+        large = None if values is None else values[passed]
         tail = _code_tail(coder, context[passed], None if large is None else large - _gap(large))
         result[passed] = tail + _gap(tail)
     return result
 
 
 def _gap(values: np.ndarray) -> np.ndarray:
+    """What closes the hole that the flagged values leave around zero."""
     return np.where(values < 0, 1 - _FLAGGED, _FLAGGED)

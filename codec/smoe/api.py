@@ -1,6 +1,8 @@
-"""Pictures to `.smoe` bytes, and back."""
+"""Pictures to `.smoe` bytes, and back.
 
-import numpy as np
+pixels -> planes -> blocks, by one of the profiles -> symbols -> tile streams -> container
+pixels <- colour <- post-filter <- render <- blocks <- symbols <- tile streams <- container
+"""
 
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start
 from ...formats.errors import TriptychError, about
@@ -10,13 +12,15 @@ from ...formats.picture import Picture
 from ...formats.picture_files import PictureSource, read_picture
 from ..common import picture_chunks
 from ..common.chunks import SMOE_FRAME, SMOE_TILE, SMOE_VIDEO
-from ..common.rate_control import DEFAULT_EFFORT, Target, fit_size, warn_if_over
-from ..common.threads import in_threads
+from ..common.rate_control import DEFAULT_EFFORT, Target, warn_if_over
+from ..common.threads import one_blas_thread
 from ..common.weights import CheckpointPath
 from .bitstream.blocks import Blocks
-from .bitstream.colour import to_pixels, to_planes
-from .bitstream.planes import Plane, read_frame, resized, scaled_shape
-from .encoder.profiles import DEFAULT_QUALITY, SCALE, FrameFitter, Profile
+from .bitstream.planes import Plane, read_frame
+from .bitstream.reconstruction import reconstruct, scaled_alpha, scaled_shape
+from .encoder.profiles import DEFAULT_QUALITY, CodedFrame, FrameFitter, Profile
+from .encoder.sizing import fit_budget, scale_for
+from .encoder.source import planes_of
 
 
 def encode(
@@ -38,21 +42,23 @@ def encode(
     XMP and text. `origin` is stored as it is; batches know their own outputs by it.
     """
     target, picture = Target(quality, bpp, effort=effort), read_picture(source, max_pixels)
-    chosen = Profile.load(profile, effort, checkpoint, device)
+    chosen = Profile.load(profile, effort, checkpoint, device, picture.width * picture.height)
     return encode_picture(picture.stripped() if strip else picture, chosen, target, origin)
 
 
+@one_blas_thread()
 def encode_picture(picture: Picture, profile: Profile, target: Target, origin: bytes = b"") -> bytes:
-    fitter, header = FrameFitter(profile, to_planes(picture.pixels)), picture_chunks.picture_header("smoe", picture)
+    fitter, header = FrameFitter(profile, planes_of(picture.pixels)), picture_chunks.picture_header("smoe", picture)
     side = picture_chunks.side_chunks(picture) + origin_chunks(origin)
 
-    def attempt(quality: float) -> bytes:
-        return Container(header, side + fitter.fit(quality).chunks).to_bytes()
+    def file(coded: CodedFrame) -> bytes:
+        return Container(header, side + coded.chunks).to_bytes()
 
     if target.bpp is None:
-        return attempt(DEFAULT_QUALITY if target.quality is None else target.quality)
+        return file(fitter.fit(DEFAULT_QUALITY if target.quality is None else target.quality))
     budget = target.budget(picture.width * picture.height)
-    data = fit_size(attempt, len, budget, SCALE)
+    scale = scale_for(picture.pixels, profile, budget - len(Container(header, side).to_bytes()))
+    data = file(fit_budget(fitter, lambda coded: len(file(coded)), budget, scale))
     warn_if_over(len(data), budget)
     return data
 
@@ -69,11 +75,12 @@ def _read_still(source: Source, max_pixels: int) -> Container:
     return container
 
 
-def _planes(container: Container) -> list[Plane]:
+def _read_planes(container: Container) -> list[Plane]:
     header = container.header
     return read_frame(container, [(header.height, header.width)] * header.channels)
 
 
+@one_blas_thread()
 def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) -> Picture:
     """Decode a `.smoe` file's path or bytes. `scale` samples the model at that many times the picture's size."""
     with about(source):
@@ -81,14 +88,11 @@ def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) 
         header, kind = container.header, picture_chunks.sample_type(container.header)
         shape = scaled_shape((header.height, header.width), scale, max_pixels)
         alpha, metadata = picture_chunks.read_side(container)
-        if alpha is not None and alpha.shape != shape:
-            alpha = np.rint(resized(alpha, shape)).clip(0, np.iinfo(kind).max).astype(kind)
-        return Picture(
-            to_pixels(in_threads(lambda plane: plane.draw(shape), _planes(container)), kind), alpha, metadata
-        )
+        pixels = reconstruct(_read_planes(container), shape, kind)
+        return Picture(pixels, scaled_alpha(alpha, shape), metadata)
 
 
 def parameters(source: Source, *, max_pixels: int = MAX_PIXELS) -> list[Blocks]:
     """The model in a `.smoe` file, as arrays: of grey, or of Y, Cb and Cr."""
     with about(source):
-        return [plane.blocks for plane in _planes(_read_still(source, max_pixels))]
+        return [plane.joined() for plane in _read_planes(_read_still(source, max_pixels))]

@@ -12,11 +12,13 @@ from ...formats.fields import FieldReader
 from ...formats.limits import MAX_PIXELS
 from ...formats.y4m import Frame, VideoFormat, check_tags
 from ..common.chunks import SMOE_END, SMOE_FRAME, SMOE_FRAME_TAGS, SMOE_TILE, SMOE_VIDEO
-from ..common.rate_control import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target, fit_size
+from ..common.rate_control import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target
+from ..common.threads import in_threads, one_blas_thread
 from ..common.weights import CheckpointPath
-from .bitstream.colour import to_samples
-from .bitstream.planes import Plane, read_frame, scaled_shape
+from .bitstream.planes import Plane, read_frame
+from .bitstream.reconstruction import reconstruct, scaled_shape
 from .encoder.profiles import DEFAULT_QUALITY, SCALE, CodedFrame, FrameFitter, Profile
+from .encoder.sizing import fit_budget
 
 _END = segment_bytes([Chunk(SMOE_END, b"")])
 
@@ -45,7 +47,7 @@ class StreamEncoder:
     ) -> None:
         check_range("the key interval", key_interval, 1, 1 << 30)
         self._video, self._target, self._key_interval = video, Target(quality, bpp, effort=effort), key_interval
-        self._profile = Profile.load(profile, effort, checkpoint, device)
+        self._profile = Profile.load(profile, effort, checkpoint, device, video.width * video.height)
         self.header = Container(_header(video), [Chunk(SMOE_VIDEO, video.tags)]).to_bytes()
         self.frames = 0
         self._last: CodedFrame | None = None
@@ -53,6 +55,7 @@ class StreamEncoder:
         self._spent = len(self.header) + len(_END)
         self._warned = False
 
+    @one_blas_thread()
     def encode(self, frame: Frame) -> bytes:
         if [(plane.shape, plane.dtype) for plane in frame.planes] != [
             (shape, np.uint8) for shape in self._video.shapes
@@ -72,9 +75,7 @@ class StreamEncoder:
         else:
             budget = max(target.budget((place + 1) * self._video.width * self._video.height) - self._spent, 1)
             scale = dataclasses.replace(SCALE, start=self._last.quality) if self._last else SCALE
-            coded = fit_size(
-                lambda quality: fitter.fit(quality, previous), lambda each: len(segment(each)), budget, scale
-            )
+            coded = fit_budget(fitter, lambda each: len(segment(each)), budget, scale, previous)
             if len(segment(coded)) > budget and not self._warned:
                 self._warned = True
                 warn(f"even at its smallest, frame {self.frames + 1} passes the ceiling")
@@ -111,6 +112,6 @@ class StreamDecoder:
         planes: list[Plane] = []
         for segment in self.segments():
             planes = read_frame(segment, self._coded.shapes, planes)
-            drawn = (plane.draw(shape) for plane, shape in zip(planes, self.video.shapes, strict=True))
             tags = check_tags(segment.optional(SMOE_FRAME_TAGS) or b"")
-            yield Frame(tuple(to_samples(plane, np.dtype(np.uint8)) for plane in drawn), tags)
+            pairs = zip(planes, self.video.shapes, strict=True)
+            yield Frame(tuple(in_threads(lambda pair: reconstruct(pair[:1], pair[1], np.uint8), pairs)), tags)

@@ -9,11 +9,7 @@ from torch.nn import functional
 
 from ...formats.checkpoint import Checkpoint
 from ..weights import to_checkpoint
-from .settings import BLOCK, KERNELS, SmoeSettings
-
-BOTTLENECK = 3 * KERNELS
-#: The side of the blocks that a normalising network really looks at: four kernels draw nothing finer.
-COARSE_BLOCK = BLOCK // 2
+from .settings import KERNELS, LEAST_VARIANCE, SmoeSettings
 
 
 def _dense(widths: list[int]) -> list[nn.Module]:
@@ -53,9 +49,7 @@ class SmoeNetwork(nn.Module):
     def __init__(self, settings: SmoeSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.side = COARSE_BLOCK if settings.normalise else BLOCK
-        filters = [1, *settings.filters]
-        widths = [filters[-1] * self.side**2, *settings.dense, BOTTLENECK]
+        self.side, filters, widths = settings.side, settings.channels, settings.widths
         self.encoder = nn.Sequential(*_convolutions(filters), nn.Flatten(), *_dense(widths))
         if settings.autoencoder:
             unflatten = nn.Unflatten(1, (filters[-1], self.side, self.side))
@@ -82,7 +76,7 @@ class SmoeNetwork(nn.Module):
         detail = pixels - mean
         squares = detail * detail
         contrast = torch.copysign(
-            (squares.mean(1, keepdim=True) + 1e-6).sqrt(), (squares * detail).sum(1, keepdim=True)
+            (squares.mean(1, keepdim=True) + LEAST_VARIANCE).sqrt(), (squares * detail).sum(1, keepdim=True)
         )
         down, across = (detail @ ramps / contrast).unbind(1)
         pose = (down < 0) + 2 * (across < 0) + 4 * (down.abs() > across.abs())

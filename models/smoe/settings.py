@@ -1,9 +1,17 @@
 """The sizes of an smoe encoder network. They are stored in its checkpoint."""
 
 from dataclasses import dataclass
+from itertools import pairwise
+from math import prod
 
 BLOCK = 16
 KERNELS = 4
+#: The network gives a centre and an expert for each kernel.
+BOTTLENECK = 3 * KERNELS
+#: The side of the blocks that a normalising network really looks at: four kernels draw nothing finer.
+COARSE_BLOCK = BLOCK // 2
+#: Keeps a flat block's contrast above zero, for samples from 0 to 1.
+LEAST_VARIANCE = 1e-6
 #: `S` of the paper's equation 5, for coordinates that run from 0 to 1 across a block.
 BANDWIDTH = 32.0
 
@@ -21,6 +29,27 @@ class SmoeSettings:
     def __post_init__(self) -> None:
         if not self.dense or min((*self.filters, *self.dense)) < 1:
             raise ValueError("there must be a dense layer, and no empty one")
+
+    @property
+    def side(self) -> int:
+        """Of the blocks that the first layer takes."""
+        return COARSE_BLOCK if self.normalise else BLOCK
+
+    @property
+    def channels(self) -> list[int]:
+        """Before and after each convolution."""
+        return [1, *self.filters]
+
+    @property
+    def widths(self) -> list[int]:
+        """Before and after each dense layer."""
+        return [self.channels[-1] * self.side**2, *self.dense, BOTTLENECK]
+
+    @property
+    def products(self) -> int:
+        """Multiply-adds for one block."""
+        convolutions = 9 * self.side**2 * sum(map(prod, pairwise(self.channels)))
+        return convolutions + sum(map(prod, pairwise(self.widths)))
 
 
 PRESETS = {

@@ -1,66 +1,51 @@
-"""Experts as a file holds them: the block's mean, and contrasts along orthonormal mixtures of its gates.
+"""Experts as a file holds them: the block's mean, and coefficients on an orthonormal basis made from its gates.
 
-Neighbouring gates overlap, so the experts themselves are strongly correlated. In this form, one
-quantiser step suits every layout, and most contrasts are small.
+Neighbouring gates overlap, so the experts themselves are strongly correlated. On this basis, one
+quantiser step suits every shape, and most coefficients are small.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from .blocks import gates, point_terms
+from .gates import gates, lattice
 from .shapes import Family
 
-#: Keeps the mixtures defined, and the same on every machine, where kernels coincide.
+#: Keeps the basis defined, and the same on every machine, where kernels coincide.
 _RIDGE = 2e-4
-_COARSE_LATTICE, _FINE_LATTICE, _CATALOGUE_LATTICE = 8, 16, 32
+COARSE_LATTICE, FINE_LATTICE, LISTED_LATTICE = 8, 16, 32
 
 
 def lattice_side(family: Family, size: int, fine: bool = False) -> int:
-    """Gates are made orthonormal over this many points each way."""
-    free = _FINE_LATTICE if fine else _COARSE_LATTICE
-    return min(size, free if family == Family.FREE else _CATALOGUE_LATTICE)
-
-
-@cache
-def lattice(side: int) -> np.ndarray:
-    points = (np.arange(side) + 0.5) / side
-    return point_terms(points[:, None], points)
+    """The basis is orthonormal over this many points each way."""
+    free = FINE_LATTICE if fine else COARSE_LATTICE
+    return min(size, free if family == Family.FREE else LISTED_LATTICE)
 
 
 @dataclass(frozen=True)
 class Basis:
-    #: (contrasts, n, points) and (contrasts, n): the gates less their means, and those means.
+    """Of `n` shapes. Each has one basis vector fewer than it has kernels, with a mean square of about one."""
+
+    #: (n, vectors, points) and (n, vectors): the gates less their means, and those means.
     details: np.ndarray
     means: np.ndarray
-    #: (contrasts, contrasts, n): how much of each detail a shape has. Shapes have a mean square of about one.
+    #: (n, vectors, vectors), lower triangular: how much of each detail a vector has.
     mixing: np.ndarray
 
     @classmethod
-    def of(cls, centres: np.ndarray, steering: np.ndarray, side: int) -> "Basis":
-        details = gates(centres, steering, lattice(side))
-        count, points = len(details), side * side
-        means = details @ np.full(points, 1 / points, np.float32)
-        details -= means[..., None]
-        mixing = np.zeros((count, count, len(centres)), np.float32)
-        for row in range(count):  # Gram and Schmidt's way, on the covariances.
-            covariances = np.vecdot(details[: row + 1], details[row]) / points
-            shared = (mixing[:row, : row + 1] * covariances).sum(1)
-            mixing[row] = -(mixing[:row] * shared[:, None]).sum(0)
-            mixing[row, row] = 1
-            mixing[row] /= np.sqrt((covariances[row] - (shared * shared).sum(0)).clip(0) + _RIDGE)
-        return cls(details, means, mixing)
-
-    def shapes(self) -> np.ndarray:
-        """(contrasts, n, points)"""
-        return np.einsum("ckn,knp->cnp", self.mixing, self.details)
+    def of(cls, quadratics: np.ndarray, side: int) -> "Basis":
+        shares = gates(quadratics, lattice(side))
+        means = shares.mean(2)
+        details = shares - means[..., None]
+        covariances = np.vecdot(details[:, :, None], details[:, None]) / side**2
+        factors = np.linalg.cholesky(covariances + _RIDGE * np.eye(means.shape[1]))
+        return cls(details, means, np.linalg.inv(factors).astype(np.float32))
 
     def project(self, samples: np.ndarray) -> np.ndarray:
-        """Samples (n, points) -> the contrasts (n, contrasts) that come nearest."""
-        return (self.mixing * np.vecdot(self.details, samples)).sum(1).T / samples.shape[1]
+        """Samples (n, points) -> the coefficients (n, vectors) that come nearest."""
+        return np.einsum("nvg,ng->nv", self.mixing, np.vecdot(self.details, samples[:, None])) / samples.shape[1]
 
-    def experts(self, contrasts: np.ndarray) -> np.ndarray:
-        """(n, contrasts) -> (n, kernels), for a block whose mean is zero."""
-        weights = (self.mixing * contrasts.T[:, None]).sum(0)
-        return (np.vstack([weights, np.zeros_like(weights[:1])]) - (weights * self.means).sum(0)).T
+    def experts(self, coefficients: np.ndarray) -> np.ndarray:
+        """(n, vectors) -> (n, kernels), for a block whose mean is zero."""
+        weights = np.einsum("nvg,nv->ng", self.mixing, coefficients)
+        return np.pad(weights, ((0, 0), (0, 1))) - np.vecdot(weights, self.means)[:, None]

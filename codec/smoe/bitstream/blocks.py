@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....models.smoe.settings import BANDWIDTH, KERNELS
+from .... import kernels
+from ....models.smoe.settings import KERNELS
+from .gates import lattice, logit_quadratics, odds
 
-#: Keeps every exponential within float32. Layouts put first a kernel that is never this far behind two others.
-_MAX_LOGIT = 70
-#: Work is done in batches of about this many samples, which stay in the processor's cache.
+#: The reference works in batches of about this many samples, which stay in the processor's cache.
 _BATCH_SAMPLES = 1 << 15
 
 
@@ -55,18 +55,35 @@ class Blocks:
     def sample(self, which: np.ndarray, terms: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
         """Blocks with equally many kernels, at the points of `terms`, counted from `origin` (n, 2): (n, points)."""
         count = self.counts[which[0]]
-        experts = self.experts[which, :count]
+        first, later = np.split(self.experts[which, :count], [1], 1)
         if count == 1:
-            return experts.repeat(terms.shape[1], 1)
-        if count == KERNELS and origin is None:
-            odds = _radial_odds(self.centres.take(which, 0), terms)
-        else:
-            centres = self.centres[which, :count] - (0 if origin is None else origin[:, None])
-            odds = _odds(centres, self.steering[which, :count], terms)
-        values = np.einsum("knp,nk->np", odds, experts[:, 1:] - experts[:, :1])
-        values /= odds.sum(0) + 1
-        values += experts[:, :1]
-        return values
+            return first.repeat(terms.shape[1], 1)
+        centres = self.centres[which, :count] - (0 if origin is None else origin[:, None])
+        weights = odds(logit_quadratics(centres, self.steering[which, :count]), terms)
+        return first + np.einsum("nkp,nk->np", weights, later - first) / (1 + weights.sum(1))
+
+
+def empty_blocks(corners: np.ndarray, sizes: np.ndarray) -> Blocks:
+    """For a kernel to fill."""
+    floats = (np.empty((len(sizes), KERNELS, *tail), np.float32) for tail in ((2,), (2, 2), ()))
+    return Blocks(corners, sizes, np.empty(len(sizes), np.int8), *floats)
+
+
+def blocks_struct(library: kernels.Library, blocks: Blocks) -> kernels.Struct:
+    return library.struct("SmoeBlocks", count=len(blocks), **vars(blocks))
+
+
+def sample_lattices(blocks: Blocks, span: slice, side: int) -> np.ndarray:
+    """A run of blocks, each at `side` by `side` points: (n, points)."""
+    counts, terms = blocks.counts[span], lattice(side)
+    samples = np.empty((len(counts), side * side), np.float32)
+    if library := kernels.active():
+        library.smoe_sample(blocks_struct(library, blocks), span.start, len(counts), side, samples)
+        return samples
+    for group in groups(counts):
+        for which in batches(group, side * side):
+            samples[which] = blocks.sample(span.start + which, terms)
+    return samples
 
 
 def groups(*keys: np.ndarray) -> Iterator[np.ndarray]:
@@ -80,38 +97,3 @@ def groups(*keys: np.ndarray) -> Iterator[np.ndarray]:
 def batches(which: np.ndarray, samples_each: int) -> list[np.ndarray]:
     size = max(_BATCH_SAMPLES // samples_each, 1)
     return [which[start : start + size] for start in range(0, len(which), size)]
-
-
-def point_terms(down: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Positions -> (6, points): the terms of a quadratic in y and x."""
-    y, x = (axis.ravel() for axis in np.broadcast_arrays(down, across))
-    return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x], dtype=np.float32)
-
-
-def _odds(centres: np.ndarray, steering: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Every later kernel over the first: (kernels - 1, n, points)."""
-    y, x = centres.T.astype(np.float64, order="C")
-    (yy, yx), (_, xx) = steering.T.astype(np.float64, order="C")
-    pull_y, pull_x = yy * y + yx * x, yx * y + xx * x
-    exponent = np.stack([pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx], 2)
-    logits = (exponent[:1] - exponent[1:]).astype(np.float32).reshape(-1, len(terms)) @ terms
-    return np.exp(logits.clip(-_MAX_LOGIT / 2, _MAX_LOGIT, out=logits), out=logits).reshape(
-        len(y) - 1, -1, terms.shape[1]
-    )
-
-
-def _radial_odds(centres: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """`_odds` for the paper's kernels. Their squares cancel, and within a block no exponent passes 64."""
-    y, x = np.ascontiguousarray(centres.T, np.float32)
-    exponent = BANDWIDTH * np.stack([y * y + x * x, -2 * y, -2 * x], 2)
-    logits = (exponent[:1] - exponent[1:]).reshape(-1, 3) @ terms[:3]
-    return np.exp(logits, out=logits).reshape(len(y) - 1, -1, terms.shape[1])
-
-
-def gates(centres: np.ndarray, steering: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The share of every kernel but the last, which has the rest: (kernels - 1, n, points)."""
-    odds = _radial_odds(centres, terms) if centres.shape[1] == KERNELS else _odds(centres, steering, terms)
-    shares = np.empty_like(odds)
-    np.reciprocal(odds.sum(0) + 1, out=shares[0])
-    np.multiply(odds[:-1], shares[0], out=shares[1:])
-    return shares

@@ -1,44 +1,27 @@
-"""Between a still picture's pixels and the planes that are coded: JPEG's Y, Cb and Cr, from 0 to 255."""
+"""From planes to pixels. A still picture's planes are grey, or JPEG's Y, Cb and Cr, from 0 to 255 at any depth."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ...common.tiling import spans
+from .... import kernels
 
 _RED, _BLUE = 0.299, 0.114
 _LUMA = np.array([_RED, 1 - _RED - _BLUE, _BLUE])
-_TO_PLANES = np.array([_LUMA, ([0, 0, 1] - _LUMA) / (2 - 2 * _BLUE), ([1, 0, 0] - _LUMA) / (2 - 2 * _RED)])
-_NEUTRAL = np.array([0, 128, 128], np.float32)
-_STRIP_PIXELS = 1 << 16
+#: A row for each plane, and what it has for black.
+FROM_RGB = np.array([_LUMA, ([0, 0, 1] - _LUMA) / (2 - 2 * _BLUE), ([1, 0, 0] - _LUMA) / (2 - 2 * _RED)])
+BLACK = np.array([0, 128, 128], np.float32)
+_TO_RGB = np.linalg.inv(FROM_RGB)
+PLANE_PEAK = 255
 
 
-def _strips(pixels: np.ndarray) -> list[slice]:
-    return spans(len(pixels), max(_STRIP_PIXELS // pixels.shape[1], 1))
-
-
-def to_planes(pixels: np.ndarray) -> list[np.ndarray]:
-    unit = 255 / np.iinfo(pixels.dtype).max
-    if pixels.ndim == 2:
-        return [pixels * np.float32(unit)]
-    planes, matrix = np.empty((3, *pixels.shape[:2]), np.float32), (unit * _TO_PLANES.T).astype(np.float32)
-    for rows in _strips(pixels):
-        planes[:, rows] = (pixels[rows].astype(np.float32) @ matrix + _NEUTRAL).transpose(2, 0, 1)
-    return list(planes)
-
-
-def to_samples(values: np.ndarray, kind: np.dtype) -> np.ndarray:
-    """`values` is used up."""
-    peak = np.iinfo(kind).max
-    if peak != 255:
-        values *= peak / 255
-    return np.rint(values, out=values).clip(0, peak, out=values).astype(kind)
-
-
-def to_pixels(planes: Sequence[np.ndarray], kind: np.dtype) -> np.ndarray:
-    if len(planes) == 1:
-        return to_samples(planes[0], kind)
-    pixels, matrix = np.empty((*planes[0].shape, 3), kind), np.linalg.inv(_TO_PLANES).T.astype(np.float32)
-    for rows in _strips(pixels):
-        pixels[rows] = to_samples((np.stack([plane[rows] for plane in planes], 2) - _NEUTRAL) @ matrix, kind)
-    return pixels
+def write_pixels(planes: Sequence[np.ndarray], pixels: np.ndarray) -> None:
+    """One plane (height, width) or three -> contiguous `pixels` of `uint8` or `uint16`, grey or RGB."""
+    peak, colour = (1 << 8 * pixels.itemsize) - 1, len(planes) > 1
+    matrix = ((_TO_RGB if colour else np.eye(1)) * (peak / PLANE_PEAK)).astype(np.float32)
+    if library := kernels.active():
+        luma, blue, red = planes if colour else (planes[0], None, None)
+        library.smoe_to_pixels(luma, blue, red, luma.size, matrix, BLACK, pixels.itemsize, pixels)
+        return
+    values = (np.stack(planes, 2) - BLACK) @ matrix.T if colour else planes[0] * matrix
+    pixels[...] = np.rint(values, out=values).clip(0, peak, out=values)

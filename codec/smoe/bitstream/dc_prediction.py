@@ -1,103 +1,101 @@
 """Each block's mean, predicted so that its top and left edges continue those of its neighbours.
 
-A neighbour's centre always has a lower `y + x`, so all blocks with one sum are done together.
+A neighbour's centre always has a lower `y + x`, so all blocks with one sum, a front, are done together.
 No probability depends on a prediction, and none is rounded, so float errors stay as small as they begin.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import pairwise, starmap
 
 import numpy as np
 
-from .blocks import Blocks, groups, point_terms
-from .shapes import MIN_SIZE, Family
-from .symbols import PlaneSettings, Symbols, grid_corners, grid_shape
+from .... import kernels
+from .blocks import Blocks, blocks_struct, groups
+from .gates import point_terms
+from .shapes import Family
+from .symbols import PlaneSettings, Shape, Symbols, grid_shape
 
 #: Each edge is compared at this many points.
-POINTS = 4
-_ROUNDING = 0.44
-_ALONG = (np.arange(POINTS) + 0.5) / POINTS
-#: The top and left edges, then the bottom and right ones.
-EDGES = np.hstack([point_terms(*pair) for at in np.array([0.0, 1.0]) for pair in ((at, _ALONG), (_ALONG, at))])
+_POINTS = 4
+_ALONG = (np.arange(_POINTS) + 0.5) / _POINTS
+#: The top and left edges, and the bottom and right ones.
+LEADING_EDGES, _TRAILING_EDGES = (
+    np.hstack([point_terms(at, _ALONG), point_terms(_ALONG, at)]) for at in np.array([0.0, 1.0])
+)
 
 
 @dataclass(frozen=True)
-class _Links:
-    """How the blocks of a tile touch. The first three are (n, 8), for the points on a block's top and left edges."""
+class WantedMeans:
+    """What an encoder passes: the means (n,) to aim at, and what it adds to a residual's size before rounding down."""
 
-    #: The neighbour there, and the nearest of its edge points, counted through all blocks.
-    neighbours: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
-    #: Each block's front, and the blocks in that order.
-    fronts: np.ndarray
-    order: np.ndarray
+    means: np.ndarray
+    rounding: float
 
 
-def _owners(corners: np.ndarray, sizes: np.ndarray, shape: tuple[int, int], levels: list[int]) -> np.ndarray:
+def _owners(blocks: Blocks, shape: Shape, settings: PlaneSettings) -> np.ndarray:
     """The block over each cell of the smallest size."""
-    owners = np.zeros(grid_shape(shape, 2 * levels[0]), np.intp)
-    for size in levels:
-        owners, which = owners.repeat(2, 0).repeat(2, 1), np.flatnonzero(sizes == size)
-        owners[tuple(corners[which].T // size)] = which
+    owners = np.zeros(grid_shape(shape, 2 * settings.largest), np.intp)
+    for size in settings.sizes:
+        owners, which = owners.repeat(2, 0).repeat(2, 1), np.flatnonzero(blocks.sizes == size)
+        owners[tuple(blocks.corners[which].T // size)] = which
     return owners
 
 
-def _link(corners: np.ndarray, sizes: np.ndarray, shape: tuple[int, int], levels: list[int]) -> _Links:
-    owners, neighbours, points = _owners(corners, sizes, shape, levels), [], []
-    shift = levels[-1].bit_length() - 1
-    for axis, table in enumerate((owners, owners.T)):
-        across, along = corners[:, axis, None], corners[:, 1 - axis]
-        place = np.minimum(along[:, None] + (_ALONG * sizes[:, None]).astype(np.intp), shape[1 - axis] - 1)
-        neighbours.append(found := table[np.maximum(across - 1, 0) >> shift, place >> shift])
-        points.append(found * EDGES.shape[1] + (2 + axis) * POINTS + (place - along[found]) * POINTS // sizes[found])
-    inside = (corners > 0).repeat(POINTS, 1)
-    weights = inside / np.maximum(inside.sum(1, keepdims=True), 1)
-    fronts = ((corners[:, 0] + corners[:, 1] + sizes) // MIN_SIZE).astype(np.uint16)
-    return _Links(np.hstack(neighbours), np.hstack(points), weights, fronts, fronts.argsort(kind="stable"))
+def _neighbours(blocks: Blocks, shape: Shape, settings: PlaneSettings) -> tuple[np.ndarray, np.ndarray]:
+    """For the points on each block's leading edges (n, 8): the block beyond, and its nearest trailing point."""
+    owners, neighbours, points = _owners(blocks, shape, settings), [], []
+    for edge, table in enumerate((owners, owners.T)):
+        beyond, start = np.maximum(blocks.corners[:, edge, None] - 1, 0), blocks.corners[:, 1 - edge]
+        along = np.minimum(start[:, None] + (_ALONG * blocks.sizes[:, None]).astype(np.intp), shape[1 - edge] - 1)
+        found = table[beyond // settings.smallest, along // settings.smallest]
+        neighbours.append(found)
+        points.append(edge * _POINTS + ((along - start[found]) * _POINTS) // blocks.sizes[found])
+    return np.hstack(neighbours), np.hstack(points)
 
 
-@lru_cache(maxsize=12)
-def _link_grid(shape: tuple[int, int], size: int) -> _Links:
-    """Equal blocks touch in the same way in every frame."""
-    corners = grid_corners(shape, size)
-    return _link(corners, np.full(len(corners), size), shape, [size])
-
-
-def settle_means(
+def _walk(
     details: Blocks,
     symbols: Symbols,
-    shape: tuple[int, int],
+    shape: Shape,
+    settings: PlaneSettings,
+    means: np.ndarray,
+    wanted: WantedMeans | None,
+) -> None:
+    leading, trailing = np.zeros((2, len(details), 2 * _POINTS), np.float32)
+    for which in groups(details.counts):
+        leading[which], trailing[which] = details.sample(which, LEADING_EDGES), details.sample(which, _TRAILING_EDGES)
+    neighbours, points = _neighbours(details, shape, settings)
+    inside = (details.corners > 0).repeat(_POINTS, 1)
+    weights = inside / np.maximum(inside.sum(1, keepdims=True), 1)
+    offsets = np.vecdot(trailing[neighbours, points] - leading, weights)
+    offsets[~inside.any(1)] = settings.level
+
+    fronts, steps = details.corners.sum(1) + details.sizes, settings.step / details.sizes
+    order = np.flatnonzero(symbols.families != Family.KEPT)
+    order = order[fronts[order].argsort()]
+    for front in np.split(order, 1 + np.flatnonzero(np.diff(fronts[order]))):
+        predicted = np.vecdot(means[neighbours[front]], weights[front]) + offsets[front]
+        if wanted is not None:
+            residual = (wanted.means[front] - predicted) / steps[front]
+            symbols.means[front] = np.trunc(residual + np.copysign(wanted.rounding, residual))
+        means[front] = predicted + symbols.means[front] * steps[front]
+
+
+def predict_means(
+    details: Blocks,
+    symbols: Symbols,
+    shape: Shape,
     settings: PlaneSettings,
     held: np.ndarray | None,
-    wanted: np.ndarray | None = None,
+    wanted: WantedMeans | None = None,
 ) -> np.ndarray:
-    """The means of blocks whose experts lack them. Kept blocks have the `held` ones.
+    """The means (n,) of blocks whose experts lack them. Kept blocks have the `held` ones.
 
-    An encoder passes the `wanted` means, and `symbols.means` is filled; a decoder's are read.
+    For an encoder, `symbols.means` is filled; a decoder's are read.
     """
-    count, edges = len(details), np.zeros((len(details), EDGES.shape[1]), np.float32)
-    for which in groups(details.counts):
-        if details.counts[which[0]] > 1:
-            edges[which] = details.sample(which, EDGES)
-    if settings.largest == settings.smallest:
-        links = _link_grid(shape, settings.largest)
+    means = np.zeros(len(details)) if held is None else held.copy()
+    if library := kernels.active():
+        tile, aims = settings.struct(library, shape), (wanted.means, wanted.rounding) if wanted else (None, 0)
+        library.smoe_predict_means(tile, blocks_struct(library, details), symbols.families, *aims, symbols.means, means)
     else:
-        links = _link(details.corners, details.sizes, shape, settings.sizes)
-    offsets = np.vecdot(edges.ravel().take(links.points) - edges[:, : 2 * POINTS], links.weights)
-    offsets[(details.corners[:, 0] | details.corners[:, 1]) == 0] = settings.level
-
-    order = links.order[symbols.families[links.order] != Family.KEPT]
-    bounds = np.cumsum([0, *filter(None, np.bincount(links.fronts[order]).tolist())])
-    neighbours, weights, offsets = links.neighbours.take(order, 0), links.weights.take(order, 0), offsets[order]
-    steps, means = settings.step / details.sizes[order], np.zeros(count) if held is None else held.copy()
-    chosen, goals = symbols.means[order].astype(np.float64), None if wanted is None else wanted[order] - offsets
-    for front in starmap(slice, pairwise(bounds.tolist())):
-        around, step = np.vecdot(means.take(neighbours[front]), weights[front]), steps[front]
-        if goals is not None:
-            exact = (goals[front] - around) / step
-            np.trunc(exact + np.copysign(_ROUNDING, exact), out=chosen[front])
-        means[order[front]] = around + offsets[front] + chosen[front] * step
-    symbols.means[order] = chosen
+        _walk(details, symbols, shape, settings, means, wanted)
     return means

@@ -6,43 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.container import Chunk, Container
-from ....formats.errors import check_range, damaged
+from ....formats.errors import damaged
 from ....formats.fields import FieldReader, number
-from ....formats.limits import check_pixels
 from ...common.chunks import SMOE_FRAME, SMOE_TILE
-from ...common.tiling import Window, tiles, window_shape
+from ...common.threads import in_threads
+from ...common.tiling import Window, check_tile_count, tiles, window_shape
 from ...entropy import Decoder, Encoder
 from .blocks import Blocks
-from .post_filter import correction, read_taps, taps_bytes
-from .render import draw
+from .post_filter import read_taps, taps_bytes
 from .shapes import MAX_SIZE
-from .symbols import PlaneSettings
+from .symbols import PlaneSettings, Shape
 from .syntax import code_tile
 from .tile import Tile, build_tile
 
 TILE = 1536
-MIN_SCALE, MAX_SCALE = 0.001, 64
-Shape = tuple[int, int]
 
 
 def tile_windows(shape: tuple[int, ...]) -> list[Window]:
     return tiles(shape, TILE, MAX_SIZE)
-
-
-def scaled_shape(shape: Shape, scale: float, max_pixels: int) -> Shape:
-    check_range("the scale", scale, MIN_SCALE, MAX_SCALE)
-    height, width = (max(int(side * scale + 0.5), 1) for side in shape)
-    check_pixels(width, height, max_pixels)
-    return height, width
-
-
-def resized(plane: np.ndarray, target: Shape) -> np.ndarray:
-    """By bicubic interpolation, for what is held as samples and not as a model."""
-    if plane.shape == target:
-        return plane
-    from PIL import Image
-
-    return np.asarray(Image.fromarray(plane.astype(np.float32)).resize(target[::-1], Image.Resampling.BICUBIC))
 
 
 @dataclass(frozen=True)
@@ -52,50 +33,48 @@ class Plane:
     tiles: Sequence[Tile]
     taps: np.ndarray | None = None
 
-    @property
-    def blocks(self) -> Blocks:
+    def joined(self) -> Blocks:
+        """The blocks of all tiles."""
         origins = [(rows.start, columns.start) for rows, columns in tile_windows(self.shape)]
         return Blocks.joined([tile.blocks for tile in self.tiles], origins)
 
-    def draw(self, target: Shape | None = None) -> np.ndarray:
-        blocks, target = self.blocks, target or self.shape
-        samples = draw(blocks, self.shape, self.settings.overlap, target)
-        if self.taps is not None:
-            native = samples if target == self.shape else draw(blocks, self.shape, self.settings.overlap)
-            samples += resized(correction(native, self.taps), target)
-        return samples
 
-    def streams(self, key: bool) -> list[bytes]:
-        streams = []
-        for tile in self.tiles:
-            encoder = Encoder()
-            code_tile(encoder, tile.shape, self.settings, not key, tile.symbols)
-            streams.append(encoder.finish())
-        return streams
+def _read_tile(stream: bytes, shape: Shape, settings: PlaneSettings, previous: Tile | None) -> Tile:
+    decoder = Decoder(stream)
+    symbols = code_tile(decoder, shape, settings, previous is not None, None)
+    decoder.finish()
+    return build_tile(symbols, shape, settings, previous)
 
 
-def frame_chunks(planes: Sequence[Plane], key: bool = True) -> list[Chunk]:
+def tile_streams(plane: Plane, key: bool) -> list[bytes]:
+    def write(tile: Tile) -> bytes:
+        encoder = Encoder()
+        code_tile(encoder, tile.shape, plane.settings, not key, tile.symbols)
+        return encoder.finish()
+
+    return in_threads(write, plane.tiles)
+
+
+def frame_chunks(planes: Sequence[Plane], streams: Sequence[Sequence[bytes]], key: bool) -> list[Chunk]:
+    """`streams` has the `tile_streams` of each plane."""
     head = number(key) + b"".join(plane.settings.to_bytes() + taps_bytes(plane.taps) for plane in planes)
-    return [Chunk(SMOE_FRAME, head), *(Chunk(SMOE_TILE, stream) for plane in planes for stream in plane.streams(key))]
+    return [Chunk(SMOE_FRAME, head), *(Chunk(SMOE_TILE, stream) for own in streams for stream in own)]
 
 
 def read_frame(segment: Container, shapes: Sequence[Shape], previous: Sequence[Plane] = ()) -> list[Plane]:
-    reader, streams = FieldReader(segment.one(SMOE_FRAME)), segment.all(SMOE_TILE)[::-1]
-    key = bool(reader.number(1))
-    if len(streams) != sum(len(tile_windows(shape)) for shape in shapes):
-        raise damaged("it has the wrong number of tiles")
-    planes = []
-    for index, shape in enumerate(shapes):
-        settings, taps, decoded = PlaneSettings.read(reader), read_taps(reader), []
+    reader, windows = FieldReader(segment.one(SMOE_FRAME)), [tile_windows(shape) for shape in shapes]
+    check_tile_count(segment.all(SMOE_TILE), sum(map(len, windows)))
+    key, streams = bool(reader.number(1)), iter(segment.all(SMOE_TILE))
+    heads = [(PlaneSettings.read(reader), read_taps(reader)) for _ in shapes]
+    reader.finish()
+    jobs = []
+    for index, (settings, _) in enumerate(heads):
         if not key and not (previous and [settings.largest] == settings.sizes == previous[index].settings.sizes):
             raise damaged("a frame leans on blocks that are not there")
-        for place, window in enumerate(tile_windows(shape)):
-            decoder = Decoder(streams.pop())
-            symbols = code_tile(decoder, window_shape(window), settings, not key, None)
-            decoder.finish()
-            decoded.append(
-                build_tile(symbols, window_shape(window), settings, None if key else previous[index].tiles[place])
-            )
-        planes.append(Plane(shape, settings, decoded, taps))
-    reader.finish()
-    return planes
+        for place, window in enumerate(windows[index]):
+            jobs.append((next(streams), window_shape(window), settings, None if key else previous[index].tiles[place]))
+    decoded = iter(in_threads(lambda job: _read_tile(*job), jobs))
+    return [
+        Plane(shape, settings, [next(decoded) for _ in own], taps)
+        for shape, (settings, taps), own in zip(shapes, heads, windows, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""The families of kernel layouts that a file can describe, each with a few whole-number fields.
+"""The families of block shapes that a file can describe, each with a few whole-number fields.
 
     FLAT  one kernel            EDGE  two, across a straight or bent edge     RIDGE  three in a row
     FREE  four radial, anywhere SPOT  a narrow, steered kernel in a wide one
@@ -9,14 +9,20 @@ The tables here are part of the file format.
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
+from itertools import product
 
 import numpy as np
 
 from ....models.smoe.settings import BANDWIDTH
 
-MIN_SIZE, MAX_SIZE = 4, 64
+SIZES = (4, 8, 16, 32, 64)
+MIN_SIZE, MAX_SIZE = SIZES[0], SIZES[-1]
 MAX_FIELDS = 4
+#: No field has more values than this.
+MAX_VALUES = 32
+#: How far each of an edge's two kernels lies from it.
 _EDGE_GAP = 1 / 8
+#: The turn of a spot that has no direction.
 _ROUND = -1.0
 
 
@@ -26,7 +32,8 @@ class Family(IntEnum):
     KEPT = 5
 
 
-CATALOGUED = (Family.EDGE, Family.RIDGE, Family.SPOT)
+#: The families whose shapes are few enough to list.
+LISTED = (Family.EDGE, Family.RIDGE, Family.SPOT)
 KERNEL_COUNTS = np.array([1, 4, 2, 3, 2, 1])
 
 
@@ -63,6 +70,7 @@ def _lengths(size: int, least: float, *shares: float) -> Field:
 
 @cache
 def fields_of(family: Family, size: int) -> tuple[Field, ...]:
+    """EDGE has a turn, place, softness and bend; RIDGE a turn, place and width; SPOT a turn, y, x and radius."""
     depth = min(size.bit_length() - 1, 4)
     if family == Family.EDGE:
         bends = Field.of([0], [-0.6, 0.6]) if size > 8 else Field.of([0])
@@ -88,7 +96,7 @@ def _in_a_row(turn: np.ndarray, place: np.ndarray, offsets: np.ndarray) -> np.nd
     return 0.5 + np.stack([distance * sine, distance * cosine], 2)
 
 
-def _catalogued(family: Family, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _listed(family: Family, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     if family == Family.EDGE:
         turn, place, softness, bend = values
         across, sides = 1 / (4 * _EDGE_GAP * softness), np.array([-1, 1])
@@ -107,17 +115,23 @@ def radial(centres: np.ndarray) -> np.ndarray:
     return np.broadcast_to(BANDWIDTH * np.eye(2, dtype=np.float32), (*centres.shape, 2))
 
 
-def kernels(family: Family, size: int, fields: np.ndarray, grid: int) -> tuple[np.ndarray, np.ndarray]:
+def kernels_of(family: Family, size: int, fields: np.ndarray, grid: int) -> tuple[np.ndarray, np.ndarray]:
     """Fields (n, 4) -> centres and steering. Those of FREE number the cells of a `grid` by `grid` lattice."""
     if family == Family.FREE:
         centres = (np.stack(np.divmod(fields, grid), 2).astype(np.float32) + 0.5) / grid
         return centres, radial(centres)
     values = [field.values[column, None] for field, column in zip(fields_of(family, size), fields.T, strict=False)]
-    centres, steering = _catalogued(family, values)
+    centres, steering = _listed(family, values)
     return centres.astype(np.float32), steering.astype(np.float32)
 
 
-def free_fields(centres: np.ndarray, grid: int) -> np.ndarray:
-    """The cells nearest to centres (n, 4, 2), in rising order."""
-    cells = (centres * grid).astype(np.int32).clip(0, grid - 1)
-    return np.sort(cells[..., 0] * grid + cells[..., 1], 1)
+@cache
+def field_tables() -> tuple[np.ndarray, np.ndarray]:
+    """The values and class sizes of `fields_of`, for the kernels: (family, size, field, 32), filled with zeros."""
+    values = np.zeros((len(Family), len(SIZES), MAX_FIELDS, MAX_VALUES))
+    class_sizes = np.zeros(values.shape, np.int32)
+    for family, (level, size) in product(LISTED, enumerate(SIZES)):
+        for index, field in enumerate(fields_of(family, size)):
+            values[family, level, index, : len(field.values)] = field.values
+            class_sizes[family, level, index, : len(field.class_sizes)] = field.class_sizes
+    return values, class_sizes

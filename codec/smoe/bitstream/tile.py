@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .... import kernels
 from .basis import Basis, lattice_side
-from .blocks import Blocks, batches, groups
-from .dc_prediction import settle_means
-from .shapes import KERNEL_COUNTS, Family, kernels
-from .symbols import PlaneSettings, Symbols
+from .blocks import Blocks, batches, blocks_struct, empty_blocks, groups
+from .dc_prediction import WantedMeans, predict_means
+from .gates import logit_quadratics
+from .shapes import KERNEL_COUNTS, Family, kernels_of
+from .symbols import PlaneSettings, Shape, Symbols
 
-#: No picture needs more, and a damaged file must not overflow.
-_MAX_CONTRAST = 4096
+#: In levels. No picture needs more, and a damaged file must not overflow.
+_MAX_COEFFICIENT = 4096
 
 
 @dataclass(frozen=True)
 class Tile:
-    shape: tuple[int, int]
+    shape: Shape
     symbols: Symbols
     #: The blocks as if each had a mean of zero, and the means.
     details: Blocks
@@ -29,34 +31,39 @@ class Tile:
         return dataclasses.replace(self.details, experts=experts)
 
 
-def shape_blocks(symbols: Symbols, settings: PlaneSettings) -> Blocks:
-    """The blocks without their means."""
+def dequantise(symbols: Symbols, shape: Shape, settings: PlaneSettings, previous: Blocks | None) -> Blocks:
+    """The blocks without their means. Kept ones are those of `previous`."""
+    if library := kernels.active():
+        assert previous is None or len(previous) == len(symbols.sizes)
+        details, before = empty_blocks(symbols.corners, symbols.sizes), previous and blocks_struct(library, previous)
+        tile = settings.struct(library, shape)
+        library.smoe_dequantise(tile, symbols.struct(library), before, blocks_struct(library, details))
+        return details
     details = Blocks.flat(symbols.corners, symbols.sizes)
+    if previous is not None:
+        details.copy_from(previous, np.flatnonzero(symbols.families == Family.KEPT))
     for group in groups(symbols.families, symbols.sizes):
         family, size = Family(symbols.families[group[0]]), int(symbols.sizes[group[0]])
         if (count := KERNEL_COUNTS[family]) == 1:
             continue
         side, details.counts[group] = lattice_side(family, size, settings.fine), count
-        for which in batches(group, side * side // 2):
-            centres, steering = kernels(family, size, symbols.fields[which], settings.grid)
-            contrasts = symbols.contrasts[which, : count - 1].astype(np.float32) * (settings.step / size)
-            experts = Basis.of(centres, steering, side).experts(contrasts.clip(-_MAX_CONTRAST, _MAX_CONTRAST))
+        for which in batches(group, side * side):
+            centres, steering = kernels_of(family, size, symbols.fields[which], settings.grid)
+            basis = Basis.of(logit_quadratics(centres, steering), side)
+            coefficients = symbols.coefficients[which, : count - 1].astype(np.float32) * (settings.step / size)
             details.centres[which, :count], details.steering[which, :count] = centres, steering
-            details.experts[which, :count] = experts
+            details.experts[which, :count] = basis.experts(coefficients.clip(-_MAX_COEFFICIENT, _MAX_COEFFICIENT))
     return details
 
 
 def build_tile(
     symbols: Symbols,
-    shape: tuple[int, int],
+    shape: Shape,
     settings: PlaneSettings,
     previous: Tile | None = None,
-    wanted: np.ndarray | None = None,
-    details: Blocks | None = None,
+    wanted: WantedMeans | None = None,
 ) -> Tile:
-    """An encoder passes the `wanted` means, and `details` if it has them already."""
-    details = shape_blocks(symbols, settings) if details is None else details
-    if previous is not None:
-        details.copy_from(previous.details, np.flatnonzero(symbols.families == Family.KEPT))
-    held = None if previous is None else previous.means
-    return Tile(shape, symbols, details, settle_means(details, symbols, shape, settings, held, wanted))
+    """`previous` is the same tile of the frame before, if blocks may be kept from it."""
+    before, held = (previous.details, previous.means) if previous else (None, None)
+    details = dequantise(symbols, shape, settings, before)
+    return Tile(shape, symbols, details, predict_means(details, symbols, shape, settings, held, wanted))

@@ -1,19 +1,23 @@
 """The adaptive profile: a quadtree search, repeated with what the last pass taught, and then the post-filter."""
 
-import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...common.threads import in_threads
 from ...common.tiling import Window, window_shape
 from ..bitstream.planes import Plane, tile_windows
-from ..bitstream.post_filter import fit_taps
-from ..bitstream.render import draw
+from ..bitstream.render import render
 from ..bitstream.shapes import MAX_SIZE, MIN_SIZE
 from ..bitstream.symbols import PlaneSettings, whole_step
-from ..bitstream.tile import Tile, build_tile
-from .quadtree import Propose, choose_tree
-from .rate_model import BIT_PRICE, Costs
+from ..bitstream.tile import Tile
+from .bands import Band, assemble, bands_of
+from .blocking import Propose
+from .filter_fit import with_filter
+from .quadtree import Aim, BandSearch, Tree
+from .rate_model import guessed_rates, learn_rates
+from .source import Samples, first_level
 
 _OVERLAP = 3
 _GRID = 12
@@ -21,24 +25,68 @@ _GRID = 12
 _FORESIGHT = 0.7
 
 
-def _fit_tile(
-    samples: np.ndarray, window: Window, settings: PlaneSettings, passes: int, propose: Propose | None
-) -> Tile:
-    shape, costs = window_shape(window), Costs.guessed()
-    target = around = pixels = samples[window].astype(np.float32)
-    while True:
-        symbols, means = choose_tree(target, around, settings, costs, propose)
-        tile = build_tile(symbols, shape, settings, wanted=means)
-        if not (passes := passes - 1):
-            return tile
-        costs, around = Costs(symbols), draw(tile.blocks, shape)
-        target = pixels + _FORESIGHT * (around - draw(tile.blocks, shape, settings.overlap))
+def _first_aim(samples: Samples, band: Band) -> Aim:
+    (rows, columns), inner = band.window, band.rows.start > 0
+    both = np.ascontiguousarray(samples[rows.start - inner : rows.stop, columns], np.float32)
+    return Aim(both[inner:], both[inner:], both[0] if inner else None)
 
 
-def fit_adaptive(samples: np.ndarray, step: float, passes: int, propose: Propose | None) -> Plane:
-    shape = samples.shape[0], samples.shape[1]
-    level = min(max(round(float(samples[:MAX_SIZE, :MAX_SIZE].mean())), 0), 255)
-    settings = PlaneSettings(MAX_SIZE, MIN_SIZE, whole_step(step), level, _GRID, _OVERLAP)
-    tiles = in_threads(lambda window: _fit_tile(samples, window, settings, passes, propose), tile_windows(shape))
-    plane = Plane(shape, settings, tiles)
-    return dataclasses.replace(plane, taps=fit_taps(plane.draw(), samples, BIT_PRICE * step**2))
+def _later_aim(samples: Samples, band: Band, last: Tile) -> Aim:
+    blocks, inner = last.blocks, band.rows.start > 0
+    both = np.ascontiguousarray(render(blocks, last.shape, 0, slice(band.rows.start - inner, band.rows.stop)))
+    target = render(blocks, last.shape, _OVERLAP, band.rows)
+    target -= both[inner:]
+    target *= -_FORESIGHT
+    target += samples[band.window]
+    return Aim(target, both[inner:], both[0] if inner else None)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """A coded tile, and the tree of each of its bands."""
+
+    tile: Tile
+    trees: Sequence[Tree]
+
+
+class _TileFitter:
+    def __init__(self, samples: Samples, window: Window, passes: int, propose: Propose | None) -> None:
+        self._samples, self._shape, self._bands = samples, window_shape(window), bands_of(window)
+        self._searches = [BandSearch(propose) for _ in self._bands]
+        self._passes = passes
+        self._last_but_one: _Pass | None = None
+
+    def _pass(self, settings: PlaneSettings, last: _Pass | None) -> _Pass:
+        model = learn_rates(last.tile.symbols) if last else guessed_rates()
+
+        def choose(index: int) -> Tree:
+            band = self._bands[index]
+            aim = _later_aim(self._samples, band, last.tile) if last else _first_aim(self._samples, band)
+            return self._searches[index].choose(
+                aim, band.rows.start, settings, model, last.trees[index] if last else None
+            )
+
+        trees = in_threads(choose, range(len(self._bands)))
+        return _Pass(assemble([tree.choices for tree in trees], self._shape, settings), trees)
+
+    def fit(self, settings: PlaneSettings, resume: bool) -> Tile:
+        if not resume:
+            self._last_but_one = None
+            for _ in range(self._passes - 1):
+                self._last_but_one = self._pass(settings, self._last_but_one)
+        return self._pass(settings, self._last_but_one).tile
+
+
+class AdaptiveFitter:
+    """One plane, ready to be coded at any step."""
+
+    def __init__(self, samples: Samples, passes: int, propose: Propose | None) -> None:
+        self._samples, self._shape = samples, (samples.shape[0], samples.shape[1])
+        self._level = first_level(samples, MAX_SIZE)
+        self._tiles = [_TileFitter(samples, window, passes, propose) for window in tile_windows(self._shape)]
+
+    def fit(self, step: float, resume: bool = False) -> Plane:
+        """With `resume`, only the last pass is made anew. That is quicker, and as good for a step near the last one."""
+        settings = PlaneSettings(MAX_SIZE, MIN_SIZE, whole_step(step), self._level, _GRID, _OVERLAP)
+        tiles = in_threads(lambda fitter: fitter.fit(settings, resume), self._tiles)
+        return with_filter(Plane(self._shape, settings, tiles), self._samples)

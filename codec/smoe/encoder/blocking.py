@@ -1,35 +1,61 @@
-"""Cutting a tile into blocks."""
+"""Cutting samples into blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
+from .... import kernels
 from ..bitstream.symbols import grid_shape
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Square blocks of samples, as `float32`."""
+
+    #: (n, side * side): each block less its mean.
+    details: np.ndarray
+    #: (n,) each
+    means: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def side(self) -> int:
+        return round(self.details.shape[1] ** 0.5)
+
+    def whole(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """With their means: (n, side, side)."""
+        return (self.details[which] + self.means[which, None]).reshape(-1, self.side, self.side)
+
+
+#: Cells of 8 or 16 samples a side, and which `n` of them, at least one -> centres (n, 4, 2) for their kernels.
+Propose = Callable[[Cells, np.ndarray], np.ndarray]
 
 
 def padded(samples: np.ndarray, size: int) -> np.ndarray:
     """With the edge repeated, out to whole blocks."""
-    missing = [(0, -side % size) for side in samples.shape]
-    return np.pad(samples, missing, mode="edge") if any(after for _, after in missing) else samples
+    return np.pad(samples, [(0, -side % size) for side in samples.shape], mode="edge")
 
 
-def halved(samples: np.ndarray) -> np.ndarray:
-    """The means of 2x2 cells, as `float32`."""
-    wide = np.uint16 if samples.dtype == np.uint8 else np.float32
-    rows = np.add(samples[::2], samples[1::2], dtype=wide)
-    return np.multiply(rows[:, ::2] + rows[:, 1::2], 0.25, dtype=np.float32)
+def cut_blocks(samples: np.ndarray, size: int, side: int, which: np.ndarray | None = None) -> Cells:
+    """The blocks of `size`, row by row, or only `which` of them. Each is shrunk to `side`: its size, or 8 and up.
 
-
-def cut_blocks(samples: np.ndarray, size: int, side: int) -> np.ndarray:
-    """(blocks, side * side) as `float32`, row by row; each block of `size` is shrunk to `side`."""
-    rows, columns = grid_shape(samples.shape, size)
-    samples = padded(samples, size)
-    for _ in range((size // side).bit_length() - 1):
-        samples = halved(samples)
-    cells = samples.reshape(rows, side, columns, side).swapaxes(1, 2)
-    return cells.astype(np.float32, order="C").reshape(rows * columns, -1)
-
-
-def split_means(blocks: np.ndarray) -> np.ndarray:
-    """Take each block's mean out of it, and return the means."""
-    means = blocks @ np.full(blocks.shape[1], 1 / blocks.shape[1], np.float32)
-    blocks -= means[:, None]
-    return means
+    `samples` are `uint8` or `float32`.
+    """
+    grid = grid_shape(samples.shape, size)
+    if library := kernels.active():
+        count, narrow = prod(grid) if which is None else len(which), samples.dtype == np.uint8
+        cells = Cells(*(np.empty(shape, np.float32) for shape in ((count, side * side), count, count)))
+        samples = np.ascontiguousarray(samples, np.uint8 if narrow else np.float32)
+        library.smoe_cut_blocks(samples, narrow, *samples.shape, size, side, count, which, *vars(cells).values())
+        return cells
+    blocks: np.ndarray = padded(samples, size).reshape(grid[0], size, grid[1], size).swapaxes(1, 2)
+    blocks = (blocks if which is None else blocks[np.divmod(which, grid[1])]).astype(np.float32, order="C")
+    while blocks.shape[-1] > side:
+        rows = blocks[..., ::2, :] + blocks[..., 1::2, :]
+        blocks = (rows[..., ::2] + rows[..., 1::2]) / 4
+    blocks = blocks.reshape(-1, side * side)
+    means = blocks @ np.full(side * side, 1 / side**2, np.float32)
+    details = blocks - means[:, None]
+    return Cells(details, means, np.vecdot(details, details) / side**2)

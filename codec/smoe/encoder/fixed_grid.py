@@ -1,26 +1,28 @@
 """The paper and realtime profiles: equal blocks, each flat, kept, or four kernels from the network."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from ..bitstream.basis import Basis, lattice_side
-from ..bitstream.blocks import Blocks, batches
+from ....models.smoe.settings import BLOCK
+from ...common.threads import in_threads
+from ...common.tiling import window_shape
+from ..bitstream.basis import lattice_side
 from ..bitstream.planes import Plane, tile_windows
-from ..bitstream.shapes import KERNEL_COUNTS, Family, free_fields, kernels
-from ..bitstream.symbols import MAX_GRID, PlaneSettings, Symbols, grid_corners, whole_step
-from ..bitstream.syntax import free_layout_count
-from ..bitstream.tile import Tile, build_tile
-from .blocking import cut_blocks, split_means
-from .quadtree import Propose
-from .rate_model import BIT_PRICE, Costs, quantise
+from ..bitstream.shapes import Family
+from ..bitstream.symbols import MAX_GRID, PlaneSettings, grid_shape, whole_step
+from ..bitstream.tile import Tile
+from .bands import Band, assemble, bands_of
+from .blocking import Propose, cut_blocks
+from .fitting import fit_free, free_shape_loss
+from .leaves import Choice, Leaves
+from .proposals import Proposals
+from .rate_model import LAMBDA, MEAN_RESIDUALS, Rates, guessed_rates
+from .source import Samples, first_level
 
-#: What a block's mean costs, and what a shaped block costs over a flat one beside its layout and contrasts.
+#: What a block's mean costs, and what a shaped block costs over a flat one beside its shape and coefficients.
 _MEAN_BITS, _SHAPED_BITS = 5.0, 2.0
-_LEAST_CONTRAST_BITS = 8.0
+_LEAST_COEFFICIENT_BITS = 8.0
 #: To save time, a block is tried only if it would pay with this share of its detail drawn.
 _LIKELY_SHARE = 0.5
 #: The finer the step, the more exact centres are worth.
@@ -29,90 +31,48 @@ _MIN_GRID = 4
 
 
 @cache
-def _contrast_bits() -> list[np.ndarray]:
-    return Costs.guessed().contrasts(Family.FREE)
+def _rates() -> Rates:
+    means = np.full(len(MEAN_RESIDUALS), LAMBDA * _MEAN_BITS, np.float32)
+    return Rates(
+        np.array([0, LAMBDA * _SHAPED_BITS], np.float32), {}, guessed_rates()[BLOCK].coefficients, means, means
+    )
 
 
-@dataclass(frozen=True)
-class Shown:
-    """A coded plane, and its tiles' blocks as a viewer sees them, at the points where they are fitted."""
+class _BandFitter:
+    def __init__(self, samples: Samples, band: Band, size: int, propose: Propose) -> None:
+        self._samples, self._band, self._propose = samples, band, propose
+        rows, self._columns = grid_shape(window_shape(band.window), size)
+        self._centres = Proposals(rows * self._columns)
 
-    plane: Plane
-    samples: Sequence[np.ndarray]
+    def choose(self, settings: PlaneSettings, previous: Tile | None) -> list[Choice]:
+        size, top = settings.largest, self._band.rows.start
+        cells = cut_blocks(self._samples[self._band.window], size, lattice_side(Family.FREE, size, settings.fine))
+        leaves = Leaves.flat(cells, cells.means, settings.step / size, _rates())
+        if previous is not None:
+            leaves.offer_kept(cells, previous, top // size * self._columns)
 
-
-class _TileFitter:
-    def __init__(self, samples: np.ndarray, size: int, fine: bool, propose: Propose) -> None:
-        self._shape, self._size, self._propose = (samples.shape[0], samples.shape[1]), size, propose
-        self._side = lattice_side(Family.FREE, size, fine)
-        self._details = cut_blocks(samples, size, self._side)
-        self.means = split_means(self._details)
-        self._variance = np.vecdot(self._details, self._details) / self._side**2
-        self._centres = np.full((len(self.means), KERNEL_COUNTS[Family.FREE], 2), np.nan, np.float32)
-
-    def _centres_of(self, which: np.ndarray) -> np.ndarray:
-        """A search for a size asks again and again, but the network sees each block once."""
-        if len(new := which[np.isnan(self._centres[which, 0, 0])]):
-            blocks = self._details[new] + self.means[new, None]
-            self._centres[new] = self._propose(blocks.reshape(-1, self._side, self._side))
-        return self._centres[which]
-
-    def fit(self, settings: PlaneSettings, previous: Tile | None, shown: np.ndarray | None) -> tuple[Tile, np.ndarray]:
-        count, size, unit = len(self.means), self._size, np.float32(settings.step / self._size)
-        corners = grid_corners(self._shape, size)
-        symbols = Symbols.empty(corners, np.full(count, size), np.full(count, Family.FLAT))
-        loss = self._variance / unit**2 + BIT_PRICE * _MEAN_BITS
-        best = loss.copy()
-        if shown is not None:
-            stale = self._details + self.means[:, None] - shown
-            np.minimum(best, np.vecdot(stale, stale) / (unit * self._side) ** 2, out=best)
-            symbols.families[best < loss] = Family.KEPT
-
-        layout_bits = math.log2(free_layout_count(settings.grid)) + _SHAPED_BITS
-        price = BIT_PRICE * (layout_bits + _LEAST_CONTRAST_BITS) / (1 if settings.fine else _LIKELY_SHARE)
-        hopeful = np.flatnonzero(best > BIT_PRICE * _MEAN_BITS + price)
-        symbols.fields[hopeful] = free_fields(self._centres_of(hopeful), settings.grid)
-        details, drawn = Blocks.flat(corners, symbols.sizes), np.zeros_like(self._details)
-        for which in batches(hopeful, self._side**2 // 2):
-            centres, steering = kernels(Family.FREE, size, symbols.fields[which], settings.grid)
-            basis = Basis.of(centres, steering, self._side)
-            contrasts, change = quantise(basis.project(self._details[which]) / unit, _contrast_bits())
-            better = loss[which] + change + BIT_PRICE * layout_bits < best[which]
-            experts, won = basis.experts(contrasts.astype(np.float32) * unit), which[better]
-            symbols.families[won], symbols.contrasts[won] = Family.FREE, contrasts[better]
-            details.counts[won], details.centres[won], details.steering[won] = (
-                KERNEL_COUNTS[Family.FREE],
-                centres[better],
-                steering[better],
-            )
-            details.experts[won] = experts[better]
-            drawn[won] = np.einsum("knp,nk->np", basis.details, experts[:, :-1] - experts[:, -1:])[better]
-
-        tile = build_tile(symbols, self._shape, settings, previous, self.means, details)
-        drawn += tile.means[:, None].astype(np.float32)
-        if shown is not None:
-            kept = np.flatnonzero(symbols.families == Family.KEPT)
-            drawn[kept] = shown[kept]
-        return tile, drawn
+        least = free_shape_loss(settings.grid) + LAMBDA * (_SHAPED_BITS + _LEAST_COEFFICIENT_BITS)
+        hopeful = np.flatnonzero(leaves.losses > LAMBDA * _MEAN_BITS + least / (1 if settings.fine else _LIKELY_SHARE))
+        centres = self._centres.get(hopeful, partial(self._propose, cells))
+        leaves.offer(Family.FREE, hopeful, fit_free(cells, hopeful, centres, settings.grid), _rates())
+        return [leaves.choose(None, cells.means, size, top, self._columns)]
 
 
 class GridFitter:
     """One plane, ready to be coded at any step. With `fine`, experts are fitted to every pixel of a 16x16 block."""
 
-    def __init__(self, samples: np.ndarray, size: int, fine: bool, propose: Propose) -> None:
+    def __init__(self, samples: Samples, size: int, fine: bool, propose: Propose) -> None:
         self._shape, self._size, self._fine = (samples.shape[0], samples.shape[1]), size, fine
-        self._tiles = [_TileFitter(samples[window], size, fine, propose) for window in tile_windows(self._shape)]
+        self._level, self._windows = first_level(samples, size), tile_windows(self._shape)
+        self._bands = [[_BandFitter(samples, band, size, propose) for band in bands_of(own)] for own in self._windows]
 
-    def fit(self, step: float, previous: Shown | None = None) -> Shown:
+    def fit(self, step: float, previous: Plane | None = None) -> Plane:
         grid = min(max(round(_GRID_FACTOR / step**_GRID_POWER), _MIN_GRID), MAX_GRID)
-        level = min(max(round(float(self._tiles[0].means[0])), 0), 255)
-        settings = PlaneSettings(self._size, self._size, whole_step(step), level, grid, fine=self._fine)
-        before = (
-            [(None, None)] * len(self._tiles)
-            if previous is None
-            else zip(previous.plane.tiles, previous.samples, strict=True)
-        )
-        tiles, samples = zip(
-            *(own.fit(settings, *last) for own, last in zip(self._tiles, before, strict=True)), strict=True
-        )
-        return Shown(Plane(self._shape, settings, tiles), samples)
+        settings = PlaneSettings(self._size, self._size, whole_step(step), self._level, grid, fine=self._fine)
+
+        def fit_tile(place: int) -> Tile:
+            before = previous.tiles[place] if previous else None
+            choices = in_threads(lambda band: band.choose(settings, before), self._bands[place])
+            return assemble(choices, window_shape(self._windows[place]), settings, before)
+
+        return Plane(self._shape, settings, in_threads(fit_tile, range(len(self._windows))))

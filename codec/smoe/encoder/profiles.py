@@ -2,25 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 
 from ....formats.container import Chunk
 from ....formats.errors import TriptychError
-from ....models.smoe.settings import BLOCK
+from ....models.smoe.settings import BLOCK, SmoeSettings
 from ...common.chunks import SMOE_PROFILES
-from ...common.devices import check_device
+from ...common.devices import check_device, pick_device
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
+from ...common.threads import in_threads
 from ...common.weights import CheckpointPath, find_checkpoint
-from ..bitstream.planes import Plane, frame_chunks
-from .rate_model import BIT_PRICE
-
-# The searches are imported when an encoder first runs, so that a decoder starts sooner.
-if TYPE_CHECKING:
-    from .fixed_grid import GridFitter, Shown
-    from .quadtree import Propose
+from ..bitstream.colour import PLANE_PEAK
+from ..bitstream.planes import Plane, frame_chunks, tile_streams
+from ..bitstream.reconstruction import Renderer, bands
+from .adaptive import AdaptiveFitter
+from .blocking import Propose
+from .codebook import prepare_codebooks
+from .fixed_grid import GridFitter
+from .proposals import load_proposer
+from .rate_model import LAMBDA
+from .source import Samples
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["smoe"]
 #: The step at the default quality, and the points of quality that halve it.
@@ -41,69 +44,85 @@ class Profile:
 
     name: str
     effort: int
-    #: Blocks, and `steps` of descent -> centres.
+    #: A `Propose` that also takes the `steps` of descent.
     proposer: Callable[..., np.ndarray] | None
 
     @classmethod
-    def load(cls, name: str, effort: int, checkpoint: CheckpointPath, device: str) -> "Profile":
+    def load(cls, name: str, effort: int, checkpoint: CheckpointPath, device: str, pixels: int) -> "Profile":
+        """For work on about this many `pixels` at a time, which decides whether `auto` takes a GPU."""
         if name not in SMOE_PROFILES:
             raise TriptychError(f"there is no profile {name!r}", f"choose one of {', '.join(SMOE_PROFILES)}")
         check_device(device)
         weights = find_checkpoint("smoe", checkpoint, "realtime" if name == "realtime" else "default")
         if name == "adaptive" and effort < DEFAULT_EFFORT:
             return cls(name, effort, None)
-        from .proposals import load_proposer
+        products = weights.parse_settings(SmoeSettings).products * pixels / BLOCK**2
+        return cls(name, effort, load_proposer(weights, pick_device(device, products)))
 
-        return cls(name, effort, load_proposer(weights, device))
-
-    def propose(self, effort: int) -> "Propose | None":
+    def propose(self, effort: int) -> Propose | None:
         return None if self.proposer is None else partial(self.proposer, steps=_DESCENT[effort])
+
+    def fitter(self, samples: Samples, size: int, effort: int) -> AdaptiveFitter | GridFitter:
+        """`size` is that of the blocks, if they are all equal."""
+        propose = self.propose(effort)
+        if self.name == "adaptive":
+            return AdaptiveFitter(samples, _PASSES[effort], propose)
+        assert propose is not None
+        return GridFitter(samples, size, self.name == "paper", propose)
 
 
 @dataclass(frozen=True)
 class CodedFrame:
     quality: float
-    shown: Sequence["Shown"]
-    key: bool
-
-    @cached_property
-    def chunks(self) -> list[Chunk]:
-        return frame_chunks([each.plane for each in self.shown], self.key)
+    planes: Sequence[Plane]
+    chunks: list[Chunk]
 
 
-def _loss(plane: Plane, samples: np.ndarray, step: float, key: bool) -> float:
-    error = np.square(plane.draw().clip(0, 255) - samples).sum(dtype=np.float64)
-    return float(error) / step**2 + BIT_PRICE * 8 * sum(map(len, plane.streams(key)))
+#: A plane, and the streams of its tiles.
+_CodedPlane = tuple[Plane, list[bytes]]
+
+
+def _loss(samples: Samples, coded: _CodedPlane) -> float:
+    """From the plane's real error and its real bytes."""
+    plane, streams = coded
+    renderer = Renderer(plane, plane.shape)
+
+    def error(rows: slice) -> float:
+        return np.square(renderer.samples(rows).clip(0, PLANE_PEAK) - samples[rows, :]).sum(dtype=np.float64)
+
+    return sum(in_threads(error, bands(*plane.shape))) / plane.settings.step**2 + LAMBDA * 8 * sum(map(len, streams))
 
 
 class FrameFitter:
-    """The planes of one frame, from 0 to 255. Chroma at full size has blocks of twice the side."""
+    """The planes of one frame, from 0 to 255. A higher effort tries the default one too, and so is never worse."""
 
-    def __init__(self, profile: Profile, planes: Sequence[np.ndarray]) -> None:
-        self._profile, self._planes = profile, planes
-        self._efforts = sorted({min(profile.effort, DEFAULT_EFFORT), profile.effort})
-        self._grids: dict[tuple[int, int], GridFitter] = {}
+    def __init__(self, profile: Profile, planes: Sequence[Samples]) -> None:
+        self._planes, self._adaptive = planes, profile.name == "adaptive"
+        #: Whether `resume` saves anything.
+        self.may_resume = self._adaptive and _PASSES[profile.effort] > 1
+        efforts = sorted({min(profile.effort, DEFAULT_EFFORT), profile.effort})
+        # Chroma at full size has blocks of twice the side.
+        sizes = [BLOCK, *(2 * BLOCK if own.shape == planes[0].shape else BLOCK for own in planes[1:])]
+        self._fitters = [
+            [profile.fitter(samples, size, effort) for effort in efforts]
+            for samples, size in zip(planes, sizes, strict=True)
+        ]
+        if self._adaptive:
+            prepare_codebooks()
 
-    def _fit(self, index: int, effort: int, step: float, previous: "Shown | None") -> "Shown":
-        from .adaptive import fit_adaptive
-        from .fixed_grid import GridFitter, Shown
-
-        samples, propose = self._planes[index], self._profile.propose(effort)
-        if self._profile.name == "adaptive":
-            return Shown(fit_adaptive(samples, step, _PASSES[effort], propose), ())
-        if (index, effort) not in self._grids:
-            assert propose is not None
-            size = 2 * BLOCK if index and samples.shape == self._planes[0].shape else BLOCK
-            self._grids[index, effort] = GridFitter(samples, size, self._profile.name == "paper", propose)
-        return self._grids[index, effort].fit(step, previous)
-
-    def fit(self, quality: float, previous: CodedFrame | None = None) -> CodedFrame:
+    def fit(self, quality: float, previous: CodedFrame | None = None, resume: bool = False) -> CodedFrame:
         """Only equal blocks can be kept from a `previous` frame, so the adaptive profile makes key frames alone."""
-        previous = None if self._profile.name == "adaptive" else previous
-        step, key, shown = step_of(quality), previous is None, []
-        for index, samples in enumerate(self._planes):
-            before = previous.shown[index] if previous else None
-            tries = [self._fit(index, effort, step, before) for effort in self._efforts]
-            losses = [_loss(each.plane, samples, step, key) for each in tries] if len(tries) > 1 else [0.0]
-            shown.append(tries[int(np.argmin(losses))])
-        return CodedFrame(quality, shown, key)
+        step, kept = step_of(quality), previous.planes if previous and not self._adaptive else ()
+
+        def fit_plane(index: int) -> _CodedPlane:
+            planes = [
+                fitter.fit(step, resume)
+                if isinstance(fitter, AdaptiveFitter)
+                else fitter.fit(step, kept[index] if kept else None)
+                for fitter in self._fitters[index]
+            ]
+            tries = [(plane, tile_streams(plane, not kept)) for plane in planes]
+            return min(tries, key=partial(_loss, self._planes[index])) if len(tries) > 1 else tries[0]
+
+        planes, streams = zip(*in_threads(fit_plane, range(len(self._planes))), strict=True)
+        return CodedFrame(quality, planes, frame_chunks(planes, streams, not kept))

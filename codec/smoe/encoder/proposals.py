@@ -1,42 +1,61 @@
-"""The encoder network, which proposes four kernels for a block. Only this part of smoe needs torch."""
+"""Four kernels for a block: the network's, moved by some steps of gradient descent at higher efforts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import torch
 
+from .... import kernels
 from ....formats.checkpoint import Checkpoint
 from ....formats.errors import TriptychError
-from ....models.device import choose_device
-from ....models.smoe import mixture
-from ....models.smoe.network import SmoeNetwork
 from ....models.smoe.settings import KERNELS, SmoeSettings
-from ....models.weights import ready
+from ...common.devices import CPU
+from .blocking import Cells, Propose
+from .network import CpuNetwork
 
-_BATCH = 4096
 _DESCENT_RATE = 0.03
+
+
+def descend(centres: np.ndarray, cells: Cells, which: np.ndarray, steps: int, device: str = CPU) -> np.ndarray:
+    if device == CPU and (library := kernels.active()):
+        moved = centres.copy()
+        library.smoe_descend(cells.details, cells.side, len(which), which, steps, _DESCENT_RATE, moved)
+        return moved
+    from .on_torch import descend_on
+
+    return descend_on(device, centres, cells.whole(which), steps, _DESCENT_RATE)
+
+
+class Proposals:
+    """The centres of some cells. Passes and searches for a size ask again and again, but each is worked out once."""
+
+    def __init__(self, cells: int) -> None:
+        self._known, self._centres = np.zeros(cells, bool), np.empty((cells, KERNELS, 2), np.float32)
+
+    def get(self, which: np.ndarray, propose: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        if len(new := which[~self._known[which]]):
+            self._centres[new], self._known[new] = propose(new), True
+        return self._centres.take(which, 0)
 
 
 @dataclass(frozen=True)
 class Proposer:
-    network: SmoeNetwork
-    device: torch.device
+    network: Propose
+    device: str
 
-    @torch.no_grad()
-    def __call__(self, blocks: np.ndarray, steps: int = 0) -> np.ndarray:
-        """`float32` blocks (n, side, side) from 0 to 255 -> centres (n, 4, 2), after `steps` of descent."""
-        centres = np.empty((len(blocks), KERNELS, 2), np.float32)
-        for start in range(0, len(blocks), _BATCH):
-            batch = torch.from_numpy(blocks[start : start + _BATCH]).to(self.device) / 255
-            found = mixture.descend(self.network(batch)[0], batch, steps, _DESCENT_RATE)
-            centres[start : start + _BATCH] = found.nan_to_num(0.5).cpu().numpy()
-        return centres
+    def __call__(self, cells: Cells, which: np.ndarray, steps: int = 0) -> np.ndarray:
+        centres = self.network(cells, which)
+        return descend(centres, cells, which, steps, self.device) if steps else centres
 
 
 @lru_cache(maxsize=2)
-def load_proposer(checkpoint: Checkpoint, device_name: str) -> Proposer:
-    settings, device = checkpoint.parse_settings(SmoeSettings), choose_device(device_name)
+def load_proposer(checkpoint: Checkpoint, device: str) -> Proposer:
+    settings = checkpoint.parse_settings(SmoeSettings)
     if settings.autoencoder:
         raise TriptychError("the checkpoint is an autoencoder, which cannot write files", "pass it to `smoe eval`")
-    return Proposer(ready(SmoeNetwork(settings), checkpoint.tensors, device), device)
+    if device == CPU:
+        return Proposer(CpuNetwork(checkpoint, settings), device)
+    from .on_torch import load_network
+
+    return Proposer(load_network(checkpoint, settings, device), device)

@@ -1,135 +1,160 @@
-"""The adaptive profile's choices for one tile: the best layout of every block at every size, then the best tree."""
+"""The adaptive profile's choices for one band: the best leaf of every cell at every size, and the best tree of them."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
+from .... import kernels
 from ....models.smoe.settings import BLOCK
-from ..bitstream.basis import Basis, lattice_side
-from ..bitstream.blocks import batches
-from ..bitstream.shapes import CATALOGUED, MAX_FIELDS, MIN_SIZE, Family, free_fields, kernels
-from ..bitstream.symbols import PlaneSettings, Symbols, grid_corners, grid_shape
-from ..bitstream.syntax import free_layout_count
-from .blocking import cut_blocks, padded, split_means
-from .codebook import catalogue, leading_edges
-from .rate_model import BIT_PRICE, MAGNITUDES, Costs, quantise
+from ..bitstream.basis import lattice_side
+from ..bitstream.shapes import LISTED, MIN_SIZE, Family
+from ..bitstream.symbols import PlaneSettings, grid_shape
+from .blocking import Propose, cut_blocks, padded
+from .codebook import codebook
+from .fitting import Fits, fit_free
+from .leaves import Choice, Leaves
+from .proposals import Proposals
+from .rate_model import LAMBDA, SPLIT, RateModel, Rates
 
 #: A block whose detail is worth fewer bits than this gains nothing from a family, and is not searched.
 _WORTH = {Family.EDGE: 6, Family.RIDGE: 11, Family.SPOT: 9, Family.FREE: 36}
-
-Propose = Callable[[np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """One family's best try at some blocks."""
-
-    fields: np.ndarray
-    contrasts: np.ndarray
-    layout_loss: np.ndarray | float
-    edges: np.ndarray
+#: In bits. The first pass does not search a cell whose four children gain more than this by being split themselves.
+_MOST_SPLIT_GAIN = 30
+#: In bits. A later pass searches only the cells that the last one could have taken as leaves for at most this.
+_MOST_REGRET = 8
 
 
 @dataclass(frozen=True)
-class _Level:
-    """The best leaf for every cell of one size."""
+class Aim:
+    """One band, as `float32`."""
 
-    loss: np.ndarray
-    symbols: Symbols
-    means: np.ndarray
+    #: What its blocks should show.
+    target: np.ndarray
+    #: A guess at what they will show, and at the row above them unless that is outside the tile.
+    around: np.ndarray
+    above: np.ndarray | None
 
 
-def _surroundings(around: np.ndarray, size: int, level: int) -> np.ndarray:
+def surroundings(aim: Aim, size: int, level: int) -> np.ndarray:
     """For each cell, about what its neighbours above and to the left will predict."""
-    whole, (rows, columns) = padded(around, size), grid_shape(around.shape, size)
+    rows, columns = grid_shape(aim.around.shape, size)
+    if library := kernels.active():
+        means = np.empty(rows * columns, np.float32)
+        library.smoe_surroundings(aim.around, aim.above, *aim.around.shape, size, level, means)
+        return means
+    whole = padded(aim.around, size)
     sums, counts = np.zeros((2, rows, columns), np.float32)
     sums[1:] += whole[size - 1 : -1 : size].reshape(rows - 1, columns, size).mean(2)
     sums[:, 1:] += whole[:, size - 1 : -1 : size].reshape(rows, size, columns - 1).mean(1)
     counts[1:] += 1
     counts[:, 1:] += 1
-    sums[0, 0], counts[0, 0] = level, 1
+    if aim.above is None:
+        sums[0, 0], counts[0, 0] = level, 1
+    else:
+        sums[0] += padded(aim.above, size).reshape(columns, size).mean(1)
+        counts[0] += 1
     return (sums / counts).ravel()
 
 
-def _fit_catalogued(family: Family, size: int, samples: np.ndarray, costs: Costs) -> _Fit:
-    layouts = catalogue(family, size)
-    best, contrasts, loss = layouts.search(samples, [BIT_PRICE * bits for bits in costs.fields(family, size)])
-    return _Fit(layouts.fields[best], contrasts, loss, layouts.edges[best])
+def _sums_of_four(losses: np.ndarray) -> np.ndarray:
+    """(rows, columns) -> the same for cells of twice the size."""
+    rows = losses[::2].copy()
+    rows[: len(losses) // 2] += losses[1::2]
+    sums = rows[:, ::2].copy()
+    sums[:, : rows.shape[1] // 2] += rows[:, 1::2]
+    return sums
 
 
-def _fit_free(size: int, samples: np.ndarray, centres: np.ndarray, settings: PlaneSettings) -> _Fit:
-    grid = settings.grid
-    fields, contrasts, edges = free_fields(centres, grid), [], []
-    for which in batches(np.arange(len(samples)), samples.shape[1]):
-        layout = kernels(Family.FREE, size, fields[which], grid)
-        basis = Basis.of(*layout, lattice_side(Family.FREE, size, settings.fine))
-        contrasts.append(basis.project(samples[which]))
-        edges.append(leading_edges(basis, *layout))
-    return _Fit(fields, np.vstack(contrasts), BIT_PRICE * math.log2(free_layout_count(grid)), np.vstack(edges))
+@dataclass(frozen=True)
+class Tree:
+    #: The chosen blocks of each size, from the largest.
+    choices: list[Choice]
+    #: By size, (rows, columns): the cells that were chosen, or nearly.
+    contenders: dict[int, np.ndarray]
 
 
-def _best_leaves(
-    target: np.ndarray, around: np.ndarray, size: int, settings: PlaneSettings, costs: Costs, propose: Propose | None
-) -> _Level:
-    pixels = cut_blocks(target, size, size)
-    means = split_means(pixels)
-    energy, unit = np.vecdot(pixels, pixels) / settings.step**2, np.float32(settings.step / size)
-    surprise = (means - _surroundings(around, size, settings.level)) / unit
-    choice_loss = BIT_PRICE * costs.choices(size)
+@dataclass(frozen=True)
+class _Level:
+    """The cells of one size. The losses are (rows, columns): of the best leaf, and of the best four children."""
 
-    def mean_loss(miss: np.ndarray, flat: bool) -> np.ndarray:
-        bits = np.interp(np.hypot(miss, 0.3), MAGNITUDES, costs.means(size, flat))
-        return BIT_PRICE * bits + np.minimum(miss * miss + 0.03, 1 / 11)
+    leaves: Leaves
+    means: np.ndarray
+    leaf_losses: np.ndarray
+    split_losses: np.ndarray
 
-    def shrunk(which: np.ndarray, side: int) -> np.ndarray:
-        blocks = pixels[which]
-        return blocks if side == size else cut_blocks(blocks.reshape(-1, size), size, side)
-
-    corners = grid_corners(target.shape, size)
-    symbols = Symbols.empty(corners, np.full(len(means), size), np.full(len(means), Family.FLAT))
-    loss = energy + choice_loss[Family.FLAT] + mean_loss(surprise, True)
-    for family in (*CATALOGUED, Family.FREE):
-        room = energy if family != Family.FREE else loss
-        which = np.flatnonzero(room > BIT_PRICE * _WORTH[family])
-        if not len(which):
-            continue
-        samples = shrunk(which, lattice_side(family, size, settings.fine)) / unit
-        if family != Family.FREE:
-            fit = _fit_catalogued(family, size, samples, costs)
-        elif propose is not None and size > MIN_SIZE:
-            side = min(size, BLOCK)
-            centres = propose(shrunk(which, side).reshape(-1, side, side) + means[which, None, None])
-            fit = _fit_free(size, samples, centres, settings)
-        else:
-            continue
-        contrasts, change = quantise(fit.contrasts, costs.contrasts(family))
-        miss = surprise[which] + np.vecdot(contrasts, fit.edges)
-        own = energy[which] + change + fit.layout_loss + choice_loss[family] + mean_loss(miss, False)
-        better = own < loss[which]
-        which = which[better]
-        loss[which], symbols.families[which], symbols.fields[which] = own[better], family, fit.fields[better]
-        symbols.contrasts[which] = np.pad(contrasts[better], ((0, 0), (0, MAX_FIELDS - 1 - contrasts.shape[1])))
-    return _Level(loss.reshape(grid_shape(target.shape, size)), symbols, means)
+    @property
+    def best(self) -> np.ndarray:
+        return np.minimum(self.leaf_losses, self.split_losses)
 
 
-def choose_tree(
-    target: np.ndarray, around: np.ndarray, settings: PlaneSettings, costs: Costs, propose: Propose | None
-) -> tuple[Symbols, np.ndarray]:
-    """The symbols, but for their means, and the means that they should have. `around` is a guess at the result."""
-    levels = {size: _best_leaves(target, around, size, settings, costs, propose) for size in settings.sizes}
-    best, splits = levels[settings.smallest].loss, {settings.smallest: np.zeros((1, 1), bool)}
-    for size in settings.sizes[-2::-1]:
-        children = np.pad(best, [(0, side % 2) for side in best.shape])
-        split_loss = children.reshape(len(children) // 2, 2, -1, 2).sum((1, 3)) + BIT_PRICE * costs.choices(size)[-1]
-        best, splits[size] = np.minimum(levels[size].loss, split_loss), split_loss < levels[size].loss
+def _spread(cells: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    """Each cell's value for its four children, of which there are `grid`."""
+    return cells.repeat(2, 0).repeat(2, 1)[: grid[0], : grid[1]]
 
-    present, parts = np.ones(best.shape, bool), []
-    for size, level in levels.items():
-        present = present[: level.loss.shape[0], : level.loss.shape[1]]
-        which = np.flatnonzero(present & ~splits[size])
-        parts.append([array[which] for array in (*vars(level.symbols).values(), level.means)])
-        present = (present & splits[size]).repeat(2, 0).repeat(2, 1)
-    *arrays, means = map(np.concatenate, zip(*parts, strict=True))
-    return Symbols(*arrays), means
+
+class BandSearch:
+    """It remembers the network's proposals from pass to pass."""
+
+    def __init__(self, propose: Propose | None) -> None:
+        self._propose = propose
+        self._centres: dict[int, Proposals] = {}
+
+    def _fit_free(self, target: np.ndarray, size: int, which: np.ndarray, settings: PlaneSettings) -> Fits:
+        def propose(new: np.ndarray) -> np.ndarray:
+            assert self._propose is not None
+            return self._propose(cut_blocks(target, size, min(size, BLOCK), new), np.arange(len(new)))
+
+        if size not in self._centres:
+            self._centres[size] = Proposals(prod(grid_shape(target.shape, size)))
+        cells = cut_blocks(target, size, lattice_side(Family.FREE, size, settings.fine), which)
+        return fit_free(cells, np.arange(len(which)), self._centres[size].get(which, propose), settings.grid)
+
+    def _search(
+        self,
+        aim: Aim,
+        size: int,
+        settings: PlaneSettings,
+        rates: Rates,
+        children: _Level | None,
+        contenders: np.ndarray | None,
+    ) -> _Level:
+        grid, side = grid_shape(aim.target.shape, size), lattice_side(Family.EDGE, size)
+        split_losses = np.full(grid, np.inf, np.float32)
+        if children is not None:
+            split_losses = _sums_of_four(children.best) + rates.choices[SPLIT]
+            if contenders is None:
+                contenders = _sums_of_four(children.leaf_losses - children.best) < LAMBDA * _MOST_SPLIT_GAIN
+
+        cells = cut_blocks(aim.target, size, size)
+        leaves = Leaves.flat(cells, surroundings(aim, size, settings.level), settings.step / size, rates)
+        searched = np.ones(len(cells.means), bool) if contenders is None else contenders.ravel()
+        shrunk = cells if side == size else cut_blocks(aim.target, size, side)
+        for family in LISTED:
+            if len(which := np.flatnonzero(searched & (leaves.energies > LAMBDA * _WORTH[family]))):
+                leaves.offer(family, which, codebook(family, size).search(shrunk, which, rates, leaves.unit), rates)
+        if self._propose is not None and size > MIN_SIZE:
+            room = np.minimum(leaves.losses, split_losses.ravel())
+            if len(which := np.flatnonzero(searched & (room > LAMBDA * _WORTH[Family.FREE]))):
+                leaves.offer(Family.FREE, which, self._fit_free(aim.target, size, which, settings), rates)
+        return _Level(leaves, cells.means, leaves.losses.reshape(grid), split_losses)
+
+    def choose(self, aim: Aim, top: int, settings: PlaneSettings, model: RateModel, last: Tree | None) -> Tree:
+        """The band begins at the tile's row `top`. `last` is what the pass before chose."""
+        levels: dict[int, _Level] = {}
+        for size in reversed(settings.sizes):
+            contenders = last.contenders[size] if last else None
+            levels[size] = self._search(aim, size, settings, model[size], levels.get(size // 2), contenders)
+
+        # A cell's regret is what it would cost to split all its ancestors.
+        parents = grid_shape(aim.target.shape, 2 * settings.largest)
+        present, regrets, tree = np.ones(parents, bool), np.zeros(parents, np.float32), Tree([], {})
+        for size in settings.sizes:
+            level = levels[size]
+            best, split = level.best, level.split_losses < level.leaf_losses
+            present, regrets = _spread(present, best.shape), _spread(regrets, best.shape) - best
+            chosen = np.flatnonzero(present & ~split)
+            tree.choices.append(level.leaves.choose(chosen, level.means, size, top, best.shape[1]))
+            tree.contenders[size] = regrets + level.leaf_losses < LAMBDA * _MOST_REGRET
+            present, regrets = present & split, regrets + level.split_losses
+        return tree

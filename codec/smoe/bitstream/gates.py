@@ -1,0 +1,47 @@
+"""A kernel's gate is its share of the mixture at a point (the paper's equations 2 to 4).
+
+Positions are (y, x), from 0 to 1 across a block. The logarithm of one kernel over another is a quadratic in them.
+"""
+
+from functools import cache
+
+import numpy as np
+
+#: Keeps every exponential within float32. Shapes put first a kernel that is never this far behind two others.
+MIN_LOGIT, MAX_LOGIT = -35, 70
+TERMS = 6
+
+
+def point_terms(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Positions -> (6, points): the terms of a quadratic in y and x."""
+    y, x = (axis.ravel() for axis in np.broadcast_arrays(down, across))
+    return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x], dtype=np.float32)
+
+
+@cache
+def lattice(side: int) -> np.ndarray:
+    """The terms of `side` by `side` evenly spread points, row by row."""
+    points = (np.arange(side) + 0.5) / side
+    return point_terms(points[:, None], points)
+
+
+def logit_quadratics(centres: np.ndarray, steering: np.ndarray) -> np.ndarray:
+    """(n, kernels, 2) and (n, kernels, 2, 2) -> (n, kernels - 1, 6): the log of each later kernel over the first."""
+    y, x = centres[..., 0].astype(np.float64), centres[..., 1].astype(np.float64)
+    yy, yx, xx = steering[..., 0, 0], steering[..., 0, 1], steering[..., 1, 1]
+    pull_y, pull_x = yy * y + yx * x, yx * y + xx * x
+    exponents = np.stack([pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx], 2)
+    return (exponents[:, :1] - exponents[:, 1:]).astype(np.float32)
+
+
+def odds(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Each later kernel over the first: (n, kernels - 1, points)."""
+    logits = (quadratics.reshape(-1, TERMS) @ terms).reshape(*quadratics.shape[:2], terms.shape[1])
+    return np.exp(logits.clip(MIN_LOGIT, MAX_LOGIT, out=logits), out=logits)
+
+
+def gates(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The share of every kernel but the last, which has the rest: (n, kernels - 1, points)."""
+    later = odds(quadratics, terms)
+    first = 1 / (1 + later.sum(1, keepdims=True))
+    return np.concatenate([first, later[:, :-1] * first], 1)

@@ -1,0 +1,44 @@
+"""A tile's blocks are chosen in bands, which threads can share. Only their means' prediction needs the whole tile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from ...common.tiling import Window, spans, window_shape
+from ..bitstream.dc_prediction import WantedMeans
+from ..bitstream.reconstruction import band_rows
+from ..bitstream.shapes import MAX_SIZE
+from ..bitstream.symbols import PlaneSettings, Shape, Symbols
+from ..bitstream.tile import Tile, build_tile
+from .leaves import Choice
+
+_BAND_SAMPLES = 1 << 19
+#: A little under a half, since a smaller residual is cheaper.
+_MEAN_ROUNDING = 0.44
+
+
+@dataclass(frozen=True)
+class Band:
+    #: The rows within the tile, and the window within the plane.
+    rows: slice
+    window: Window
+
+
+def bands_of(tile: Window) -> list[Band]:
+    (height, width), top = window_shape(tile), tile[0].start
+    return [
+        Band(rows, (slice(top + rows.start, top + rows.stop), tile[1]))
+        for rows in spans(height, max(band_rows(height, width, _BAND_SAMPLES), MAX_SIZE), MAX_SIZE)
+    ]
+
+
+def assemble(
+    choices: Sequence[Sequence[Choice]], shape: Shape, settings: PlaneSettings, previous: Tile | None = None
+) -> Tile:
+    """`choices` has those of each band, for each size from the largest."""
+    ordered = list(chain.from_iterable(zip(*choices, strict=True)))
+    symbols = Symbols(*map(np.concatenate, zip(*(vars(each.symbols).values() for each in ordered), strict=True)))
+    wanted = WantedMeans(np.concatenate([each.means for each in ordered]), _MEAN_ROUNDING)
+    return build_tile(symbols, shape, settings, previous, wanted)
