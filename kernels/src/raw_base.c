@@ -15,7 +15,8 @@
 /* More than any field's value, so that truncating the sum rounds it down. */
 #define FIELD_LIFT (1 << 29)
 
-static void evaluate_row(const SeparatedField *field, int64_t row, int64_t columns, double *restrict sums, int32_t *restrict values)
+static void evaluate_row(const SeparatedField *field, int64_t row, int64_t columns, double *restrict sums,
+                         int32_t *restrict values)
 {
     const double *factors = field->by_row + row * field->terms;
     for (int64_t column = 0; column < columns; column++)
@@ -41,7 +42,8 @@ Status warp_rows(const WarpJob *shared, int64_t first, int64_t end, uint8_t *war
     const uint64_t half = spread_out((uint8_t[]){1, 1, 1}) * (SUBPIXELS * SUBPIXELS / 2);
     Scratch scratch = {0};
     double *sums = take(&scratch, job.columns, sizeof(double));
-    int32_t *down = take(&scratch, job.columns, sizeof(int32_t)), *across = take(&scratch, job.columns, sizeof(int32_t));
+    int32_t *down = take(&scratch, job.columns, sizeof(int32_t));
+    int32_t *across = take(&scratch, job.columns, sizeof(int32_t));
     for (int64_t row = first; row < end && !scratch.failed; row++) {
         evaluate_row(&job.down, row, job.columns, sums, down);
         evaluate_row(&job.across, row, job.columns, sums, across);
@@ -52,7 +54,8 @@ Status warp_rows(const WarpJob *shared, int64_t first, int64_t end, uint8_t *war
             uint64_t lower = y & (SUBPIXELS - 1), right = x & (SUBPIXELS - 1);
             /* A neighbour with no weight may lie outside the guide. */
             int64_t to_right = right ? job.column_stride : 0;
-            const uint8_t *above = job.guide + (y >> SUBPIXEL_BITS) * job.row_stride + (x >> SUBPIXEL_BITS) * job.column_stride;
+            const uint8_t *above =
+                job.guide + (y >> SUBPIXEL_BITS) * job.row_stride + (x >> SUBPIXEL_BITS) * job.column_stride;
             const uint8_t *below = above + (lower ? job.row_stride : 0);
             uint64_t top = spread_out(above) * (SUBPIXELS - right) + spread_out(above + to_right) * right;
             uint64_t bottom = spread_out(below) * (SUBPIXELS - right) + spread_out(below + to_right) * right;
@@ -69,7 +72,8 @@ typedef int32_t Colours __attribute__((vector_size(4 * COLOURS), aligned(4), may
 INLINE Colours sum_of_tables(const int32_t *tables, const uint8_t *rgb)
 {
     const Colours *entries = (const Colours *)tables;
-    return entries[(rgb[0] << 8) | rgb[1]] + entries[(1 << 16) | (rgb[1] << 8) | rgb[2]] + entries[(2 << 16) | (rgb[2] << 8) | rgb[0]];
+    return entries[(rgb[0] << 8) | rgb[1]] + entries[(1 << 16) | (rgb[1] << 8) | rgb[2]] +
+           entries[(2 << 16) | (rgb[2] << 8) | rgb[0]];
 }
 
 void map_pixels(const int32_t *tables, const uint8_t *rgb, int64_t count, int32_t *planes)
@@ -81,7 +85,8 @@ void map_pixels(const int32_t *tables, const uint8_t *rgb, int64_t count, int32_
 }
 
 /* One row of the guide -> a row of each colour and of brightness, `stride` apart, with the edges repeated. */
-static void map_colours(const IspJob *job, int64_t row, Colours *restrict pixels, int32_t *restrict planes, int64_t stride)
+static void map_colours(const IspJob *job, int64_t row, Colours *restrict pixels, int32_t *restrict planes,
+                        int64_t stride)
 {
     const int32_t *tables = job->tables;
     const uint8_t *rgb = job->guide + 3 * clamp(row, 0, job->rows - 1) * job->columns;
@@ -115,8 +120,10 @@ INLINE uints filter(const int32_t *const rows[SPAN], int64_t place, const int32_
     static const int TAPS[ISP_TAPS][2] = {{0, 0}, {-2, 0}, {-1, -1}, {-1, 0}, {-1, 1}, {0, -2}, {0, -1},
                                           {0, 1}, {0, 2},  {1, -1},  {1, 0},  {1, 1},  {2, 0}};
     uints sum = {0};
-    UNROLLED for (int tap = 0; tap < ISP_TAPS; tap++)
-        sum += (uints)load_ints(rows[REACH + TAPS[tap][0]] + place + REACH + TAPS[tap][1]) * (uints)load_ints(weights + tap * ISP_SITES);
+    UNROLLED for (int tap = 0; tap < ISP_TAPS; tap++) {
+        ints samples = load_ints(rows[REACH + TAPS[tap][0]] + place + REACH + TAPS[tap][1]);
+        sum += (uints)samples * (uints)load_ints(weights + tap * ISP_SITES);
+    }
     return sum;
 }
 
@@ -147,7 +154,7 @@ static void finish_row(const IspJob *job, int64_t row, const int32_t *const rows
         /* In two parts, as the whole product would need 40 bits. */
         ints filtered = (ints)total >> FILTER_BITS, fraction = filtered & ((1 << SHADING_BITS) - 1);
         ints shaded = (filtered >> SHADING_BITS) * gain + ((fraction * gain) >> SHADING_BITS);
-        store_some((float *)out + column, (floats)clamp_ints(shaded, job->lowest, job->highest), job->columns - column);
+        store_some_ints(out + column, clamp_ints(shaded, job->lowest, job->highest), job->columns - column);
         site += advance - (site + advance >= period ? period : 0);
     }
 }
@@ -156,7 +163,8 @@ Status invert_isp_rows(const IspJob *job, int64_t first, int64_t end, int32_t *b
 {
     Scratch scratch = {0};
     int64_t stride = round_up(job->columns + 2 * REACH + LANES, 32) + 16, row_size = (COLOURS + 1) * stride;
-    int32_t *planes = take(&scratch, SPAN * row_size, sizeof(int32_t)), *gains = take(&scratch, COLOURS * stride, sizeof(int32_t));
+    int32_t *planes = take(&scratch, SPAN * row_size, sizeof(int32_t));
+    int32_t *gains = take(&scratch, COLOURS * stride, sizeof(int32_t));
     Colours *pixels = take(&scratch, stride, sizeof(Colours));
     double *sums = take(&scratch, job->columns, sizeof(double));
     /* The planes of the last SPAN rows are kept in a ring. */

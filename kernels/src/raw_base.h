@@ -33,7 +33,8 @@ typedef struct {
     const uint8_t *guide;
     /* (3, 256 * 256, 4): `ColourMap.tables`. */
     const int32_t *tables;
-    /* (pattern_rows, ISP_SITES), and (pattern_rows, 2, ISP_TAPS, ISP_SITES) for the site's colour and for brightness. */
+    /* (pattern_rows, ISP_SITES), and (pattern_rows, 2, ISP_TAPS, ISP_SITES) for the site's colour and for brightness.
+     */
     const int32_t *colours, *weights;
     SeparatedField shading[4];
     int32_t lowest, highest;

@@ -1,15 +1,12 @@
 #include "raw_latent.h"
 
+#include "common/raw_scales.h"
 #include "common/simd.h"
 
 #define MASK_STEPS 4
 #define WINDOW 9
 #define WIDEST_BIN 16
 #define SYMBOL_LIMIT (1 << 11)
-/* Log scales come in quarter octaves from 2 ** -7, and a quarter of the log bin in sixteenths; both are rounded. */
-#define INDEX_SHIFT (FRACTION_BITS - 2)
-#define SCALE_ORIGIN (7 * ONE + ONE / 8)
-#define BIN_ORIGIN ((WIDEST_BIN << INDEX_SHIFT) + ONE / 8)
 /* Positions that go through the layers together. */
 #define BATCH 48
 
@@ -86,14 +83,15 @@ static void predict(const Walk *walk, int step, int64_t first, int64_t count)
 
     for (int64_t row = 0; row < count; row++) {
         const double *restrict outputs = walk->outputs + row * stride;
-        int32_t *restrict mean = walk->mean + (first + row) * channels, *restrict bin = walk->width + (first + row) * channels;
+        int32_t *restrict mean = walk->mean + (first + row) * channels;
+        int32_t *restrict bin = walk->width + (first + row) * channels;
         uint8_t *restrict scale_index = walk->scale_index + (first + row) * channels;
         for (int64_t at = 0, adaptive = level->adaptive_bins; at < channels; at++) {
-            int32_t scale = ((int32_t)outputs[channels + at] + SCALE_ORIGIN) >> INDEX_SHIFT;
-            int32_t index = ((adaptive ? (int32_t)outputs[2 * channels + at] : 0) + BIN_ORIGIN) >> INDEX_SHIFT;
+            int32_t log_scale = (int32_t)outputs[channels + at];
+            int32_t log_bin = adaptive ? (int32_t)outputs[2 * channels + at] : 0;
             mean[at] = (int32_t)outputs[at] >> 2;
-            scale_index[at] = (uint8_t)(scale < 0 ? 0 : scale >= SCALE_COUNT ? SCALE_COUNT - 1 : scale);
-            bin[at] = index < 0 ? 0 : index > 2 * WIDEST_BIN ? 2 * WIDEST_BIN : index;
+            scale_index[at] = (uint8_t)within(UNIT_SCALE + IN_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
+            bin[at] = within(WIDEST_BIN + IN_QUARTERS(log_bin), 0, 2 * WIDEST_BIN);
         }
         for (int64_t at = 0; at < channels; at++)
             bin[at] = level->bin_widths[bin[at]];
@@ -130,9 +128,8 @@ static void reconstruct(const Walk *walk, int64_t count)
         const int32_t *symbols = walk->symbols + row * channels;
         for (int64_t at = 0; at < channels; at++) {
             /* With any mean and width, a symbol this large already passes the activations' limit. */
-            int32_t symbol = symbols[at] < -(1 << 16) ? -(1 << 16) : symbols[at] > (1 << 16) ? 1 << 16 : symbols[at];
-            int32_t value = mean[at] + symbol * width[at];
-            values[at] = value < -ACTIVATION_LIMIT ? -ACTIVATION_LIMIT : value > ACTIVATION_LIMIT ? ACTIVATION_LIMIT : value;
+            int32_t symbol = within(symbols[at], -(1 << 16), 1 << 16);
+            values[at] = within(mean[at] + symbol * width[at], -ACTIVATION_LIMIT, ACTIVATION_LIMIT);
         }
     }
 }
@@ -152,7 +149,8 @@ static void summarise(const Walk *walk, int64_t first, int64_t count)
     }
     integer_linear(&walk->level->summarise, walk->inputs, count, stride, 0, walk->outputs, stride);
     for (int64_t row = 0; row < count; row++)
-        memcpy(walk->summary + walk->positions[first + row] * summary, walk->outputs + row * stride, (size_t)summary * sizeof(double));
+        memcpy(walk->summary + walk->positions[first + row] * summary, walk->outputs + row * stride,
+               (size_t)summary * sizeof(double));
 }
 
 Status walk_latent(const LatentLevel *level, const LatentTile *tile, Coder *coder, int32_t *values)
@@ -163,7 +161,8 @@ Status walk_latent(const LatentLevel *level, const LatentTile *tile, Coder *code
         largest = most(largest, ++counts[tile->order[position] % MASK_STEPS]);
     walk.channels = level->output.outputs / 3;
     walk.summary_width = level->summarise.outputs;
-    walk.stride = round_up(most(most(level->output.outputs, level->hidden.inputs), most(level->spread.inputs, level->linear.inputs)), 16) + 8;
+    int64_t widest_input = most(level->hidden.inputs, most(level->spread.inputs, level->linear.inputs));
+    walk.stride = round_up(most(level->output.outputs, widest_input), 16) + 8;
 
     Scratch scratch = {0};
     walk.positions = take(&scratch, largest, sizeof(int32_t));

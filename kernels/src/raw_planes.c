@@ -17,7 +17,8 @@ INLINE floats log_floats(floats x)
 {
     ints octaves = ((ints)x - (ints)all_floats(0.70710678f)) >> 23;
     floats rest = (floats)((uints)x - ((uints)octaves << 23)), ratio = (rest - 1) / (rest + 1), square = ratio * ratio;
-    return CONVERT(octaves, floats) * 0.69314718f + ratio * (2 + square * (2.f / 3 + square * (2.f / 5 + square * (2.f / 7))));
+    floats series = 2 + square * (2.f / 3 + square * (2.f / 5 + square * (2.f / 7)));
+    return CONVERT(octaves, floats) * 0.69314718f + ratio * series;
 }
 
 void signed_log(const float *values, int64_t count, float factor, float *out)
@@ -52,11 +53,13 @@ Status guide_features(const float *planes, const float *detail, const uint8_t *r
                       float step, const float *overall, float *features, float *clipped)
 {
     Scratch scratch = {0};
-    float *logs = take(&scratch, GUIDE_LOGS * columns, sizeof(float)), *roots = take(&scratch, PLANES * columns, sizeof(float));
+    float *logs = take(&scratch, GUIDE_LOGS * columns, sizeof(float));
+    float *roots = take(&scratch, PLANES * columns, sizeof(float));
     float clipping[256];
     for (int level = 0; level < 256; level++)
         clipping[level] = level < 240 ? 0 : (level / 255.f - 0.94f) / 0.06f / PLANES;
-    for (int64_t row = 0; row < rows && !scratch.failed; row++, planes += PLANES * columns, detail += PLANES * columns) {
+    for (int64_t row = 0; row < rows && !scratch.failed;
+         row++, planes += PLANES * columns, detail += PLANES * columns) {
         for (int64_t column = 0; column < columns; column++) {
             Quad own = ((const Quad *)detail)[column];
             *(Quad *)(logs + GUIDE_LOGS * column) = own / step;
@@ -65,7 +68,8 @@ Status guide_features(const float *planes, const float *detail, const uint8_t *r
         }
         signed_log(logs, GUIDE_LOGS * columns, 1, logs);
         for (int64_t at = 0; at < PLANES * columns; at += LANES)
-            store_floats(roots + at, 2 * sqrt_floats(max_floats(load_some(planes + at, PLANES * columns - at), all_floats(0))) - 1);
+            store_floats(roots + at,
+                         2 * sqrt_floats(max_floats(load_some(planes + at, PLANES * columns - at), all_floats(0))) - 1);
 
         for (int64_t column = 0; column < columns; column++, features += GUIDE_FEATURES) {
             const uint8_t *above = rgb + 6 * (2 * row * columns + column), *below = above + 6 * columns;
@@ -95,7 +99,8 @@ void improve_planes(const float *planes, const float *detail, const float *clipp
     for (int64_t at = 0; at < count; at++) {
         const Quad *own = (const Quad *)head + 3 * at, shift = own[0], sharpen = own[1], lift = own[2];
         Quad base = ((const Quad *)planes)[at];
-        ((Quad *)out)[at] = base + 0.5f * (typical * shift + sharpen * ((const Quad *)detail)[at]) + 0.3f * clipped[at] * lift * base;
+        ((Quad *)out)[at] =
+            base + 0.5f * (typical * shift + sharpen * ((const Quad *)detail)[at]) + 0.3f * clipped[at] * lift * base;
     }
 }
 
@@ -103,13 +108,16 @@ void blend_planes(const float *planes, const float *detail, const float *clipped
                   const float *linear_detail, const float *head, int64_t count, float step, float *out)
 {
     for (int64_t at = 0; at < count; at++) {
-        const Quad *own = (const Quad *)head + 5 * at, shift = own[0], sharpen = own[1], lift = own[2], gain = own[3], smooth = own[4];
+        const Quad *own = (const Quad *)head + 5 * at;
+        Quad shift = own[0], sharpen = own[1], lift = own[2], gain = own[3], smooth = own[4];
         Quad in_steps = ((const Quad *)linear)[at] * (1 + gain) + shift - smooth * ((const Quad *)linear_detail)[at];
-        ((Quad *)out)[at] = ((const Quad *)planes)[at] * (1 + lift * clipped[at]) + step * in_steps + sharpen * ((const Quad *)detail)[at];
+        ((Quad *)out)[at] = ((const Quad *)planes)[at] * (1 + lift * clipped[at]) + step * in_steps +
+                            sharpen * ((const Quad *)detail)[at];
     }
 }
 
-void output_filter_inputs(const FilterSources *shared, int64_t top, int64_t bottom, int64_t left, int64_t right, float *inputs)
+void output_filter_inputs(const FilterSources *shared, int64_t top, int64_t bottom, int64_t left, int64_t right,
+                          float *inputs)
 {
     typedef float Both __attribute__((vector_size(8 * PLANES), aligned(4), may_alias));
     const FilterSources sources = *shared;

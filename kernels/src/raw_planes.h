@@ -10,8 +10,8 @@ KERNEL void signed_log(const float *values, int64_t count, float factor, float *
 KERNEL void plane_detail(const float *planes, int64_t rows, int64_t columns, float *detail);
 
 /* guide_network.py. `rgb` has twice the rows and columns. */
-KERNEL Status guide_features(const float *planes, const float *detail, const uint8_t *rgb, int64_t rows, int64_t columns,
-                             float step, const float *overall, float *features, float *clipped);
+KERNEL Status guide_features(const float *planes, const float *detail, const uint8_t *rgb, int64_t rows,
+                             int64_t columns, float step, const float *overall, float *features, float *clipped);
 KERNEL void improve_planes(const float *planes, const float *detail, const float *clipped, const float *head,
                            int64_t count, float typical, float *out);
 

@@ -1,6 +1,7 @@
 #include "raw_residual.h"
 
 #include "common/raw_context.h"
+#include "common/raw_scales.h"
 #include "raw_trellis.h"
 
 #define NEAREST (ONE / 2)
@@ -9,9 +10,6 @@
 #define TRELLIS_SCALE 19
 #define TRELLIS_SAMPLES 256
 #define CLIPPED_FROM 239
-/* `scale_index` of a log scale: quarter octaves from 2 ** -7, rounded. */
-#define SCALE_SHIFT (FRACTION_BITS - 2)
-#define SCALE_ORIGIN (7 * ONE + ONE / 8)
 
 /* Samples that are coded together: every second one each way of their level's grid, from `start`. */
 typedef struct {
@@ -72,7 +70,7 @@ INLINE void keep_predictions(Walk *walk, const Inputs *inputs, Row outputs[2], i
         ints shift = offset * (spread >> FRACTION_BITS) + ((offset * (spread & (ONE - 1))) >> FRACTION_BITS);
         ints mean = select_ints(far, (outputs[0][v] > 0) & top, clamp_ints(inputs->reference[v] + shift, 0, top));
         ints log_scale = outputs[1][v] + log_spread_of(inputs->quarters[v]) * (1 << FEATURE_SHIFT);
-        ints scale_index = clamp_ints((log_scale + SCALE_ORIGIN) >> SCALE_SHIFT, 0, SCALE_COUNT - 1);
+        ints scale_index = clamp_ints(UNIT_SCALE + IN_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
         store_ints(walk->mean + first + v * LANES, mean);
         store_bytes(walk->scale_index + first + v * LANES, CONVERT(scale_index, bytes));
     }
@@ -83,7 +81,8 @@ INLINE void predict_plane(int plane, Walk *walk, const Pass *pass)
     const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0)];
     const View view = view_of(pass->grid, plane, pass->kind);
     const int64_t row_stride = 2 * pass->grid->shape.stride;
-    const int32_t pass_feature = (2 * (int32_t)least(pass->level, COARSEST_NAMED_LEVEL) + (pass->kind == 0)) * FEATURE_ONE / 2;
+    const int32_t top = walk->model->companding.top, level = (int32_t)least(pass->level, COARSEST_NAMED_LEVEL);
+    const int32_t pass_feature = (2 * level + (pass->kind == 0)) * FEATURE_ONE / 2;
     for (int64_t row = 0; row < pass->rows; row++)
         for (int64_t column = 0; column < pass->columns; column += BLOCK) {
             int64_t place = row * row_stride + column;
@@ -91,7 +90,7 @@ INLINE void predict_plane(int plane, Walk *walk, const Pass *pass)
             Row outputs[2];
             int count = 0;
             _Pragma("GCC unroll 1") for (int v = 0; v < BLOCK_VECTORS; v++)
-                count = gather_features(plane, &view, place + v * LANES, walk->model->companding.top, pass_feature, v, &inputs);
+                count = gather_features(plane, &view, place + v * LANES, top, pass_feature, v, &inputs);
             if (row + 1 < pass->rows)
                 prefetch_view(&view, plane, place + row_stride);
             if (walk->trace)
@@ -207,8 +206,8 @@ static void record(Walk *walk, const Pass *pass)
         /* What follows in a map may be samples that are not coded yet, and those must stay zero. */
         for (int64_t at = 0; at < count; at += LANES) {
             ints value = load_ints(values + at);
-            store_some((float *)maps[RESIDUAL] + at, (floats)remembered(value - load_ints(maps[BASE] + at)), count - at);
-            store_some((float *)maps[SURPRISE] + at, (floats)remembered(abs_ints(value - load_ints(mean + at))), count - at);
+            store_some_ints(maps[RESIDUAL] + at, remembered(value - load_ints(maps[BASE] + at)), count - at);
+            store_some_ints(maps[SURPRISE] + at, remembered(abs_ints(value - load_ints(mean + at))), count - at);
         }
         uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row);
         for (int64_t at = 0; at < count; at++)
@@ -252,10 +251,12 @@ static void guide_plane(const Walk *walk, int plane)
     const Plane own = walk->planes[plane];
     for (int64_t row = 0; row < own.shape.rows; row++)
         for (int half = 0; half < 2; half++) {
-            int64_t first = (2 * row + PLANE_SITES[plane].row) * walk->tile->stride + PLANE_SITES[plane].column + 2 * half;
+            int64_t first =
+                (2 * row + PLANE_SITES[plane].row) * walk->tile->stride + PLANE_SITES[plane].column + 2 * half;
             const int32_t *base = walk->tile->base + first;
             const uint8_t *rgb = walk->tile->guide + 3 * first;
-            int32_t *values = place_in(own.maps[BASE], own.shape, row, half), *noise = place_in(own.maps[NOISE], own.shape, row, half);
+            int32_t *values = place_in(own.maps[BASE], own.shape, row, half);
+            int32_t *noise = place_in(own.maps[NOISE], own.shape, row, half);
             int32_t *clipping = place_in(own.maps[CLIPPING], own.shape, row, half);
             for (int64_t at = 0, count = (own.shape.columns + 1 - half) / 2; at < count; at++) {
                 int64_t index = clamp((int64_t)base[4 * at] - tables.lowest_base, 0, tables.last_base);
@@ -282,8 +283,9 @@ static void code_level(Walk *walk, int plane, int level)
     }
     for (int kind = 0; kind < 3; kind++) {
         Offset start = STARTS[kind];
-        Pass pass = {plane, level, kind, &grid, start, (grid.shape.rows + 1 - start.row) / 2, (grid.shape.columns + 1 - start.column) / 2};
-        if (pass.rows && pass.columns) {
+        int64_t rows = (grid.shape.rows + 1 - start.row) / 2, columns = (grid.shape.columns + 1 - start.column) / 2;
+        if (rows && columns) {
+            Pass pass = {plane, level, kind, &grid, start, rows, columns};
             predict(walk, &pass);
             code_pass(walk, &pass);
         }
@@ -318,17 +320,20 @@ Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder
     for (int quarters = 0; quarters < QUARTERS; quarters++)
         walk.spreads[quarters] = (8 << (quarters / 4 + MEMORY_SHIFT)) / (8 - quarters % 4);
 
-    const Shape shape = shape_of(tile->rows / 2, tile->columns / 2), coarser = shape_of((shape.rows + 1) / 2, (shape.columns + 1) / 2);
+    const Shape shape = shape_of(tile->rows / 2, tile->columns / 2);
+    const Shape coarser = shape_of((shape.rows + 1) / 2, (shape.columns + 1) / 2);
     int32_t **lists[] = {&walk.mean,   &walk.wanted,  &walk.centre,    &walk.symbols,
                          &walk.values, &walk.steered, &walk.distances, &walk.steered_symbols};
-    const int64_t list_count = sizeof(lists) / sizeof(*lists), length = coarser.rows * coarser.columns + BLOCK + TRELLIS_SPARE;
+    const int64_t list_count = sizeof(lists) / sizeof(*lists);
+    const int64_t length = coarser.rows * coarser.columns + BLOCK + TRELLIS_SPARE;
     /* Each plane has its own lasting maps, and all share the others; but ADJACENT are only views. */
     const int64_t map_count = 4 * LASTING_MAPS + (MAPS - LASTING_MAPS - NEAR);
     walk.level_size = map_size(coarser);
 
     /* In one piece, which the allocator can hand to the next tile as it is. */
     Scratch scratch = {0};
-    int32_t *memory = take(&scratch, map_count * map_size(shape) + MAPS * walk.level_size + list_count * length, sizeof(int32_t));
+    int64_t size = map_count * map_size(shape) + MAPS * walk.level_size + list_count * length;
+    int32_t *memory = take(&scratch, size, sizeof(int32_t));
     walk.scale_index = take(&scratch, length, 1);
     for (int side = 0; side < 2; side++)
         walk.hidden[side] = take(&scratch, widest / 2, sizeof(Row));

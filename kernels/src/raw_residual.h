@@ -8,9 +8,8 @@
 /* `residual_network.Layer`, with zeros added to make its inputs and outputs even. */
 typedef struct {
     int64_t pairs, outputs;
-    /* (pairs, outputs, 2) */
-    const int16_t *weights;
-    const int32_t *bias;
+    /* Weights are (outputs, pairs), each two int16. */
+    const int32_t *weights, *bias;
     /* 2 ** -shift */
     const float *scale;
 } PairLayer;
@@ -54,4 +53,5 @@ typedef struct {
 } ResidualTrace;
 
 /* An encoder may pass NULL for `coder`. So may anyone for `trace`. */
-KERNEL Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder, const ResidualTrace *trace);
+KERNEL Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder,
+                            const ResidualTrace *trace);

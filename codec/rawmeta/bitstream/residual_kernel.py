@@ -29,7 +29,7 @@ def _layer(library: Library, layer: Layer) -> Struct:
         layer.bias,
         np.ldexp(1.0, -layer.shifts),
     )
-    by_pair = weights.reshape(outputs, -1, 2).swapaxes(0, 1).copy()
+    by_pair = weights.view(np.int32)
     return library.struct("PairLayer", pairs=inputs // 2, outputs=outputs, weights=by_pair, bias=bias, scale=scale)
 
 

@@ -130,7 +130,8 @@ static View view_of(const Plane *level, int plane, int kind)
         if (kind == 0 || groups[group].map <= SURPRISE || least(level->shape.rows, level->shape.columns) == 1)
             mirror(map, level->shape);
         for (int at = 0; at < groups[group].count; at++)
-            groups[group].places[at] = place_in(map, level->shape, start.row + AROUND[kind][at].row, start.column + AROUND[kind][at].column);
+            groups[group].places[at] =
+                place_in(map, level->shape, start.row + AROUND[kind][at].row, start.column + AROUND[kind][at].column);
     }
     return view;
 }
@@ -170,7 +171,10 @@ INLINE ints remembered(ints values)
 }
 
 /* `fixed_point.log2` with FEATURE_BITS: a float's bits, read as an integer, are just that. */
-INLINE ints feature_log2(ints values) { return ((ints)CONVERT(values, floats) >> (23 - FEATURE_BITS)) - 127 * FEATURE_ONE; }
+INLINE ints feature_log2(ints values)
+{
+    return ((ints)CONVERT(values, floats) >> (23 - FEATURE_BITS)) - 127 * FEATURE_ONE;
+}
 
 /* A block of `context.Batch`. Spreads are given by their number of quarter octaves. */
 typedef struct {
@@ -180,16 +184,21 @@ typedef struct {
 INLINE ints log_spread_of(ints quarters) { return (quarters << QUARTER_BITS) - MEMORY_BITS * FEATURE_ONE; }
 
 /* Vector `v` of a block, which lies `place` after the first sample of its pass. Gives the count of features. */
-INLINE int gather_features(int plane, const View *view, int64_t place, int32_t top, int32_t pass_feature, int v, Inputs *inputs)
+INLINE int gather_features(int plane, const View *view, int64_t place, int32_t top, int32_t pass_feature, int v,
+                           Inputs *inputs)
 {
 #define AT(map) load_ints((map) + place)
     ints features[MOST_FEATURES + 1], sizes[4], roughness = {0};
     ints expected = mean_at(view->residuals, NEAR, place), base = AT(view->centre[BASE]);
     int count = 0, size_count = 0;
 
-    UNROLLED for (int at = 0; at < NEIGHBOURS; at++) roughness += abs_ints(features[count++] = AT(view->residuals[at]) - expected);
+    UNROLLED for (int at = 0; at < NEIGHBOURS; at++) {
+        features[count++] = AT(view->residuals[at]) - expected;
+        roughness += abs_ints(features[at]);
+    }
     features[count++] = expected;
-    UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = (AT(view->bases[at]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
+    UNROLLED for (int at = 0; at < NEAR; at++)
+        features[count++] = (AT(view->bases[at]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
     sizes[size_count++] = mean_at(view->surprises, NEAR, place);
     sizes[size_count++] = mean_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
     if (plane) {
@@ -205,24 +214,29 @@ INLINE int gather_features(int plane, const View *view, int64_t place, int32_t t
         sizes[size_count++] = AT(view->centre[WIDE_SURPRISE]);
     }
     if (plane == 3)
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->diagonals[at]) - AT(view->centre[DIAGONAL]);
+        UNROLLED for (int at = 0; at < NEAR; at++)
+            features[count++] = AT(view->diagonals[at]) - AT(view->centre[DIAGONAL]);
     ints reference = base + expected * (1 << MEMORY_SHIFT);
     features[count++] = (top - reference) >> MEMORY_SHIFT;
 
-    ints quarters = feature_log2((roughness >> 5) + ((sizes[0] + sizes[size_count - 1]) >> 2) + MIN_SPREAD) >> QUARTER_BITS;
-    ints log_spread = log_spread_of(quarters);
+    ints spread = (roughness >> 5) + ((sizes[0] + sizes[size_count - 1]) >> 2) + MIN_SPREAD;
+    ints quarters = feature_log2(spread) >> QUARTER_BITS, log_spread = log_spread_of(quarters);
+    /* `_GAINS`: a power of two, which is built as a float's exponent, times 8, 7, 6 or 5. */
     floats gain = CONVERT(8 - (quarters & 3), floats) * (floats)((127 + FEATURE_BITS - 3 - (quarters >> 2)) << 23);
     _Pragma("GCC unroll 64") for (int at = 0; at < count; at++)
         features[at] = rounded_product(features[at], gain, -FEATURE_LIMIT, FEATURE_LIMIT);
-    UNROLLED for (int at = 0; at < size_count; at++)
-        features[count++] = clamp_ints(feature_log2(sizes[at] + MIN_SPREAD / 2) - (quarters << QUARTER_BITS), -LOG_LIMIT, LOG_LIMIT);
+    UNROLLED for (int at = 0; at < size_count; at++) {
+        ints log_size = feature_log2(sizes[at] + MIN_SPREAD / 2) - (quarters << QUARTER_BITS);
+        features[count++] = clamp_ints(log_size, -LOG_LIMIT, LOG_LIMIT);
+    }
     features[count++] = clamp_ints((AT(view->centre[NOISE]) >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
     features[count++] = log_spread >> 1;
     features[count++] = AT(view->centre[CLIPPING]);
     features[count++] = all_ints(pass_feature);
     features[count] = all_ints(0);
 
-    UNROLLED for (int at = 0; at < count; at += 2) inputs->features[at / 2][v] = pair_of(features[at], features[at + 1]);
+    UNROLLED for (int at = 0; at < count; at += 2)
+        inputs->features[at / 2][v] = pair_of(features[at], features[at + 1]);
     inputs->reference[v] = reference;
     inputs->quarters[v] = quarters;
     return count;

@@ -61,14 +61,15 @@ static void mirror_within(Map map, Shape shape, int zoom, Offset site)
 {
     for (int64_t out = 0; out < 2 * MARGIN; out++) {
         int64_t column = out < MARGIN ? -1 - out : shape.columns + out - MARGIN;
-        int32_t *to = place_in(map, shape, 0, column), *from = place_in(map, shape, 0, reflected(column, shape.columns, zoom, site.column));
+        int32_t *to = place_in(map, shape, 0, column);
+        const int32_t *from = place_in(map, shape, 0, reflected(column, shape.columns, zoom, site.column));
         for (int64_t place = 0; place < shape.rows * shape.stride; place += shape.stride)
             to[place] = from[place];
     }
     for (int64_t out = 0; out < 2 * MARGIN; out++) {
         int64_t row = out < MARGIN ? -1 - out : shape.rows + out - MARGIN;
-        memcpy(place_in(map, shape, row, 0) - BEFORE, place_in(map, shape, reflected(row, shape.rows, zoom, site.row), 0) - BEFORE,
-               (size_t)shape.stride * sizeof(int32_t));
+        const int32_t *from = place_in(map, shape, reflected(row, shape.rows, zoom, site.row), 0);
+        memcpy(place_in(map, shape, row, 0) - BEFORE, from - BEFORE, (size_t)shape.stride * sizeof(int32_t));
     }
 }
 
@@ -79,7 +80,8 @@ INLINE void mean_of_maps(Map out, Shape shape, const Map *maps, int count, int s
 {
     for (int64_t row = 0; row < shape.rows; row++)
         for (int half = 0; half < 2; half++)
-            for (int64_t place = row * shape.stride, end = place + (shape.columns + 1) / 2; place < end; place += LANES) {
+            for (int64_t column = 0; 2 * column < shape.columns; column += LANES) {
+                int64_t place = row * shape.stride + column;
                 ints sum = {0};
                 UNROLLED for (int at = 0; at < count; at++) sum += load_ints(maps[at].half[half] + place) >> shift;
                 store_ints(out.half[half] + place, sum >> __builtin_ctz((unsigned)count));

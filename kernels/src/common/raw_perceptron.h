@@ -1,18 +1,18 @@
 /* The residual network on a block of samples, one in each lane. Its reference is `residual_network.Predictor`.
  *
- * Inputs and weights have 16 bits and come in pairs, which multiply twice as fast as floats in `matrix.h` would.
+ * Inputs and weights have 16 bits and come in pairs, which multiply twice as fast as floats would.
  */
 #pragma once
 
 #include "../raw_residual.h"
-#include "simd.h"
+#include "matrix.h"
 
 #define BLOCK_VECTORS 2
 #define BLOCK (BLOCK_VECTORS * LANES)
 #define HIDDEN_LIMIT 2048
 #define OUTPUT_LIMIT 32768
 /* Outputs that are summed together: with a block's vectors, they fill the registers. */
-#define TOGETHER 6
+#define TOGETHER (ACCUMULATORS / BLOCK_VECTORS)
 /* A float of this size has no bits left for a fraction, and its lowest bits are those of the number added to it. */
 #define ROUNDER 0x1.8p23f
 
@@ -29,15 +29,12 @@ INLINE ints pair_of(ints first, ints second) { return (first & 0xFFFF) | (ints)(
 
 INLINE void sum_products(int count, const PairLayer *layer, int64_t first, const Row *inputs, Row *sums)
 {
-    const int16_t *weights = layer->weights + 2 * first;
-    UNROLLED for (int output = 0; output < count; output++)
-        UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++) sums[output][v] = all_ints(layer->bias[first + output]);
-    for (int64_t pair = 0; pair < layer->pairs; pair++, weights += 2 * layer->outputs)
-        UNROLLED for (int output = 0; output < count; output++) {
-            int32_t both;
-            memcpy(&both, weights + 2 * output, sizeof(both));
-            UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++) sums[output][v] += multiply_pairs(inputs[pair][v], all_ints(both));
-        }
+    ints flat[ACCUMULATORS];
+    UNROLLED for (int at = 0; at < count * BLOCK_VECTORS; at++)
+        flat[at] = all_ints(layer->bias[first + at / BLOCK_VECTORS]);
+    multiply_ints(count, BLOCK_VECTORS, layer->pairs, layer->weights + first * layer->pairs, layer->pairs,
+                  (const int32_t *)inputs, BLOCK, flat);
+    UNROLLED for (int at = 0; at < count * BLOCK_VECTORS; at++) sums[at / BLOCK_VECTORS][at % BLOCK_VECTORS] = flat[at];
 }
 
 INLINE void hidden_units(int count, const PairLayer *layer, int64_t first, const Row *inputs, Row *pairs)

@@ -89,6 +89,8 @@ INLINE void store_some(float *to, floats values, int64_t count)
     memcpy(to, some, (size_t)count * sizeof(float));
 }
 
+INLINE void store_some_ints(int32_t *to, ints values, int64_t count) { store_some((float *)to, (floats)values, count); }
+
 INLINE ints select_ints(ints where, ints yes, ints no) { return (where & yes) | (~where & no); }
 INLINE floats select_floats(ints where, floats yes, floats no) { return (floats)select_ints(where, (ints)yes, (ints)no); }
 INLINE doubles select_doubles(longs where, doubles yes, doubles no)
@@ -239,7 +241,8 @@ INLINE ints every_other(ints a, ints b, int first)
 {
     ints picked = {0};
 #ifdef __clang__
-    UNROLLED for (int lane = 0; lane < LANES; lane++) picked[lane] = (2 * lane < LANES ? a : b)[(2 * lane + first) % LANES];
+    UNROLLED for (int lane = 0; lane < LANES; lane++)
+        picked[lane] = (2 * lane < LANES ? a : b)[(2 * lane + first) % LANES];
     return picked;
 #else
     UNROLLED for (int lane = 0; lane < LANES; lane++) picked[lane] = 2 * lane + first;
