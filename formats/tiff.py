@@ -4,8 +4,8 @@ tifffile reads pixels for us, but it cannot write EXIF sub-directories or carry 
 """
 
 import struct
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from fractions import Fraction
 
@@ -17,11 +17,14 @@ from .limits import MAX_METADATA_BYTES
 
 class Type(IntEnum):
     BYTE, ASCII, SHORT, LONG, RATIONAL, SBYTE, UNDEFINED, SSHORT, SLONG, SRATIONAL, FLOAT, DOUBLE, IFD = range(1, 14)
+    #: Text, since EXIF 3.0.
+    UTF8 = 129
 
 
 class Tag(IntEnum):
     """The tags that more than one module needs."""
 
+    PROCESSING_SOFTWARE = 11
     SUBFILE_TYPE = 254
     WIDTH = 256
     HEIGHT = 257
@@ -37,28 +40,40 @@ class Tag(IntEnum):
     STRIP_BYTE_COUNTS = 279
     PLANAR_CONFIGURATION = 284
     SOFTWARE = 305
+    DATE_CHANGED = 306
+    PREDICTOR = 317
+    TILE_WIDTH = 322
+    TILE_HEIGHT = 323
+    TILE_OFFSETS = 324
+    TILE_BYTE_COUNTS = 325
     SUB_DIRECTORIES = 330
     SAMPLE_FORMAT = 339
     XMP = 700
+    IPTC = 33723
+    PHOTOSHOP = 34377
     EXIF = 34665
     ICC = 34675
     GPS = 34853
+    DATE_TAKEN = 36867
     MAKER_NOTE = 37500
     INTEROPERABILITY = 40965
     DNG_VERSION = 50706
 
 
-PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW = 32803, 34892
+PHOTOMETRIC_RGB, PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW = 2, 32803, 34892
+UNCOMPRESSED = 1
 #: Main-directory tags that describe the photograph and not the file's layout: description, make,
 #: model, resolution, software, date, artist, rating, copyright and the titles that Windows writes.
 DESCRIPTIVE_TAGS = frozenset({270, 271, 272, 282, 283, 296, 305, 306, 315, 18246, 33432, *range(40091, 40096)})
 
-_ELEMENTS = dict(zip(Type, "u1 u1 u2 u4 u4 i1 u1 i2 i4 i4 f4 f8 u4".split(), strict=True))  # noqa: SIM905
+_ELEMENTS = dict(zip(Type, "u1 u1 u2 u4 u4 i1 u1 i2 i4 i4 f4 f8 u4 u1".split(), strict=True))  # noqa: SIM905
 _RATIOS = (Type.RATIONAL, Type.SRATIONAL)
 _POINTERS = (Tag.SUB_DIRECTORIES, Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY)
 _ENTRY_BYTES = 12
 _HEADER_BYTES = 8
 _MAX_DIRECTORIES = 64
+#: A byte order, as `struct` and as a file write it.
+ORDER_MARKS = {"<": b"II", ">": b"MM"}
 
 
 def _element_bytes(kind: Type) -> int:
@@ -72,6 +87,8 @@ class Field:
     data: bytes
     #: Where the value lay in the file that it was read from.
     offset: int = field(default=0, compare=False)
+    #: Whether it must be written at that same offset, as a maker note must whose pointers count from the file's start.
+    pinned: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, kind: Type, values: Iterable[float]) -> "Field":
@@ -101,16 +118,31 @@ class Field:
     def text(self) -> str:
         return self.data.split(b"\0")[0].decode(errors="replace").strip()
 
+    def stored(self, order: str) -> bytes:
+        """Its bytes in a file of that byte order."""
+        element = _ELEMENTS[self.type]
+        return np.frombuffer(self.data, "<" + element).astype(order + element).tobytes()
+
 
 @dataclass
 class Directory:
     fields: dict[int, Field] = field(default_factory=dict)
     #: The directories that each pointer tag leads to.
     children: dict[int, list["Directory"]] = field(default_factory=dict)
+    #: The byte order of its file. Fields of type UNDEFINED cannot be swapped blindly, and may hold numbers in it.
+    order: str = "<"
+    #: Tags that were passed over, since their type is unknown or they point outside the file.
+    unread: list[int] = field(default_factory=list, compare=False)
+    #: The picture data to write with it.
+    strips: Sequence[bytes | memoryview] = ()
 
     def integer(self, tag: int, default: int = 0) -> int:
         found = self.fields.get(tag)
         return int(found.values[0]) if found and found.count and found.values.dtype.kind in "iu" else default
+
+    def numbers(self, tag: int, *default: float) -> np.ndarray:
+        found = self.fields.get(tag)
+        return found.values if found and found.count else np.array(default)
 
     def text(self, tag: int) -> str:
         return self.fields[tag].text if tag in self.fields else ""
@@ -121,10 +153,21 @@ class Directory:
     def with_sub_directories(self) -> list["Directory"]:
         return [self, *self.children.get(Tag.SUB_DIRECTORIES, [])]
 
+    def descendants(self) -> list["Directory"]:
+        """Itself and its sub-directories, to any depth."""
+        return [self, *(each for child in self.children.get(Tag.SUB_DIRECTORIES, []) for each in child.descendants())]
+
+    def changed(self, fields: Mapping[int, Field], without: Iterable[int] = ()) -> "Directory":
+        """A copy with `fields` set and the tags `without` removed."""
+        gone = set(without)
+        kept = {tag: value for tag, value in self.fields.items() if tag not in gone}
+        return Directory({**kept, **fields}, dict(self.children), self.order)
+
     def described(self) -> "Directory":
         """What belongs in an EXIF block: the descriptive tags, and the EXIF and GPS directories."""
         fields = {tag: value for tag, value in self.fields.items() if tag in DESCRIPTIVE_TAGS}
-        return Directory(fields, {tag: self.children[tag][:1] for tag in (Tag.EXIF, Tag.GPS) if self.children.get(tag)})
+        children = {tag.value: self.children[tag][:1] for tag in (Tag.EXIF, Tag.GPS) if self.children.get(tag)}
+        return Directory(fields, children, self.order)
 
 
 def byte_order(data: bytes) -> str | None:
@@ -157,7 +200,7 @@ class _Parser:
         self.seen.add(offset)
         (count,) = struct.unpack_from(self.order + "H", self.data, offset)
         end = offset + 2 + count * _ENTRY_BYTES
-        directory = Directory()
+        directory = Directory(order=self.order)
         for entry in range(offset + 2, min(end, len(self.data) - _ENTRY_BYTES + 1), _ENTRY_BYTES):
             tag, value = self._entry(entry)
             if value is not None and tag not in _POINTERS:
@@ -165,6 +208,8 @@ class _Parser:
             elif value is not None and value.type in (Type.LONG, Type.IFD):
                 targets = value.values[:_MAX_DIRECTORIES].tolist()
                 directory.children[tag] = [self._directory(target)[0] for target in targets if self._unseen(target)]
+            else:
+                directory.unread.append(tag)
         following = struct.unpack_from(self.order + "I", self.data, end)[0] if end + 4 <= len(self.data) else 0
         return directory, following
 
@@ -194,35 +239,68 @@ def read_directory(data: bytes) -> Directory:
     return (read_directories(data) or [Directory()])[0]
 
 
-def _append(file: bytearray, data: bytes) -> int:
-    file.extend(bytes(len(file) % 2))
-    file.extend(data)
-    return len(file) - len(data)
+def read_directory_at(data: bytes, offset: int, order: str) -> Directory:
+    """A directory that only a maker's own pointer leads to."""
+    return (_Parser(data, order).chain(offset) or [Directory()])[0]
 
 
-def _write_directory(file: bytearray, directory: Directory) -> int:
-    fields = dict(directory.fields)
-    for tag, children in directory.children.items():
-        if children:
-            fields[tag] = Field.of(Type.LONG, [_write_directory(file, child) for child in children])
-    entries = [struct.pack("<H", len(fields))]
-    for tag, value in sorted(fields.items()):
-        place = value.data.ljust(4, b"\0") if len(value.data) <= 4 else struct.pack("<I", _append(file, value.data))
-        entries.append(struct.pack("<HHI", tag, value.type, value.count) + place)
-    return _append(file, b"".join(entries) + bytes(4))
+class _Writer:
+    """Gathers a file's pieces, so that its picture data is copied only once."""
+
+    def __init__(self, order: str, pinned: Field | None) -> None:
+        self.order = order
+        self.pieces: list[bytes | memoryview] = []
+        self.size = _HEADER_BYTES
+        self.pinned = self.waiting = pinned
+
+    def _put(self, data: bytes | memoryview, offset: int) -> int:
+        self.pieces += [bytes(offset - self.size), data]
+        self.size = offset + len(data)
+        return offset
+
+    def _put_pinned(self) -> None:
+        if self.waiting:
+            self._put(self.waiting.stored(self.order), self.waiting.offset)
+            self.waiting = None
+
+    def _append(self, data: bytes | memoryview) -> int:
+        if self.waiting and self.size + 1 + len(data) > self.waiting.offset:
+            self._put_pinned()
+        return self._put(data, self.size + self.size % 2)
+
+    def _place(self, value: Field) -> bytes:
+        """The last four bytes of an entry: the value, or its offset."""
+        if len(value.data) <= 4:
+            return value.stored(self.order).ljust(4, b"\0")
+        offset = value.offset if value is self.pinned else self._append(value.stored(self.order))
+        return struct.pack(self.order + "I", offset)
+
+    def _directory(self, directory: Directory) -> int:
+        fields = dict(directory.fields)
+        if directory.strips:
+            fields[Tag.STRIP_OFFSETS] = Field.of(Type.LONG, [self._append(strip) for strip in directory.strips])
+            fields[Tag.STRIP_BYTE_COUNTS] = Field.of(Type.LONG, map(len, directory.strips))
+        for tag, children in directory.children.items():
+            if children:
+                fields[tag] = Field.of(Type.LONG, [self._directory(child) for child in children])
+        entries = [struct.pack(self.order + "H", len(fields))]
+        for tag, value in sorted(fields.items()):
+            entries.append(struct.pack(self.order + "HHI", tag, value.type, value.count) + self._place(value))
+        return self._append(b"".join(entries) + bytes(4))
+
+    def file(self, main: Directory) -> bytes:
+        header = ORDER_MARKS[self.order] + struct.pack(self.order + "HI", 42, self._directory(main))
+        self._put_pinned()
+        return b"".join([header, *self.pieces])
 
 
-def write_tiff(directory: Directory, strips: Sequence[bytes] = ()) -> bytes:
-    """A little-endian file of one main directory, whose picture data, if it has any, is `strips`."""
+def write_tiff(directory: Directory, strips: Sequence[bytes | memoryview] = ()) -> bytes:
+    """A file of one main directory, in that directory's byte order. Its picture data, if it has any, is `strips`."""
     if sum(map(len, strips)) > (1 << 32) - 4 * MAX_METADATA_BYTES:
         raise TriptychError("the picture is too large for a TIFF file", "write a PNG")
-    file = bytearray(b"II*\0" + bytes(4))
-    fields = dict(directory.fields)
-    if strips:
-        fields[Tag.STRIP_OFFSETS] = Field.of(Type.LONG, [_append(file, strip) for strip in strips])
-        fields[Tag.STRIP_BYTE_COUNTS] = Field.of(Type.LONG, map(len, strips))
-    file[4:_HEADER_BYTES] = struct.pack("<I", _write_directory(file, Directory(fields, directory.children)))
-    return bytes(file)
+    note = directory.child(Tag.EXIF).fields.get(Tag.MAKER_NOTE)
+    pinned = note if note and note.pinned and note.offset >= _HEADER_BYTES else None
+    return _Writer(directory.order, pinned).file(replace(directory, strips=strips))
 
 
 def shorts(*values: int) -> Field:

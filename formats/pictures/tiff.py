@@ -14,12 +14,15 @@ from ..limits import check_pixels
 from ..picture import Metadata, Picture, stretch, to_8_bits
 from ..tiff import Directory, Field, Tag, Type, picture_fields, read_directory, shorts, write_tiff
 from .common import cmyk_to_srgb, float_error, unpremultiplied
+from .remarks import remarks_wanted
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _COLOUR_SAMPLES = {_WHITE_IS_ZERO: 1, _BLACK_IS_ZERO: 1, _PALETTE: 1, _RGB: 3, _YCBCR: 3, _CMYK: 4}
 _PREMULTIPLIED, _STRAIGHT_ALPHA = 1, 2
 _JPEG_COMPRESSIONS = (6, 7)
-_DEFLATE, _PREDICTOR, _DIFFERENCES, _EXTRA_SAMPLES = 8, 317, 2, 338
+#: None, CCITT, LZW, Deflate, PackBits, LZMA, Zstandard and PNG.
+_LOSSLESS_COMPRESSIONS = (1, 2, 3, 4, 5, 8, 32946, 32773, 34925, 34926, 50000, 34933)
+_DEFLATE, _DIFFERENCES, _EXTRA_SAMPLES = 8, 2, 338
 _LEFT_OUT = {33723: "IPTC records", 37724: "Photoshop layers", 34735: "GeoTIFF keys"}
 _MAX_SAMPLES = 8
 _MAX_PAGES = 64
@@ -63,9 +66,21 @@ def _metadata(data: bytes, page: Any) -> Metadata:
         block = exif.with_orientation(write_tiff(described), orientation)
     left_out = [name for code, name in _LEFT_OUT.items() if code in page.tags]
     left_out += ["the EXIF of a BigTIFF"] * (page.parent.is_bigtiff and Tag.EXIF in page.tags)
-    if left_out:
+    if left_out and remarks_wanted():
         warn(f"left out: {', '.join(left_out)}")
     return Metadata(orientation, tag(Tag.ICC), exif=block, xmp=tag(Tag.XMP))
+
+
+def is_cmyk(data: bytes) -> bool:
+    with tifffile.TiffFile(io.BytesIO(data)) as file:
+        return _main_page(file).photometric == _CMYK
+
+
+def lossy_codec(data: bytes) -> str | None:
+    """The name of the codec inside, unless it is one that is always lossless."""
+    with tifffile.TiffFile(io.BytesIO(data)) as file:
+        compression = _main_page(file).compression
+    return None if compression in _LOSSLESS_COMPRESSIONS else str(getattr(compression, "name", compression))
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
@@ -85,7 +100,8 @@ def read(data: bytes, max_pixels: int) -> Picture:
 
     alpha = stretch(stored[..., count:][..., :1], peak)
     if stored.shape[2] > count + 1 or kinds[:1] == [0]:
-        warn("left out: channels that are neither colour nor alpha")
+        if remarks_wanted():
+            warn("left out: channels that are neither colour nor alpha")
         alpha = alpha if kinds[:1] != [0] else alpha[..., :0]
     if photometric == _WHITE_IS_ZERO:
         colour = np.iinfo(colour.dtype).max - colour
@@ -104,12 +120,12 @@ def write(picture: Picture) -> bytes:
     differences = np.diff(samples, axis=1, prepend=samples.dtype.type(0)).astype(samples.dtype.newbyteorder("<"))
     strips = [zlib.compress(differences[top : top + rows].tobytes(), 2) for top in range(0, picture.height, rows)]
 
-    described = read_directory(metadata.exif).described()
+    described = exif.in_order(read_directory(metadata.exif).described(), "<")
     fields = {282: Field.of(Type.RATIONAL, [72]), 283: Field.of(Type.RATIONAL, [72])} | described.fields
     fields |= picture_fields(
         samples.shape, picture.bits, _RGB if picture.channels == 3 else _BLACK_IS_ZERO, _DEFLATE, rows
     )
-    fields |= {_PREDICTOR: shorts(_DIFFERENCES), Tag.ORIENTATION: shorts(metadata.orientation)}
+    fields |= {Tag.PREDICTOR: shorts(_DIFFERENCES), Tag.ORIENTATION: shorts(metadata.orientation)}
     if picture.alpha is not None:
         fields[_EXTRA_SAMPLES] = shorts(_STRAIGHT_ALPHA)
     if metadata.icc:
