@@ -27,6 +27,7 @@ def _sidecar(container: Container) -> dict[str, Any]:
     from ..formats.tiff import Tag
 
     psnr, tags, sensor = sidecar.reported_psnr(container), sidecar.read_tags(container), sidecar.read_sensor(container)
+    account = sidecar.read_account(container)
     return {
         **sidecar.mode_facts(psnr),
         "layer": "latent" if container.all(chunks.RAW_LATENT) else "residual",
@@ -35,6 +36,11 @@ def _sidecar(container: Container) -> dict[str, Any]:
         "pattern": sensor.sensor_pattern.tolist(),
         "black_level": sensor.black_level,
         "white_level": sensor.white_level,
+        "meaning_checked": account.checked,
+        "left_out": ["unknown (release 1.0.0 did not record it)"]
+        if sidecar.is_first_release(container)
+        else list(account.left_out),
+        "camera_records": bool(container.all(chunks.RAW_RECORDS)),
     }
 
 

@@ -4,9 +4,10 @@ import io
 import math
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from ..formats.container import read_container
-from ..formats.errors import TriptychError
+from ..formats.container import read_container, read_source
+from ..formats.errors import TriptychError, about, warn
 from ..formats.folders import files_under
 from .info import describe
 from .jobs import Job, Plan, Result
@@ -15,8 +16,7 @@ from .pictures import Call, is_coded
 
 INTACT, DECODES = "checksums are right", "decodes"
 EXACT, LOSSY, RAW_ABSENT, NO_SIDECAR = "bit-exact", "lossy", "decodes, raw absent", "no sidecar"
-#: How far under the encoder's own figure the PSNR may lie: the latent's decoder works in floats.
-_PSNR_SLACK = 0.1
+EXACT_IN_PART = "bit-exact, with omissions"
 
 
 def verify_picture(call: Call, source: Path, quick: bool) -> Result:
@@ -32,27 +32,40 @@ def verify_picture(call: Call, source: Path, quick: bool) -> Result:
     return Result(DECODES)
 
 
-def verify_sidecar(call: Call, source: Path, jpeg: Path | None, raw: Path | None, quick: bool) -> Result:
+def verify_sidecar(call: Call, source: Path, jpeg: Path | None, raw: Path | None, named: bool, quick: bool) -> Result:
+    """A raw that the user has `named` is compared, whoever wrote it."""
     from ..codec import rawmeta
-    from ..codec.rawmeta.bitstream.sidecar import mode_facts, reported_psnr
+    from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
+    from ..formats.raws.reading import read_original
+    from .audit import audit
     from .raws import lost_jpeg
+    from .rebuilt import is_rebuilt
 
     data, max_pixels = read_input(source), call.options["max_pixels"]
-    reported = reported_psnr(read_container(data, "rawmeta", max_pixels))
+    sidecar = read_container(data, "rawmeta", max_pixels)
     if quick:
-        return Result(INTACT)
+        return Result(INTACT, {"left_out": list(read_account(sidecar).left_out)})
     if jpeg is None:
         raise lost_jpeg()
-    decoded, facts = rawmeta.decode(jpeg, data, **call.options), {"jpeg": str(jpeg), "raw": raw and str(raw)}
+    decoded, raw_data = rawmeta.decode(jpeg, data, **call.options), read_source(raw) if raw else b""
+    if raw and is_rebuilt(raw_data, sidecar):
+        warn(f"rawmeta rebuilt {raw}, so it says nothing of the camera's own file")
+        raw = raw if named else None
+    facts: dict[str, Any] = {"jpeg": str(jpeg), "raw": raw and str(raw)}
     if raw is None:
-        return Result(RAW_ABSENT, facts | mode_facts(reported))
-    original = rawmeta.read_raw(raw, max_pixels)
-    measured = original.psnr(decoded.samples) if original.samples.shape == decoded.samples.shape else -math.inf
-    if measured < reported - _PSNR_SLACK or measured == -math.inf:
-        raise TriptychError(f"it decodes, but not to the raw {raw}", "keep that raw, and encode it again")
-    # A DNG that was rebuilt from a lossy sidecar equals it, and must not make it pass for exact.
-    psnr = min(measured, reported)
-    return Result(EXACT if math.isinf(psnr) else LOSSY, facts | mode_facts(psnr))
+        facts |= {"meaning_checked": read_account(sidecar).checked, "left_out": list(decoded.left_out)}
+        return Result(RAW_ABSENT, facts | mode_facts(reported_psnr(sidecar)))
+    with about(raw):
+        found = audit(read_original(raw_data, max_pixels), sidecar, decoded)
+    if found.faults:
+        names = ", ".join(found.faults)
+        if is_first_release(sidecar):
+            cause = f"release 1.0.0 wrote it, and it differs from the raw {raw} in {names}"
+            raise TriptychError(cause, "keep that raw, and encode it again with -f")
+        cause = f"it decodes, but not to the raw {raw}: they differ in {names}"
+        raise TriptychError(cause, "keep that raw, and encode it again")
+    status = LOSSY if not math.isinf(found.psnr) else EXACT_IN_PART if found.left_out else EXACT
+    return Result(status, facts | {"meaning_checked": True, "left_out": list(found.left_out)} | mode_facts(found.psnr))
 
 
 def plan_pictures(call: Call, paths: list[Path], quick: bool) -> Plan:
@@ -66,14 +79,16 @@ def plan_pictures(call: Call, paths: list[Path], quick: bool) -> Plan:
 
 
 def plan_sidecars(call: Call, paths: list[Path], quick: bool, jpeg: Path | None, raw: Path | None) -> Plan:
-    """`jpeg` and `raw` stand in for those that would be looked for beside each sidecar."""
-    from .pairs import find_sidecars, pair_of
+    """`jpeg` and `raw` stand in for those that would be looked for. For a folder, `raw` is the folder of its raws."""
+    from .pairs import find_sidecars, pair_of, with_raws_from
 
     jobs = []
-    for pair in (each for path in paths for each in (find_sidecars(path) if path.is_dir() else [pair_of(path)])):
-        if pair.sidecar is not None:
-            work = partial(verify_sidecar, call, pair.sidecar, jpeg or pair.jpeg, raw or pair.raw, quick)
-            jobs.append(Job(pair.sidecar, None, work))
-        elif pair.raw is not None:
-            jobs.append(Job(pair.raw, None, partial(Result, NO_SIDECAR)))
+    for path in paths:
+        pairs, named = (find_sidecars(path), None) if path.is_dir() else ([pair_of(path)], raw)
+        for pair in with_raws_from(raw, path, pairs) if raw and not named else pairs:
+            if pair.sidecar is not None:
+                files = (pair.sidecar, jpeg or pair.jpeg, named or pair.raw)
+                jobs.append(Job(pair.sidecar, None, partial(verify_sidecar, call, *files, bool(named), quick)))
+            elif pair.raw is not None:
+                jobs.append(Job(pair.raw, None, partial(Result, NO_SIDECAR)))
     return Plan(jobs)

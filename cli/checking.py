@@ -43,8 +43,8 @@ def verify_paths(codec: str, paths: tuple[Path, ...], quick: bool, **given: Any)
     runner, jpeg, raw = Runner.take(given), given.pop("jpeg", None), given.pop("raw", None)
     call, located = Call(codec, given), [runner.located(path) for path in paths]
     single = len(paths) == 1 and not paths[0].is_dir()
-    if (jpeg or raw) and not single:
-        raise click.UsageError("--jpeg and --raw go with one sidecar")
+    if (jpeg or raw) and not single and (jpeg or len(paths) > 1 or not raw.is_dir()):
+        raise click.UsageError("--jpeg and --raw go with one sidecar; for one folder, --raw may name that of its raws")
     if PIPE in paths and (runner.cluster or not single):
         raise click.UsageError("stdin can only be verified alone")
     if codec == "rawmeta":

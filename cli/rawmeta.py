@@ -31,21 +31,26 @@ def main() -> None:
 def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **given: Any) -> None:
     """Write the sidecar for a raw and its JPEG, or for every raw in a folder.
 
-    A missing JPEG is rendered from the raw. SIDECAR defaults to meta.bin beside the JPEG; in a folder, each is
-    STEM.meta.bin. The raw is never deleted.
+    A missing JPEG is rendered from the raw, and must then be kept. SIDECAR defaults to meta.bin beside the JPEG; in a
+    folder, each is STEM.meta.bin. The raw is never deleted.
+
+    `encode FOLDER DEST` leaves FOLDER untouched, and puts the sidecars and copies of their JPEGs into DEST.
 
     Turning, cropping or re-saving the JPEG, even losslessly, loses the raw. Rating and tagging it do no harm.
     """
     options.check_exclusive(**{name: given[name] for name in ("quality", "bpp", "psnr", "lossless")})
     runner, call, folder = Runner.take(given), Call("rawmeta", given), raw != PIPE and raw.is_dir()
-    if folder != (jpeg is None) or jpeg == PIPE:
-        raise click.UsageError("give a raw and the path of its JPEG, or a folder alone")
-    from ..batch import raws
-    from ..batch.pairs import DEFAULT_SIDECAR
+    names_jpeg = jpeg is not None and jpeg.suffix.lower() in (".jpg", ".jpeg") and not jpeg.is_dir()
+    if (sidecar is not None or names_jpeg if folder else jpeg is None) or jpeg == PIPE:
+        raise click.UsageError("give a raw and the path of its JPEG, or a folder and perhaps a destination")
+    if folder or jpeg is None:
+        from ..batch.raw_folders import plan_encoding
 
-    if jpeg is None:
-        runner.batch(raws.plan_encoding(call, runner.located(raw), force), call)
+        runner.batch(plan_encoding(call, runner.located(raw), jpeg and runner.located(jpeg), force), call)
     else:
+        from ..batch import raws
+        from ..batch.pairs import DEFAULT_SIDECAR
+
         output = Output(sidecar or jpeg.parent / DEFAULT_SIDECAR, force)
         runner.one(Job(raw, output.path, partial(raws.encode_file, call, raw, jpeg, output)))
     if not runner.quiet:
@@ -75,7 +80,7 @@ checking.add_info(main, "rawmeta")
 @main.command()
 @checking.verify_options
 @click.option("--jpeg", type=PATH, help="The sidecar's JPEG, if it is not beside it.")
-@click.option("--raw", type=PATH, help="The raw to compare with, if it is not beside it.")
+@click.option("--raw", type=PATH, help="The raw to compare with, or the folder of raws, if it is elsewhere.")
 @options.model
 def verify(**given: Any) -> None:
     """Decode sidecars, compare them with their raws, and list the raws that have none."""

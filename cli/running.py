@@ -23,9 +23,11 @@ from ..formats.output import remove_leftovers
 from ..formats.threads import THREADS_VARIABLE, thread_count
 from .program import FAILURE, say
 
+_TOTALS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered")
+
 
 def _sizes(facts: Mapping[str, Any]) -> str:
-    before, after = facts["source_bytes"], facts["output_bytes"]
+    before, after = facts["source_bytes"], facts["output_bytes"] + facts.get("jpeg_bytes", 0)
     ratio = f"{before / max(after, 1):.1f}:1" if before >= after else f"1:{after / max(before, 1):.1f}"
     return f"{before:,} -> {after:,} bytes ({ratio})"
 
@@ -40,15 +42,16 @@ def _summary(outcome: Outcome) -> str:
     if "frames" in facts:
         parts.append(f"{facts['frames']} frames at {facts['frames_per_second']:.1f} frames per second")
     if facts.get("jpeg_rendered"):
-        parts.append(f"rendered {facts['jpeg']}")
+        parts.append(f"rendered {facts['jpeg']} ({facts['jpeg_bytes']:,} bytes, counted), which must be kept")
     return f"{outcome.source} -> {facts.get('output', outcome.output)}: {', '.join(parts)}, {outcome.seconds:.2f} s"
 
 
 def _verdict(outcome: Outcome) -> str:
     status, facts = outcome.result.status, outcome.result.facts
-    if status == facts.get("mode"):
-        return f"{outcome.source}: {_mode(facts)}"
-    return f"{outcome.source}: {status}" + (f" ({_mode(facts)})" if "raw" in facts and not facts["raw"] else "")
+    verdict, left_out = _mode(facts) if status == facts.get("mode") else status, facts.get("left_out")
+    if "raw" in facts and not facts["raw"]:
+        verdict += f" ({_mode(facts)})" + "; its meaning was never checked" * (not facts["meaning_checked"])
+    return f"{outcome.source}: {verdict}" + (f"; left out: {', '.join(left_out)}" if left_out else "")
 
 
 def _batch_summary(counts: Counter[str], totals: Counter[str], ignored: int) -> str:
@@ -58,6 +61,9 @@ def _batch_summary(counts: Counter[str], totals: Counter[str], ignored: int) -> 
         parts.append(f"{ignored} other files skipped")
     if counts[DONE]:
         parts.append(_sizes(totals))
+    if count := totals["jpeg_rendered"]:
+        rendered = f"{count} JPEG{'s' * (count > 1)} rendered ({totals['jpeg_bytes']:,} bytes, counted)"
+        parts.append(f"{rendered}, which must be kept: a sidecar is of no use without its JPEG")
     return "; ".join(parts)
 
 
@@ -138,9 +144,7 @@ class Runner:
                     with tqdm.external_write_mode():
                         self._report(outcome, verdicts and not (alone and outcome.error))
                     counts[outcome.result.status] += 1
-                    totals.update(
-                        {name: outcome.result.facts.get(name, 0) for name in ("source_bytes", "output_bytes")}
-                    )
+                    totals.update({name: outcome.result.facts.get(name, 0) for name in _TOTALS})
                     bar.update()
         finally:
             remove_leftovers(job.output for job in plan.jobs if job.output)

@@ -7,9 +7,10 @@ import dataclasses
 import hashlib
 
 from .pictures import png
-from .raws.dng import DngTag, dng_bytes
+from .raws.dng import dng_bytes
 from .raws.image import RawImage
-from .tiff import Directory, Field, Type, read_directory
+from .raws.tags import DngTag
+from .tiff import Field, Type, read_directory
 
 _BYTES = 16
 #: Ancillary, private, and not to be copied by an editor.
@@ -36,7 +37,7 @@ def _resealed_dng(data: bytes, origin: bytes) -> bytes | None:
 
 def sealed_dng(raw: RawImage, origin: bytes) -> bytes:
     """The seal serves as the DNG's `RawDataUniqueID`."""
-    tags = Directory(raw.tags.fields | {DngTag.UNIQUE_ID: Field(Type.BYTE, bytes(_BYTES))}, raw.tags.children)
+    tags = raw.tags.changed({DngTag.UNIQUE_ID: Field(Type.BYTE, bytes(_BYTES))})
     data = _resealed_dng(dng_bytes(dataclasses.replace(raw, tags=tags)), origin)
     assert data is not None
     return data

@@ -28,7 +28,6 @@ from triptych.formats.fields import FieldReader
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.raws.camera_records import read_records
-from triptych.formats.raws.tags import carried_dng_fields
 from triptych.formats.tiff import write_tiff
 
 MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30
@@ -101,8 +100,8 @@ def read_y4m(data):
 
 
 def read_tags(data):
-    main, _ = read_records(data)
-    return write_tiff(main.described()), carried_dng_fields(main, (96, 128)), exif.with_orientation(data, 3)
+    main = read_records(data).main
+    return write_tiff(main.described()), exif.with_orientation(data, 3)
 
 
 def seeds_and_reader(target):

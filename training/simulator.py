@@ -8,13 +8,12 @@ from PIL import Image, ImageFilter
 
 from ..formats.raws import dng
 from ..formats.raws.image import RawImage
+from ..formats.raws.preview import XYZ_TO_SRGB
 from ..formats.raws.reading import render_raw
+from ..formats.raws.sensor import X_TRANS
 from ..formats.tiff import Directory, Field, Tag
 
 BAYER = np.array([[0, 1], [1, 2]], np.uint8)
-X_TRANS = np.array(
-    [[int(site) for site in row] for row in ["110112", "112110", "201021", "112110", "110112", "021201"]], np.uint8
-)
 MONOCHROME = np.zeros((1, 1), np.uint8)
 _CROSSTALK = np.array([[0, 1, 0.25], [0.5, 0, 0.6], [0.15, 1, 0]])
 _DEMOSAICS = (rawpy.DemosaicAlgorithm.AHD,) * 3 + (rawpy.DemosaicAlgorithm.PPG, rawpy.DemosaicAlgorithm.DHT)
@@ -76,11 +75,11 @@ def simulate_raw(picture: np.ndarray, rng: np.random.Generator, pattern: np.ndar
     white = (1 << int(rng.choice([10, 12, 12, 14, 14, 16]))) - 1
     black = int(rng.choice([0, (white + 1) // 32, (white + 1) // 8]))
     samples = np.rint((light + noise) * (white - black) + black).clip(0, white).astype(np.uint16)
-    fields = {Tag.MAKE.value: Field.of_text("Triptych"), Tag.MODEL.value: Field.of_text("Simulated sensor")}
+    fields = {Tag.MAKE.value: Field.of_text(dng.SIMULATED_MAKE), Tag.MODEL.value: Field.of_text("Simulated sensor")}
     fields |= dng.level_fields(np.full((1, 1, 1), black), white, 1)
     if pattern.size > 1:
         fields |= dng.mosaic_fields(pattern, "RGB") | dng.neutral_fields(neutral)
-        fields |= dng.matrix_fields(to_camera @ dng.XYZ_TO_SRGB)
+        fields |= dng.matrix_fields(to_camera @ XYZ_TO_SRGB)
     return RawImage(samples, pattern, black, white, Directory(fields))
 
 

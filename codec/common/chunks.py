@@ -16,4 +16,6 @@ RAW_SENSOR, RAW_GUIDE, RAW_TAGS, RAW_BASE, RAW_REPORT = "S", "G", "D", "B", "r"
 #: A layer's settings, and then one chunk for each of its tiles.
 RAW_LATENT, RAW_LATENT_TILE = "L", "M"
 RAW_RESIDUAL, RAW_RESIDUAL_TILE = "R", "T"
-RAW_KINDS = "SGDBLMRT"
+#: What was checked and left out; the camera's own records; the form of the DNG; dead pixels in a lossy sidecar.
+RAW_ACCOUNT, RAW_RECORDS, RAW_FORM, RAW_DEAD_PIXELS = "a", "c", "F", "Z"
+RAW_KINDS = "SGDBLMRTFZ"

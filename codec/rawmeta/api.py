@@ -1,6 +1,10 @@
 """A raw and its JPEG to a sidecar's bytes, and back."""
 
+import dataclasses
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,27 +15,61 @@ from ...formats.fields import FieldReader
 from ...formats.limits import MAX_PIXELS
 from ...formats.picture_files import PictureSource
 from ...formats.raws.image import RawImage
-from ...formats.raws.reading import read_raw
+from ...formats.raws.mending import mended
+from ...formats.raws.reading import Original, read_original
 from ..common import chunks
 from ..common.devices import check_device
 from ..common.rate_control import (
     DEFAULT_EFFORT,
     Target,
 )
+from ..common.threads import in_threads
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide
 from .bitstream.latent import LatentLayer
 from .bitstream.mosaic import Sensor
 from .bitstream.residual import ResidualLayer, load_residual
-from .bitstream.sidecar import read_sensor, read_tags
+from .bitstream.sidecar import (
+    Account,
+    form_chunks,
+    is_first_release,
+    read_account,
+    read_records,
+    read_sensor,
+    read_tags,
+    record_chunks,
+    reported_psnr,
+    with_dead_pixels,
+    with_guide_exif,
+)
 from .encoder.modes import Photograph
 from .encoder.search import choose
+from .encoder.side_data import dead_pixel_chunks, within_means
 from .networks import latent_device, load_latent
 
 
+def _read_both(
+    raw: RawImage | Original | Source, guide: PictureSource | Guide, max_pixels: int
+) -> tuple[RawImage | Original, Guide]:
+    """Side by side, since LibRaw and libjpeg each use one core."""
+
+    def the_raw() -> RawImage | Original:
+        return raw if isinstance(raw, RawImage | Original) else read_original(raw, max_pixels)
+
+    def the_guide() -> Guide:
+        with about(guide):
+            picture = read_guide(guide, max_pixels)
+            picture.check_lasting()
+        return picture
+
+    readers: list[Callable[[], Any]] = [the_raw, the_guide]
+    source, picture = in_threads(lambda read: read(), readers)
+    return source, picture
+
+
 def encode(
-    raw: RawImage | Source,
+    raw: RawImage | Original | Source,
     guide: PictureSource | Guide,
     *,
     quality: float | None = None,
@@ -46,6 +84,7 @@ def encode(
 ) -> bytes:
     """The sidecar that rebuilds `raw` from `guide`, its JPEG. It has been decoded once, as a check.
 
+    If `raw` is a file, the meaning of the rebuilt DNG has been compared with that file's, too.
     Give at most one of `quality` (0 to 100), `bpp` (a ceiling, per sample), `psnr` (a floor, in dB) and `lossless`.
     `origin` is stored as it is; batches know their own outputs by it.
     """
@@ -54,18 +93,30 @@ def encode(
         raise TriptychError("lossless excludes quality, bpp and psnr", "give only one")
     check_device(device)
     weights = checkpoint_to_encode("rawmeta", checkpoint)
-    raw = raw if isinstance(raw, RawImage) else read_raw(raw, max_pixels)
-    guide = read_guide(guide, max_pixels)
+    source, guide = _read_both(raw, guide, max_pixels)
+    raw = within_means(source.raw if isinstance(source, Original) else source, target)
+    raw, dead_pixels = (raw, []) if lossless else dead_pixel_chunks(raw, target)
     if raw.left_out:
         warn(f"the DNG will lack {', '.join(raw.left_out)}")
 
-    photo = Photograph(raw, guide, weights, device, origin_chunks(origin))
+    account, form = (
+        Account(isinstance(source, Original), raw.left_out),
+        form_chunks(with_guide_exif(raw.tags, guide.exif)),
+    )
+    extra = [*origin_chunks(origin), account.chunk(), *form, *record_chunks(raw), *dead_pixels]
+    photo = Photograph(raw, guide, weights, device, extra)
     chosen = photo.lossless(effort) if lossless else choose(photo, target)
-    data, expected = chosen.to_bytes(), raw.samples if lossless else chosen.samples
+    data, expected = chosen.to_bytes(), raw.samples if lossless else with_dead_pixels(chosen.samples, chosen.container)
     del photo, chosen
+
     decoded = decode(guide, data, checkpoint=checkpoint, device=device, max_pixels=max_pixels)
     if not np.array_equal(decoded.samples, expected):
         raise TriptychError("the new sidecar does not decode as it should", "keep the raw, and report this")
+    # What lossy coding does to the samples has been measured; with the source's own, the renderings must agree.
+    if isinstance(source, Original) and (
+        wrong := source.differences(dataclasses.replace(decoded, samples=raw.samples))
+    ):
+        raise TriptychError(f"its DNG would differ from it in {', '.join(wrong)}", "keep the raw, and report this")
     return data
 
 
@@ -124,6 +175,8 @@ def decode(
     check_device(device)
     opened = open_sidecar(guide, sidecar, checkpoint, max_pixels)
     with about(sidecar):
-        sensor, tags = opened.sensor, read_tags(opened.container)
-        samples = sensor.from_mosaic(opened.mosaic(device))
-    return RawImage(samples, sensor.sensor_pattern, sensor.black_level, sensor.white_level, tags)
+        sensor, container = opened.sensor, opened.container
+        described = read_tags(container), read_account(container).left_out, read_records(container)
+        samples = with_dead_pixels(sensor.from_mosaic(opened.mosaic(device)), container)
+        raw = RawImage(samples, sensor.sensor_pattern, sensor.black_level, sensor.white_level, *described)
+        return mended(raw, math.isinf(reported_psnr(container))) if is_first_release(container) else raw

@@ -1,59 +1,37 @@
 """Writing DNG files, and the DNG tags that describe a sensor."""
 
 from collections.abc import Sequence
-from enum import IntEnum
-from pathlib import Path
 
 import numpy as np
 
-from ..container import read_source
+from ..limits import MAX_METADATA_BYTES
 from ..tiff import (
     PHOTOMETRIC_CFA,
     PHOTOMETRIC_LINEAR_RAW,
+    PHOTOMETRIC_RGB,
+    UNCOMPRESSED,
     Directory,
     Field,
     Tag,
     Type,
     longs,
     picture_fields,
-    read_directory,
     shorts,
     write_tiff,
 )
+from .camera_names import unique_model
 from .image import RawImage
+from .opcodes import read_opcodes
+from .preview import thumbnail
+from .tags import COLOUR_CODES, OPCODE_LISTS, SONY_LENS_TAGS, DngTag
 
-
-class DngTag(IntEnum):
-    PROCESSING_SOFTWARE = 11
-    CFA_DIMENSIONS = 33421
-    CFA_PATTERN = 33422
-    BACKWARD_VERSION = 50707
-    UNIQUE_CAMERA_MODEL = 50708
-    CFA_PLANE_COLOUR = 50710
-    LINEARISATION_TABLE = 50712
-    BLACK_DIMENSIONS = 50713
-    BLACK_LEVEL = 50714
-    WHITE_LEVEL = 50717
-    DEFAULT_SCALE = 50718
-    CROP_ORIGIN = 50719
-    CROP_SIZE = 50720
-    COLOUR_MATRIX = 50721
-    AS_SHOT_NEUTRAL = 50728
-    AS_SHOT_WHITE = 50729
-    PRIVATE_DATA = 50740
-    ILLUMINANT = 50778
-    UNIQUE_ID = 50781
-    ACTIVE_AREA = 50829
-    OPCODE_LIST_1 = 51008
-
-
-XYZ_TO_SRGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
-#: DNG's codes for filter colours. Sony's emerald has none; Adobe calls it cyan.
-COLOUR_CODES = {"R": 0, "G": 1, "B": 2, "C": 3, "E": 3, "M": 4, "Y": 5, "W": 6}
+#: The `ProcessingSoftware` of every DNG and JPEG that rawmeta writes.
+OUR_MARK = "Triptych rawmeta"
+#: The make of a simulated raw, behind which there is no camera's file.
+SIMULATED_MAKE = "Triptych"
 _D65 = 21
-_UNCOMPRESSED = 1
-_OUR_MARK = "Triptych rawmeta"
 _VERSION, _BACKWARD_VERSION = bytes([1, 4, 0, 0]), bytes([1, 1, 0, 0])
+_THUMBNAIL_SIDE, _PREVIEW = 256, 1
 
 
 def mosaic_fields(pattern: np.ndarray, colours: str) -> dict[int, Field]:
@@ -86,21 +64,49 @@ def neutral_fields(neutral: Sequence[float] | np.ndarray) -> dict[int, Field]:
     return {DngTag.AS_SHOT_NEUTRAL: Field.of(Type.RATIONAL, neutral)}
 
 
+def balanced_fields(gains: np.ndarray) -> dict[int, Field]:
+    """For samples that the camera has multiplied by `gains` already. Its colour matrix holds for them as they were."""
+    return neutral_fields(np.ones(len(gains))) | {DngTag.ANALOG_BALANCE: Field.of(Type.RATIONAL, gains)}
+
+
+def version_fields(tags: Directory) -> dict[int, Field]:
+    """Versions that cover what the tags use. Where a DNG states no backward version, DNG takes its own."""
+    stated = {tag: field.data for tag, field in tags.fields.items() if field.type == Type.BYTE and field.count == 4}
+    version = stated.get(Tag.DNG_VERSION)
+    backward = stated.get(DngTag.BACKWARD_VERSION, version[:2] + bytes(2) if version else _BACKWARD_VERSION)
+    needed = [opcode.version for tag in OPCODE_LISTS for opcode in read_opcodes(tags, tag) if opcode.required]
+    backward = max([backward, *needed])
+    return {
+        Tag.DNG_VERSION: Field(Type.BYTE, max(version or _VERSION, backward)),
+        DngTag.BACKWARD_VERSION: Field(Type.BYTE, backward),
+    }
+
+
+def max_note_offset(samples: int) -> int:
+    """How far into a DNG a maker note is pinned, at most: the file is padded up to it."""
+    return MAX_METADATA_BYTES + 4 * samples
+
+
+def _lens_directory(raw: RawImage) -> list[Directory]:
+    """darktable looks for Sony's lens corrections in the first sub-directory, and DNG wants a picture in each."""
+    fields = {tag: raw.tags.fields[tag] for tag in SONY_LENS_TAGS if tag in raw.tags.fields}
+    if not fields:
+        return []
+    pixels = thumbnail(raw, _THUMBNAIL_SIDE)
+    fields |= picture_fields(pixels.shape, 8, PHOTOMETRIC_RGB, UNCOMPRESSED, len(pixels))
+    return [Directory(fields | {Tag.SUBFILE_TYPE: longs(_PREVIEW)}, strips=[pixels.tobytes()])]
+
+
 def dng_bytes(raw: RawImage) -> bytes:
-    """The visible area, uncompressed in one strip: the form that every editor reads."""
-    samples = np.atleast_3d(raw.samples)
+    """The samples in the first directory, uncompressed in one strip: the form that every editor reads."""
+    samples, tags = np.atleast_3d(raw.samples), raw.tags
     photometric = PHOTOMETRIC_CFA if raw.pattern.size > 1 else PHOTOMETRIC_LINEAR_RAW
-    camera = " ".join(raw.tags.text(tag) for tag in (Tag.MAKE, Tag.MODEL)).strip() or "Unknown camera"
     fields: dict[int, Field] = {
-        Tag.DNG_VERSION: Field(Type.BYTE, _VERSION),
-        DngTag.BACKWARD_VERSION: Field(Type.BYTE, _BACKWARD_VERSION),
-        DngTag.UNIQUE_CAMERA_MODEL: Field.of_text(camera),
+        DngTag.UNIQUE_CAMERA_MODEL: Field.of_text(unique_model(tags.text(Tag.MAKE), tags.text(Tag.MODEL))),
         Tag.ORIENTATION: shorts(1),
     }
-    fields |= raw.tags.fields | picture_fields(samples.shape, 16, photometric, _UNCOMPRESSED, len(samples))
-    fields[DngTag.PROCESSING_SOFTWARE] = Field.of_text(_OUR_MARK)
-    return write_tiff(Directory(fields, raw.tags.children), [samples.astype("<u2", copy=False).tobytes()])
-
-
-def is_our_dng(path: Path) -> bool:
-    return read_directory(read_source(path)).text(DngTag.PROCESSING_SOFTWARE) == _OUR_MARK
+    fields |= tags.fields | version_fields(tags)
+    fields |= picture_fields(samples.shape, 16, photometric, UNCOMPRESSED, len(samples))
+    fields[Tag.PROCESSING_SOFTWARE] = Field.of_text(OUR_MARK)
+    main = Directory(fields, tags.children | {Tag.SUB_DIRECTORIES: _lens_directory(raw)}, tags.order)
+    return write_tiff(main, [np.ascontiguousarray(samples, tags.order + "u2").reshape(-1).view(np.uint8).data])

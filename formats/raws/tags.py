@@ -1,101 +1,72 @@
-"""Which of a raw file's tags go into its DNG, and what must be made up where the file has none."""
+"""DNG's tags, and the kinds into which a source's tags fall."""
 
-import re
-import struct
-from typing import Any
+from enum import IntEnum
 
-from ..tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Field, Tag, Type, shorts
-from .dng import DngTag
+from ..tiff import Tag
 
-#: DNG tags that hold whatever part of the sensor is kept.
-_PORTABLE = frozenset(
-    {Tag.DNG_VERSION, DngTag.BACKWARD_VERSION, DngTag.UNIQUE_CAMERA_MODEL, 50709, 50711, DngTag.DEFAULT_SCALE}
-    | {*range(50721, 50740), DngTag.PRIVATE_DATA, 50741}  # Matrices, white balance, baselines, camera and lens.
-    | {50778, 50779, 50780, 50827, 50831, 50832, 50879}  # Illuminants, the original's name, as-shot profile.
-    | {50931, 50932, *range(50934, 50943), 50964, 50965, 50981, 50982}  # The camera profile; forward matrices.
-    | {51041, 51043, 51044, 51058, *range(51107, 51111), 51125}  # Noise profile, cine data, encodings, user crop.
-    | {52526, *range(52529, 52536), 52537, 52538}  # The third illuminant.
-    | {Tag.XMP, 33723}  # XMP and IPTC.
+
+class DngTag(IntEnum):
+    CFA_DIMENSIONS = 33421
+    CFA_PATTERN = 33422
+    BACKWARD_VERSION = 50707
+    UNIQUE_CAMERA_MODEL = 50708
+    CFA_PLANE_COLOUR = 50710
+    CFA_LAYOUT = 50711
+    LINEARISATION_TABLE = 50712
+    BLACK_DIMENSIONS = 50713
+    BLACK_LEVEL = 50714
+    BLACK_OF_COLUMNS = 50715
+    BLACK_OF_ROWS = 50716
+    WHITE_LEVEL = 50717
+    DEFAULT_SCALE = 50718
+    CROP_ORIGIN = 50719
+    CROP_SIZE = 50720
+    COLOUR_MATRIX = 50721
+    ANALOG_BALANCE = 50727
+    AS_SHOT_NEUTRAL = 50728
+    AS_SHOT_WHITE = 50729
+    PRIVATE_DATA = 50740
+    MAKER_NOTE_SAFETY = 50741
+    ILLUMINANT = 50778
+    UNIQUE_ID = 50781
+    ACTIVE_AREA = 50829
+    MASKED_AREAS = 50830
+    OPCODE_LIST_1 = 51008
+    OPCODE_LIST_2 = 51009
+    OPCODE_LIST_3 = 51022
+    NOISE_PROFILE = 51041
+    GAIN_TABLE = 52525
+    GAIN_TABLE_2 = 52544
+
+
+#: DNG's codes for filter colours. Sony's emerald has none; Adobe calls it cyan.
+COLOUR_CODES = {"R": 0, "G": 1, "B": 2, "C": 3, "E": 3, "M": 4, "Y": 5, "W": 6}
+OPCODE_LISTS = (DngTag.OPCODE_LIST_1, DngTag.OPCODE_LIST_2, DngTag.OPCODE_LIST_3)
+ILLUMINANT_DATA = (52533, 52534, 52535)
+#: Sub-tile blocks, and interleaved rows and columns.
+INTERLEAVING = (50974, 50975, 52547)
+
+#: Tags that say how a file stores its samples and previews, and so do not hold for another file.
+STORAGE_TAGS = frozenset(
+    {*range(254, 260), Tag.PHOTOMETRIC, 266, Tag.STRIP_OFFSETS, *range(277, 282), Tag.PLANAR_CONFIGURATION, 288, 289}
+    | {Tag.PREDICTOR, 320, *range(322, 326), 338, Tag.SAMPLE_FORMAT, *INTERLEAVING}
+    | {347, *range(512, 522), *range(529, 533), 52553, 52554, 52555}  # JPEG's and JPEG XL's settings.
+    | {*range(50966, 50972), 51112, 51113, 51114}  # How the previews were made.
+    | {DngTag.UNIQUE_ID, 50972, 50973, 51111}  # Digests.
 )
-#: DNG tags that hold only while the active area stays the same.
-_POSITIONAL = {
-    50715: "column black levels",
-    50716: "row black levels",
-    DngTag.CROP_ORIGIN: "the default crop",
-    DngTag.CROP_SIZE: "the default crop",
-    51009: "opcode list 2",
-    51022: "opcode list 3",
-    52525: "the profile gain table",
-    52544: "the profile gain table",
-}
-_NEVER_CARRIED = {50828: "the embedded original", 50933: "extra camera profiles"}
-_EMBEDDED_JPEG = re.compile(rb"\xff\xd8\xff[\xc4\xdb\xe0].{400,}?\xff\xd9", re.DOTALL)
-_EXPOSURE_TIME, _F_NUMBER, _PROGRAM, _ISO, _EXIF_VERSION = 33434, 33437, 34850, 34855, 36864
-_DATE_TAKEN, _FLASH, _FOCAL_LENGTH, _LENS_MODEL = 36867, 37385, 37386, 42036
-#: TIFF/EP keeps these in the main directory.
-_MAIN_DIRECTORY_EXIF = (_EXPOSURE_TIME, _F_NUMBER, _PROGRAM, _ISO, _DATE_TAKEN, _FLASH, _FOCAL_LENGTH)
+#: Tags that describe the picture data of the directory that they stand in.
+SENSOR_TAGS = frozenset(
+    {DngTag.CFA_DIMENSIONS, DngTag.CFA_PATTERN, *range(DngTag.CFA_PLANE_COLOUR, DngTag.CROP_SIZE + 1), *OPCODE_LISTS}
+    | {DngTag.ACTIVE_AREA, DngTag.MASKED_AREAS, DngTag.NOISE_PROFILE, DngTag.GAIN_TABLE}
+    | {50733, 50737, 50738, 50780, 51125}  # Green split, chroma blur, anti-aliasing, best scale, user crop.
+)
 
+#: Lens corrections that makers keep beside the samples. Sony's: vignetting, aberration and distortion, each a switch
+#: and a curve. Fujifilm's: distortion, aberration and vignetting. Nikon's: one block.
+SONY_LENS_TAGS = (0x7031, 0x7032, 0x7034, 0x7035, 0x7036, 0x7037)
+LENS_TAGS = (*SONY_LENS_TAGS, 0xF00B, 0xF00F, 0xF010, 0xC7D5)
 
-def raw_directory(main: Directory) -> Directory:
-    """The directory that describes the sensor data; `main` if none says so."""
-    kinds = (PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW)
-    candidates = [each for each in main.with_sub_directories() if each.integer(Tag.PHOTOMETRIC) in kinds]
-    return min(candidates, key=lambda each: each.integer(Tag.SUBFILE_TYPE), default=main)
-
-
-def carried_dng_fields(main: Directory, shape: tuple[int, ...]) -> tuple[dict[int, Field], list[str]]:
-    """The tags of a DNG source that still hold for its visible samples, and the names of those that do not."""
-    sensor = raw_directory(main)
-    source = main.fields | sensor.fields
-    stored = (sensor.integer(Tag.HEIGHT), sensor.integer(Tag.WIDTH))
-    area = source[DngTag.ACTIVE_AREA].values.tolist() if DngTag.ACTIVE_AREA in source else []
-    active = (area[2] - area[0], area[3] - area[1]) if len(area) == 4 else stored
-    carried, lost = set(_PORTABLE), dict(_NEVER_CARRIED)
-    if active == shape[:2]:
-        carried |= {*_POSITIONAL, DngTag.BLACK_DIMENSIONS, DngTag.BLACK_LEVEL}
-    else:
-        lost |= _POSITIONAL
-    # The first list works on the samples as stored: with their borders, and before the linearisation table.
-    if stored == shape[:2] and DngTag.LINEARISATION_TABLE not in source:
-        carried.add(DngTag.OPCODE_LIST_1)
-    else:
-        lost[DngTag.OPCODE_LIST_1] = "opcode list 1"
-    fields = {tag: value for tag, value in source.items() if tag in carried}
-    if DngTag.BLACK_LEVEL in fields:
-        fields.setdefault(DngTag.BLACK_DIMENSIONS, shorts(1, 1))
-    names = {name for tag, name in lost.items() if tag in source}
-    if any(each is not sensor and each.integer(Tag.SUBFILE_TYPE) > 1 for each in main.with_sub_directories()):
-        names.add("masks and depth maps")
-    return fields, sorted(names)
-
-
-def private_maker_note(note: Field, order: str) -> Field:
-    """A maker note in Adobe's wrapper, which records its old offset so that the pointers in it still work.
-
-    Previews inside it are blanked.
-    """
-    blanked = _EMBEDDED_JPEG.sub(lambda found: bytes(len(found[0])), note.data)
-    body = (b"II" if order == "<" else b"MM") + struct.pack(">I", note.offset) + blanked
-    return Field(Type.BYTE, b"Adobe\0MakN" + struct.pack(">I", len(body)) + body)
-
-
-def exif_directory(main: Directory, handle: Any) -> Directory:
-    """The source's EXIF directory without its maker note, filled up with what LibRaw (`handle`) knows of the shot."""
-    fields: dict[int, Field] = {}
-    if other := getattr(handle, "other", None):
-        ratios = {_EXPOSURE_TIME: other.shutter_speed, _F_NUMBER: other.aperture, _FOCAL_LENGTH: other.focal_length}
-        for tag, value in ratios.items():
-            if 0 < value < 1e5:
-                fields[tag] = Field.of(Type.RATIONAL, [float(f"{value:.3g}")])
-        if 0 < other.iso_speed < 1 << 16:
-            fields[_ISO] = shorts(round(other.iso_speed))
-        if other.timestamp and other.timestamp.year > 1970:
-            fields[_DATE_TAKEN] = Field.of_text(other.timestamp.strftime("%Y:%m:%d %H:%M:%S"))
-    if (lens := getattr(handle, "lens", None)) and lens.model:
-        fields[_LENS_MODEL] = Field.of_text(lens.model)
-    own = main.child(Tag.EXIF)
-    fields |= {tag: main.fields[tag] for tag in _MAIN_DIRECTORY_EXIF if tag in main.fields} | own.fields
-    fields.pop(Tag.MAKER_NOTE, None)
-    if fields:
-        fields.setdefault(_EXIF_VERSION, Field(Type.UNDEFINED, b"0230"))
-    return Directory(fields, own.children)
+#: What a DNG lacks if neither the file nor LibRaw has its camera's colours.
+NO_MATRIX = "a colour matrix (none is known for this camera, and Adobe's programs need one)"
+#: What a sidecar lacks if it was too small for them.
+NO_RECORDS, NO_MAKER_NOTE = "the camera's own records", "the maker note and private data"

@@ -15,12 +15,13 @@ from triptych.codec import rawmeta
 from triptych.evaluation.metrics import psnr
 from triptych.formats.errors import TriptychError
 from triptych.formats.picture_files import read_picture
-from triptych.formats.raws.dng import DngTag
-from triptych.formats.raws.reading import render_raw
+from triptych.formats.raws.reading import read_original, render_raw
+from triptych.formats.raws.tags import DngTag
 from triptych.formats.tiff import Tag, read_directory
 
 RAWS = [path for path in real_files("raw/*/*") if path.suffix != ".JPG"]
 each_raw = pytest.mark.parametrize("path", RAWS, ids=lambda path: path.stem)
+WITHOUT_MATRIX = ("kodak_c330_sdcards", "pidng_indoor_vga")
 pytestmark = needs_data
 
 
@@ -42,8 +43,9 @@ def test_a_dng_holds_the_samples_and_the_required_tags(path):
         Tag.ORIENTATION,
         Tag.DNG_VERSION,
         DngTag.UNIQUE_CAMERA_MODEL,
-        DngTag.COLOUR_MATRIX,
     } <= set(tags)
+    assert (DngTag.COLOUR_MATRIX in tags) != (path.stem in WITHOUT_MATRIX)
+    assert not read_original(path).differences(raw)
     assert list(tags) == sorted(tags)
 
 

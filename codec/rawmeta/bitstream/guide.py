@@ -1,9 +1,9 @@
 """The guide: the picture that a sidecar belongs to, how it is recognised, and how a missing one is made."""
 
 import hashlib
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from ....formats.limits import MAX_PIXELS
 from ....formats.picture import Metadata, Picture
 from ....formats.picture_files import PictureSource, identify, read_picture
 from ....formats.pictures import jpeg
-from ....formats.raws.reading import read_raw, render_raw
-from ....formats.tiff import Tag, write_tiff
+from ....formats.pictures.remarks import without_remarks
+from ....formats.raws.dng import OUR_MARK
+from ....formats.raws.reading import Original, read_original
+from ....formats.tiff import Field, Tag, write_tiff
 from ...common.chunks import RAW_GUIDE
 
 JPEG_QUALITY = 92
@@ -35,6 +37,26 @@ class Guide:
     exif: bytes
     #: The hash of the pixels, then that of a JPEG's coded data.
     hashes: bytes
+    #: Its file, if it came from one.
+    data: bytes = field(default=b"", repr=False)
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why another machine may decode its file to other pixels. Only new sidecars are held to this."""
+        kind = identify(self.data)
+        if kind == "JPEG":
+            overflow = "the JPEG's coded data is corrupt"
+            return jpeg.damage(self.data) or (overflow if jpeg.overflows(self.data) else None)
+        if kind == "TIFF":
+            from ....formats.pictures import tiff
+
+            return (codec := tiff.lossy_codec(self.data)) and f"the TIFF has a lossy codec inside ({codec})"
+        return None
+
+    def check_lasting(self) -> None:
+        if self.fault:
+            cause = f"{self.fault}, so it may decode differently on another machine"
+            raise TriptychError(cause, "pass an undamaged JPEG, a PNG or a lossless TIFF, or name a new .jpg to render")
 
     def _agrees(self, sidecar: Container) -> tuple[bool, bool]:
         stored = sidecar.one(RAW_GUIDE)
@@ -54,33 +76,49 @@ class Guide:
             raise TriptychError(cause, "pass the original JPEG")
 
 
-def is_guide_of(data: bytes, sidecar: Container) -> bool:
-    """Whether a JPEG is the sidecar's, by its coded data alone: quick enough to try a whole folder."""
-    return data.startswith(jpeg.SIGNATURE) and _hash(jpeg.coded_parts(data)) == sidecar.one(RAW_GUIDE)[_HASH_BYTES:]
+def is_of_jpeg(sidecar: Container) -> bool:
+    return len(sidecar.one(RAW_GUIDE)) > _HASH_BYTES
+
+
+def quick_hash(data: bytes) -> bytes:
+    """The end of a picture's `hashes`. For a JPEG it needs no decoding, so that a whole folder can be tried."""
+    return _hash(jpeg.coded_parts(data)) if data.startswith(jpeg.SIGNATURE) else read_guide(data).hashes
+
+
+def _is_cmyk(data: bytes, kind: str | None) -> bool:
+    if kind == "TIFF":
+        from ....formats.pictures import tiff
+
+        return tiff.is_cmyk(data)
+    return kind == "JPEG" and jpeg.is_cmyk(data)
 
 
 def read_guide(source: PictureSource | Guide, max_pixels: int = MAX_PIXELS) -> Guide:
     if isinstance(source, Guide):
         return source
-    scan = b""
-    # What a reader leaves out stays in the guide's own file, so its warnings do not apply.
-    with about(source), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    data = b""
+    # What a reader leaves out stays in the guide's own file.
+    with about(source), without_remarks():
         if not isinstance(source, Picture | np.ndarray):
-            source = read_source(source)
-        picture = read_picture(source, max_pixels)
-        if isinstance(source, bytes):
-            kind = "CMYK" if any("CMYK" in str(each.message) for each in caught) else identify(source)
-            if kind not in ("JPEG", "PNG", "TIFF"):
-                cause = f"a {kind} picture may not decode to the same pixels for ever"
-                raise TriptychError(cause, "pass an RGB or grey JPEG, PNG or TIFF")
-            scan = _hash(jpeg.coded_parts(source)) if kind == "JPEG" else b""
+            source = data = read_source(source)
+        picture, kind = read_picture(source, max_pixels), identify(data)
+        if data and (kind not in ("JPEG", "PNG", "TIFF") or _is_cmyk(data, kind)):
+            cause = f"a {'CMYK' if _is_cmyk(data, kind) else kind} picture may not decode to the same pixels for ever"
+            raise TriptychError(cause, "pass an RGB or grey JPEG, PNG or TIFF")
+        scan = quick_hash(data) if kind == "JPEG" else b""
     pixels = np.ascontiguousarray(picture.rgb8())
-    return Guide(pixels, picture.metadata.exif, _hash([b"%d %d" % pixels.shape[:2], pixels.data]) + scan)
+    return Guide(pixels, picture.metadata.exif, _hash([b"%d %d" % pixels.shape[:2], pixels.data]) + scan, data)
+
+
+def render_guide(original: Original, quality: int = JPEG_QUALITY) -> bytes:
+    tags = original.raw.tags
+    described = tags.described().changed({Tag.PROCESSING_SOFTWARE: Field.of_text(OUR_MARK)})
+    described.children[Tag.EXIF] = [each.changed({}, [Tag.MAKER_NOTE]) for each in tags.children.get(Tag.EXIF, [])]
+    metadata = Metadata(tags.integer(Tag.ORIENTATION, 1), exif=write_tiff(described))
+    return jpeg.write(Picture(original.render(), metadata=metadata), quality, "4:2:0")
 
 
 def render_jpeg(raw: Source, quality: int = JPEG_QUALITY, max_pixels: int = MAX_PIXELS) -> bytes:
     """LibRaw's rendering of a raw file, with the raw's orientation and EXIF."""
-    tags = read_raw(raw, max_pixels).tags
-    metadata = Metadata(tags.integer(Tag.ORIENTATION, 1), exif=write_tiff(tags.described()))
-    return jpeg.write(Picture(render_raw(raw), metadata=metadata), quality, "4:2:0")
+    with about(raw):
+        return render_guide(read_original(raw, max_pixels), quality)
