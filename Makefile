@@ -12,6 +12,7 @@ $(VENV)/installed: pyproject.toml setup.py constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(shell grep '^torch==' constraints.txt)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -q $(FOLDERS)
 	touch $@
 
 # The install compiles the kernels; this does so again when a source has changed. Without a compiler, the reference runs.

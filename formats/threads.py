@@ -29,7 +29,7 @@ class _Batch:
 
     def __init__(self, work: Callable[[Any], Any], items: list[Any], outer: "_Batch | None") -> None:
         self.work, self.waiting, self.running = work, list(enumerate(items))[::-1], 0
-        self.within: tuple[_Batch, ...] = (self, *(outer.within if outer else ()))
+        self.within: tuple[_Batch, ...] = (outer, *outer.within) if outer else ()
         self.results: list[Any] = [None] * len(items)
         self.failures: dict[int, BaseException] = {}
 
@@ -44,7 +44,7 @@ class _Pool:
 
     def _work_once(self, within: _Batch | None) -> None:
         """Do an item of the newest batch, or wait for a change. The lock is held, but for the work itself."""
-        batch = next((each for each in self._open[::-1] if each.waiting and within in (None, *each.within)), None)
+        batch = next((each for each in self._open[::-1] if each.waiting and within in (None, each, *each.within)), None)
         if batch is None:
             self._changed.wait()
             return

@@ -58,8 +58,8 @@ class Encoder(Coder):
 
     def finish(self) -> bytes:
         """The checksum of the symbols, then the coder's words without their trailing zero bytes."""
-        checksum = self._stream.checksum.to_bytes(_CHECKSUM_BYTES, "little")
-        return checksum + self._stream.words().astype(_WORD).tobytes().rstrip(b"\0")
+        words = self._stream.words().astype(_WORD).tobytes().rstrip(b"\0")
+        return self._stream.checksum.to_bytes(_CHECKSUM_BYTES, "little") + words
 
 
 class Decoder(Coder):

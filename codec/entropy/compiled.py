@@ -29,6 +29,7 @@ class Stream:
 
     @property
     def checksum(self) -> int:
+        """Every stream ends by asking for this, so it is where a lack of memory shows."""
         if self.handle.failed:
             raise MemoryError
         return self.handle.checksum
@@ -48,22 +49,24 @@ class Stream:
         self._library.code_uniform(self.handle, len(coded), np.ascontiguousarray(sizes, np.int32), coded)
         return coded
 
-    def _array(self, held: Any, kind: type) -> np.ndarray:
-        return np.frombuffer(self._library.ffi.buffer(held.items, 4 * held.count) if held.count else b"", kind)
+    def _array(self, held: Any, kind: type, width: int = 1) -> np.ndarray:
+        size = held.count * width * np.dtype(kind).itemsize
+        return np.frombuffer(self._library.ffi.buffer(held.items, size) if size else b"", kind)
 
     def words(self) -> np.ndarray:
         import constriction
 
         stack, each_its_own = constriction.stream.stack.AnsCoder(), constriction.stream.model.Categorical(perfect=False)
-        entries = self._array(self.handle.entries, np.int32)
-        weights = self._array(self.handle.weights, np.float32).reshape(-1, _WEIGHTS)
-        for table, count in self._array(self.handle.pushes, np.int32).reshape(-1, 2)[::-1].tolist():
-            if table == self._library.MIXED_TABLES:
-                stack.encode_reverse(entries[-count:], each_its_own, weights[-count:])
-                weights = weights[:-count]
-            else:
-                stack.encode_reverse(entries[-count:], bank.model(table))
-            entries = entries[:-count]
+        while self._library.next_pushes(self.handle):
+            entries = self._array(self.handle.entries, np.int32)
+            weights = self._array(self.handle.weights, np.float32).reshape(-1, _WEIGHTS)
+            for table, count in self._array(self.handle.pushes, np.int32, 2).reshape(-1, 2)[::-1].tolist():
+                if table == self._library.MIXED_TABLES:
+                    stack.encode_reverse(entries[-count:], each_its_own, weights[-count:])
+                    weights = weights[:-count]
+                else:
+                    stack.encode_reverse(entries[-count:], bank.model(table))
+                entries = entries[:-count]
         return stack.get_compressed()
 
     def is_empty(self) -> bool:

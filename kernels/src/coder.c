@@ -8,6 +8,7 @@
 #define ESCAPE_LENGTHS 23
 /* From this many symbols on, a call of constriction for their table is quicker than giving each its own. */
 #define LONG_RUN 192
+#define PUSHED_TOGETHER (1 << 16)
 
 void prepare_bank(Bank *bank)
 {
@@ -46,12 +47,12 @@ static void note(Coder *coder, int64_t count, const int32_t *symbols)
     coder->checksum = ~crc;
 }
 
-/* Room for `count` more items of four bytes; NULL once memory has run out. */
-static void *extend(Coder *coder, List *list, int64_t count)
+/* Room for `count` more items; NULL once memory has run out. */
+static void *extend(Coder *coder, List *list, int64_t count, size_t size)
 {
     if (!coder->failed && list->count + count >= list->room) {
         int64_t room = most(2 * list->room, list->count + count + 1024);
-        void *items = realloc(list->items, (size_t)room * 4);
+        void *items = realloc(list->items, (size_t)room * size);
         coder->failed = !items;
         if (items)
             *list = (List){items, list->count, room};
@@ -59,13 +60,13 @@ static void *extend(Coder *coder, List *list, int64_t count)
     if (coder->failed)
         return NULL;
     list->count += count;
-    return (int32_t *)list->items + (list->count - count);
+    return (char *)list->items + (size_t)(list->count - count) * size;
 }
 
 static int32_t *scratch(Coder *coder, int64_t count)
 {
     coder->scratch.count = 0;
-    return extend(coder, &coder->scratch, count);
+    return extend(coder, &coder->scratch, count, sizeof(int32_t));
 }
 
 Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t count)
@@ -81,26 +82,34 @@ Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t 
 
 void free_coder(Coder *coder)
 {
-    free(coder->pushes.items);
-    free(coder->entries.items);
-    free(coder->weights.items);
-    free(coder->scratch.items);
+    List lists[] = {coder->runs, coder->held, coder->pushes, coder->entries, coder->weights, coder->scratch};
+    for (size_t at = 0; at < sizeof(lists) / sizeof(List); at++)
+        free(lists[at].items);
     free(coder);
 }
 
 /* Writing */
 
-static int32_t *add_push(Coder *coder, int32_t table, int64_t count)
+typedef struct {
+    int32_t table, count;
+} Run;
+
+static void add_run(Coder *coder, List *list, int32_t table, int32_t count)
 {
-    int32_t *last = coder->pushes.count ? (int32_t *)coder->pushes.items + coder->pushes.count - 2 : NULL;
-    if (last && last[0] == table && last[1] + count < INT32_MAX) {
-        last[1] += (int32_t)count;
-    } else if ((last = extend(coder, &coder->pushes, 2))) {
-        last[0] = table;
-        last[1] = (int32_t)count;
-    }
-    return extend(coder, &coder->entries, count);
+    Run *run = extend(coder, list, 1, sizeof(Run));
+    if (run)
+        *run = (Run){table, count};
 }
+
+static void write_run(Coder *coder, int table, int64_t count, const int32_t *order, const int32_t *entries)
+{
+    add_run(coder, &coder->runs, table, (int32_t)count);
+    uint16_t *held = extend(coder, &coder->held, count, sizeof(uint16_t));
+    for (int64_t at = 0; at < count && held; at++)
+        held[at] = (uint16_t)entries[order[at]];
+}
+
+INLINE uint32_t uniform_start(int32_t size, int32_t value) { return value < size ? (uint32_t)value * (TOTAL / (uint32_t)size) : TOTAL; }
 
 /* A table of three entries, as constriction takes it, and which of them has this range. None may be empty. */
 INLINE int32_t three_entries(uint32_t start, uint32_t end, float *weights)
@@ -113,16 +122,38 @@ INLINE int32_t three_entries(uint32_t start, uint32_t end, float *weights)
     return 1 - first + last;
 }
 
-static void write_run(Coder *coder, int table, int64_t count, const int32_t *order, const int32_t *entries)
+int next_pushes(Coder *coder)
 {
-    const uint32_t *starts = coder->bank->starts + coder->bank->firsts[table];
-    int mixed = count < LONG_RUN;
-    int32_t *out = add_push(coder, mixed ? MIXED_TABLES : table, count);
-    float *weights = mixed ? extend(coder, &coder->weights, 3 * count) : NULL;
-    for (int64_t at = 0; at < count && !coder->failed; at++) {
-        int32_t entry = entries[order[at]];
-        out[at] = mixed ? three_entries(starts[entry], starts[entry + 1], weights + 3 * at) : entry;
+    const Run *runs = coder->runs.items;
+    int64_t end = coder->runs.count;
+    for (int64_t symbols = 0; coder->runs.count && symbols < PUSHED_TOGETHER;) {
+        Run run = runs[--coder->runs.count];
+        symbols += run.table < 0 ? 1 : run.count;
+        coder->held.count -= run.table < 0 ? 0 : run.count;
     }
+    coder->pushes.count = coder->entries.count = coder->weights.count = 0;
+    for (int64_t index = coder->runs.count, first = coder->held.count; index < end; index++) {
+        Run run = runs[index], *last = coder->pushes.count ? (Run *)coder->pushes.items + coder->pushes.count - 1 : NULL;
+        int32_t count = run.table < 0 ? 1 : run.count, table = count < LONG_RUN ? MIXED_TABLES : run.table;
+        if (last && last->table == table)
+            last->count += count;
+        else
+            add_run(coder, &coder->pushes, table, count);
+        int32_t *entries = extend(coder, &coder->entries, count, sizeof(int32_t));
+        float *weights = extend(coder, &coder->weights, table == MIXED_TABLES ? 3 * count : 0, sizeof(float));
+        if (coder->failed)
+            return 0;
+        if (run.table < 0) {
+            *entries = three_entries(uniform_start(-run.table, run.count), uniform_start(-run.table, run.count + 1), weights);
+            continue;
+        }
+        const uint32_t *starts = coder->bank->starts + coder->bank->firsts[run.table];
+        const uint16_t *held = (const uint16_t *)coder->held.items + first;
+        for (int64_t at = 0; at < count; at++)
+            entries[at] = table == MIXED_TABLES ? three_entries(starts[held[at]], starts[held[at] + 1], weights + 3 * at) : held[at];
+        first += count;
+    }
+    return end > 0;
 }
 
 /* Reading */
@@ -166,17 +197,12 @@ static void read_run(Coder *coder, int table, int64_t count, const int32_t *orde
 
 static int32_t code_by_size(Coder *coder, int32_t size, int32_t value)
 {
-    uint32_t each = TOTAL / (uint32_t)size;
-    value = (int32_t)clamp(coder->encoding ? value : (int32_t)((uint32_t)(coder->state & (TOTAL - 1)) / each), 0, size - 1);
-    uint32_t start = (uint32_t)value * each, end = value == size - 1 ? TOTAL : start + each;
-    if (!coder->encoding) {
-        advance(coder, start, end);
+    if (coder->encoding) {
+        add_run(coder, &coder->runs, -size, (int32_t)clamp(value, 0, size - 1));
         return value;
     }
-    int32_t *entry = add_push(coder, MIXED_TABLES, 1);
-    float *weights = extend(coder, &coder->weights, 3);
-    if (!coder->failed)
-        *entry = three_entries(start, end, weights);
+    value = (int32_t)least((uint32_t)(coder->state & (TOTAL - 1)) / uniform_start(size, 1), size - 1);
+    advance(coder, uniform_start(size, value), uniform_start(size, value + 1));
     return value;
 }
 

@@ -41,7 +41,10 @@ typedef struct {
     uint64_t state;
     const uint32_t *words;
     int64_t left;
-    /* An encoder's work for constriction: int32 pairs of a table and a count, and the int32 entries of all of them.
+    /* What an encoder has been given: int32 pairs of a table and a count, or of minus a uniform size and its value; and
+     * the uint16 entries of those tables. */
+    List runs, held;
+    /* The work that `next_pushes` has for constriction: int32 pairs of a table and a count, and all their int32 entries.
      * A call for each short run would be slow, so those are MIXED_TABLES: each symbol has a table of three entries,
      * one of which has its range. `weights` has three floats for each. */
     List pushes, entries, weights;
@@ -50,6 +53,8 @@ typedef struct {
 
 KERNEL Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t count);
 KERNEL void free_coder(Coder *coder);
+/* Take the last of what an encoder still holds, since ANS is a stack. Gives 0 when nothing is left. */
+KERNEL int next_pushes(Coder *coder);
 
 /* Each call is one batch. An encoder reads the last argument, and a decoder fills it.
  * Means have FRACTION_BITS and lie within 2**30 of zero. Decoded symbols may lie anywhere within 2**24. */

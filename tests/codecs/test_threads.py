@@ -1,7 +1,9 @@
 """Our threads, and calls from a user's."""
 
+import gc
 import multiprocessing
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -43,7 +45,19 @@ def test_the_earliest_failure_is_raised_and_cancels_the_rest():
     assert sorted(begun) == [0, 1]
 
 
-def meet(_=None):
+def test_what_the_work_holds_is_freed_without_the_cycle_collector():
+    array = np.zeros(2)
+    alive = weakref.ref(array)
+    gc.disable()
+    try:
+        in_threads(array.__getitem__, range(2))
+        del array
+        assert alive() is None
+    finally:
+        gc.enable()
+
+
+def meet():
     both = threading.Barrier(2, timeout=20)
     assert sorted(in_threads(lambda _: both.wait(), range(2))) == [0, 1]
 

@@ -8,7 +8,7 @@ from references import on_reference
 from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder
 from triptych.models.distribution import ONE, SCALE_COUNT
 
-SEEDS, COUNTS = st.integers(0, 1 << 32), st.sampled_from([0, 1, 2, 3, 17, 191, 192, 3000])
+SEEDS, COUNTS = st.integers(0, 1 << 32), st.sampled_from([0, 1, 2, 3, 17, 191, 192, 3000, 40_000])
 
 
 def batches(rng, count, reach):
