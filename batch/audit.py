@@ -17,7 +17,13 @@ from ..formats.tiff import DESCRIPTIVE_TAGS, Directory, Field, Tag
 #: How far under the encoder's own figure the PSNR may lie: the latent's decoder works in floats.
 _PSNR_SLACK = 0.1
 #: Tags that the meaning covers, that are compared apart, or that say only which standard and sensor type it is.
-_NOT_COUNTED = SENSOR_TAGS - {DngTag.OPCODE_LIST_1} | {Tag.PROCESSING_SOFTWARE, Tag.DNG_VERSION, DngTag.BACKWARD_VERSION, 37398, 37399}
+_NOT_COUNTED = SENSOR_TAGS - {DngTag.OPCODE_LIST_1} | {
+    Tag.PROCESSING_SOFTWARE,
+    Tag.DNG_VERSION,
+    DngTag.BACKWARD_VERSION,
+    37398,
+    37399,
+}
 _NOT_COUNTED |= {Tag.MAKER_NOTE, DngTag.PRIVATE_DATA, DngTag.ANALOG_BALANCE, Tag.ORIENTATION}
 _NAMES = {**dict.fromkeys(LENS_TAGS, "lens corrections"), Tag.XMP: "XMP", Tag.IPTC: "IPTC"}
 _NAMES[DngTag.OPCODE_LIST_1] = "dead pixels"
