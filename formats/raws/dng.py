@@ -20,6 +20,7 @@ from ..tiff import (
     write_tiff,
 )
 from .camera_names import unique_model
+from .framing import framed
 from .image import RawImage
 from .opcodes import read_opcodes
 from .preview import thumbnail
@@ -47,11 +48,9 @@ def mosaic_fields(pattern: np.ndarray, colours: str) -> dict[int, Field]:
 def level_fields(black: np.ndarray, white: int, channels: int) -> dict[int, Field]:
     """`black` is (rows, columns, channels) over the cell in which it repeats."""
     cell = black[:1, :1] if (black == black[:1, :1]).all() else black
-    return {
-        DngTag.BLACK_DIMENSIONS: shorts(*cell.shape[:2]),
-        DngTag.BLACK_LEVEL: shorts(*cell.ravel()),
-        DngTag.WHITE_LEVEL: longs(*[white] * channels),
-    }
+    fields = {DngTag.BLACK_LEVEL.value: shorts(*cell.ravel()), DngTag.WHITE_LEVEL.value: longs(*[white] * channels)}
+    # RawTherapee tints the shadows of a linear raw that states its cell of 1 x 1.
+    return fields if cell.size == channels > 1 else fields | {DngTag.BLACK_DIMENSIONS: shorts(*cell.shape[:2])}
 
 
 def matrix_fields(xyz_to_camera: np.ndarray) -> dict[int, Field]:
@@ -99,7 +98,7 @@ def _lens_directory(raw: RawImage) -> list[Directory]:
 
 def dng_bytes(raw: RawImage) -> bytes:
     """The samples in the first directory, uncompressed in one strip: the form that every editor reads."""
-    samples, tags = np.atleast_3d(raw.samples), raw.tags
+    samples, tags = framed(raw)
     photometric = PHOTOMETRIC_CFA if raw.pattern.size > 1 else PHOTOMETRIC_LINEAR_RAW
     fields: dict[int, Field] = {
         DngTag.UNIQUE_CAMERA_MODEL: Field.of_text(unique_model(tags.text(Tag.MAKE), tags.text(Tag.MODEL))),

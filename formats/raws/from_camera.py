@@ -11,6 +11,7 @@ from ..limits import MAX_METADATA_BYTES, check_pixels
 from ..tiff import Directory, Field, Tag, Type, longs, shorts
 from . import dng, libraw, private_data
 from .camera_records import RW2_START, CameraRecords, read_records
+from .framing import margin_fields
 from .image import RawImage
 from .libraw_meaning import Developed, meaning_by_libraw
 from .meaning import Meaning
@@ -181,6 +182,8 @@ def _describe(data: bytes, records: CameraRecords, handle: Any) -> tuple[RawImag
     tags.fields |= _balance_fields(handle, developed.gains)
     if _zeros_are_dead(data, records, developed):
         tags = with_dead_zeros(tags, pattern)
+    if DngTag.OPCODE_LIST_1 not in tags.fields:
+        tags.fields |= margin_fields(tags, samples.shape, sizes.top_margin, sizes.left_margin)
     matrix = _colour_matrix(handle) if colours > 1 else None
     if matrix is not None:
         tags.fields |= dng.matrix_fields(matrix)

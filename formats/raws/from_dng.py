@@ -8,6 +8,7 @@ from ..errors import TriptychError, damaged
 from ..tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Tag, Type, longs
 from . import dng
 from .dng_samples import LOSSY_JPEG, stored_samples
+from .framing import margin_fields
 from .image import RawImage
 from .opcodes import apply_curve, read_opcodes, with_opcodes
 from .sensor import KEEP_IT, MAX_PATTERN, check_levels, smallest_cell
@@ -167,7 +168,7 @@ def _with_curves_applied(samples: np.ndarray, tags: Directory) -> tuple[np.ndarr
     curves = (light * _FULL).astype(np.uint16)  # Rounded down, as LibRaw does.
     linear = np.dstack([curves[:, channel].take(samples[..., channel]) for channel in range(channels)])
     levels = dng.level_fields(np.zeros((1, 1, channels), int), _FULL, channels)
-    return linear, with_opcodes(tags, DngTag.OPCODE_LIST_2, opcodes[count:]).changed(levels)
+    return linear, with_opcodes(tags, DngTag.OPCODE_LIST_2, opcodes[count:]).changed(levels, [DngTag.BLACK_DIMENSIONS])
 
 
 def read_dng(data: bytes, chain: list[Directory], max_pixels: int) -> RawImage:
@@ -186,10 +187,13 @@ def read_dng(data: bytes, chain: list[Directory], max_pixels: int) -> RawImage:
     if not (as_stored := bool(read_opcodes(tags, DngTag.OPCODE_LIST_1))):
         if (bottom - top, right - left) != samples.shape[:2]:
             lost.add("masked borders")
-        samples, top, left = samples[top:bottom, left:right], 0, 0
+        samples = samples[top:bottom, left:right]
         if table.size:
             samples = table.clip(0, _FULL).astype(np.uint16).take(np.arange(_FULL + 1), mode="clip")[samples]
         tags = tags.changed({}, [DngTag.ACTIVE_AREA, DngTag.MASKED_AREAS, DngTag.LINEARISATION_TABLE])
+        if channels == 1:
+            tags.fields |= margin_fields(tags, samples.shape[:2], top, left)
+        top = left = 0
         if sensor.integer(Tag.COMPRESSION) == LOSSY_JPEG:
             samples, tags = _with_curves_applied(samples, tags)
 

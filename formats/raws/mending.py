@@ -95,7 +95,7 @@ def _mended_camera_raw(raw: RawImage) -> RawImage:
     neutral = tags.numbers(DngTag.AS_SHOT_NEUTRAL)
     balanced = (maker, raw.black_level, raw.white_level) in _BALANCED and raw.channels == neutral.size == 3
     if balanced and ((neutral > 0.01) & (neutral < 100)).all():
-        tags = tags.changed(dng.balanced_fields(1 / neutral))
+        tags = tags.changed(dng.balanced_fields(1 / neutral), without=[DngTag.BLACK_DIMENSIONS])
     if maker in ("Panasonic", "Leica"):
         tags = with_dead_zeros(tags, raw.pattern)
         if any(tag in tags.fields and tags.fields[tag].type != Type.RATIONAL for tag in _RESOLUTION[:2]):

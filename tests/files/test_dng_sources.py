@@ -45,6 +45,7 @@ from raw_files import (
 
 from triptych.codec import rawmeta
 from triptych.formats.errors import TriptychError
+from triptych.formats.raws import framing
 from triptych.formats.raws.reading import read_original
 
 
@@ -82,6 +83,15 @@ def test_an_odd_active_area_keeps_every_sample_its_black_levels_opcodes_and_crop
     assert np.array_equal(back.samples[..., 0], samples) and left_out == ("masked borders",)
     assert (back[33422], back[50714], back.tags[51009]) == ([0, 1, 1, 2], [60, 120, 180, 240], listed)
     assert (back[50719], back[50720]) == ([8, 8], [80, 48])
+
+
+@pytest.mark.parametrize(("make", "pattern", "margins"), [("Canon", RGGB, [4, 10]), ("FUJIFILM", X_TRANS, [6, 6])])
+def test_the_sensors_that_rawtherapee_crops_get_black_borders(make, pattern, margins, monkeypatch):
+    monkeypatch.setattr(framing, "MIN_SAMPLES", 5000)
+    samples = exposed(256, 4095, pattern)
+    back = rebuilt(dng(framed(samples, 4, 10), area(samples, 4, 10), {271: (ASCII, make)}, pattern=pattern))[0]
+    assert back[50829] == [*margins, 64 + margins[0], 96 + margins[1]]
+    assert np.array_equal(back.samples[..., 0], np.pad(samples, [(each, 0) for each in margins], constant_values=256))
 
 
 def test_each_channel_keeps_its_white_level():

@@ -17,6 +17,7 @@ from ....formats.raws.dng import max_note_offset
 from ....formats.raws.image import RawImage
 from ....formats.raws.records import Records
 from ....formats.raws.sensor import MAX_PATTERN
+from ....formats.raws.tags import DngTag
 from ....formats.tiff import Directory, Field, Tag, Type, read_directory
 from ...common.chunks import RAW_ACCOUNT, RAW_DEAD_PIXELS, RAW_FORM, RAW_RECORDS, RAW_REPORT, RAW_SENSOR, RAW_TAGS
 from .mosaic import MAX_COLOURS, Sensor
@@ -101,7 +102,7 @@ def form_chunks(tags: Directory) -> list[Chunk]:
     """The DNG's byte order and its maker note's place. Only tags that release 1.0.0 would get wrong need it."""
     note = tags.child(Tag.EXIF).fields.get(Tag.MAKER_NOTE)
     form = (_ORDERS.index(tags.order), note.offset if note and note.pinned else 0)
-    return [Chunk(RAW_FORM, number(*form))] if any(form) or _has_utf8(tags) else []
+    return [Chunk(RAW_FORM, number(*form))] if any(form) or _has_utf8(tags) or DngTag.ACTIVE_AREA in tags.fields else []
 
 
 def read_tags(sidecar: Container) -> Directory:
