@@ -1,7 +1,9 @@
 """smoe on a file or a pipe that may hold a picture or a stream of frames: its first bytes tell which."""
 
 import io
+import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,6 +15,18 @@ from ..formats.fields import FieldReader
 from .jobs import Result, size_facts
 from .outputs import PIPE, Output, open_input, single_output
 from .pictures import Call, decode_data, encode_data
+
+#: The most that Linux grants any user.
+_PIPE_BYTES = 1 << 20
+
+
+def _widen(stream: BinaryIO) -> None:
+    """A frame passes through a pipe of the usual 64 kB in dozens of turns, each of which wakes the other side."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with suppress(OSError):  # It is no pipe, or the user has used up the allowance.
+            fcntl.fcntl(stream.fileno(), fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 
 class Replay(io.RawIOBase):
@@ -29,7 +43,7 @@ class Replay(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         data = self._seen.read(len(buffer))
         if not data:
-            data = self._stream.read1(len(buffer))
+            data = self._stream.read1(min(len(buffer), _PIPE_BYTES))
             self.count += len(data)
             if self._recording:
                 self._seen.write(data)
@@ -92,6 +106,7 @@ def _decode_stream(call: Call, replay: Replay, source: Path, output: Output) -> 
     output.check_for_decoder(source)
     decoder, began = StreamDecoder(replay.rewound(), **call.options), time.perf_counter()
     with output.open(source) as stream:
+        _widen(stream)
         header = _send(stream, decoder.video.to_bytes())
         frames, written, fault = _until_fault((frame.to_bytes() for frame in decoder), stream)
     if fault:
@@ -106,6 +121,7 @@ def encode_any(call: Call, source: Path, output: Output, key_interval: int) -> R
             start += more
         if start != y4m.SIGNATURE:
             return encode_data(call, replay.rewound().read(), source, output)
+        _widen(stream)
         return _encode_stream(Call(call.codec, {**call.options, "key_interval": key_interval}), replay, source, output)
 
 

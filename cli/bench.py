@@ -75,7 +75,9 @@ def main(
     if "networks" in parts:
         _print(lambda _: measure_kernels())
     if "pan" in parts:
-        _print(lambda _: stream_speed.measure_pan(_mirrored(pixels, 2 * stream_speed.HEIGHT, 2 * stream_speed.WIDTH)))
+        canvas = _mirrored(pixels, *stream_speed.CANVAS)
+        _print(lambda _: stream_speed.measure_pan(canvas))
+        _print(lambda _: stream_speed.measure_live(canvas))
     if "pictures" in parts:
         for photo in photos:
             _print(partial(speed.measure_pictures, read_picture(photo).rgb8(), thorough=not quick, name=photo.name))

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .errors import TriptychError, cut_short, damaged, printable
-from .fields import FieldReader
 from .limits import MAX_PIXELS, check_pixels
 
 SIGNATURE = b"YUV4MPEG2"
@@ -27,7 +26,7 @@ class Frame:
     tags: bytes = b""
 
     def to_bytes(self) -> bytes:
-        return b"".join([_FRAME, self.tags, b"\n", *(plane.tobytes() for plane in self.planes)])
+        return b"".join([_FRAME, self.tags, b"\n", *(np.ascontiguousarray(plane).data for plane in self.planes)])
 
 
 def check_tags(tags: bytes) -> bytes:
@@ -90,13 +89,19 @@ def read_format(stream: BinaryIO, max_pixels: int = MAX_PIXELS) -> VideoFormat:
     return VideoFormat.parse(_tags_after(SIGNATURE, stream.readline(MAX_LINE)), max_pixels)
 
 
+def _read_plane(stream: Any, shape: tuple[int, int]) -> np.ndarray:
+    """A size that the header only claims costs no memory, since pages are not touched until the bytes are there."""
+    plane = np.empty(shape, np.uint8)
+    missing = plane.reshape(-1).data
+    while len(missing):
+        if not (count := stream.readinto(missing)):
+            raise cut_short()
+        missing = missing[count:]
+    return plane
+
+
 def read_frames(stream: BinaryIO, video: VideoFormat) -> Iterator[Frame]:
     """The frames that follow the header, each as soon as it has arrived."""
-    reader = FieldReader(stream)
     while line := stream.readline(MAX_LINE):
         tags = _tags_after(_FRAME, line)
-        planes = (
-            np.frombuffer(reader.take(rows * columns), np.uint8).reshape(rows, columns)
-            for rows, columns in video.shapes
-        )
-        yield Frame(tuple(planes), tags)
+        yield Frame(tuple(_read_plane(stream, shape) for shape in video.shapes), tags)
