@@ -4,6 +4,7 @@ As in `ans`, each function serves both directions, and a decoder passes None for
 `kernels/src/smoe_syntax.c` has twins of those that smoe uses.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from math import isqrt
 
@@ -19,9 +20,8 @@ _SCALE_STRIDE, _LEAST_SCALE = 2, 16
 
 
 def _flag_choice(ones: int, count: int, choices: int) -> int:
-    """The last of `choices` equal parts of the bank that begins at or below this share of ones."""
-    starts = np.arange(1, choices)
-    return int(np.count_nonzero(starts**2 * (3 * choices - 2 * starts) * count <= ones * choices**3))
+    """The last of `choices` equal parts of the bank whose smooth step begins at or below this share of ones."""
+    return bisect_right(range(1, choices), ones * choices**3, key=lambda at: at**2 * (3 * choices - 2 * at) * count)
 
 
 def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:

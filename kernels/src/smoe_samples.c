@@ -75,6 +75,20 @@ INLINE void shrink(Square square, int size, int side, float *restrict spare, flo
             memcpy(block + row * size, (const float *)square.samples + row * square.stride, (size_t)size * sizeof(float));
 }
 
+/* A square that passes the edge, with that repeated. */
+static void pad_square(const void *samples, int narrow, int64_t height, int64_t width, int64_t top, int64_t left, int size,
+                       float *restrict padded)
+{
+    int64_t inside = least(size, width - left);
+    for (int row = 0; row < size; row++, padded += size) {
+        int64_t start = least(top + row, height - 1) * width + left;
+        for (int64_t at = 0; at < inside; at++)
+            padded[at] = sample_at(samples, narrow, start + at);
+        for (int64_t at = inside; at < size; at++)
+            padded[at] = padded[inside - 1];
+    }
+}
+
 INLINE void split_mean(float *block, int points, float *mean, float *variance)
 {
     floats sum = {0}, squares = {0};
@@ -95,26 +109,27 @@ void smoe_cut_blocks(const void *samples, int narrow, int64_t height, int64_t wi
     float padded[MAX_SIZE * MAX_SIZE], spare[MAX_SIZE * MAX_SIZE / 2];
     const int points = side * side;
     const uint32_t columns = (uint32_t)cells_in(width, size);
-    for (int64_t index = 0; index < count; index++) {
+    /* A block's short stores should have landed before it is loaded as whole vectors, so that comes a little later. */
+    const int64_t lag = 4;
+    for (int64_t index = 0; index < count + lag; index++) {
+        int64_t earlier = index - lag;
+        if (earlier >= 0 && points == MIN_SIZE * MIN_SIZE)
+            split_mean(details + earlier * points, MIN_SIZE * MIN_SIZE, means + earlier, variances + earlier);
+        else if (earlier >= 0)
+            split_mean(details + earlier * points, points, means + earlier, variances + earlier);
+        if (index >= count)
+            continue;
         uint32_t cell = (uint32_t)(which ? which[index] : index);
         int64_t top = (int64_t)(cell / columns) * size, left = (int64_t)(cell % columns) * size;
         Square square = {padded, 0, size};
         if (top + size <= height && left + size <= width)
             square = (Square){(const char *)samples + (top * width + left) * (narrow ? 1 : 4), narrow, width};
         else
-            for (int row = 0; row < size; row++)
-                for (int at = 0; at < size; at++)
-                    padded[row * size + at] = sample_at(samples, narrow, least(top + row, height - 1) * width + least(left + at, width - 1));
+            pad_square(samples, narrow, height, width, top, left, size, padded);
         UNROLLED for (int level = 0; level < SIZES; level++)
             if (size == MIN_SIZE << level)
                 shrink(square, MIN_SIZE << level, side, spare, details + index * points);
     }
-    /* In a loop of its own, the blocks' short stores have landed before they are loaded as whole vectors. */
-    for (int64_t index = 0; index < count; index++)
-        if (points == MIN_SIZE * MIN_SIZE)
-            split_mean(details + index * points, MIN_SIZE * MIN_SIZE, means + index, variances + index);
-        else
-            split_mean(details + index * points, points, means + index, variances + index);
 }
 
 void smoe_surroundings(const float *around, const float *above, int64_t height, int64_t width, int size, float level,

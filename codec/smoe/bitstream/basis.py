@@ -22,6 +22,19 @@ def lattice_side(family: Family, size: int, fine: bool = False) -> int:
     return min(size, free if family == Family.FREE else LISTED_LATTICE)
 
 
+def _gram_schmidt(details: np.ndarray) -> np.ndarray:
+    """The mixing that makes them orthonormal: each in turn loses what it shares with the vectors before it."""
+    count, vectors, points = details.shape
+    mixing = np.zeros((vectors, vectors, count), np.float32)
+    for row in range(vectors):
+        covariances = np.vecdot(details[:, : row + 1], details[:, row, None]).T / points
+        shared = (mixing[:row, : row + 1] * covariances).sum(1)
+        mixing[row] = -(mixing[:row] * shared[:, None]).sum(0)
+        mixing[row, row] = 1
+        mixing[row] /= np.sqrt(np.maximum(covariances[row] - (shared * shared).sum(0), 0) + _RIDGE)
+    return mixing.transpose(2, 0, 1)
+
+
 @dataclass(frozen=True)
 class Basis:
     """Of `n` shapes. Each has one basis vector fewer than it has kernels, with a mean square of about one."""
@@ -34,12 +47,10 @@ class Basis:
 
     @classmethod
     def of(cls, quadratics: np.ndarray, side: int) -> "Basis":
-        shares = gates(quadratics, lattice(side))
-        means = shares.mean(2)
-        details = shares - means[..., None]
-        covariances = np.vecdot(details[:, :, None], details[:, None]) / side**2
-        factors = np.linalg.cholesky(covariances + _RIDGE * np.eye(means.shape[1]))
-        return cls(details, means, np.linalg.inv(factors).astype(np.float32))
+        details, points = gates(quadratics, lattice(side)), side * side
+        means = np.vecdot(details, np.full(points, 1 / points, np.float32))
+        details -= means[..., None]
+        return cls(details, means, _gram_schmidt(details))
 
     def project(self, samples: np.ndarray) -> np.ndarray:
         """Samples (n, points) -> the coefficients (n, vectors) that come nearest."""
@@ -48,4 +59,4 @@ class Basis:
     def experts(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, vectors) -> (n, kernels), for a block whose mean is zero."""
         weights = np.einsum("nvg,nv->ng", self.mixing, coefficients)
-        return np.pad(weights, ((0, 0), (0, 1))) - np.vecdot(weights, self.means)[:, None]
+        return np.column_stack([weights, np.zeros_like(weights[:, 0])]) - np.vecdot(weights, self.means)[:, None]

@@ -11,7 +11,7 @@ from ....models.smoe.settings import KERNELS
 from .gates import lattice, logit_quadratics, odds
 
 #: The reference works in batches of about this many samples, which stay in the processor's cache.
-_BATCH_SAMPLES = 1 << 15
+_BATCH_SAMPLES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,12 @@ class Blocks:
     def sample(self, which: np.ndarray, terms: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
         """Blocks with equally many kernels, at the points of `terms`, counted from `origin` (n, 2): (n, points)."""
         count = self.counts[which[0]]
-        first, later = np.split(self.experts[which, :count], [1], 1)
+        experts = self.experts.take(which, 0)
+        first, later = experts[:, :1], experts[:, 1:count]
         if count == 1:
             return first.repeat(terms.shape[1], 1)
-        centres = self.centres[which, :count] - (0 if origin is None else origin[:, None])
-        weights = odds(logit_quadratics(centres, self.steering[which, :count]), terms)
+        centres = self.centres.take(which, 0)[:, :count] - (0 if origin is None else origin[:, None])
+        weights = odds(logit_quadratics(centres, self.steering.take(which, 0)[:, :count]), terms)
         return first + np.einsum("nkp,nk->np", weights, later - first) / (1 + weights.sum(1))
 
 

@@ -23,5 +23,5 @@ def write_pixels(planes: Sequence[np.ndarray], pixels: np.ndarray) -> None:
         luma, blue, red = planes if colour else (planes[0], None, None)
         library.smoe_to_pixels(luma, blue, red, luma.size, matrix, BLACK, pixels.itemsize, pixels)
         return
-    values = (np.stack(planes, 2) - BLACK) @ matrix.T if colour else planes[0] * matrix
+    values = (np.stack(planes, 2) - BLACK) @ matrix.T if colour else planes[0] * matrix.item()
     pixels[...] = np.rint(values, out=values).clip(0, peak, out=values)

@@ -5,6 +5,7 @@ No probability depends on a prediction, and none is rounded, so float errors sta
 """
 
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -17,10 +18,9 @@ from .symbols import PlaneSettings, Shape, Symbols, grid_shape
 #: Each edge is compared at this many points.
 _POINTS = 4
 _ALONG = (np.arange(_POINTS) + 0.5) / _POINTS
-#: The top and left edges, and the bottom and right ones.
-LEADING_EDGES, _TRAILING_EDGES = (
-    np.hstack([point_terms(at, _ALONG), point_terms(_ALONG, at)]) for at in np.array([0.0, 1.0])
-)
+#: The top and left edges, which lead, and then the bottom and right ones, which trail.
+_RIM = np.hstack([point_terms(*pair) for at in np.array([0.0, 1.0]) for pair in ((at, _ALONG), (_ALONG, at))])
+LEADING_EDGES = _RIM[:, : 2 * _POINTS]
 
 
 @dataclass(frozen=True)
@@ -60,24 +60,28 @@ def _walk(
     means: np.ndarray,
     wanted: WantedMeans | None,
 ) -> None:
-    leading, trailing = np.zeros((2, len(details), 2 * _POINTS), np.float32)
+    rims = np.empty((len(details), _RIM.shape[1]), np.float32)
     for which in groups(details.counts):
-        leading[which], trailing[which] = details.sample(which, LEADING_EDGES), details.sample(which, _TRAILING_EDGES)
+        rims[which] = details.sample(which, _RIM)
+    leading, trailing = np.split(rims, 2, 1)
     neighbours, points = _neighbours(details, shape, settings)
     inside = (details.corners > 0).repeat(_POINTS, 1)
     weights = inside / np.maximum(inside.sum(1, keepdims=True), 1)
     offsets = np.vecdot(trailing[neighbours, points] - leading, weights)
     offsets[~inside.any(1)] = settings.level
 
-    fronts, steps = details.corners.sum(1) + details.sizes, settings.step / details.sizes
-    order = np.flatnonzero(symbols.families != Family.KEPT)
+    fronts, order = details.corners.sum(1) + details.sizes, np.flatnonzero(symbols.families != Family.KEPT)
     order = order[fronts[order].argsort()]
-    for front in np.split(order, 1 + np.flatnonzero(np.diff(fronts[order]))):
-        predicted = np.vecdot(means[neighbours[front]], weights[front]) + offsets[front]
+    neighbours, weights, offsets = neighbours.take(order, 0), weights.take(order, 0), offsets[order]
+    steps, residuals = settings.step / details.sizes[order], symbols.means[order].astype(np.float64)
+    starts = np.flatnonzero(np.diff(fronts[order], prepend=0)).tolist()
+    for front in starmap(slice, pairwise([*starts, len(order)])):
+        predicted = np.vecdot(means.take(neighbours[front]), weights[front]) + offsets[front]
         if wanted is not None:
-            residual = (wanted.means[front] - predicted) / steps[front]
-            symbols.means[front] = np.trunc(residual + np.copysign(wanted.rounding, residual))
-        means[front] = predicted + symbols.means[front] * steps[front]
+            exact = (wanted.means.take(order[front]) - predicted) / steps[front]
+            residuals[front] = np.trunc(exact + np.copysign(wanted.rounding, exact))
+        means[order[front]] = predicted + residuals[front] * steps[front]
+    symbols.means[order] = residuals
 
 
 def predict_means(

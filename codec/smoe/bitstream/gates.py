@@ -27,11 +27,11 @@ def lattice(side: int) -> np.ndarray:
 
 def logit_quadratics(centres: np.ndarray, steering: np.ndarray) -> np.ndarray:
     """(n, kernels, 2) and (n, kernels, 2, 2) -> (n, kernels - 1, 6): the log of each later kernel over the first."""
-    y, x = centres[..., 0].astype(np.float64), centres[..., 1].astype(np.float64)
-    yy, yx, xx = steering[..., 0, 0], steering[..., 0, 1], steering[..., 1, 1]
+    y, x = centres.T.astype(np.float64, order="C")
+    (yy, yx), (_, xx) = steering.T.astype(np.float64, order="C")
     pull_y, pull_x = yy * y + yx * x, yx * y + xx * x
-    exponents = np.stack([pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx], 2)
-    return (exponents[:, :1] - exponents[:, 1:]).astype(np.float32)
+    exponents = np.stack([pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx])
+    return (exponents[:, :1] - exponents[:, 1:]).T.astype(np.float32, order="C")
 
 
 def odds(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -43,5 +43,7 @@ def odds(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
 def gates(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The share of every kernel but the last, which has the rest: (n, kernels - 1, points)."""
     later = odds(quadratics, terms)
-    first = 1 / (1 + later.sum(1, keepdims=True))
-    return np.concatenate([first, later[:, :-1] * first], 1)
+    shares = np.empty_like(later)
+    shares[:, 0] = 1 / (1 + later.sum(1))
+    np.multiply(later[:, :-1], shares[:, :1], out=shares[:, 1:])
+    return shares

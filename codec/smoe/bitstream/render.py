@@ -3,6 +3,7 @@
 import numpy as np
 
 from .... import kernels
+from ....models.smoe.settings import BANDWIDTH, KERNELS
 from .blocks import Blocks, batches, blocks_struct, groups
 from .gates import lattice, point_terms
 from .shapes import MAX_SIZE
@@ -19,6 +20,19 @@ def _reaching(blocks: Blocks, rows: slice, zoom: float, margin: float) -> list[n
     return [near[group] for group in groups(blocks.sizes[near], blocks.counts[near])]
 
 
+def _whole_blocks(blocks: Blocks, which: np.ndarray, size: int) -> np.ndarray:
+    """Blocks of one size and count of kernels, as an array that broadcasts to (n, size, size)."""
+    count, experts = blocks.counts[which[0]], blocks.experts[which, :, None]
+    if count == 1:
+        return experts[:, :1]
+    if count < KERNELS:
+        return blocks.sample(which, lattice(size)).reshape(-1, size, size)
+    # A radial kernel is the product of a curve along y and one along x.
+    ways = (np.arange(size, dtype=np.float32) + 0.5) / size - blocks.centres[which].transpose(2, 0, 1)[..., None]
+    down, across = np.exp(-BANDWIDTH * ways * ways)
+    return (down.mT @ (across * experts)) / (down.mT @ across)
+
+
 def _paint(blocks: Blocks, rows: slice, width: int) -> np.ndarray:
     """Blocks side by side, at their own size."""
     if library := kernels.active():
@@ -32,7 +46,7 @@ def _paint(blocks: Blocks, rows: slice, width: int) -> np.ndarray:
         cells = canvas.reshape(len(canvas) // size, size, -1, size).swapaxes(1, 2)
         for which in batches(group, size * size):
             places = (blocks.corners[which] - (top, 0)) // size
-            cells[tuple(places.T)] = blocks.sample(which, lattice(size)).reshape(-1, size, size)
+            cells[tuple(places.T)] = _whole_blocks(blocks, which, size)
     return canvas[rows.start - top : rows.stop - top, :width]
 
 

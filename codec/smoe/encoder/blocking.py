@@ -35,7 +35,8 @@ Propose = Callable[[Cells, np.ndarray], np.ndarray]
 
 def padded(samples: np.ndarray, size: int) -> np.ndarray:
     """With the edge repeated, out to whole blocks."""
-    return np.pad(samples, [(0, -side % size) for side in samples.shape], mode="edge")
+    missing = [(0, -side % size) for side in samples.shape]
+    return np.pad(samples, missing, mode="edge") if any(after for _, after in missing) else samples
 
 
 def cut_blocks(samples: np.ndarray, size: int, side: int, which: np.ndarray | None = None) -> Cells:
@@ -50,12 +51,13 @@ def cut_blocks(samples: np.ndarray, size: int, side: int, which: np.ndarray | No
         samples = np.ascontiguousarray(samples, np.uint8 if narrow else np.float32)
         library.smoe_cut_blocks(samples, narrow, *samples.shape, size, side, count, which, *vars(cells).values())
         return cells
-    blocks: np.ndarray = padded(samples, size).reshape(grid[0], size, grid[1], size).swapaxes(1, 2)
-    blocks = (blocks if which is None else blocks[np.divmod(which, grid[1])]).astype(np.float32, order="C")
-    while blocks.shape[-1] > side:
-        rows = blocks[..., ::2, :] + blocks[..., 1::2, :]
-        blocks = (rows[..., ::2] + rows[..., 1::2]) / 4
-    blocks = blocks.reshape(-1, side * side)
+    samples = padded(samples, size)
+    while samples.shape[0] > grid[0] * side:
+        rows = np.add(samples[::2], samples[1::2], dtype=np.float32)
+        samples = (rows[:, ::2] + rows[:, 1::2]) / 4
+    squares = samples.reshape(grid[0], side, grid[1], side).swapaxes(1, 2)
+    chosen = squares if which is None else squares[np.divmod(which, grid[1])]
+    blocks = chosen.astype(np.float32, order="C").reshape(-1, side * side)
     means = blocks @ np.full(side * side, 1 / side**2, np.float32)
     details = blocks - means[:, None]
     return Cells(details, means, np.vecdot(details, details) / side**2)

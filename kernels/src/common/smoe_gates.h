@@ -213,7 +213,9 @@ INLINE Column begin_column(int vectors, const float *quadratics, Points points, 
     {
         floats logit = logit_at(&column.logits, later, load_floats(points.y + start));
         column.odds[later] = power_of_two(clamp_floats(logit, -MAX_LOGIT, MAX_LOGIT));
-        column.factors[later] = odds_of(column.logits.slopes[later] * points.rise);
+        column.factors[later] = all_floats(1);
+        if (points.rise) /* An error here would grow with every row, so this takes the more exact function. */
+            column.factors[later] = exp_floats(column.logits.slopes[later] * (points.rise / OCTAVES));
     }
     return column;
 }
