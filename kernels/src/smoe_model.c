@@ -11,7 +11,8 @@ INLINE void find_experts(int vectors, const float *centres, const float *steerin
     logit_quadratics(vectors, centres, steering, quadratics);
     Basis basis = basis_of(vectors, quadratics, lattice, details);
     for (int vector = 0; vector < vectors; vector++) {
-        float value = clamp_floats(all_floats((float)coefficients[vector] * unit), -MAX_COEFFICIENT, MAX_COEFFICIENT)[0];
+        float value =
+            clamp_floats(all_floats((float)coefficients[vector] * unit), -MAX_COEFFICIENT, MAX_COEFFICIENT)[0];
         for (int gate = 0; gate <= vector; gate++)
             weights[gate] += basis.mixing[vector][gate] * value;
     }
@@ -29,7 +30,8 @@ INLINE void copy_block(const SmoeBlocks *from, int64_t source, SmoeBlocks *to, i
     memcpy(to->experts + target * KERNELS, from->experts + source * KERNELS, sizeof(float[KERNELS]));
 }
 
-Status smoe_dequantise(const SmoeTile *tile, const SmoeSymbols *symbols, const SmoeBlocks *previous, SmoeBlocks *details)
+Status smoe_dequantise(const SmoeTile *tile, const SmoeSymbols *symbols, const SmoeBlocks *previous,
+                       SmoeBlocks *details)
 {
     float middles[KERNELS * 2] = {0.5f, 0.5f, 0.5f, 0.5f, 0.5f, 0.5f, 0.5f, 0.5f}, zeros[KERNELS * 4] = {0};
     const SmoeBlocks flat = {.counts = (int8_t[]){1}, .centres = middles, .steering = zeros, .experts = zeros};
@@ -81,7 +83,8 @@ static void find_owners(const SmoeBlocks *blocks, Owners owners)
 
 INLINE int64_t front_of(const SmoeBlocks *blocks, int64_t index, int64_t fronts)
 {
-    return clamp((blocks->corners[2 * index] + blocks->corners[2 * index + 1] + blocks->sizes[index]) / MIN_SIZE, 0, fronts - 1);
+    return clamp((blocks->corners[2 * index] + blocks->corners[2 * index + 1] + blocks->sizes[index]) / MIN_SIZE, 0,
+                 fronts - 1);
 }
 
 static void sort_by_front(const SmoeBlocks *blocks, int64_t fronts, int32_t *starts, int32_t *order)
@@ -98,19 +101,21 @@ static void sort_by_front(const SmoeBlocks *blocks, int64_t fronts, int32_t *sta
 static double predict(const SmoeTile *tile, const SmoeBlocks *blocks, Owners owners, const float *rims,
                       const double *means, int64_t index)
 {
-    const int64_t *corner = blocks->corners + 2 * index, size = blocks->sizes[index], sides[] = {tile->height, tile->width};
+    const int64_t *corner = blocks->corners + 2 * index, size = blocks->sizes[index],
+                  sides[] = {tile->height, tile->width};
     double sum = 0;
     int points = 0;
-    UNROLLED for (int edge = 0; edge < 2; edge++)
-    {
+    UNROLLED for (int edge = 0; edge < 2; edge++) {
         if (corner[edge] <= 0)
             continue;
         int64_t beyond = (least(corner[edge], sides[edge]) - 1) >> owners.shift;
         for (int point = 0; point < EDGE_POINTS; point++, points++) {
-            int64_t along = clamp(corner[1 - edge] + (2 * point + 1) * size / (2 * EDGE_POINTS), 0, sides[1 - edge] - 1);
+            int64_t along =
+                clamp(corner[1 - edge] + (2 * point + 1) * size / (2 * EDGE_POINTS), 0, sides[1 - edge] - 1);
             int64_t cell = along >> owners.shift;
             int64_t other = owners.blocks[edge ? cell * owners.columns + beyond : beyond * owners.columns + cell];
-            int64_t nearest = ((along - blocks->corners[2 * other + 1 - edge]) >> level_of(blocks->sizes[other])) & (EDGE_POINTS - 1);
+            int64_t nearest =
+                ((along - blocks->corners[2 * other + 1 - edge]) >> level_of(blocks->sizes[other])) & (EDGE_POINTS - 1);
             sum += means[other] + (rims[other * RIM_POINTS + LEADING_POINTS + edge * EDGE_POINTS + nearest] -
                                    rims[index * RIM_POINTS + edge * EDGE_POINTS + point]);
         }
@@ -140,10 +145,12 @@ Status smoe_predict_means(const SmoeTile *tile, const SmoeBlocks *details, const
         int64_t index = order[at];
         if (families[index] == KEPT)
             continue;
-        double predicted = predict(tile, details, owners, rims, means, index), step = tile->step / (double)details->sizes[index];
+        double predicted = predict(tile, details, owners, rims, means, index),
+               step = tile->step / (double)details->sizes[index];
         if (wanted) {
             double residual = (wanted[index] - predicted) / step;
-            residuals[index] = (int32_t)clamp_doubles(all_doubles(residual + copysign(rounding, residual)), -INT32_MAX, INT32_MAX)[0];
+            residuals[index] =
+                (int32_t)clamp_doubles(all_doubles(residual + copysign(rounding, residual)), -INT32_MAX, INT32_MAX)[0];
         }
         means[index] = predicted + residuals[index] * step;
     }

@@ -52,11 +52,12 @@ void smoe_to_centres(const float *outputs, const uint8_t *poses, int64_t count, 
 /* The normal equations' solution, by elimination. `system` has their right side as its last column. */
 INLINE void solve(float system[KERNELS][KERNELS + 1], float *experts)
 {
-    UNROLLED for (int pivot = 0; pivot < KERNELS; pivot++) UNROLLED for (int row = pivot + 1; row < KERNELS; row++)
-    {
-        float factor = system[pivot][row] / system[pivot][pivot];
-        UNROLLED for (int column = row; column <= KERNELS; column++) system[row][column] -= factor * system[pivot][column];
-    }
+    UNROLLED for (int pivot = 0; pivot < KERNELS; pivot++)
+        UNROLLED for (int row = pivot + 1; row < KERNELS; row++) {
+            float factor = system[pivot][row] / system[pivot][pivot];
+            UNROLLED for (int column = row; column <= KERNELS; column++)
+                system[row][column] -= factor * system[pivot][column];
+        }
     for (int row = KERNELS - 1; row >= 0; row--) {
         experts[row] = system[row][KERNELS];
         for (int column = row + 1; column < KERNELS; column++)
@@ -66,7 +67,8 @@ INLINE void solve(float system[KERNELS][KERNELS + 1], float *experts)
 }
 
 /* Of the squared error with the best experts, by the centres. `gates` (kernels, points) is working memory. */
-static void find_gradient(const float *details, Points lattice, const float *centres, float *restrict gates, float *gradient)
+static void find_gradient(const float *details, Points lattice, const float *centres, float *restrict gates,
+                          float *gradient)
 {
     static const float radial[KERNELS * 4] = {BANDWIDTH, 0, 0, BANDWIDTH, BANDWIDTH, 0, 0, BANDWIDTH,
                                               BANDWIDTH, 0, 0, BANDWIDTH, BANDWIDTH, 0, 0, BANDWIDTH};
@@ -84,17 +86,18 @@ static void find_gradient(const float *details, Points lattice, const float *cen
                 products[row][other] += terms[row] * terms[other];
         }
     })
-    UNROLLED for (int row = 0; row < KERNELS; row++) UNROLLED for (int column = row; column <= KERNELS; column++)
-        system[row][column] = sum_floats(products[row][column]) + (row == column) * EXPERT_RIDGE * (float)count;
+    UNROLLED for (int row = 0; row < KERNELS; row++)
+        UNROLLED for (int column = row; column <= KERNELS; column++)
+            system[row][column] = sum_floats(products[row][column]) + (row == column) * EXPERT_RIDGE * (float)count;
     solve(system, experts);
 
     floats sums[COORDINATES] = {0};
     for (int64_t at = 0; at < count; at += LANES) {
         floats fitted = {0};
-        UNROLLED for (int kernel = 0; kernel < KERNELS; kernel++) fitted += experts[kernel] * load_floats(gates + kernel * count + at);
-        floats error = fitted - load_floats(details + at);
         UNROLLED for (int kernel = 0; kernel < KERNELS; kernel++)
-        {
+            fitted += experts[kernel] * load_floats(gates + kernel * count + at);
+        floats error = fitted - load_floats(details + at);
+        UNROLLED for (int kernel = 0; kernel < KERNELS; kernel++) {
             floats pull = error * load_floats(gates + kernel * count + at) * (experts[kernel] - fitted);
             sums[2 * kernel] += pull * (load_floats(lattice.y + at) - centres[2 * kernel]);
             sums[2 * kernel + 1] += pull * (load_floats(lattice.x + at) - centres[2 * kernel + 1]);
@@ -117,7 +120,8 @@ static void descend(const float *details, Points lattice, int steps, float rate,
         variance += VARIANCE_SHARE * (squares - variance);
         momentum_lack *= 1 - MOMENTUM_SHARE;
         variance_lack *= 1 - VARIANCE_SHARE;
-        float pace = rate * (1 - (float)step / (float)steps) / (1 - momentum_lack) / sqrtf(variance / (1 - variance_lack) + 1e-20f);
+        float pace = rate * (1 - (float)step / (float)steps) / (1 - momentum_lack) /
+                     sqrtf(variance / (1 - variance_lack) + 1e-20f);
         for (int at = 0; at < COORDINATES; at++)
             centres[at] = clamp_floats(all_floats(centres[at] - pace * momentum[at]), 0, 1)[0];
     }

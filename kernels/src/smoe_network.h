@@ -13,4 +13,5 @@ KERNEL void smoe_normalise(const float *details, const float *variances, int64_t
 KERNEL void smoe_to_centres(const float *outputs, const uint8_t *poses, int64_t count, float *centres);
 
 /* `descend` of `models/smoe/mixture.py`, in place. `side` is 8 or 16. */
-KERNEL Status smoe_descend(const float *details, int side, int64_t count, const int64_t *which, int steps, float rate, float *centres);
+KERNEL Status smoe_descend(const float *details, int side, int64_t count, const int64_t *which, int steps, float rate,
+                           float *centres);

@@ -27,7 +27,8 @@ Status smoe_paint(const SmoeBlocks *blocks, int64_t top, int64_t rows, int64_t c
     float *own = take(&scratch, MAX_SIZE * MAX_SIZE, sizeof(float));
     for (int64_t index = 0; index < blocks->count && !scratch.failed; index++) {
         int level = level_of(blocks->sizes[index]), size = MIN_SIZE << level;
-        int64_t y = blocks->corners[2 * index] - top, x = blocks->corners[2 * index + 1], width = least(size, columns - x);
+        int64_t y = blocks->corners[2 * index] - top, x = blocks->corners[2 * index + 1],
+                width = least(size, columns - x);
         if (y + size <= 0 || y >= rows || x < 0 || width <= 0)
             continue;
         sample_mixture(mixture_of(blocks, index), lattices[level], own);
@@ -53,7 +54,8 @@ typedef struct {
 
 INLINE Reach reach_of(double corner, double extent, double margin, int64_t length)
 {
-    int64_t first = (int64_t)ceil(corner - margin * extent - 0.5), end = (int64_t)ceil(corner + (1 + margin) * extent - 0.5);
+    int64_t first = (int64_t)ceil(corner - margin * extent - 0.5),
+            end = (int64_t)ceil(corner + (1 + margin) * extent - 0.5);
     return (Reach){most(first, 0), least(end, length), corner, extent};
 }
 
@@ -68,7 +70,8 @@ INLINE void find_fades(Reach reach, int64_t first, int64_t count, float margin, 
         floats position = (float)(((double)(first + at) + 0.5 - reach.corner) * pitch) + lane * (float)pitch;
         floats rise = clamp_floats(0.5f + min_floats(position, 1 - position) * (0.5f / margin), 0, 1);
         store_floats(positions + at, position);
-        store_floats(fades + at, select_floats(lane < (float)(count - at), rise * rise * (3 - 2 * rise), all_floats(0)));
+        store_floats(fades + at,
+                     select_floats(lane < (float)(count - at), rise * rise * (3 - 2 * rise), all_floats(0)));
     }
 }
 
@@ -86,7 +89,8 @@ INLINE void add_patch(const Mixture *mixture, int vectors, const Patch *patch, i
         Logits logits = logits_along(vectors, mixture->quadratics, load_floats(patch->x + at));
         for (int64_t row = 0, place = at; row < patch->rows; row++, place += stride) {
             floats odds[VECTORS], window = patch->fades_down[row] * load_floats(patch->fades_across + at);
-            UNROLLED for (int later = 0; later < vectors; later++) odds[later] = odds_of(logit_at(&logits, later, all_floats(patch->y[row])));
+            UNROLLED for (int later = 0; later < vectors; later++)
+                odds[later] = odds_of(logit_at(&logits, later, all_floats(patch->y[row])));
             floats values = mix(mixture, vectors, odds);
             if (vectors)
                 values = clamp_floats(values, patch->lowest, patch->highest);
@@ -112,8 +116,8 @@ static void limit_to_fitted(Mixture mixture, Points lattice, float *samples, Pat
     }
 }
 
-Status smoe_blend(const SmoeBlocks *blocks, const double *zoom, double margin, int64_t top, int64_t rows, int64_t columns,
-                  float *samples)
+Status smoe_blend(const SmoeBlocks *blocks, const double *zoom, double margin, int64_t top, int64_t rows,
+                  int64_t columns, float *samples)
 {
     Scratch scratch = {0};
     Points lattices[SIZES];
@@ -190,9 +194,9 @@ INLINE void write_pixels(const float *luma, const float *blue, const float *red,
                 store_ints(levels[0] + at, to_levels(y * matrix[0], peak));
                 continue;
             }
-            floats cb = load_some(blue + start + at, run - at) - black[1], cr = load_some(red + start + at, run - at) - black[2];
-            UNROLLED for (int channel = 0; channel < channels; channel++)
-            {
+            floats cb = load_some(blue + start + at, run - at) - black[1],
+                   cr = load_some(red + start + at, run - at) - black[2];
+            UNROLLED for (int channel = 0; channel < channels; channel++) {
                 const float *row = matrix + 3 * channel;
                 store_ints(levels[channel] + at, to_levels(y * row[0] + cb * row[1] + cr * row[2], peak));
             }

@@ -6,7 +6,8 @@
     for (const type *pixel = pixels; count--; pixel += 3)                                                             \
     *plane++ = red * pixel[0] + green * pixel[1] + blue * pixel[2] + black
 
-void smoe_to_plane(const void *pixels, int depth, int64_t count, const float *weights, float black, float *restrict plane)
+void smoe_to_plane(const void *pixels, int depth, int64_t count, const float *weights, float black,
+                   float *restrict plane)
 {
     const float red = weights[0], green = weights[1], blue = weights[2];
     if (depth == 1)
@@ -14,6 +15,9 @@ void smoe_to_plane(const void *pixels, int depth, int64_t count, const float *we
     else
         TO_PLANE(uint16_t);
 }
+
+/* GCC would unroll a short loop before it could vectorise it. */
+#define ROLLED _Pragma("GCC unroll 1")
 
 /* A square of samples: `size` rows that lie `stride` apart. */
 typedef struct {
@@ -44,10 +48,11 @@ INLINE void halve(Square square, int side, float *restrict halved)
             }
             continue;
         }
-        _Pragma("GCC unroll 1") for (int at = 0; at < side; at++)
-        {
-            float left = sample_at(square.samples, square.narrow, upper + 2 * at) + sample_at(square.samples, square.narrow, lower + 2 * at);
-            float right = sample_at(square.samples, square.narrow, upper + 2 * at + 1) + sample_at(square.samples, square.narrow, lower + 2 * at + 1);
+        ROLLED for (int at = 0; at < side; at++) {
+            float left = sample_at(square.samples, square.narrow, upper + 2 * at) +
+                         sample_at(square.samples, square.narrow, lower + 2 * at);
+            float right = sample_at(square.samples, square.narrow, upper + 2 * at + 1) +
+                          sample_at(square.samples, square.narrow, lower + 2 * at + 1);
             halved[at] = 0.25f * (left + right);
         }
     }
@@ -56,8 +61,7 @@ INLINE void halve(Square square, int side, float *restrict halved)
 /* `size` is a constant. `spare` has room for a half and a quarter of the largest square. */
 INLINE void shrink(Square square, int size, int side, float *restrict spare, float *restrict block)
 {
-    UNROLLED for (int half = size / 2; half >= COARSE_LATTICE; half /= 2)
-    {
+    UNROLLED for (int half = size / 2; half >= COARSE_LATTICE; half /= 2) {
         if (half < side)
             break;
         float *halved = half == side ? block : spare;
@@ -70,14 +74,16 @@ INLINE void shrink(Square square, int size, int side, float *restrict spare, flo
     }
     for (int row = 0; row < size && side == size; row++)
         if (square.narrow)
-            _Pragma("GCC unroll 1") for (int at = 0; at < size; at++) block[row * size + at] = sample_at(square.samples, 1, row * square.stride + at);
+            ROLLED for (int at = 0; at < size; at++)
+                block[row * size + at] = sample_at(square.samples, 1, row * square.stride + at);
         else
-            memcpy(block + row * size, (const float *)square.samples + row * square.stride, (size_t)size * sizeof(float));
+            memcpy(block + row * size, (const float *)square.samples + row * square.stride,
+                   (size_t)size * sizeof(float));
 }
 
 /* A square that passes the edge, with that repeated. */
-static void pad_square(const void *samples, int narrow, int64_t height, int64_t width, int64_t top, int64_t left, int size,
-                       float *restrict padded)
+static void pad_square(const void *samples, int narrow, int64_t height, int64_t width, int64_t top, int64_t left,
+                       int size, float *restrict padded)
 {
     int64_t inside = least(size, width - left);
     for (int row = 0; row < size; row++, padded += size) {

@@ -4,7 +4,8 @@
 #include "smoe_render.h"
 
 /* `source.py`: `weights @ pixel + black`, for RGB pixels of `depth` bytes a sample. */
-KERNEL void smoe_to_plane(const void *pixels, int depth, int64_t count, const float *weights, float black, float *plane);
+KERNEL void smoe_to_plane(const void *pixels, int depth, int64_t count, const float *weights, float black,
+                          float *plane);
 
 /* `blocking.py`: cells of `size`, each shrunk to `side`. `samples` are floats, or with `narrow` bytes.
  * `which` counts cells row by row; without it, all are cut. */

@@ -15,7 +15,8 @@ static void transform(const SmoeCodebook *codebook, const float *samples, float 
     int points = codebook->side * codebook->side, frequencies = codebook->frequencies;
     for (int first = 0; first < frequencies; first += FREQUENCY_STEP) {
         floats sums[SPECTRA_AT_ONCE * STEP_VECTORS] = {0};
-        multiply_floats(SPECTRA_AT_ONCE, STEP_VECTORS, points, samples, points, codebook->transform + first, frequencies, sums);
+        multiply_floats(SPECTRA_AT_ONCE, STEP_VECTORS, points, samples, points, codebook->transform + first,
+                        frequencies, sums);
         UNROLLED for (int at = 0; at < SPECTRA_AT_ONCE * STEP_VECTORS; at++)
             store_floats(spectra[at / STEP_VECTORS] + first + at % STEP_VECTORS * LANES, sums[at]);
     }
@@ -32,8 +33,7 @@ INLINE void leading_edges(int vectors, const float *quadratics, const Basis *bas
         for (int gate = 0; gate < vectors; gate++)
             store_floats(shares[gate] + at, gates[gate]);
     })
-    UNROLLED for (int vector = 0; vector < vectors; vector++)
-    {
+    UNROLLED for (int vector = 0; vector < vectors; vector++) {
         for (int at = 0; at < LEADING_POINTS; at++)
             means[vector] += shares[vector][at] / LEADING_POINTS;
         edges[vector] = 0;
@@ -47,7 +47,8 @@ INLINE void fill_entry(int vectors, SmoeCodebook *codebook, const double *values
                        float *details)
 {
     float centres[KERNELS * 2], steering[KERNELS * 4], *quadratics = codebook->quadratics + entry * vectors * TERMS;
-    listed_kernels(values, codebook->family, level_of(codebook->side), codebook->fields + entry * FIELDS, centres, steering);
+    listed_kernels(values, codebook->family, level_of(codebook->side), codebook->fields + entry * FIELDS, centres,
+                   steering);
     logit_quadratics(vectors, centres, steering, quadratics);
     Basis basis = basis_of(vectors, quadratics, lattice, details);
     leading_edges(vectors, quadratics, &basis, rim, codebook->edges + entry * vectors);
@@ -59,8 +60,10 @@ Status smoe_fill_codebook(SmoeCodebook *codebook, const double *values)
 {
     Scratch scratch = {0};
     Points lattice = take_lattice(&scratch, codebook->side), rim = take_rim(&scratch);
-    float *details = take(&scratch, SPECTRA_AT_ONCE * lattice.count, sizeof(float)), spectra[SPECTRA_AT_ONCE][MAX_FREQUENCIES];
-    int vectors = vectors_of(codebook->family), at_once = SPECTRA_AT_ONCE / vectors, frequencies = codebook->frequencies;
+    float *details = take(&scratch, SPECTRA_AT_ONCE * lattice.count, sizeof(float)),
+          spectra[SPECTRA_AT_ONCE][MAX_FREQUENCIES];
+    int vectors = vectors_of(codebook->family), at_once = SPECTRA_AT_ONCE / vectors,
+        frequencies = codebook->frequencies;
     for (int first = 0; first < codebook->entries && !scratch.failed; first += at_once) {
         int count = (int)least(at_once, codebook->entries - first);
         for (int at = 0; at < count; at++)
@@ -73,7 +76,8 @@ Status smoe_fill_codebook(SmoeCodebook *codebook, const double *values)
             const float *mixing = codebook->mixing + (first * vectors + row) * vectors;
             float *spectrum = codebook->spectra + (first * vectors + row) * frequencies;
             for (int at = 0; at < frequencies; at++)
-                spectrum[at] = mixing[0] * spectra[row - row % vectors][at] + (row % vectors ? mixing[1] * spectra[row][at] : 0);
+                spectrum[at] =
+                    mixing[0] * spectra[row - row % vectors][at] + (row % vectors ? mixing[1] * spectra[row][at] : 0);
         }
     }
     return release(&scratch);
@@ -98,7 +102,8 @@ INLINE Ranked keep_better(Ranked *kept, Ranked other)
 INLINE void rank_entries(int vectors, const SmoeCodebook *codebook, const float *prices, const float *columns,
                          Ranked (*shortlist)[SMOE_SHORTLIST])
 {
-    const int at_once = TILE_ROWS / vectors, frequencies = codebook->frequencies, each = codebook->entries / codebook->variants;
+    const int at_once = TILE_ROWS / vectors, frequencies = codebook->frequencies,
+              each = codebook->entries / codebook->variants;
     for (int start = 0; start < codebook->entries; start += each) {
         Ranked best[TILE_VECTORS];
         for (int v = 0; v < TILE_VECTORS; v++)
@@ -109,13 +114,13 @@ INLINE void rank_entries(int vectors, const SmoeCodebook *codebook, const float 
             floats sums[TILE_ROWS * TILE_VECTORS] = {0};
             multiply_floats(TILE_ROWS, TILE_VECTORS, frequencies, codebook->spectra + first * vectors * frequencies,
                             frequencies, columns, TILE_BLOCKS, sums);
-            UNROLLED for (int v = 0; v < TILE_VECTORS; v++) UNROLLED for (int at = 0; at < at_once; at++)
-            {
-                floats gain = all_floats(-prices[first + at]);
-                UNROLLED for (int row = at * vectors; row < (at + 1) * vectors; row++)
-                    gain += sums[row * TILE_VECTORS + v] * sums[row * TILE_VECTORS + v];
-                keep_better(best + v, (Ranked){gain, all_ints(first + at)});
-            }
+            UNROLLED for (int v = 0; v < TILE_VECTORS; v++)
+                UNROLLED for (int at = 0; at < at_once; at++) {
+                    floats gain = all_floats(-prices[first + at]);
+                    UNROLLED for (int row = at * vectors; row < (at + 1) * vectors; row++)
+                        gain += sums[row * TILE_VECTORS + v] * sums[row * TILE_VECTORS + v];
+                    keep_better(best + v, (Ranked){gain, all_ints(first + at)});
+                }
         }
         for (int v = 0; v < TILE_VECTORS; v++)
             for (int place = 0; place < SMOE_SHORTLIST; place++)
@@ -136,7 +141,8 @@ Status smoe_shortlist(const SmoeCodebook *codebook, const float *prices, const f
             int rows = (int)least(SPECTRA_AT_ONCE, blocks - first);
             for (int row = 0; row < rows; row++)
                 for (int at = 0; at < points; at += LANES)
-                    store_floats(samples + row * points + at, load_floats(details + which[start + first + row] * points + at));
+                    store_floats(samples + row * points + at,
+                                 load_floats(details + which[start + first + row] * points + at));
             transform(codebook, samples, spectra);
             for (int row = 0; row < rows; row++)
                 for (int at = 0; at < codebook->frequencies; at++)
@@ -160,17 +166,18 @@ Status smoe_shortlist(const SmoeCodebook *codebook, const float *prices, const f
 INLINE void project_on_entry(int vectors, const SmoeCodebook *codebook, int entry, Points lattice, const float *details,
                              float *coefficients)
 {
-    const float *quadratics = codebook->quadratics + entry * vectors * TERMS, *mixing = codebook->mixing + entry * vectors * vectors;
+    const float *quadratics = codebook->quadratics + entry * vectors * TERMS,
+                *mixing = codebook->mixing + entry * vectors * vectors;
     floats gates[VECTORS], sums[VECTORS] = {0};
     FOR_ODDS(vectors, quadratics, lattice, {
         gates_of(vectors, odds, gates);
         for (int gate = 0; gate < vectors; gate++)
             sums[gate] += gates[gate] * load_floats(details + at);
     })
-    UNROLLED for (int vector = 0; vector < vectors; vector++)
-    {
+    UNROLLED for (int vector = 0; vector < vectors; vector++) {
         floats mixed = {0};
-        UNROLLED for (int gate = 0; gate <= vector; gate++) mixed += mixing[vector * vectors + gate] * sums[gate];
+        UNROLLED for (int gate = 0; gate <= vector; gate++)
+            mixed += mixing[vector * vectors + gate] * sums[gate];
         coefficients[vector] = sum_floats(mixed) * (1 / (float)lattice.count);
     }
 }
@@ -184,7 +191,8 @@ INLINE void fit_listed(int vectors, const SmoeCodebook *codebook, const float *l
         int entry = (int)clamp(shortlist[place], 0, codebook->entries - 1);
         project_on_entry(vectors, codebook, entry, lattice, details, coefficients[place]);
         float gain = -losses[entry] * unit * unit;
-        UNROLLED for (int vector = 0; vector < vectors; vector++) gain += coefficients[place][vector] * coefficients[place][vector];
+        UNROLLED for (int vector = 0; vector < vectors; vector++)
+            gain += coefficients[place][vector] * coefficients[place][vector];
         best = gain > best_gain ? place : best;
         best_gain = gain > best_gain ? gain : best_gain;
     }
@@ -195,8 +203,8 @@ INLINE void fit_listed(int vectors, const SmoeCodebook *codebook, const float *l
     fits->shape_losses[index] = losses[entry];
 }
 
-Status smoe_fit_listed(const SmoeCodebook *codebook, const float *losses, float unit, const float *details, int64_t count,
-                       const int64_t *which, const int16_t *shortlists, SmoeFits *fits)
+Status smoe_fit_listed(const SmoeCodebook *codebook, const float *losses, float unit, const float *details,
+                       int64_t count, const int64_t *which, const int16_t *shortlists, SmoeFits *fits)
 {
     Scratch scratch = {0};
     Points lattice = take_lattice(&scratch, codebook->side);
@@ -219,16 +227,15 @@ INLINE void free_fields(const float *centres, int grid, int32_t *cells)
         places[at] = (int32_t)clamp_floats(all_floats(centres[at] * (float)grid), 0, (float)grid - 1)[0];
     for (int kernel = 0; kernel < KERNELS; kernel++)
         cells[kernel] = places[2 * kernel] * grid + places[2 * kernel + 1];
-    UNROLLED for (int step = 0; step < 5; step++)
-    {
+    UNROLLED for (int step = 0; step < 5; step++) {
         int32_t *low = cells + sorting_network[step][0], *high = cells + sorting_network[step][1], sum = *low + *high;
         *low = (int32_t)least(*low, *high);
         *high = sum - *low;
     }
 }
 
-Status smoe_fit_free(const float *details, int side, int64_t count, const int64_t *which, const float *proposed, int grid,
-                     SmoeFits *fits)
+Status smoe_fit_free(const float *details, int side, int64_t count, const int64_t *which, const float *proposed,
+                     int grid, SmoeFits *fits)
 {
     Scratch scratch = {0};
     Points lattice = take_lattice(&scratch, side), rim = take_rim(&scratch);
@@ -246,10 +253,10 @@ Status smoe_fit_free(const float *details, int side, int64_t count, const int64_
         for (int64_t at = 0; at < lattice.count; at += LANES)
             UNROLLED for (int gate = 0; gate < VECTORS; gate++)
                 sums[gate] += load_floats(gates + gate * lattice.count + at) * load_floats(own + at);
-        UNROLLED for (int vector = 0; vector < VECTORS; vector++)
-        {
+        UNROLLED for (int vector = 0; vector < VECTORS; vector++) {
             floats mixed = {0};
-            UNROLLED for (int gate = 0; gate <= vector; gate++) mixed += basis.mixing[vector][gate] * sums[gate];
+            UNROLLED for (int gate = 0; gate <= vector; gate++)
+                mixed += basis.mixing[vector][gate] * sums[gate];
             fits->coefficients[index * VECTORS + vector] = sum_floats(mixed) * (1 / (float)lattice.count);
         }
     }

@@ -200,7 +200,9 @@ static void code_map(Batch *batch, Map map, int kind)
     for (int64_t row = 0; row < map.rows; row++)
         for (int64_t column = 0; column < map.columns; column++) {
             uint8_t cell = map.cells[row * map.columns + column];
-            states[row * stride + column] = cell == OPEN ? STATE_ASKED : kind == SHAPED && cell == SPLIT ? STATE_YES : STATE_NO;
+            states[row * stride + column] = cell == OPEN                      ? STATE_ASKED
+                                            : kind == SHAPED && cell == SPLIT ? STATE_YES
+                                                                              : STATE_NO;
         }
     for (int odd = 0; odd < 2; odd++) {
         int64_t count = 0;
@@ -244,7 +246,8 @@ static int64_t draw_truth(const SmoeSymbols *symbols, int64_t index, int size, M
     memset(map.truth, SPLIT, (size_t)(map.rows * map.columns));
     for (; index < symbols->count && symbols->sizes[index] == size; index++) {
         int64_t row = clamp(symbols->corners[2 * index] >> shift, 0, map.rows - 1);
-        map.truth[row * map.columns + clamp(symbols->corners[2 * index + 1] >> shift, 0, map.columns - 1)] = (uint8_t)symbols->families[index];
+        map.truth[row * map.columns + clamp(symbols->corners[2 * index + 1] >> shift, 0, map.columns - 1)] =
+            (uint8_t)symbols->families[index];
     }
     return index;
 }
@@ -307,7 +310,8 @@ static int code_free(Batch *batch, int64_t count, int grid, int32_t *fields)
     for (int place = 0; place < KERNELS; place++)
         for (int cell = 1; cell <= MAX_CELLS; cell++)
             ranks[place][cell] = ranks[place][cell - 1] + (place ? ranks[place - 1][cell] : 1);
-    int32_t total = ranks[KERNELS - 1][grid * grid], highs = (int32_t)cells_in(total, LOW_PART), lows = (int32_t)cells_in(total, highs);
+    int32_t total = ranks[KERNELS - 1][grid * grid], highs = (int32_t)cells_in(total, LOW_PART),
+            lows = (int32_t)cells_in(total, highs);
     for (int64_t at = 0; at < count; at++) {
         int32_t rank = 0;
         for (int place = 0; place < KERNELS; place++)
@@ -324,7 +328,8 @@ static int code_free(Batch *batch, int64_t count, int grid, int32_t *fields)
             return 0;
         for (int place = KERNELS - 1; place >= 0; place--) {
             int cell = 0;
-            UNROLLED for (int stride = MAX_CELLS / 2; stride; stride /= 2) cell += stride & -(ranks[place][cell + stride] <= rank);
+            UNROLLED for (int stride = MAX_CELLS / 2; stride; stride /= 2)
+                cell += stride & -(ranks[place][cell + stride] <= rank);
             fields[batch->places[at] + place] = cell;
             rank -= ranks[place][cell];
         }
@@ -360,8 +365,7 @@ static void code_values(Batch *batch, SmoeSymbols *symbols)
     int64_t count = 0;
     for (int64_t index = 0; index < symbols->count; index++) {
         int family = symbols->families[index];
-        UNROLLED for (int place = 0; place < VECTORS; place++)
-        {
+        UNROLLED for (int place = 0; place < VECTORS; place++) {
             batch->places[count + place] = (int32_t)(index * VECTORS + place);
             batch->contexts[count + place] = (uint8_t)(family * VECTORS + place);
         }

@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 from PIL import Image
 from samples import DATA, needs_data, photo
 
+from triptych import kernels
 from triptych.codec import smoe
 from triptych.codec.common.chunks import SMOE_PROFILES
+from triptych.codec.smoe.encoder.profiles import FrameFitter
 from triptych.evaluation.metrics import psnr
 from triptych.evaluation.smoe_figure import edge_map
 from triptych.formats.container import read_container
@@ -42,6 +44,41 @@ def test_any_size_mode_quality_and_profile_comes_back(height, width, grey, deep,
 def test_the_ceiling_is_met_and_quality_rises(profile):
     assert 0.97 * 1228 <= len(smoe.encode(GREY, bpp=0.15, profile=profile)) <= 1228
     assert (np.diff([quality_of(GREY, quality=quality, profile=profile) for quality in (0, 25, 50, 75)]) > 0).all()
+
+
+def test_a_large_picture_is_sized_on_a_mosaic_and_coded_whole_at_most_twice(monkeypatch):
+    attempts, fit = [], FrameFitter.fit
+
+    def counted(self, quality, previous=None, resume=False):
+        coded = fit(self, quality, previous, resume)
+        attempts.append((coded.planes[0].shape, resume))
+        return coded
+
+    monkeypatch.setattr(FrameFitter, "fit", counted)
+    pixels = photo(1280, 1408)[..., 1]
+    assert 0.975 * 0.1 <= 8 * len(smoe.encode(pixels, bpp=0.1, effort=2)) / pixels.size <= 0.1
+    assert attempts[0] == ((256, 1024), False)
+    assert attempts.count((pixels.shape, False)) <= 2
+
+
+@pytest.mark.parametrize("profile", SMOE_PROFILES)
+def test_every_path_codes_as_well_as_the_reference(build, profile):
+    data = smoe.encode(photo(), profile=profile)
+    with kernels.using(kernels.REFERENCE):
+        expected = smoe.encode(photo(), profile=profile)
+    assert len(data) == pytest.approx(len(expected), rel=0.02)
+    qualities = [psnr(photo(), smoe.decode(each).pixels) for each in (data, expected)]
+    assert qualities[0] == pytest.approx(qualities[1], abs=0.1)
+
+
+def test_a_users_own_blocks_are_drawn_whatever_their_types():
+    model = smoe.parameters(smoe.encode(photo()))[0]
+    own = smoe.Blocks(*(np.asfortranarray(array, array.dtype.kind + "8") for array in vars(model).values()))
+    assert np.array_equal(smoe.draw_blocks(own, 5), smoe.draw_blocks(model, 5))
+    assert smoe.draw_blocks(smoe.fit_blocks(np.zeros((0, 16, 16)))).shape == (0, 16, 16)
+    own.counts[0] = 5
+    with pytest.raises(TriptychError, match="count of kernels"):
+        smoe.draw_blocks(own)
 
 
 def test_adaptive_beats_paper_and_effort_helps():

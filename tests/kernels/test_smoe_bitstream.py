@@ -1,6 +1,7 @@
 """The kernels of smoe's format against their references."""
 
 import copy
+import dataclasses
 import operator
 
 import numpy as np
@@ -8,10 +9,12 @@ import pytest
 from references import assert_close, on_reference
 from smoe_states import SHAPES, random_plane, random_settings, random_symbols
 
+from triptych.codec import smoe
 from triptych.codec.entropy import Decoder, Encoder
 from triptych.codec.smoe.bitstream.blocks import sample_lattices
 from triptych.codec.smoe.bitstream.colour import write_pixels
 from triptych.codec.smoe.bitstream.dc_prediction import WantedMeans, predict_means
+from triptych.codec.smoe.bitstream.planes import Plane, frame_chunks, tile_streams
 from triptych.codec.smoe.bitstream.post_filter import correction
 from triptych.codec.smoe.bitstream.reconstruction import reconstruct
 from triptych.codec.smoe.bitstream.render import render
@@ -19,6 +22,7 @@ from triptych.codec.smoe.bitstream.shapes import Family
 from triptych.codec.smoe.bitstream.symbols import PlaneSettings, Symbols
 from triptych.codec.smoe.bitstream.syntax import code_tile
 from triptych.codec.smoe.bitstream.tile import build_tile
+from triptych.formats.container import Container, Header
 from triptych.formats.errors import TriptychError
 
 #: Of the largest expert.
@@ -150,3 +154,17 @@ def test_whole_pictures_are_within_one_level(build, target):
     planes = [random_plane(rng, SHAPES[-1]) for _ in range(3)]
     found, expected = reconstruct(planes, target, np.uint8), on_reference(reconstruct, planes, target, np.uint8)
     assert np.abs(found.astype(int) - expected).max() <= 1
+
+
+@each_shape
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_files_with_right_checksums_and_wild_values_decode(path, shape):
+    """Mutated files seldom get past a stream's checksum, so these are what reaches the later kernels."""
+    rng = np.random.default_rng(shape)
+    for step, scale in ((4096.0, 1), (4096.0, 3.7), (1 / 16, 0.001), (50.0, 0.4)):
+        settings = dataclasses.replace(random_settings(rng), step=step)
+        tile = build_tile(random_symbols(rng, shape, settings, spread=50_000), shape, settings)
+        plane = Plane(shape, settings, [tile], rng.choice([-255, 255], 12))
+        chunks = frame_chunks([plane] * 3, [tile_streams(plane, True)] * 3, True)
+        picture = smoe.decode(Container(Header("smoe", *shape[::-1], 3, 16), chunks).to_bytes(), scale=scale)
+        assert picture.pixels.shape == (*(max(int(side * scale + 0.5), 1) for side in shape), 3)

@@ -37,7 +37,10 @@ enum { EDGE_POINTS = 4, LEADING_POINTS = 2 * EDGE_POINTS, RIM_POINTS = 4 * EDGE_
         statement;                                                                                                    \
     }
 
-INLINE int vectors_of(int family) { return family == FREE ? 3 : family == RIDGE ? 2 : family == EDGE || family == SPOT; }
+INLINE int vectors_of(int family)
+{
+    return family == FREE ? 3 : family == RIDGE ? 2 : family == EDGE || family == SPOT;
+}
 
 /* A size's place among the five. */
 INLINE int level_of(int64_t size) { return __builtin_ctzll((uint64_t)clamp(size, MIN_SIZE, MAX_SIZE) / MIN_SIZE); }
@@ -111,7 +114,8 @@ INLINE void listed_kernels(const double *values, int family, int level, const in
 {
     double value[FIELDS];
     for (int field = 0; field < FIELDS; field++)
-        value[field] = values[field_table(family, level) + field * FIELD_VALUES + clamp(fields[field], 0, FIELD_VALUES - 1)];
+        value[field] =
+            values[field_table(family, level) + field * FIELD_VALUES + clamp(fields[field], 0, FIELD_VALUES - 1)];
     double sine = sin(PI * value[0]), cosine = cos(PI * value[0]);
     double middle = (value[1] - 0.5) * (fabs(sine) + fabs(cosine));
     for (int kernel = 0; kernel <= vectors_of(family); kernel++) {
@@ -163,13 +167,14 @@ INLINE void logit_quadratics(int vectors, const float *centres, const float *ste
     }
 }
 
-/* Within 3e-6 of the true value, relatively, for `x` from -125 to 125: enough for gates, in half of `exp_floats`' time. */
+/* Within 3e-6 of the true value, relatively, for `x` from -125 to 125: enough for gates, and quick. */
 INLINE floats power_of_two(floats x)
 {
     static const float terms[] = {0.00958285287f, 0.0559064249f, 0.240240986f, 0.693124193f, 1};
     floats shifted = x + 0x1.8p23f; /* Its last bits are the nearest whole number. */
     floats rest = x - (shifted - 0x1.8p23f), series = all_floats(terms[0]);
-    UNROLLED for (int order = 1; order < 5; order++) series = series * rest + terms[order];
+    UNROLLED for (int order = 1; order < 5; order++)
+        series = series * rest + terms[order];
     return (floats)((uints)series + ((uints)shifted << 23));
 }
 
@@ -184,8 +189,7 @@ typedef struct {
 INLINE Logits logits_along(int vectors, const float *quadratics, floats x)
 {
     Logits logits;
-    UNROLLED for (int later = 0; later < vectors; later++, quadratics += TERMS)
-    {
+    UNROLLED for (int later = 0; later < vectors; later++, quadratics += TERMS) {
         logits.constants[later] = OCTAVES * (quadratics[0] + x * (quadratics[2] + quadratics[5] * x));
         logits.slopes[later] = OCTAVES * (quadratics[1] + quadratics[4] * x);
         logits.bends[later] = OCTAVES * quadratics[3];
@@ -209,8 +213,7 @@ INLINE Column begin_column(int vectors, const float *quadratics, Points points, 
 {
     Column column;
     column.logits = logits_along(vectors, quadratics, load_floats(points.x + start));
-    UNROLLED for (int later = 0; later < vectors && vectors == VECTORS; later++)
-    {
+    UNROLLED for (int later = 0; later < vectors && vectors == VECTORS; later++) {
         floats logit = logit_at(&column.logits, later, load_floats(points.y + start));
         column.odds[later] = power_of_two(clamp_floats(logit, -MAX_LOGIT, MAX_LOGIT));
         column.factors[later] = all_floats(1);
@@ -246,9 +249,11 @@ INLINE void next_odds(int vectors, Column *column, const float *y, floats *odds)
 INLINE void gates_of(int vectors, const floats *odds, floats *gates)
 {
     floats total = all_floats(1);
-    UNROLLED for (int later = 0; later < vectors; later++) total += odds[later];
+    UNROLLED for (int later = 0; later < vectors; later++)
+        total += odds[later];
     gates[0] = 1 / total;
-    UNROLLED for (int later = 1; later < vectors; later++) gates[later] = max_floats(odds[later - 1], total * 1e-18f) * gates[0];
+    UNROLLED for (int later = 1; later < vectors; later++)
+        gates[later] = max_floats(odds[later - 1], total * 1e-18f) * gates[0];
 }
 
 /* One block, ready to be sampled. */
@@ -274,8 +279,7 @@ INLINE Mixture mixture_of(const SmoeBlocks *blocks, int64_t index)
 INLINE floats mix(const Mixture *mixture, int vectors, const floats *odds)
 {
     floats total = all_floats(1), sum = all_floats(0);
-    UNROLLED for (int later = 0; later < vectors; later++)
-    {
+    UNROLLED for (int later = 0; later < vectors; later++) {
         total += odds[later];
         sum += odds[later] * mixture->rises[later];
     }
@@ -317,30 +321,33 @@ INLINE Basis basis_of(int vectors, const float *quadratics, Points lattice, floa
     })
     Basis basis = {0};
     float share = 1 / (float)count;
-    UNROLLED for (int gate = 0; gate < vectors; gate++) basis.means[gate] = sum_floats(sums[gate]) * share;
+    UNROLLED for (int gate = 0; gate < vectors; gate++)
+        basis.means[gate] = sum_floats(sums[gate]) * share;
     for (int64_t at = 0; at < count; at += LANES)
-        UNROLLED for (int gate = 0; gate < vectors; gate++)
-        {
+        UNROLLED for (int gate = 0; gate < vectors; gate++) {
             gates[gate] = load_floats(details + gate * count + at) - basis.means[gate];
             store_floats(details + gate * count + at, gates[gate]);
-            UNROLLED for (int other = 0; other <= gate; other++) products[gate][other] += gates[gate] * gates[other];
+            UNROLLED for (int other = 0; other <= gate; other++)
+                products[gate][other] += gates[gate] * gates[other];
         }
     /* The inverse of the covariances' Cholesky factor, row by row. */
-    UNROLLED for (int row = 0; row < vectors; row++)
-    {
+    UNROLLED for (int row = 0; row < vectors; row++) {
         float covariances[VECTORS];
-        UNROLLED for (int gate = 0; gate <= row; gate++) covariances[gate] = sum_floats(products[row][gate]) * share;
+        UNROLLED for (int gate = 0; gate <= row; gate++)
+            covariances[gate] = sum_floats(products[row][gate]) * share;
         float left = covariances[row];
-        UNROLLED for (int earlier = 0; earlier < row; earlier++)
-        {
+        UNROLLED for (int earlier = 0; earlier < row; earlier++) {
             float shared = 0;
-            UNROLLED for (int gate = 0; gate <= earlier; gate++) shared += basis.mixing[earlier][gate] * covariances[gate];
-            UNROLLED for (int gate = 0; gate <= earlier; gate++) basis.mixing[row][gate] -= shared * basis.mixing[earlier][gate];
+            UNROLLED for (int gate = 0; gate <= earlier; gate++)
+                shared += basis.mixing[earlier][gate] * covariances[gate];
+            UNROLLED for (int gate = 0; gate <= earlier; gate++)
+                basis.mixing[row][gate] -= shared * basis.mixing[earlier][gate];
             left -= shared * shared;
         }
         basis.mixing[row][row] = 1;
         float scale = 1 / sqrtf((left > 0 ? left : 0) + BASIS_RIDGE);
-        UNROLLED for (int gate = 0; gate <= row; gate++) basis.mixing[row][gate] *= scale;
+        UNROLLED for (int gate = 0; gate <= row; gate++)
+            basis.mixing[row][gate] *= scale;
     }
     return basis;
 }
