@@ -26,7 +26,8 @@ sources = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("sources
 _FLAGS = "-std=c11 -O3 -fvisibility=hidden -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra"
 _AVX2 = "-mavx2 -mfma -mbmi2"
 _X86_FLAGS = {"baseline": "", "avx2": _AVX2, "avx512": f"{_AVX2} -mavx512f -mavx512bw -mavx512dq -mavx512vl"}
-_SANITIZERS = "-O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
+#: Unrolled loops with a check at every access would take many minutes to compile.
+_SANITIZERS = "-O1 -g1 -fdisable-tree-cunroll -fdisable-tree-cunrolli -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 _OBJECTS = Path(__file__).parents[1] / "build" / "objects"
 
 
@@ -62,8 +63,8 @@ def _compile(command: list[str], source: Path) -> Path:
     """Objects are named by all that they depend on, so only what has changed is compiled again."""
     target = _OBJECTS / f"{hashlib.sha256(repr([command, _with_includes(source)]).encode()).hexdigest()[:20]}.o"
     if not target.exists():
-        _run([*command, "-c", source, "-o", target.with_suffix(".part")])
-        target.with_suffix(".part").replace(target)
+        _run([*command, "-c", source, "-o", part := target.with_suffix(f".{os.getpid()}")])
+        part.replace(target)
     return target
 
 
