@@ -23,7 +23,7 @@ from ..common.rate_control import (
     DEFAULT_EFFORT,
     Target,
 )
-from ..common.threads import in_threads
+from ..common.threads import in_threads, one_blas_thread
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide
@@ -68,6 +68,7 @@ def _read_both(
     return source, picture
 
 
+@one_blas_thread()
 def encode(
     raw: RawImage | Original | Source,
     guide: PictureSource | Guide,
@@ -163,6 +164,7 @@ def open_sidecar(guide: PictureSource | Guide, sidecar: Source, checkpoint: Chec
         return Opened(container, weights, sensor, *layer.apply(picture.pixels, sensor))
 
 
+@one_blas_thread()
 def decode(
     guide: PictureSource | Guide,
     sidecar: Source,

@@ -36,6 +36,8 @@ _LEFT_OUT = {
 }
 _MAX_SEGMENT = 65533
 _MAX_SIDE = 65500
+#: More than the widest JPEG has in a row.
+_STRIP_PIXELS = 1 << 17
 _MAX_SCANS = 1000
 _MIN_TRAILER = 1 << 16
 QUALITY = 95
@@ -195,7 +197,12 @@ def decode(data: bytes, max_pixels: int) -> np.ndarray:
     whole = data if _is_ended(data, segments) else data + bytes([0xFF, _END])
     image = JpegImagePlugin.JpegImageFile(io.BytesIO(whole))
     image.decodermaxblock = len(whole)  # The arithmetic decoder cannot wait for more data.
-    return np.asarray(image)
+    (width, height), bands = image.size, len(image.getbands())
+    pixels = np.empty((height, width, bands) if bands > 1 else (height, width), np.uint8)
+    # Pillow hands a whole picture over in two more copies, which take as long as decoding it.
+    for top in range(0, height, rows := _STRIP_PIXELS // width):
+        pixels[top : top + rows] = np.asarray(image.crop((0, top, width, min(top + rows, height))))
+    return pixels
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
