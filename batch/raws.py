@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ..codec import rawmeta
-from ..codec.rawmeta.bitstream.guide import Guide, read_guide, render_guide
+from ..codec.rawmeta.bitstream.guide import Guide, read_guide, read_guide_of, render_guide
 from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
 from ..formats.container import Container, read_container, read_source
-from ..formats.errors import TriptychError, about, warn
+from ..formats.errors import TriptychError, warn
 from ..formats.folders import files_under
 from ..formats.output import check_free, write_output
 from ..formats.provenance import sealed_dng
@@ -176,10 +176,7 @@ def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output) -> 
     outdated = origin != plain and output.is_decoded_from(plain)
     if not outdated:
         output.check_for_decoder(source, jpeg)
-    with about(jpeg):
-        guide = read_guide(read_source(jpeg), max_pixels)
-        guide.check(sidecar)
-    raw = rawmeta.decode(guide, coded, **call.options)
+    raw = rawmeta.decode(read_guide_of(sidecar, jpeg, max_pixels), coded, **call.options)
     if outdated and sealed_dng(raw, plain) == read_source(output.path):
         return Result(SKIPPED)
     if outdated and not output.force:

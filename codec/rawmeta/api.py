@@ -26,7 +26,7 @@ from ..common.rate_control import (
 from ..common.threads import in_threads, one_blas_thread
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from .bitstream.base import BaseLayer
-from .bitstream.guide import Guide, read_guide
+from .bitstream.guide import Guide, read_guide, read_guide_of
 from .bitstream.latent import LatentLayer
 from .bitstream.mosaic import Sensor
 from .bitstream.residual import ResidualLayer, load_residual
@@ -158,9 +158,7 @@ def open_sidecar(guide: PictureSource | Guide, sidecar: Source, checkpoint: Chec
             read_sensor(container),
         )
         layer = BaseLayer.read(FieldReader(container.one(chunks.RAW_BASE)), sensor)
-        with about(guide):
-            picture = read_guide(guide, max_pixels)
-            picture.check(container)
+        picture = read_guide_of(container, guide, max_pixels)
         return Opened(container, weights, sensor, *layer.apply(picture.pixels, sensor))
 
 

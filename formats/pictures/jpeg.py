@@ -205,6 +205,17 @@ def decode(data: bytes, max_pixels: int) -> np.ndarray:
     return pixels
 
 
+def decode_quickly(data: bytes, max_pixels: int) -> np.ndarray | None:
+    """RGB in half the time, from another copy of libjpeg; None if that fails. For those who can check the pixels."""
+    import simplejpeg
+
+    check_pixels(*_size(_frame(list(_segments(data)))[1]), max_pixels)
+    try:
+        return simplejpeg.decode_jpeg(data, "RGB")
+    except ValueError:
+        return None
+
+
 def read(data: bytes, max_pixels: int) -> Picture:
     segments, pixels = list(_segments(data)), decode(data, max_pixels)
     if remarks_wanted() and (fault := damage(data)):

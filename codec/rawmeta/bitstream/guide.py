@@ -30,6 +30,10 @@ def _hash(parts: Iterable[bytes | memoryview]) -> bytes:
     return digest.digest()[:_HASH_BYTES]
 
 
+def _pixel_hash(pixels: np.ndarray) -> bytes:
+    return _hash([b"%d %d" % pixels.shape[:2], pixels.data])
+
+
 @dataclass(frozen=True)
 class Guide:
     #: `uint8` RGB, as stored.
@@ -107,7 +111,21 @@ def read_guide(source: PictureSource | Guide, max_pixels: int = MAX_PIXELS) -> G
             raise TriptychError(cause, "pass an RGB or grey JPEG, PNG or TIFF")
         scan = quick_hash(data) if kind == "JPEG" else b""
     pixels = np.ascontiguousarray(picture.rgb8())
-    return Guide(pixels, picture.metadata.exif, _hash([b"%d %d" % pixels.shape[:2], pixels.data]) + scan, data)
+    return Guide(pixels, picture.metadata.exif, _pixel_hash(pixels) + scan, data)
+
+
+def read_guide_of(sidecar: Container, source: PictureSource | Guide, max_pixels: int) -> Guide:
+    """The sidecar's own guide, for decoding; another picture is refused. Its `exif` may be left empty."""
+    with about(source):
+        if not isinstance(source, Guide | Picture | np.ndarray):
+            source, stored = read_source(source), sidecar.one(RAW_GUIDE)
+            if source.startswith(jpeg.SIGNATURE) and quick_hash(source) == stored[_HASH_BYTES:]:
+                pixels = jpeg.decode_quickly(source, max_pixels)
+                if pixels is not None and _pixel_hash(pixels) == stored[:_HASH_BYTES]:
+                    return Guide(pixels, b"", stored, source)
+        guide = read_guide(source, max_pixels)
+        guide.check(sidecar)
+        return guide
 
 
 def render_guide(original: Original, quality: int = JPEG_QUALITY) -> bytes:
