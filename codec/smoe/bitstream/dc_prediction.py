@@ -13,7 +13,7 @@ from .... import kernels
 from .blocks import Blocks, blocks_struct, groups
 from .gates import point_terms
 from .shapes import Family
-from .symbols import PlaneSettings, Shape, Symbols, grid_shape
+from .symbols import PlaneSettings, Shape, Symbols, grid_shape, tile_struct
 
 #: Each edge is compared at this many points.
 _POINTS = 4
@@ -98,7 +98,7 @@ def predict_means(
     """
     means = np.zeros(len(details)) if held is None else held.copy()
     if library := kernels.active():
-        tile, aims = settings.struct(library, shape), (wanted.means, wanted.rounding) if wanted else (None, 0)
+        tile, aims = tile_struct(library, settings, shape), (wanted.means, wanted.rounding) if wanted else (None, 0)
         library.smoe_predict_means(tile, blocks_struct(library, details), symbols.families, *aims, symbols.means, means)
     else:
         _walk(details, symbols, shape, settings, means, wanted)

@@ -17,9 +17,10 @@ from .shapes import MAX_SIZE
 from .symbols import Shape
 
 MIN_SCALE, MAX_SCALE = 0.001, 64
-_BAND_SAMPLES = 1 << 21
+#: Samples of all planes together, here and below.
+_BAND_SAMPLES = 1 << 22
 #: Fewer samples than this do not repay a second thread.
-_LEAST_SHARED = 1 << 18
+_LEAST_SHARED = 3 << 18
 
 
 def scaled_shape(shape: Shape, scale: float, max_pixels: int) -> Shape:
@@ -43,15 +44,10 @@ def scaled_alpha(alpha: np.ndarray | None, target: Shape) -> np.ndarray | None:
     return np.rint(_resized(alpha, target)).clip(0, np.iinfo(alpha.dtype).max).astype(alpha.dtype)
 
 
-def band_rows(height: int, row_samples: int, most_samples: int) -> int:
-    """How many rows to work on at once: at most half of them, unless the work is slight."""
-    samples = height * row_samples
-    return -(-height // max(-(-samples // most_samples), 1 + (samples >= _LEAST_SHARED)))
-
-
 def bands(height: int, row_samples: int) -> list[slice]:
-    """Of whole blocks, if those fit."""
-    most = band_rows(height, row_samples, _BAND_SAMPLES)
+    """Runs of rows to work on at once: at least two unless the work is slight, and of whole blocks if those fit."""
+    samples = height * row_samples
+    most = -(-height // max(-(-samples // _BAND_SAMPLES), 1 + (samples >= _LEAST_SHARED)))
     return spans(height, most, MAX_SIZE if most >= MAX_SIZE else 1)
 
 
@@ -92,5 +88,5 @@ def reconstruct(planes: Sequence[Plane], target: Shape, kind: DTypeLike) -> np.n
     def fill(rows: slice) -> None:
         write_pixels([renderer.samples(rows) for renderer in renderers], pixels[rows])
 
-    in_threads(fill, bands(target[0], down * across * target[1]))
+    in_threads(fill, bands(target[0], len(planes) * down * across * target[1]))
     return pixels

@@ -1,6 +1,7 @@
 """What a file says of one plane: its settings, and the whole numbers of each tile."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -53,12 +54,14 @@ class PlaneSettings:
     def sizes(self) -> list[int]:
         return [size for size in reversed(SIZES) if self.smallest <= size <= self.largest]
 
-    def struct(self, library: kernels.Library, shape: Shape) -> kernels.Struct:
-        """All that a kernel needs to know of a tile of `shape`."""
-        values, class_sizes = field_tables()
-        return library.struct(
-            "SmoeTile", height=shape[0], width=shape[1], values=values, class_sizes=class_sizes, **vars(self)
-        )
+
+@lru_cache(maxsize=16)
+def tile_struct(library: kernels.Library, settings: PlaneSettings, shape: Shape) -> kernels.Struct:
+    """All that a kernel needs to know of a tile of `shape`."""
+    values, class_sizes = field_tables()
+    return library.struct(
+        "SmoeTile", height=shape[0], width=shape[1], values=values, class_sizes=class_sizes, **vars(settings)
+    )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ...entropy import Coder
 from ...entropy.adaptive import code_classes, code_flags, code_signed
 from .blocks import groups
 from .shapes import KERNEL_COUNTS, LISTED, Family, fields_of
-from .symbols import MAX_COEFFICIENTS, PlaneSettings, Shape, Symbols, grid_shape
+from .symbols import MAX_COEFFICIENTS, PlaneSettings, Shape, Symbols, grid_shape, tile_struct
 
 _SPLIT = len(Family)
 _SHAPED = (Family.FREE, *LISTED)
@@ -124,7 +124,9 @@ def _by_kernel(
 ) -> Symbols:
     room = prod(grid_shape(shape, settings.smallest))
     coded = symbols or Symbols.empty(np.empty((room, 2), np.int64), np.empty(room, np.int64), np.zeros(room, np.int8))
-    library.smoe_code_tile(coder.handle, settings.struct(library, shape), may_keep, struct := coded.struct(library))
+    library.smoe_code_tile(
+        coder.handle, tile_struct(library, settings, shape), may_keep, struct := coded.struct(library)
+    )
     if (count := struct.pointer.count) < 0:
         raise damaged(_OUTSIDE)
     return coded if count == len(coded.sizes) else Symbols(*(array[:count].copy() for array in vars(coded).values()))

@@ -11,7 +11,7 @@ from .blocks import Blocks, batches, blocks_struct, empty_blocks, groups
 from .dc_prediction import WantedMeans, predict_means
 from .gates import logit_quadratics
 from .shapes import KERNEL_COUNTS, Family, kernels_of
-from .symbols import PlaneSettings, Shape, Symbols
+from .symbols import PlaneSettings, Shape, Symbols, tile_struct
 
 #: In levels. No picture needs more, and a damaged file must not overflow.
 _MAX_COEFFICIENT = 4096
@@ -36,7 +36,7 @@ def dequantise(symbols: Symbols, shape: Shape, settings: PlaneSettings, previous
     if library := kernels.active():
         assert previous is None or len(previous) == len(symbols.sizes)
         details, before = empty_blocks(symbols.corners, symbols.sizes), previous and blocks_struct(library, previous)
-        tile = settings.struct(library, shape)
+        tile = tile_struct(library, settings, shape)
         library.smoe_dequantise(tile, symbols.struct(library), before, blocks_struct(library, details))
         return details
     details = Blocks.flat(symbols.corners, symbols.sizes)

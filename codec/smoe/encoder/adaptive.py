@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _OVERLAP = 3
 _GRID = 12
 #: The share of what blending will change that the next pass makes up for in advance.
 _FORESIGHT = 0.7
+#: About the most samples in a band, and the fewest in a tile that two threads should share.
+_BAND_SAMPLES, _LEAST_SHARED = 1 << 19, 1 << 17
 
 
 def _first_aim(samples: Samples, band: Band) -> Aim:
@@ -51,7 +54,9 @@ class _Pass:
 
 class _TileFitter:
     def __init__(self, samples: Samples, window: Window, passes: int, propose: Propose | None) -> None:
-        self._samples, self._shape, self._bands = samples, window_shape(window), bands_of(window)
+        self._samples, self._shape = samples, window_shape(window)
+        area = prod(self._shape)
+        self._bands = bands_of(window, max(-(-area // _BAND_SAMPLES), 1 + (area >= _LEAST_SHARED)))
         self._searches = [BandSearch(propose) for _ in self._bands]
         self._passes = passes
         self._last_but_one: _Pass | None = None

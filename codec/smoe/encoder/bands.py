@@ -8,13 +8,11 @@ import numpy as np
 
 from ...common.tiling import Window, spans, window_shape
 from ..bitstream.dc_prediction import WantedMeans
-from ..bitstream.reconstruction import band_rows
 from ..bitstream.shapes import MAX_SIZE
 from ..bitstream.symbols import PlaneSettings, Shape, Symbols
 from ..bitstream.tile import Tile, build_tile
 from .leaves import Choice
 
-_BAND_SAMPLES = 1 << 19
 #: A little under a half, since a smaller residual is cheaper.
 _MEAN_ROUNDING = 0.44
 
@@ -26,11 +24,12 @@ class Band:
     window: Window
 
 
-def bands_of(tile: Window) -> list[Band]:
-    (height, width), top = window_shape(tile), tile[0].start
+def bands_of(tile: Window, count: int) -> list[Band]:
+    """At most `count` nearly equal ones. Each costs calls that hold the interpreter lock, so there should be few."""
+    height, top = window_shape(tile)[0], tile[0].start
     return [
         Band(rows, (slice(top + rows.start, top + rows.stop), tile[1]))
-        for rows in spans(height, max(band_rows(height, width, _BAND_SAMPLES), MAX_SIZE), MAX_SIZE)
+        for rows in spans(height, -(-height // count), MAX_SIZE)
     ]
 
 
@@ -39,6 +38,6 @@ def assemble(
 ) -> Tile:
     """`choices` has those of each band, for each size from the largest."""
     ordered = list(chain.from_iterable(zip(*choices, strict=True)))
-    symbols = Symbols(*map(np.concatenate, zip(*(vars(each.symbols).values() for each in ordered), strict=True)))
-    wanted = WantedMeans(np.concatenate([each.means for each in ordered]), _MEAN_ROUNDING)
-    return build_tile(symbols, shape, settings, previous, wanted)
+    parts = zip(*((*vars(each.symbols).values(), each.means) for each in ordered), strict=True)
+    *arrays, means = (np.concatenate(own) if len(own) > 1 else own[0] for own in parts)
+    return build_tile(Symbols(*arrays), shape, settings, previous, WantedMeans(means, _MEAN_ROUNDING))

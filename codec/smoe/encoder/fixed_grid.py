@@ -1,6 +1,7 @@
 """The paper and realtime profiles: equal blocks, each flat, kept, or four kernels from the network."""
 
 from functools import cache, partial
+from math import prod
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _LIKELY_SHARE = 0.5
 #: The finer the step, the more exact centres are worth.
 _GRID_FACTOR, _GRID_POWER = 330.0, 0.72
 _MIN_GRID = 4
+#: Fewer samples than this do not repay a second thread.
+_LEAST_SHARED = 1 << 18
 
 
 @cache
@@ -61,10 +64,14 @@ class _BandFitter:
 class GridFitter:
     """One plane, ready to be coded at any step. With `fine`, experts are fitted to every pixel of a 16x16 block."""
 
-    def __init__(self, samples: Samples, size: int, fine: bool, propose: Propose) -> None:
+    def __init__(self, samples: Samples, size: int, fine: bool, propose: Propose, first: bool) -> None:
         self._shape, self._size, self._fine = (samples.shape[0], samples.shape[1]), size, fine
         self._level, self._windows = first_level(samples, size), tile_windows(self._shape)
-        self._bands = [[_BandFitter(samples, band, size, propose) for band in bands_of(own)] for own in self._windows]
+        # The first plane is most of a frame's work. If it is one tile, two threads should share that.
+        count = 2 if first and len(self._windows) == 1 and prod(self._shape) >= _LEAST_SHARED else 1
+        self._bands = [
+            [_BandFitter(samples, band, size, propose) for band in bands_of(window, count)] for window in self._windows
+        ]
 
     def fit(self, step: float, previous: Plane | None = None) -> Plane:
         grid = min(max(round(_GRID_FACTOR / step**_GRID_POWER), _MIN_GRID), MAX_GRID)

@@ -22,9 +22,9 @@ def _quantise(exact: np.ndarray, losses: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.copysign(tries[0] + (changes[1] < changes[0]), exact), changes.min(0)
 
 
-@lru_cache(maxsize=32)
-def _corners(rows: int, columns: int, size: int) -> np.ndarray:
-    return np.ascontiguousarray(np.indices((rows, columns)).reshape(2, -1).T * size)
+@lru_cache(maxsize=64)
+def _corners(top: int, rows: int, columns: int, size: int) -> np.ndarray:
+    return np.add(np.indices((rows, columns)).reshape(2, -1).T * size, (top, 0), order="C")
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,15 @@ class Leaves:
 
     def choose(self, chosen: np.ndarray | None, means: np.ndarray, size: int, top: int, columns: int) -> Choice:
         """The `chosen` cells, or all, of a band that begins at the tile's row `top` and is `columns` cells wide."""
-        arrays = _corners(len(means) // columns, columns, size), self.families, self.fields, self.coefficients, means
+        arrays = (
+            _corners(top, len(means) // columns, columns, size),
+            self.families,
+            self.fields,
+            self.coefficients,
+            means,
+        )
         corners, families, fields, coefficients, means = (
             arrays if chosen is None else (own.take(chosen, 0) for own in arrays)
         )
         sizes, residuals = np.full(len(means), size), np.zeros(len(means), np.int32)
-        return Choice(Symbols(np.add(corners, (top, 0)), sizes, families, fields, coefficients, residuals), means)
+        return Choice(Symbols(corners, sizes, families, fields, coefficients, residuals), means)

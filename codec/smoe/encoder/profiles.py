@@ -62,13 +62,15 @@ class Profile:
     def propose(self, effort: int) -> Propose | None:
         return None if self.proposer is None else partial(self.proposer, steps=_DESCENT[effort])
 
-    def fitter(self, samples: Samples, size: int, effort: int) -> AdaptiveFitter | GridFitter:
-        """`size` is that of the blocks, if they are all equal."""
-        propose = self.propose(effort)
+    def fitter(self, planes: Sequence[Samples], index: int, effort: int) -> AdaptiveFitter | GridFitter:
+        """For one of a frame's planes."""
+        samples, propose = planes[index], self.propose(effort)
         if self.name == "adaptive":
             return AdaptiveFitter(samples, _PASSES[effort], propose)
         assert propose is not None
-        return GridFitter(samples, size, self.name == "paper", propose)
+        # Chroma at full size has blocks of twice the side.
+        size = 2 * BLOCK if index and samples.shape == planes[0].shape else BLOCK
+        return GridFitter(samples, size, self.name == "paper", propose, first=index == 0)
 
 
 @dataclass(frozen=True)
@@ -101,12 +103,7 @@ class FrameFitter:
         #: Whether `resume` saves anything.
         self.may_resume = self._adaptive and _PASSES[profile.effort] > 1
         efforts = sorted({min(profile.effort, DEFAULT_EFFORT), profile.effort})
-        # Chroma at full size has blocks of twice the side.
-        sizes = [BLOCK, *(2 * BLOCK if own.shape == planes[0].shape else BLOCK for own in planes[1:])]
-        self._fitters = [
-            [profile.fitter(samples, size, effort) for effort in efforts]
-            for samples, size in zip(planes, sizes, strict=True)
-        ]
+        self._fitters = [[profile.fitter(planes, index, effort) for effort in efforts] for index in range(len(planes))]
         if self._adaptive:
             prepare_codebooks()
 

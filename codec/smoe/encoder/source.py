@@ -45,4 +45,5 @@ def planes_of(pixels: np.ndarray) -> list[PicturePlane]:
 
 def first_level(samples: Samples, size: int) -> int:
     """The mean of the first block of `size`, as a file holds it."""
-    return min(max(round(float(samples[:size, :size].mean())), 0), PLANE_PEAK)
+    block = samples[:size, :size]
+    return min(max(round(float(block.sum()) / block.size), 0), PLANE_PEAK)
