@@ -15,6 +15,8 @@ from collections import Counter
 
 import click
 import numpy as np
+import raw_files
+from make_first_release import FOLDER as FIRST_RELEASE
 from PIL import Image
 from samples import pan, photo, saved, shot, stream_bytes, y4m_bytes
 
@@ -28,10 +30,11 @@ from triptych.formats.fields import FieldReader
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.raws.camera_records import read_records
+from triptych.formats.raws.reading import read_original
 from triptych.formats.tiff import write_tiff
 
 MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30
-TARGETS = ("slic", "smoe", "rawmeta", "y4m", "tiff", "pictures")
+TARGETS = ("slic", "smoe", "rawmeta", "y4m", "tiff", "pictures", "raws")
 VIDEO = y4m.VideoFormat.of(35, 18)
 
 
@@ -104,7 +107,35 @@ def read_tags(data):
     return write_tiff(main.described()), exif.with_orientation(data, 3)
 
 
+def mutate_records(data, rng):
+    """Outside the samples, which are most of a made-up raw and lie in its middle."""
+    size = min(len(data) // 2, pick(rng, [300, 1000, 5000]))
+    start = pick(rng, [0, len(data) - size])
+    place = start + int(rng.integers(size))
+    return data[:place] + pick(rng, [rng.bytes(1), b"\0", b"\1", b"\xff", b"\x0b"]) + data[place + 1 :]
+
+
+def read_raw(data):
+    original = read_original(data, MAX_PIXELS)
+    return original.differences(original.raw)
+
+
+def made_up_raws():
+    levels = {50712: (raw_files.SHORT, range(0, 4096, 16)), 50829: (raw_files.LONG, [1, 3, 63, 95])}
+    first_list = {51008: raw_files.opcodes((4, bytes(8)))}
+    packed = raw_files.predicted(raw_files.exposed(256, 4095)[..., None], 12)
+
+    def store(file):
+        return file.picture(np.zeros((64, 96)), raw_files.CFA, 12, packed) | {259: (raw_files.SHORT, 7)}
+
+    dngs = [raw_files.dng(sensor=levels, order=">"), raw_files.dng(sensor=levels | first_list, store=store)]
+    cameras = [raw_files.cr2(), raw_files.nef(), raw_files.arw(), raw_files.arw(True), raw_files.raf(), raw_files.rw2()]
+    return [*dngs, raw_files.lossy_dng(), *cameras]
+
+
 def seeds_and_reader(target):
+    if target == "raws":
+        return made_up_raws(), read_raw
     if target == "slic":
         return [slic.compress(each) for each in pictures()], lambda data: picture_bytes(
             slic.decompress(data, max_pixels=MAX_PIXELS)
@@ -118,14 +149,19 @@ def seeds_and_reader(target):
         seeds = [rawmeta.encode(raw, guide, quality=quality) for quality in (0, 30, 75)] + [
             rawmeta.encode(sparse, guide, lossless=True)
         ]
+        scene = read_guide(raw_files.jpeg_of())
+        seeds += [rawmeta.encode(raw_files.rw2(), scene, effort=1)]
+        old = FIRST_RELEASE / "library" / "lossless"
+        seeds += [(old / f"{name}.meta.bin").read_bytes() for name in ("white", "table", "curve", "x-trans")]
         return seeds, lambda data: (
             describe(data, "rawmeta"),
-            rawmeta.dng_bytes(rawmeta.decode(guide, data, max_pixels=MAX_PIXELS)),
+            rawmeta.dng_bytes(rawmeta.decode(guide if guide.hashes in data else scene, data, max_pixels=MAX_PIXELS)),
         )
     if target == "y4m":
         return [y4m_bytes(VIDEO, pan(VIDEO, 2))], read_y4m
     if target == "tiff":
-        return [write_tiff(rawmeta.read_raw(rawmeta.dng_bytes(shot()[0])).tags), pictures()[2].metadata.exif], read_tags
+        tags = write_tiff(rawmeta.read_raw(rawmeta.dng_bytes(shot()[0])).tags)
+        return [tags, pictures()[2].metadata.exif, raw_files.cr3_records(b"samples", b"lens")], read_tags
     seeds = [picture_bytes(pictures()[2], suffix) for suffix in (".png", ".tif")]
     seeds += [saved(photo(20, 36), kind) for kind in ("JPEG", "PPM", "GIF", "BMP", "WEBP")]
     return seeds, lambda data: read_picture(data, MAX_PIXELS)
@@ -138,8 +174,9 @@ def fuzz(target, count, seed=0):
         rng = np.random.default_rng([seed, index])
         original, ours = pick(rng, seeds), target in TARGETS[:3]
         mended = ours and index % 10 > 0
+        mutate = mutate_records if target == "raws" and index % 4 else mutate_bytes
         data, began = (
-            mutate_container(original, target, rng) if mended else mutate_bytes(original, rng),
+            mutate_container(original, target, rng) if mended else mutate(original, rng),
             time.perf_counter(),
         )
         try:
