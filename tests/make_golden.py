@@ -8,6 +8,7 @@ from unittest import mock
 
 import imagecodecs
 import numpy as np
+import raw_files as made
 import torch
 from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
@@ -206,6 +207,15 @@ def with_every_last_layer_input():
         return raw_files(raw, rendered(raw), {"quality": 30}, {})
 
 
+def from_raw_file(kind):
+    """A camera's records; or a big-endian DNG with a pinned maker note and dead pixels."""
+    samples = made.exposed(256, 4095)
+    samples[made.DEAD] = 0
+    note = {made.EXIF: [{made.NOTE: made.plain_note({7: (made.ASCII, "A lens")}, ">")}]}
+    source = made.nef() if kind == "records" else made.dng(samples, {51008: made.opcodes((4, bytes(8)))}, note, ">")
+    return raw_files(source, made.jpeg_of(), {"quality": 65}, {})
+
+
 def cases():
     """Each coded file's name, and a function that makes it and its companions, by suffix."""
     for name in OWN_SETTINGS:
@@ -225,6 +235,8 @@ def cases():
     yield "corrections.bin", partial(with_every_correction, {"lossless": True})
     yield "corrections-lossy.bin", partial(with_every_correction, {"quality": 70})
     yield "last-layer.bin", with_every_last_layer_input
+    for kind in ("records", "form-and-dead-pixels"):
+        yield f"{kind}.bin", partial(from_raw_file, kind)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def each(suffix):
 
 
 def test_none_is_missing():
-    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [23, 3, 25]
+    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [23, 3, 27]
 
 
 @each(".png")

@@ -75,14 +75,46 @@ def test_exiftool_shows_the_same_camera(rebuilt):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("editor", ["rawtherapee-cli", "darktable-cli"])
-def test_editors_open_it(rebuilt, editor):
-    if not shutil.which(editor):
-        pytest.skip(f"{editor} is not installed")
-    dng, picture = rebuilt[1], rebuilt[1].with_name(f"{editor}.jpg")
-    arguments = ["-o", picture, "-f", "-c", dng] if editor == "rawtherapee-cli" else [dng, picture, "--width", "600"]
-    subprocess.run([editor, *arguments], capture_output=True, check=True, env=os.environ | {"HOME": str(dng.parent)})
-    assert np.asarray(Image.open(picture)).std() > 2
+@pytest.mark.skipif(not shutil.which("exiftool"), reason="exiftool is not installed")
+def test_exiftool_finds_sonys_lens_tags_where_darktable_does(tmp_path):
+    source, dng = DATA / "raw/modern/sony_a7r3_iso3200.ARW", tmp_path / "a.dng"
+    dng.write_bytes(rawmeta.dng_bytes(rawmeta.read_raw(source)))
+    asked = ["exiftool", "-s3", "-a", "-SubIFD:*CorrParams", "-SR2SubIFD:WhiteLevel"]
+    theirs, ours = (subprocess.check_output([*asked, each]).splitlines() for each in (source, dng))
+    assert len(ours) == 4 and ours == theirs
+
+
+SMALL_AND_QUICK = "[Resize]\nEnabled=true\nDataSpecified=3\nWidth=420\nHeight=420\n[RAW Bayer]\nMethod=fast\n"
+#: `docs/cameras.md` says why.
+UNSUPPORTED = ("canon_g1_house_cmyg",)
+UNREAD_SOURCES = {"rawtherapee-cli": ("kodak_dc50",), "darktable-cli": ("kodak", "bmpcc")}
+
+
+def developed(editor, path, folder):
+    """60 x 40 pixels."""
+    picture, profile = folder / f"{path.name}.{editor}.png", folder / "small.pp3"
+    profile.write_text(SMALL_AND_QUICK)
+    arguments = {
+        "rawtherapee-cli": ["-o", picture, "-n", "-b8", "-q", "-p", profile, "-c", path],
+        "darktable-cli": [path, picture, "--width", "420", "--height", "420", "--hq", "false"],
+    }
+    subprocess.run(
+        [editor, *arguments[editor]], capture_output=True, check=True, env=os.environ | {"HOME": str(folder)}
+    )
+    return np.asarray(Image.open(picture).convert("RGB").resize((60, 40), Image.Resampling.BOX), float)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("editor", UNREAD_SOURCES)
+def test_editors_render_it_like_its_source(rebuilt, editor):
+    source, dng = rebuilt
+    if not shutil.which(editor) or source.stem in UNSUPPORTED:
+        pytest.skip(f"{editor} is not installed, or does not support such a DNG")
+    ours = developed(editor, dng, dng.parent)
+    if source.stem.startswith(UNREAD_SOURCES[editor]):
+        assert ours.std() > 2
+    else:
+        assert np.abs(ours - developed(editor, source, dng.parent)).mean() < 7
 
 
 @pytest.mark.slow
