@@ -1,7 +1,7 @@
 """Pictures to `.smoe` bytes, and back.
 
-pixels -> planes -> blocks, by one of the profiles -> symbols -> tile streams -> container
-pixels <- colour <- post-filter <- render <- blocks <- symbols <- tile streams <- container
+encode:  pixels -> planes -> a profile's search -> symbols -> tile streams -> container
+decode:  container -> tile streams -> symbols -> blocks -> render -> post-filter -> colour -> pixels
 """
 
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start

@@ -46,7 +46,7 @@ def scaled_alpha(alpha: np.ndarray | None, target: Shape) -> np.ndarray | None:
 
 def bands(height: int, row_samples: int) -> list[slice]:
     """Runs of rows to work on at once: at least two unless the work is slight, and of whole blocks if those fit."""
-    samples = height * row_samples
+    samples = height * max(row_samples, MAX_SIZE)  # A narrower row takes as much working memory.
     most = -(-height // max(-(-samples // _BAND_SAMPLES), 1 + (samples >= _LEAST_SHARED)))
     return spans(height, most, MAX_SIZE if most >= MAX_SIZE else 1)
 
