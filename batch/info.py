@@ -2,11 +2,13 @@
 
 import io
 from collections import Counter
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from .. import checkpoints
 from ..codec.common import chunks, picture_chunks
-from ..formats.container import Container, Source, read_source, read_start
+from ..formats.container import PACK, Container, Source, codec_of, read_source, read_start
 from ..formats.errors import about
 from ..formats.fields import FieldReader
 from ..formats.limits import MAX_PIXELS
@@ -44,6 +46,24 @@ def _sidecar(container: Container) -> dict[str, Any]:
     }
 
 
+def _pack(data: bytes, max_pixels: int) -> dict[str, Any]:
+    from ..codec.rawmeta.packing.bitstream.contents import PREVIEW, Pack
+    from .packs import pack_facts
+
+    pack = Pack.read(data, max_pixels)
+    facts = pack_facts(pack, max_pixels) | {"original_bytes": pack.size, "modified": _date(pack.raw.modified)}
+    facts["preview"] = bool(pack.container.all(PREVIEW))
+    unknown = ("width", "height", "channels", "bits", "bpp", "checkpoint", "checkpoint_shipped")
+    return facts if pack.has_samples else facts | dict.fromkeys(unknown)
+
+
+def _date(nanoseconds: int | None) -> str | None:
+    with suppress(OverflowError):
+        if nanoseconds is not None:
+            return (datetime.fromtimestamp(0, UTC) + timedelta(seconds=nanoseconds // 10**9)).isoformat()
+    return None
+
+
 def _stream(data: bytes, max_pixels: int) -> dict[str, Any]:
     from ..codec.smoe import StreamDecoder
 
@@ -55,20 +75,25 @@ def describe(source: Source, codec: str, max_pixels: int = MAX_PIXELS) -> dict[s
     """The facts that `info --json` prints."""
     with about(source):
         data = read_source(source)
+        codec = PACK if codec == "rawmeta" and codec_of(data) == PACK else codec
         reader = FieldReader(io.BytesIO(data))
         container = read_start(reader, codec, max_pixels)
         if codec == "smoe" and container.all(chunks.SMOE_VIDEO):
             own = _stream(data, max_pixels)
+        elif codec == PACK:
+            own = _pack(data, max_pixels)
         else:
             reader.finish()
             own = {"rawmeta": _sidecar, "slic": _slic, "smoe": _picture}[codec](container)
     header, sizes = container.header, Counter[str]()
     for chunk in container.chunks:
         sizes[chunk.kind] += len(chunk.payload)
-    pixels = header.width * header.height * (header.channels if codec == "rawmeta" else max(own.get("frames", 1), 1))
+    pixels = (
+        header.width * header.height * (header.channels if codec in ("rawmeta", PACK) else max(own.get("frames", 1), 1))
+    )
     facts = {name: getattr(header, name) for name in ("codec", "version", "width", "height", "channels", "bits")}
     facts |= {"bytes": len(data), "bpp": round(8 * len(data) / pixels, 5)}
     if header.weights_hash:
-        shipped = checkpoints.by_hash(codec, header.weights_hash) is not None
+        shipped = checkpoints.by_hash("rawmeta" if codec == PACK else codec, header.weights_hash) is not None
         facts |= {"checkpoint": header.weights_hash.hex(), "checkpoint_shipped": shipped}
     return facts | own | {"chunk_bytes": dict(sizes)}

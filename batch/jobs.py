@@ -53,6 +53,8 @@ class Plan:
     jobs: list[Job]
     #: How many files of the folder are of no concern.
     ignored: int = 0
+    #: For an archive, those files by their suffix: its user may be about to delete the folder.
+    not_archived: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
 
 def run(job: Job) -> Outcome:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from ..formats.container import ORIGIN, codec_at, open_source, read_container, read_source
 from ..formats.errors import TriptychError
-from ..formats.output import check_free, open_output
+from ..formats.output import Dated, check_free, open_output
 
 #: Stands for stdin or stdout.
 PIPE = Path("-")
@@ -94,7 +94,8 @@ class Output:
         self._check(*sources)
 
     @contextmanager
-    def open(self, source: Path) -> Iterator[BinaryIO]:
+    def open(self, source: Dated) -> Iterator[BinaryIO]:
+        """The file takes the date of `source`."""
         if self.path == PIPE:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
@@ -102,7 +103,7 @@ class Output:
         with open_output(self.path, self.force, None if source == PIPE else source) as stream:
             yield stream
 
-    def write(self, data: bytes, source: Path) -> None:
+    def write(self, data: bytes, source: Dated) -> None:
         try:
             with self.open(source) as stream:
                 stream.write(data)

@@ -11,7 +11,7 @@ from typing import Any
 from ..codec import rawmeta
 from ..codec.rawmeta.bitstream.guide import Guide, read_guide, read_guide_of, render_guide
 from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
-from ..formats.container import Container, read_container, read_source
+from ..formats.container import PACK, Container, codec_at, read_container, read_source
 from ..formats.errors import TriptychError, warn
 from ..formats.folders import files_under
 from ..formats.output import check_free, write_output
@@ -30,6 +30,7 @@ from .trees import check_destination
 _LOSSY_TARGETS = ("quality", "bpp", "psnr")
 #: It sets the DNGs of 1.0.0's sidecars apart from those that 1.0.0 itself made of them.
 _MENDED = b"mended"
+_COMPRESSED = b"compressed"
 
 
 class Shot:
@@ -86,6 +87,8 @@ def existing_sidecar(output: Output, max_pixels: int) -> Container | None:
     """It may be all that is left of another raw, so one that cannot be read is never replaced."""
     if not (output.exists and output.path.is_file()):
         return None
+    if codec_at(output.path) == PACK:
+        raise output.refuse("it exists, is a pack", "name another sidecar")
     try:
         return read_container(output.path, "rawmeta", max_pixels)
     except TriptychError:
@@ -159,13 +162,14 @@ def lost_jpeg() -> TriptychError:
     return TriptychError("its JPEG is not beside it", "put the JPEG back, under the same stem")
 
 
-def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output) -> Result:
+def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output, compress: bool = False) -> Result:
     if jpeg is None:
         raise lost_jpeg()
     coded, max_pixels = read_input(source), call.options["max_pixels"]
     sidecar = read_container(coded, "rawmeta", max_pixels)
-    plain = call.origin(output, coded, decoding=True)
-    origin = call.origin(output, coded, _MENDED, decoding=True) if is_first_release(sidecar) else plain
+    sources = (coded, _COMPRESSED) if compress else (coded,)
+    plain = call.origin(output, *sources, decoding=True)
+    origin = call.origin(output, *sources, _MENDED, decoding=True) if is_first_release(sidecar) else plain
     if output.is_decoded_from(origin):
         return Result(SKIPPED)
     if output.path != PIPE and output.path.suffix.lower() != ".dng":
@@ -177,13 +181,13 @@ def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output) -> 
     if not outdated:
         output.check_for_decoder(source, jpeg)
     raw = rawmeta.decode(read_guide_of(sidecar, jpeg, max_pixels), coded, **call.options)
-    if outdated and sealed_dng(raw, plain) == read_source(output.path):
+    if outdated and sealed_dng(raw, plain, preview=False) == read_source(output.path):
         return Result(SKIPPED)
     if outdated and not output.force:
         raise TriptychError(
             "release 1.0.0 wrote it, with tags that are mended now", "pass -f to replace it", output.path
         )
-    data = sealed_dng(raw, origin) if output.in_batch else dng_bytes(raw)
+    data = sealed_dng(raw, origin, compress=compress) if output.in_batch else dng_bytes(raw, compress=compress)
     output.write(data, source)
     facts = size_facts(len(coded), len(data), len(coded), raw.samples.size) | mode_facts(reported_psnr(sidecar))
     return Result(facts=facts | {"left_out": list(raw.left_out)})
@@ -194,11 +198,13 @@ def plan_of(jobs: list[Job], pairs: list[Pair], files: list[Path]) -> Plan:
     return Plan(jobs, len(set(files) - used))
 
 
-def plan_decoding(call: Call, folder: Path, destination: Path, force: bool) -> Plan:
+def plan_decoding(call: Call, folder: Path, destination: Path, force: bool, compress: bool = False) -> Plan:
     check_destination(destination)
     jobs, pairs = [], find_sidecars(folder)
     for pair in pairs:
         if pair.sidecar is not None:
             output = batch_output(destination / pair.named(".dng").relative_to(folder), folder, force)
-            jobs.append(Job(pair.sidecar, output.path, partial(decode_file, call, pair.jpeg, pair.sidecar, output)))
+            jobs.append(
+                Job(pair.sidecar, output.path, partial(decode_file, call, pair.jpeg, pair.sidecar, output, compress))
+            )
     return plan_of(jobs, pairs, files_under(folder))

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..formats.container import read_container, read_source
+from ..formats.container import PACK, codec_of, read_container, read_source
 from ..formats.errors import TriptychError, about, warn
 from ..formats.folders import files_under
 from .info import describe
@@ -16,7 +16,7 @@ from .pictures import Call, is_coded
 
 INTACT, DECODES = "checksums are right", "decodes"
 EXACT, LOSSY, RAW_ABSENT, NO_SIDECAR = "bit-exact", "lossy", "decodes, raw absent", "no sidecar"
-EXACT_IN_PART = "bit-exact, with omissions"
+EXACT_IN_PART, NO_PACK = "bit-exact, with omissions", "no pack"
 
 
 def verify_picture(call: Call, source: Path, quick: bool) -> Result:
@@ -42,6 +42,10 @@ def verify_sidecar(call: Call, source: Path, jpeg: Path | None, raw: Path | None
     from .rebuilt import is_rebuilt
 
     data, max_pixels = read_input(source), call.options["max_pixels"]
+    if codec_of(data) == PACK:  # It came from stdin.
+        from .pack_checks import verify_pack
+
+        return verify_pack(call, data, source, None, jpeg, raw, quick)
     sidecar = read_container(data, "rawmeta", max_pixels)
     if quick:
         return Result(INTACT, {"left_out": list(read_account(sidecar).left_out)})
@@ -80,15 +84,21 @@ def plan_pictures(call: Call, paths: list[Path], quick: bool) -> Plan:
 
 def plan_sidecars(call: Call, paths: list[Path], quick: bool, jpeg: Path | None, raw: Path | None) -> Plan:
     """`jpeg` and `raw` stand in for those that would be looked for. For a folder, `raw` is the folder of its raws."""
+    from .pack_checks import pack_jobs
     from .pairs import find_sidecars, pair_of, with_raws_from
 
     jobs = []
     for path in paths:
+        packs, packed = pack_jobs(call, path, quick, jpeg, raw)
+        jobs += packs
+        if packs and not path.is_dir():
+            continue
         pairs, named = (find_sidecars(path), None) if path.is_dir() else ([pair_of(path)], raw)
+        unserved = NO_PACK if packs and not any(pair.sidecar for pair in pairs) else NO_SIDECAR
         for pair in with_raws_from(raw, path, pairs) if raw and not named else pairs:
             if pair.sidecar is not None:
                 files = (pair.sidecar, jpeg or pair.jpeg, named or pair.raw)
                 jobs.append(Job(pair.sidecar, None, partial(verify_sidecar, call, *files, bool(named), quick)))
-            elif pair.raw is not None:
-                jobs.append(Job(pair.raw, None, partial(Result, NO_SIDECAR)))
+            elif pair.raw is not None and pair.raw not in packed:
+                jobs.append(Job(pair.raw, None, partial(Result, unserved)))
     return Plan(jobs)

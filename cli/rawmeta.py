@@ -10,7 +10,7 @@ from ..batch.jobs import Job
 from ..batch.outputs import PIPE, Output, single_output
 from ..batch.pictures import Call
 from ..models.rawmeta.settings import BACKBONES, ORDERS
-from . import checking, options, reports, training
+from . import checking, options, packing, reports, training
 from .options import PATH, Number
 from .program import Program, say
 from .running import Runner
@@ -18,7 +18,11 @@ from .running import Runner
 
 @click.group(cls=Program)
 def main() -> None:
-    """Keep a JPEG and a small sidecar in place of a raw file, and rebuild a DNG from them."""
+    """Make raw files smaller: pack each into one file that gives it back, or keep its JPEG and a small sidecar."""
+
+
+for _command in (packing.pack, packing.unpack, packing.preview):
+    main.add_command(_command)
 
 
 @main.command()
@@ -59,8 +63,8 @@ def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **gi
 
 @main.command()
 @click.argument("paths", metavar="JPEG SIDECAR OUT.dng | FOLDER OUT_FOLDER", type=PATH, nargs=-1)
-@options.combined(options.force, options.model, options.running)
-def decode(paths: tuple[Path, ...], force: bool, **given: Any) -> None:
+@options.combined(packing.compress, options.force, options.model, options.running)
+def decode(paths: tuple[Path, ...], compress: bool, force: bool, **given: Any) -> None:
     """Rebuild a DNG from a JPEG and its sidecar, or one for every sidecar in a folder."""
     if len(paths) != 3 and (len(paths) != 2 or paths[0].is_file()):
         raise click.UsageError("give JPEG SIDECAR OUT.dng, or FOLDER OUT_FOLDER")
@@ -68,10 +72,12 @@ def decode(paths: tuple[Path, ...], force: bool, **given: Any) -> None:
 
     runner, call = Runner.take(given), Call("rawmeta", given)
     if len(paths) == 2:
-        runner.batch(raws.plan_decoding(call, runner.located(paths[0]), runner.located(paths[1]), force), call)
+        runner.batch(
+            raws.plan_decoding(call, runner.located(paths[0]), runner.located(paths[1]), force, compress), call
+        )
     else:
         jpeg, sidecar, output = *paths[:2], single_output(paths[0], paths[2], ".dng", force)
-        runner.one(Job(sidecar, output.path, partial(raws.decode_file, call, jpeg, sidecar, output)))
+        runner.one(Job(sidecar, output.path, partial(raws.decode_file, call, jpeg, sidecar, output, compress)))
 
 
 checking.add_info(main, "rawmeta")
@@ -79,11 +85,11 @@ checking.add_info(main, "rawmeta")
 
 @main.command()
 @checking.verify_options
-@click.option("--jpeg", type=PATH, help="The sidecar's JPEG, if it is not beside it.")
+@click.option("--jpeg", type=PATH, help="The sidecar's or pack's JPEG, if it is not beside it.")
 @click.option("--raw", type=PATH, help="The raw to compare with, or the folder of raws, if it is elsewhere.")
 @options.model
 def verify(**given: Any) -> None:
-    """Decode sidecars, compare them with their raws, and list the raws that have none."""
+    """Decode sidecars and packs, compare them with their raws, and list the raws that have none."""
     checking.verify_paths("rawmeta", **given)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from ..batch.jobs import DONE, FAILED, SKIPPED, Job, Outcome, Plan, run
+from ..batch.jobs import DONE, FAILED, SKIPPED, Job, Outcome, Plan, Result, run
 from ..batch.outputs import PIPE
 from ..batch.pictures import Call
 from ..codec.common.devices import check_device
@@ -24,6 +24,7 @@ from ..formats.threads import THREADS_VARIABLE, thread_count
 from .program import FAILURE, say
 
 _TOTALS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered")
+_GENERAL = "stored with general compression only"
 
 
 def _sizes(facts: Mapping[str, Any]) -> str:
@@ -38,7 +39,14 @@ def _mode(facts: Mapping[str, Any]) -> str:
 
 def _summary(outcome: Outcome) -> str:
     facts = outcome.result.facts
-    parts = [_sizes(facts), f"{facts['bpp']:.4g} bpp", *([_mode(facts)] if "mode" in facts else [])]
+    if outcome.result.status == SKIPPED:
+        return f"{facts['output']} is there already, with the same bytes"
+    parts = [_sizes(facts), *([] if facts["bpp"] is None else [f"{facts['bpp']:.4g} bpp"])]
+    parts += [_mode(facts)] if "mode" in facts else []
+    if facts.get("with_jpeg"):
+        parts.append(f"with {facts['with_jpeg']}")
+    if facts.get("not_coded"):
+        parts.append(f"{_GENERAL}, since {facts['not_coded']}")
     if "frames" in facts:
         parts.append(f"{facts['frames']} frames at {facts['frames_per_second']:.1f} frames per second")
     if facts.get("jpeg_rendered"):
@@ -49,16 +57,29 @@ def _summary(outcome: Outcome) -> str:
 def _verdict(outcome: Outcome) -> str:
     status, facts = outcome.result.status, outcome.result.facts
     verdict, left_out = _mode(facts) if status == facts.get("mode") else status, facts.get("left_out")
-    if "raw" in facts and not facts["raw"]:
+    if "meaning_checked" in facts and not facts["raw"]:
         verdict += f" ({_mode(facts)})" + "; its meaning was never checked" * (not facts["meaning_checked"])
     return f"{outcome.source}: {verdict}" + (f"; left out: {', '.join(left_out)}" if left_out else "")
 
 
-def _batch_summary(counts: Counter[str], totals: Counter[str], ignored: int) -> str:
+def _remarks(result: Result) -> list[str]:
+    """What a batch's summary counts of a pack that it has written."""
+    facts = result.facts if result.status == DONE and "sha256" in result.facts else {}
+    return (
+        [facts["mode"], *([f"{_GENERAL}, since {facts['not_coded']}"] if facts["not_coded"] else [])] if facts else []
+    )
+
+
+def _batch_summary(counts: Counter[str], totals: Counter[str], remarks: Counter[str], plan: Plan) -> str:
     names = {SKIPPED: "skipped as finished"}
     parts = [f"{count} {names.get(status, status)}" for status, count in sorted(counts.items())] or ["nothing to do"]
-    if ignored:
-        parts.append(f"{ignored} other files skipped")
+    parts += [f"{count} {remark}" for remark, count in sorted(remarks.items())]
+    if plan.ignored:
+        parts.append(f"{plan.ignored} other files skipped")
+    if others := sorted(plan.not_archived.items()):
+        parts.append(
+            "not in the archive: " + ", ".join(f"{count} {name or 'without a suffix'}" for name, count in others)
+        )
     if counts[DONE]:
         parts.append(_sizes(totals))
     if count := totals["jpeg_rendered"]:
@@ -136,7 +157,7 @@ class Runner:
         check_device(call.options.get("device", "auto"))
         if path := call.options.get("checkpoint"):
             find_checkpoint(call.codec, path)
-        began, counts, totals = time.perf_counter(), Counter[str](), Counter[str]()
+        began, counts, totals, remarks = time.perf_counter(), Counter[str](), Counter[str](), Counter[str]()
         bar = tqdm(total=len(plan.jobs), unit="file", leave=False, disable=self.quiet or alone or None)
         try:
             with bar, closing(self._outcomes(plan, call, alone)) as outcomes:  # type: ignore[type-var]
@@ -145,10 +166,11 @@ class Runner:
                         self._report(outcome, verdicts and not (alone and outcome.error))
                     counts[outcome.result.status] += 1
                     totals.update({name: outcome.result.facts.get(name, 0) for name in _TOTALS})
+                    remarks.update(_remarks(outcome.result))
                     bar.update()
         finally:
             remove_leftovers(job.output for job in plan.jobs if job.output)
         if not self.quiet and not alone:
-            say(f"{_batch_summary(counts, totals, plan.ignored)}; {time.perf_counter() - began:.1f} s")
+            say(f"{_batch_summary(counts, totals, remarks, plan)}; {time.perf_counter() - began:.1f} s")
         if counts[FAILED]:
             raise click.exceptions.Exit(FAILURE)

@@ -21,9 +21,11 @@ from .fields import FieldReader, number, sized
 from .limits import MAX_CHUNKS, MAX_PIXELS, check_pixels
 
 VERSION = 1
-MAGIC = {"rawmeta": b"\x89RWM", "slic": b"\x89SLC", "smoe": b"\x89SMO"}
+#: rawmeta's packs have a magic of their own, so that no release takes one for a sidecar, and replaces it.
+PACK = "rawmeta pack"
+MAGIC = {"rawmeta": b"\x89RWM", PACK: b"\x89RWP", "slic": b"\x89SLC", "smoe": b"\x89SMO"}
 MAGIC_BYTES = 4
-_HASH_BYTES = {"rawmeta": HASH_BYTES, "slic": HASH_BYTES, "smoe": 0}
+_HASH_BYTES = {"rawmeta": HASH_BYTES, PACK: HASH_BYTES, "slic": HASH_BYTES, "smoe": 0}
 #: The chunk by which a batch knows what an output was made from.
 ORIGIN = "o"
 _END = b"\0"
@@ -97,6 +99,10 @@ def codec_of(start: bytes) -> str | None:
     return next((codec for codec, magic in MAGIC.items() if start.startswith(magic)), None)
 
 
+def opener_of(codec: str) -> str:
+    return "rawmeta unpack" if codec == PACK else codec
+
+
 def open_source(source: Source) -> BinaryIO:
     if isinstance(source, bytes):
         return io.BytesIO(source)
@@ -137,7 +143,7 @@ def read_start(reader: FieldReader, codec: str, max_pixels: int = MAX_PIXELS) ->
     """The header and the first segment."""
     found = codec_of(reader.take(MAGIC_BYTES))
     if found != codec:
-        remedy = f"open it with `{found}`" if found else f"pass a file that `{codec}` wrote"
+        remedy = f"open it with `{opener_of(found)}`" if found else f"pass a file that `{codec}` wrote"
         raise TriptychError(f"it was written by {found}, not {codec}" if found else f"it is no {codec} file", remedy)
     (version,) = reader.take(1)
     if version != VERSION:

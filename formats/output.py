@@ -13,6 +13,8 @@ from .errors import TriptychError
 
 TEMPORARY_PREFIX = ".triptych-"
 _OPEN_FILES = Path("/proc/self/fd")
+#: What gives an output its date: a file, nanoseconds since 1970, or nothing.
+Dated = Path | int | None
 
 
 def exists_error(path: Path) -> TriptychError:
@@ -68,8 +70,16 @@ def _publish(temporary: Path, path: Path, replace: bool) -> None:
     temporary.replace(path)
 
 
+def _set_date(path: Path, like: Dated) -> None:
+    with suppress(OSError, OverflowError):  # Some network shares refuse to set dates.
+        if isinstance(like, int):
+            os.utime(path, ns=(like, like))
+        elif like is not None and like.is_file():
+            os.utime(path, ns=(like.stat().st_atime_ns, like.stat().st_mtime_ns))
+
+
 @contextmanager
-def open_output(path: Path, replace: bool = False, like: Path | None = None) -> Iterator[BinaryIO]:
+def open_output(path: Path, replace: bool = False, like: Dated = None) -> Iterator[BinaryIO]:
     """A file that appears at `path` only once the block has ended without an error, with the date of `like`."""
     check_free(path, replace)
     temporary = path.with_name(f"{_temporary_stem(path)}.{secrets.token_hex(4)}")
@@ -81,9 +91,7 @@ def open_output(path: Path, replace: bool = False, like: Path | None = None) -> 
             os.fsync(stream.fileno())
             if nameless:
                 _give_name(stream, temporary)
-        if like is not None and like.is_file():
-            with suppress(OSError):  # Some network shares refuse to set dates.
-                os.utime(temporary, ns=(like.stat().st_atime_ns, like.stat().st_mtime_ns))
+        _set_date(temporary, like)
         _publish(temporary, path, replace)
     except OSError as error:
         raise TriptychError(f"cannot write it ({error.strerror})", "check the disk and its space", path) from error

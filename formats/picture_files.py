@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .container import Source, codec_of, open_source, read_source
+from .container import Source, codec_of, open_source, opener_of, read_source
 from .errors import TriptychError, about, warn
 from .folders import files_under
 from .limits import MAX_PIXELS, check_metadata
@@ -112,7 +112,7 @@ def _is_raw(data: bytes, kind: str | None) -> bool:
 
 def _reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
     if codec := codec_of(data):
-        raise TriptychError(f"it is already coded, by {codec}", f"decode it with `{codec}`")
+        raise TriptychError(f"it is already coded, by {codec}", f"decode it with `{opener_of(codec)}`")
     kind = identify(data)
     if _is_raw(data, kind):
         raise TriptychError("it is a camera raw", "use `rawmeta encode`, or develop it first")

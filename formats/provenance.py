@@ -35,10 +35,10 @@ def _resealed_dng(data: bytes, origin: bytes) -> bytes | None:
     return before + _seal(before + bytes(_BYTES) + after, origin) + after
 
 
-def sealed_dng(raw: RawImage, origin: bytes) -> bytes:
-    """The seal serves as the DNG's `RawDataUniqueID`."""
+def sealed_dng(raw: RawImage, origin: bytes, **form: bool) -> bytes:
+    """The seal serves as the DNG's `RawDataUniqueID`. `form` is for `dng_bytes`."""
     tags = raw.tags.changed({DngTag.UNIQUE_ID: Field(Type.BYTE, bytes(_BYTES))})
-    data = _resealed_dng(dng_bytes(dataclasses.replace(raw, tags=tags)), origin)
+    data = _resealed_dng(dng_bytes(dataclasses.replace(raw, tags=tags), **form), origin)
     assert data is not None
     return data
 

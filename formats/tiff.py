@@ -133,7 +133,7 @@ class Directory:
     order: str = "<"
     #: Tags that were passed over, since their type is unknown or they point outside the file.
     unread: list[int] = field(default_factory=list, compare=False)
-    #: The picture data to write with it.
+    #: The picture data to write with it: tiles, if it gives their width.
     strips: Sequence[bytes | memoryview] = ()
 
     def integer(self, tag: int, default: int = 0) -> int:
@@ -168,6 +168,11 @@ class Directory:
         fields = {tag: value for tag, value in self.fields.items() if tag in DESCRIPTIVE_TAGS}
         children = {tag.value: self.children[tag][:1] for tag in (Tag.EXIF, Tag.GPS) if self.children.get(tag)}
         return Directory(fields, children, self.order)
+
+
+def segment_tags(tiled: bool) -> tuple[Tag, Tag]:
+    """Those that give the offsets and the lengths of the picture data."""
+    return (Tag.TILE_OFFSETS, Tag.TILE_BYTE_COUNTS) if tiled else (Tag.STRIP_OFFSETS, Tag.STRIP_BYTE_COUNTS)
 
 
 def byte_order(data: bytes) -> str | None:
@@ -278,8 +283,9 @@ class _Writer:
     def _directory(self, directory: Directory) -> int:
         fields = dict(directory.fields)
         if directory.strips:
-            fields[Tag.STRIP_OFFSETS] = Field.of(Type.LONG, [self._append(strip) for strip in directory.strips])
-            fields[Tag.STRIP_BYTE_COUNTS] = Field.of(Type.LONG, map(len, directory.strips))
+            offsets, counts = segment_tags(Tag.TILE_WIDTH in fields)
+            fields[offsets] = Field.of(Type.LONG, [self._append(strip) for strip in directory.strips])
+            fields[counts] = Field.of(Type.LONG, map(len, directory.strips))
         for tag, children in directory.children.items():
             if children:
                 fields[tag] = Field.of(Type.LONG, [self._directory(child) for child in children])

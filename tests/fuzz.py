@@ -17,16 +17,20 @@ import click
 import numpy as np
 import raw_files
 from make_first_release import FOLDER as FIRST_RELEASE
+from camera_streams import KINDS, made_up
 from PIL import Image
 from samples import pan, photo, saved, shot, stream_bytes, y4m_bytes
 
 from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.rawmeta.bitstream.guide import read_guide
+from triptych.codec.rawmeta.packing.bitstream.contents import Pack
+from triptych.codec.rawmeta.packing.bitstream.general import expand
+from triptych.codec.rawmeta.packing.encoder.squeezing import squeeze
 from triptych.formats import exif, y4m
-from triptych.formats.container import Chunk, read_segment, read_start, segment_bytes
+from triptych.formats.container import PACK, Chunk, read_segment, read_start, segment_bytes
 from triptych.formats.errors import TriptychError
-from triptych.formats.fields import FieldReader
+from triptych.formats.fields import FieldReader, number
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.raws.camera_records import read_records
@@ -34,7 +38,8 @@ from triptych.formats.raws.reading import read_original
 from triptych.formats.tiff import write_tiff
 
 MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30
-TARGETS = ("slic", "smoe", "rawmeta", "y4m", "tiff", "pictures", "raws")
+CONTAINERS = {"slic": "slic", "smoe": "smoe", "rawmeta": "rawmeta", "packs": PACK}
+TARGETS = (*CONTAINERS, "packing", "y4m", "tiff", "pictures", "raws")
 VIDEO = y4m.VideoFormat.of(35, 18)
 
 
@@ -62,6 +67,15 @@ def mutate_payload(payload, rng):
         return mutate_bytes(payload, rng)
 
 
+def mutate_pack_chunk(chunk, rng):
+    """Inside the general compression, for the kept bytes and for a picture's layout."""
+    reader = FieldReader(chunk.payload)
+    if chunk.kind not in "KP" or rng.random() < 0.2:
+        return mutate_bytes(chunk.payload, rng)
+    sizes = number(*(reader.number(1 << 32) for _ in range(3))) if chunk.kind == "P" else b""
+    return sizes + squeeze(mutate_bytes(expand(reader.rest(), 1 << 30), rng))
+
+
 def mutate_container(data, codec, rng):
     stream = io.BytesIO(data)
     start = read_start(reader := FieldReader(stream), codec)
@@ -78,7 +92,11 @@ def mutate_container(data, codec, rng):
     elif kind < 0.12:
         header = dataclasses.replace(header, channels=pick(rng, [1, 2, 3, 4, 16]), bits=pick(rng, [1, 8, 12, 16]))
     elif kind < 0.2:
-        chunks[at : at + 1] = pick(rng, [[], [chunks[at]] * 2, [Chunk(pick(rng, "AFLMRTVYZo"), chunks[at].payload)]])
+        chunks[at : at + 1] = pick(
+            rng, [[], [chunks[at]] * 2, [Chunk(pick(rng, "ACFGHJLMPRTVYZo"), chunks[at].payload)]]
+        )
+    elif codec == PACK:
+        chunks[at] = Chunk(chunks[at].kind, mutate_pack_chunk(chunks[at], rng))
     else:
         chunks[at] = Chunk(chunks[at].kind, mutate_payload(chunks[at].payload, rng))
     return segment_bytes(segments[0], header.to_bytes()) + b"".join(map(segment_bytes, segments[1:]))
@@ -133,9 +151,30 @@ def made_up_raws():
     return [*dngs, raw_files.lossy_dng(), *cameras]
 
 
+def pack_and_unpack(data):
+    """No file may be refused, grow by over 1 kB, or meet a fault of ours on the way."""
+    try:
+        packed = rawmeta.pack(data, effort=1, max_pixels=MAX_PIXELS)
+    except TriptychError as error:
+        raise AssertionError("refused") from error
+    assert len(packed) <= len(data) + 1000
+    assert "failed" not in Pack.read(packed, MAX_PIXELS).note
+    assert rawmeta.unpack(packed) == data
+
+
 def seeds_and_reader(target):
     if target == "raws":
         return made_up_raws(), read_raw
+    if target == "packing":
+        others = [raw_files.raf(), raw_files.rw2(), raw_files.lossy_dng(), raw_files.arw(small=True)]
+        return [made_up(kind)[0] for kind in KINDS] + others, pack_and_unpack
+    if target == "packs":
+        kinds = ("dng-14-x-trans", "nef-ten-in-sixteen", "dng-jpeg-tiles", "dng-jpeg-restarts", "dng-jpeg-linear")
+        kinds += ("cr2", "arw-lossless", "nef-14-split", "crw-low-bits", "arw2")
+        seeds = [rawmeta.pack(made_up(kind)[0], effort=1) for kind in kinds]
+        jpeg = rawmeta.StoredFile(raw_files.jpeg_of(), 1, "a.jpg")
+        seeds += [rawmeta.pack(b"other" * 99, jpeg=jpeg), rawmeta.pack(made_up("pef")[0], jpeg=jpeg, quality=75)]
+        return seeds, lambda data: (describe(data, "rawmeta", MAX_PIXELS), rawmeta.unpack(data, max_pixels=MAX_PIXELS))
     if target == "slic":
         return [slic.compress(each) for each in pictures()], lambda data: picture_bytes(
             slic.decompress(data, max_pixels=MAX_PIXELS)
@@ -172,13 +211,11 @@ def fuzz(target, count, seed=0):
     (seeds, read), faults, slowest = seeds_and_reader(target), Counter(), 0.0
     for index in range(count):
         rng = np.random.default_rng([seed, index])
-        original, ours = pick(rng, seeds), target in TARGETS[:3]
+        original, ours = pick(rng, seeds), target in CONTAINERS
         mended = ours and index % 10 > 0
-        mutate = mutate_records if target == "raws" and index % 4 else mutate_bytes
-        data, began = (
-            mutate_container(original, target, rng) if mended else mutate(original, rng),
-            time.perf_counter(),
-        )
+        mutate = mutate_records if index % {"raws": 4, "packing": 2}.get(target, 1) else mutate_bytes
+        data = mutate_container(original, CONTAINERS[target], rng) if mended else mutate(original, rng)
+        began = time.perf_counter()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

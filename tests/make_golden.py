@@ -10,6 +10,7 @@ import imagecodecs
 import numpy as np
 import raw_files as made
 import torch
+from camera_streams import KINDS, made_up
 from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
 
@@ -216,6 +217,31 @@ def from_raw_file(kind):
     return raw_files(source, made.jpeg_of(), {"quality": 65}, {})
 
 
+def pack_files(kind, **options):
+    """An exact pack holds the hash of its result, and so needs no companion."""
+    packed = rawmeta.pack(made_up(kind)[0] if kind in KINDS else kind.encode() * 99, **options)
+    return {"": packed} | ({".unpacked": rawmeta.unpack(packed)} if "quality" in options else {})
+
+
+def packs():
+    kinds = [
+        "dng-16-big-endian",
+        "dng-14-x-trans",
+        "nef-packed-14",
+        "nef-ten-in-sixteen",
+        "dng-jpeg-6",
+        "dng-jpeg-tiles",
+    ]
+    kinds += ["dng-jpeg-restarts", "dng-jpeg-linear", "cr2", "arw-lossless", "nef-14-split", "pef", "crw-low-bits"]
+    kinds += ["arw2", "arw2-sparse", "nef-thumbnail", "other"]
+    jpeg = rawmeta.StoredFile(made.jpeg_of(), 10**18, "a.JPG")
+    named = {kind: partial(pack_files, kind) for kind in kinds}
+    return named | {
+        "with-jpeg": partial(pack_files, "dng-8", jpeg=jpeg),
+        "lossy": partial(pack_files, "cr2", quality=75),
+    }
+
+
 def cases():
     """Each coded file's name, and a function that makes it and its companions, by suffix."""
     for name in OWN_SETTINGS:
@@ -237,6 +263,7 @@ def cases():
     yield "last-layer.bin", with_every_last_layer_input
     for kind in ("records", "form-and-dead-pixels"):
         yield f"{kind}.bin", partial(from_raw_file, kind)
+    yield from ((f"{name}.rwm", make) for name, make in packs().items())
 
 
 if __name__ == "__main__":

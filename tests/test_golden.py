@@ -1,5 +1,8 @@
 """Files from `make_golden.py`. They stay for ever, and must decode as they first did."""
 
+import hashlib
+import io
+
 import numpy as np
 import pytest
 import tifffile
@@ -8,7 +11,9 @@ from samples import apart, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.common.chunks import RAW_LATENT
+from triptych.codec.rawmeta.packing.bitstream.contents import Pack
 from triptych.formats.container import read_container
+from triptych.formats.limits import MAX_PIXELS
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.tiff import read_directory
 
@@ -19,6 +24,7 @@ def each(suffix):
 
 def test_none_is_missing():
     assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [23, 3, 27]
+    assert len(list(GOLDEN.glob("*.rwm"))) == 19
 
 
 @each(".png")
@@ -45,3 +51,13 @@ def test_raws(result, path):
     assert apart(raw.samples, samples) <= bool(read_container(sidecar, "rawmeta").all(RAW_LATENT))
     tags = read_directory(rawmeta.dng_bytes(raw)).fields
     assert read_directory(result.read_bytes()).fields.items() <= tags.items()
+
+
+@each(".rwm")
+def test_packs(result, path):
+    unpacked, pack = rawmeta.unpack(result), Pack.read(result, MAX_PIXELS)
+    if pack.sidecar is None:
+        assert hashlib.sha256(unpacked).digest() == pack.raw.sha256
+        assert bool(pack.pictures) == (result.stem != "other")
+    else:
+        assert np.array_equal(*map(tifffile.imread, (io.BytesIO(unpacked), f"{result}.unpacked")))

@@ -108,7 +108,7 @@ def _style(pixels: np.ndarray, rng: np.random.Generator) -> Image.Image:
 def simulate_guide(raw: RawImage, rng: np.random.Generator) -> np.ndarray:
     """A decoded JPEG that lies exactly on the sensor: half the time a plain rendering, otherwise a camera's."""
     pixels = render_raw(
-        dng.dng_bytes(raw),
+        dng.dng_bytes(raw, preview=False),
         output_bps=16,
         auto_bright_thr=_log_uniform(rng, 0.003, 0.06),
         gamma=(2.4, 12.92) if rng.random() < 0.6 else (2.222, 4.5),

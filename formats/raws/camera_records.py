@@ -16,6 +16,7 @@ from ..tiff import (
     read_directories,
     read_directory,
     read_directory_at,
+    segment_tags,
 )
 from . import private_data
 from .records import Span
@@ -85,9 +86,7 @@ def _embedded_exif(data: bytes) -> Directory:
 
 def segment_spans(directory: Directory) -> list[Span]:
     """Where a directory's tiles lie, or else its strips."""
-    tiled = Tag.TILE_OFFSETS in directory.fields
-    tags = (Tag.TILE_OFFSETS, Tag.TILE_BYTE_COUNTS) if tiled else (Tag.STRIP_OFFSETS, Tag.STRIP_BYTE_COUNTS)
-    starts, lengths = (directory.numbers(tag) for tag in tags)
+    starts, lengths = map(directory.numbers, segment_tags(Tag.TILE_OFFSETS in directory.fields))
     if starts.dtype.kind != "u" or lengths.dtype.kind != "u":
         return []
     return [(start, start + length) for start, length in zip(starts.tolist(), lengths.tolist(), strict=False)]
@@ -195,10 +194,10 @@ def _from_cr3(data: bytes) -> CameraRecords:
     return records
 
 
-def _from_crw(data: bytes) -> CameraRecords:
-    """A CRW is a tree of heaps, each ending with the offset of its own table of records."""
-    order, records = "<" if data[:1] == b"I" else ">", CameraRecords(Directory())
-    heaps, entries, left = [(struct.unpack_from(order + "I", data, 2)[0], len(data))], [], _CIFF_MAX_RECORDS
+def ciff_records(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """Each record's kind, start and end. A CRW is a tree of heaps, each ending with the offset of its own table."""
+    order = "<" if data[:1] == b"I" else ">"
+    heaps, left = [(struct.unpack_from(order + "I", data, 2)[0], len(data))], _CIFF_MAX_RECORDS
     while heaps and left > 0:
         heap, end = heaps.pop()
         table = heap + struct.unpack_from(order + "I", data, end - 4)[0]
@@ -209,13 +208,20 @@ def _from_crw(data: bytes) -> CameraRecords:
             start, size = (entry + 2, 8) if kind & _CIFF_IN_TABLE else (heap + offset, size)
             if kind & 0xF800 in _CIFF_SUB_HEAPS:
                 heaps.append((start, start + size))
-            elif kind in _CIFF_PICTURES:
-                records.pictures.append((start, start + size))
-            elif size <= _CIFF_MAX_BYTES:
-                value = data[start : start + size]
-                entries.append(struct.pack(">HI", kind, len(value)) + value)
-                if kind == _CIFF_MAKE_AND_MODEL:
-                    records.main.fields |= _named(*value.partition(b"\0")[::2])
+            else:
+                yield kind, start, start + size
+
+
+def _from_crw(data: bytes) -> CameraRecords:
+    order, records, entries = "<" if data[:1] == b"I" else ">", CameraRecords(Directory()), []
+    for kind, start, end in ciff_records(data):
+        if kind in _CIFF_PICTURES:
+            records.pictures.append((start, end))
+        elif end - start <= _CIFF_MAX_BYTES:
+            value = data[start:end]
+            entries.append(struct.pack(">HI", kind, len(value)) + value)
+            if kind == _CIFF_MAKE_AND_MODEL:
+                records.main.fields |= _named(*value.partition(b"\0")[::2])
     records.sections[private_data.CANON_CRW] = ORDER_MARKS[order] + len(entries).to_bytes(2) + b"".join(entries)
     return records
 

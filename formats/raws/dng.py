@@ -1,14 +1,15 @@
 """Writing DNG files, and the DNG tags that describe a sensor."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..limits import MAX_METADATA_BYTES
+from ..threads import in_threads
 from ..tiff import (
     PHOTOMETRIC_CFA,
     PHOTOMETRIC_LINEAR_RAW,
-    PHOTOMETRIC_RGB,
     UNCOMPRESSED,
     Directory,
     Field,
@@ -32,7 +33,18 @@ OUR_MARK = "Triptych rawmeta"
 SIMULATED_MAKE = "Triptych"
 _D65 = 21
 _VERSION, _BACKWARD_VERSION = bytes([1, 4, 0, 0]), bytes([1, 1, 0, 0])
-_THUMBNAIL_SIDE, _PREVIEW = 256, 1
+JPEG, _PHOTOMETRIC_YCBCR = 7, 6
+_TILE_SIDE, _MAX_JPEG_SIDE = 256, 65500
+_PREVIEW_SIDE, _PREVIEW_QUALITY = 768, 85
+#: A reduced picture; JPEG's luma weights, subsampling, siting and range; and sRGB.
+_PREVIEW_FIELDS: dict[int, Field] = {
+    Tag.SUBFILE_TYPE: longs(1),
+    529: Field.of(Type.RATIONAL, [0.299, 0.587, 0.114]),
+    530: shorts(2, 2),
+    531: shorts(1),
+    532: Field.of(Type.RATIONAL, [0, 255, 128, 255, 128, 255]),
+    50970: longs(2),
+}
 
 
 def mosaic_fields(pattern: np.ndarray, colours: str) -> dict[int, Field]:
@@ -86,18 +98,47 @@ def max_note_offset(samples: int) -> int:
     return MAX_METADATA_BYTES + 4 * samples
 
 
-def _lens_directory(raw: RawImage) -> list[Directory]:
-    """darktable looks for Sony's lens corrections in the first sub-directory, and DNG wants a picture in each."""
+def _preview_directory(raw: RawImage) -> Directory:
+    """darktable looks for Sony's lens corrections in the first sub-directory, so they stand beside the preview."""
+    from ..picture import Picture
+    from ..pictures import jpeg
+
+    pixels = thumbnail(raw, _PREVIEW_SIDE)
     fields = {tag: raw.tags.fields[tag] for tag in SONY_LENS_TAGS if tag in raw.tags.fields}
-    if not fields:
-        return []
-    pixels = thumbnail(raw, _THUMBNAIL_SIDE)
-    fields |= picture_fields(pixels.shape, 8, PHOTOMETRIC_RGB, UNCOMPRESSED, len(pixels))
-    return [Directory(fields | {Tag.SUBFILE_TYPE: longs(_PREVIEW)}, strips=[pixels.tobytes()])]
+    fields |= picture_fields(pixels.shape, 8, _PHOTOMETRIC_YCBCR, JPEG, len(pixels)) | _PREVIEW_FIELDS
+    return Directory(fields, strips=[jpeg.write(Picture(pixels), _PREVIEW_QUALITY, "4:2:0")])
 
 
-def dng_bytes(raw: RawImage) -> bytes:
-    """The samples in the first directory, uncompressed in one strip: the form that every editor reads."""
+def _lossless_jpeg(tile: np.ndarray) -> bytes:
+    """Pairs of a mosaic's columns count as two components, so that each is predicted from its own colour."""
+    import imagecodecs
+
+    paired = tile.reshape(len(tile), -1, 2) if tile.shape[2] == 1 and tile.shape[1] % 2 == 0 else tile
+    space = {1: "GRAYSCALE", 2: "UNKNOWN", 3: "RGB", 4: "CMYK"}[paired.shape[2]]
+    options = {"lossless": True, "predictor": 1, "bitspersample": 16, "colorspace": space, "outcolorspace": space}
+    return imagecodecs.jpeg8_encode(np.ascontiguousarray(paired if paired.shape[2] > 1 else paired[..., 0]), **options)
+
+
+def _compressed(samples: np.ndarray) -> tuple[dict[int, Field], list[bytes]]:
+    """The tags that differ, and the data. LibRaw misreads tiles wider than the picture, so a thin one is a strip."""
+    height, width = samples.shape[:2]
+    if min(height, width) <= _TILE_SIDE and max(height, width) <= _MAX_JPEG_SIDE:
+        return {Tag.COMPRESSION: shorts(JPEG), Tag.ROWS_PER_STRIP: longs(height)}, [_lossless_jpeg(samples)]
+
+    def tile(corner: tuple[int, ...]) -> bytes:
+        own = samples[corner[0] :, corner[1] :][:_TILE_SIDE, :_TILE_SIDE]
+        return _lossless_jpeg(np.pad(own, [(0, _TILE_SIDE - side) for side in own.shape[:2]] + [(0, 0)]))
+
+    corners = itertools.product(range(0, height, _TILE_SIDE), range(0, width, _TILE_SIDE))
+    sides = dict.fromkeys((Tag.TILE_WIDTH.value, Tag.TILE_HEIGHT.value), longs(_TILE_SIDE))
+    return sides | {Tag.COMPRESSION: shorts(JPEG)}, in_threads(tile, corners)
+
+
+def dng_bytes(raw: RawImage, *, compress: bool = False, preview: bool = True) -> bytes:
+    """The samples are in the first directory: uncompressed in one strip, or with `compress` as lossless JPEG.
+
+    The `preview` for file browsers is a JPEG in a sub-directory. A Sony's DNG always has it.
+    """
     samples, tags = framed(raw)
     photometric = PHOTOMETRIC_CFA if raw.pattern.size > 1 else PHOTOMETRIC_LINEAR_RAW
     fields: dict[int, Field] = {
@@ -107,5 +148,12 @@ def dng_bytes(raw: RawImage) -> bytes:
     fields |= tags.fields | version_fields(tags)
     fields |= picture_fields(samples.shape, 16, photometric, UNCOMPRESSED, len(samples))
     fields[Tag.PROCESSING_SOFTWARE] = Field.of_text(OUR_MARK)
-    main = Directory(fields, tags.children | {Tag.SUB_DIRECTORIES: _lens_directory(raw)}, tags.order)
-    return write_tiff(main, [np.ascontiguousarray(samples, tags.order + "u2").reshape(-1).view(np.uint8).data])
+    stored: Sequence[bytes | memoryview]
+    if compress:
+        del fields[Tag.ROWS_PER_STRIP]
+        storage, stored = _compressed(samples)
+        fields |= storage
+    else:
+        stored = [np.ascontiguousarray(samples, tags.order + "u2").reshape(-1).view(np.uint8).data]
+    below = [_preview_directory(raw)] if preview or tags.fields.keys() & SONY_LENS_TAGS else []
+    return write_tiff(Directory(fields, tags.children | {Tag.SUB_DIRECTORIES: below}, tags.order), stored)

@@ -20,11 +20,11 @@ from ..tiff import (
     write_tiff,
 )
 from .camera_records import segment_spans
-from .dng import mosaic_fields, version_fields
+from .dng import JPEG, mosaic_fields, version_fields
 from .sensor import KEEP_IT
 from .tags import INTERLEAVING
 
-JPEG, DEFLATE, LOSSY_JPEG = 7, 8, 34892
+DEFLATE, LOSSY_JPEG = 8, 34892
 _CONVERT = "convert it to an uncompressed DNG first"
 _UNREADABLE = {9: "a GoPro GPR file", 52546: "a DNG compressed with JPEG XL"}
 _UNSIGNED, _FLOAT, _PLANAR = 1, 3, 2

@@ -1,5 +1,7 @@
 """A small picture of a raw, made without LibRaw."""
 
+import math
+
 import numpy as np
 
 from .image import RawImage
@@ -10,15 +12,21 @@ _GAMMA = 2.2
 
 
 def _camera_colours(raw: RawImage, side: int) -> np.ndarray:
-    """(rows, columns, colours), from one cell of the mosaic for each pixel."""
-    cell, size = np.array(raw.pattern.shape), np.array(raw.samples.shape[:2])
-    step = -(-size.max() // side)
-    tops, lefts = (np.arange(0, length, step) // period * period for length, period in zip(size, cell, strict=True))
-    if raw.channels > 1:
-        return raw.samples[np.ix_(tops, lefts)].astype(float)
-    sites = [raw.samples.take(tops + y, 0, mode="clip").take(lefts + x, 1, mode="clip") for y, x in np.ndindex(*cell)]
-    colours = raw.pattern.ravel()
-    return np.dstack([np.array(sites)[colours == colour].mean(0) for colour in np.unique(colours)])
+    """`float32` (rows, columns, colours): the means over square blocks of whole cells."""
+    samples, period = np.atleast_3d(raw.samples), math.lcm(*raw.pattern.shape)
+    step = -(-max(samples.shape[:2]) // (side * period)) * period
+    if min(samples.shape[:2]) < step:
+        samples = np.pad(samples, [(0, max(step - length, 0)) for length in samples.shape[:2]] + [(0, 0)], "wrap")
+    rows, columns = (length // step for length in samples.shape[:2])
+    blocks = samples[: rows * step, : columns * step].reshape(rows, step, columns, step, -1)
+    colours = raw.pattern if raw.channels == 1 else np.zeros_like(raw.pattern)
+    sums, counts = np.zeros((colours.max() + 1, rows, columns, raw.channels), np.float32), np.zeros(colours.max() + 1)
+    for y, own in enumerate(colours):
+        down = blocks[:, y :: len(colours)].sum(1, np.uint32)
+        for x in range(step):
+            sums[own[x % len(own)]] += down[:, :, x]
+            counts[own[x % len(own)]] += step // len(colours)
+    return np.dstack([each / np.float32(count) for each, count in zip(sums, counts, strict=True) if count])
 
 
 def thumbnail(raw: RawImage, side: int) -> np.ndarray:
@@ -26,10 +34,10 @@ def thumbnail(raw: RawImage, side: int) -> np.ndarray:
     light = (_camera_colours(raw, side) - raw.black_level) / (raw.white_level - raw.black_level)
     neutral, matrix = raw.tags.numbers(DngTag.AS_SHOT_NEUTRAL, 1, 1, 1), raw.tags.numbers(DngTag.COLOUR_MATRIX)
     if light.shape[2] == len(neutral) == 3 and (neutral > 0).all():
-        light = (light * neutral[1] / neutral).clip(0, 1)
+        light = (light * (neutral[1] / neutral).astype(np.float32)).clip(0, 1)
         if matrix.size == 9 and np.isfinite(matrix).all():
             to_camera = matrix.reshape(3, 3) @ np.linalg.inv(XYZ_TO_SRGB)
-            light = light @ np.linalg.pinv(to_camera / to_camera.sum(1, keepdims=True).clip(1e-3)).T
+            light = light @ np.linalg.pinv(to_camera / to_camera.sum(1, keepdims=True).clip(1e-3)).T.astype(np.float32)
     else:
         light = light.mean(2, keepdims=True).repeat(3, 2)
     return np.rint(255 * light.clip(0, 1) ** (1 / _GAMMA)).astype(np.uint8)

@@ -32,11 +32,11 @@ class Original:
         from .dng_meaning import meaning_of_dng
 
         meaning = self.by_libraw or meaning_of_dng(self.data, self.raw.samples)
-        return meaning.differences(meaning_of_dng(dng_bytes(rebuilt)))
+        return meaning.differences(meaning_of_dng(dng_bytes(rebuilt, preview=False)))
 
     def render(self) -> np.ndarray:
         """LibRaw misreads some DNGs, so it gets them in the plain form that we write."""
-        return render_raw(self.data if self.by_libraw else dng_bytes(self.raw))
+        return render_raw(self.data if self.by_libraw else dng_bytes(self.raw, preview=False))
 
 
 def libraw_knows(data: bytes) -> bool:

@@ -6,6 +6,7 @@
 
 #define NEAREST (ONE / 2)
 #define FIRST_SCALE (SCALE_COUNT - 24)
+#define SCALES_AN_OCTAVE 4
 #define MAX_STEPS (1 << 17)
 #define TRELLIS_SCALE 19
 #define TRELLIS_SAMPLES 256
@@ -142,6 +143,30 @@ static void code_lossless(Walk *walk, int64_t count)
         store_ints(values + at, clamp_ints(load_ints(symbols + at), 0, highest) << FRACTION_BITS);
 }
 
+INLINE int32_t shift_of(int32_t entry) { return 31 - __builtin_clz((uint32_t)entry); }
+
+/* The reference is `Prediction.on_lattice`. */
+static void code_on_lattice(Walk *walk, const Pass *pass)
+{
+    int32_t *symbols = walk->symbols, *entries = walk->steered, highest = walk->model->companding.top >> FRACTION_BITS;
+    int64_t count = 0;
+    for (int64_t row = 0, apart = 4 << pass->level; row < pass->rows; row++) {
+        const uint8_t *lattice = walk->tile->lattice + row_in_tile(walk, pass, row);
+        for (int64_t column = 0; column < pass->columns; column++, count++) {
+            int32_t entry = entries[count] = (int32_t)most(lattice[column * apart], 1), shift = shift_of(entry);
+            walk->centre[count] = (walk->mean[count] - (entry - (1 << shift)) * ONE) >> shift;
+            walk->scale_index[count] = (uint8_t)most(walk->scale_index[count] - SCALES_AN_OCTAVE * shift, 0);
+            symbols[count] = (walk->wanted[count] >> FRACTION_BITS) >> shift;
+        }
+    }
+    if (walk->coder)
+        code_logistic(walk->coder, count, walk->centre, walk->scale_index, symbols);
+    for (int64_t at = 0; at < count; at++) {
+        int64_t step = 1 << shift_of(entries[at]);
+        walk->values[at] = (int32_t)least(clamp(symbols[at], 0, highest) * step + entries[at] - step, highest) * ONE;
+    }
+}
+
 /* The reference is `encoder/residual_coding.py`. */
 static void quantise(Walk *walk, int64_t count, int64_t steered)
 {
@@ -236,7 +261,10 @@ static void code_pass(Walk *walk, const Pass *pass)
 {
     if (walk->tile->samples)
         find_wanted(walk, pass);
-    (walk->model->companding.lossless ? code_lossless : code_lossy)(walk, pass->rows * pass->columns);
+    if (walk->tile->lattice)
+        code_on_lattice(walk, pass);
+    else
+        (walk->model->companding.lossless ? code_lossless : code_lossy)(walk, pass->rows * pass->columns);
     record(walk, pass);
     if (pass->plane == 0 && walk->model->repeats_green)
         repeat(walk, pass);

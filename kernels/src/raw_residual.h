@@ -34,11 +34,13 @@ typedef struct {
     int repeats_green;
 } ResidualModel;
 
-/* Both sides are even. Rows of all four arrays are `stride` pixels apart. */
+/* Both sides are even. Rows of all arrays are `stride` pixels apart. */
 typedef struct {
     int64_t rows, columns, stride;
     const int32_t *base;
     const uint8_t *guide;
+    /* Only for a lossless layer, and it may be NULL: each value's step plus its offset. */
+    const uint8_t *lattice;
     /* Only for an encoder. */
     const uint16_t *samples;
     int32_t rounding;

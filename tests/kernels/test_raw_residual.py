@@ -86,3 +86,16 @@ def test_the_trellis_equals_the_reference(build, count, grain):
     assert np.array_equal(symbols[:count], viterbi.quantise(wanted))
     build.trellis_reconstruct(symbols, count, distances)
     assert np.array_equal(distances[:count], trellis.reconstruct(symbols[:count]))
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (6, 10), (72, 74)], ids=str)
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_values_on_a_lattice(build, seed, shape):
+    layer, scene = random_case(seed, shape)
+    step = 1 << np.random.default_rng(seed).integers(8, size=shape)
+    lattice = (step + (scene.mosaic - layer.companding.sensor.lowest) % step).astype(np.uint8)
+    streams, decoded = encode_residual(layer, scene, lattice=lattice)
+    assert streams == on_reference(encode_residual, layer, scene, lattice=lattice)[0]
+    assert np.array_equal(decoded, scene.mosaic)
+    for decode in (layer.decode, lambda *given: on_reference(layer.decode, *given)):
+        assert np.array_equal(decode(scene.base, scene.guide, streams, lattice), scene.mosaic)

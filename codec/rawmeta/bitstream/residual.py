@@ -1,7 +1,7 @@
 """Layer 3: the residual, sample by sample, from half a bit each up to lossless."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from .... import kernels
 from ....formats.checkpoint import Checkpoint
 from ....formats.fields import FieldReader, number, signed
-from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT
+from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles
@@ -51,6 +51,18 @@ class Prediction:
     #: The indices of those that go through the trellis.
     steered: np.ndarray
     symbol_mean: np.ndarray
+    #: On a lattice, a lossless symbol `n` stands for the value `(n << shift) + offset`.
+    shift: np.ndarray | int = 0
+    offset: np.ndarray | int = 0
+
+    def on_lattice(self, lattice: np.ndarray) -> "Prediction":
+        """Each sample's entry is its step, a power of two, plus its offset, which is less than that."""
+        entries = lattice[self.where].ravel().astype(np.int32).clip(1)
+        shift = np.frexp(entries)[1] - 1
+        offset = entries - (1 << shift)
+        scale_index = (self.scale_index - SCALES_PER_OCTAVE * shift).clip(0)
+        mean = (self.mean - offset * ONE) >> shift
+        return replace(self, scale_index=scale_index, symbol_mean=mean, shift=shift, offset=offset)
 
     def code(self, coder: Coder, symbols: np.ndarray | None = None) -> np.ndarray:
         return coder.logistic(self.symbol_mean, self.scale_index, symbols)
@@ -95,20 +107,31 @@ class ResidualLayer:
     def _values(self, prediction: Prediction, symbols: np.ndarray) -> np.ndarray:
         top = self.companding.top
         if self.companding.lossless:
-            return symbols.clip(0, top >> FRACTION_BITS) << FRACTION_BITS
+            values = (symbols.clip(0, top >> FRACTION_BITS) << prediction.shift) + prediction.offset
+            return np.minimum(values, top >> FRACTION_BITS) << FRACTION_BITS
         symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
         distances = symbols << FRACTION_BITS
         distances[prediction.steered] = trellis.reconstruct(symbols[prediction.steered])
         return (prediction.mean + distances).clip(-ONE, top + ONE)
 
-    def walk(self, base: np.ndarray, guide: np.ndarray, exchange: Callable[[Prediction], np.ndarray]) -> np.ndarray:
-        """One tile's decoded samples. `exchange` gives each batch's symbols, which it may read or choose."""
+    def walk(
+        self,
+        base: np.ndarray,
+        guide: np.ndarray,
+        exchange: Callable[[Prediction], np.ndarray],
+        lattice: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """One tile's decoded samples. `exchange` gives each batch's symbols, which it may read or choose.
+
+        A lossless layer may be given a `lattice` (`uint8`), if each value is known to lie on one.
+        """
         companding = self.companding
         guidance = Guidance(*companding.of_base(base), peak_of(guide), companding.top)
         context = TileContext(guidance)
 
         def code(where: Window, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray) -> None:
             prediction = self._prediction(where, batch, mean, scale_index)
+            prediction = prediction if lattice is None else prediction.on_lattice(lattice)
             context.record(where, self._values(prediction, exchange(prediction)), mean)
 
         for plane, (row, column) in enumerate(PLANE_SITES):
@@ -121,7 +144,9 @@ class ResidualLayer:
                 code(batch.of.where, batch, *self.predictors[head_of(batch.of)](batch, companding.top))
         return companding.to_samples(context.values)
 
-    def decode(self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes]) -> np.ndarray:
+    def decode(
+        self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes], lattice: np.ndarray | None = None
+    ) -> np.ndarray:
         """The mosaic."""
         check_tile_count(streams, len(windows := residual_tiles(base.shape)))
         mosaic, kernel = np.empty(base.shape, np.uint16), self.kernel()
@@ -129,9 +154,10 @@ class ResidualLayer:
         def tile(index: int) -> None:
             decoder, window = Decoder(streams[index]), windows[index]
             if kernel:
-                kernel.walk(window, base, guide, mosaic, decoder)
+                kernel.walk(window, base, guide, mosaic, decoder, lattice=lattice)
             else:
-                mosaic[window] = self.walk(base[window], guide[window], lambda prediction: prediction.code(decoder))
+                own = None if lattice is None else lattice[window]
+                mosaic[window] = self.walk(base[window], guide[window], lambda each: each.code(decoder), own)
             decoder.finish()
 
         in_threads(tile, range(len(windows)))

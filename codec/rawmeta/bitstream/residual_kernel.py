@@ -82,11 +82,12 @@ class ResidualKernel:
         samples: np.ndarray | None = None,
         rounding: int = 0,
         trace: Struct | None = None,
+        lattice: np.ndarray | None = None,
     ) -> None:
         """Fill `decoded[window]`. All arrays are whole and contiguous; an encoder passes `samples` and `rounding`."""
         (rows, columns), shapes = (
             base[window].shape,
-            {each.shape for each in (base, decoded, samples) if each is not None},
+            {each.shape for each in (base, decoded, samples, lattice) if each is not None},
         )
         if rows % 2 or columns % 2 or shapes != {base.shape} or guide.shape != (*base.shape, 3):
             raise ValueError("a tile's sides must be even, and its arrays of one shape")
@@ -103,6 +104,7 @@ class ResidualKernel:
             base=from_corner(base),
             guide=from_corner(guide),
             samples=None if samples is None else from_corner(samples),
+            lattice=None if lattice is None else from_corner(lattice),
             rounding=rounding,
             decoded=from_corner(decoded),
         )

@@ -238,16 +238,19 @@ def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registrat
         return [_local_contrast(_resize(luma, 1 << octave) if octave else luma) for octave in range(octaves, -1, -1)]
 
     finest = (sensor_luma, 1.0), (turn(guide_luma, start.way), sensor_factor * start.scale / guide_factor)
-    displacement, degree = _affine(start.scale, start.offset, shape), 1
+    displacement, degree, resolved = _affine(start.scale, start.offset, shape), 1, 0.0
     for index, (own, seen) in enumerate(zip(*in_threads(pyramid, finest), strict=True)):
         if min(*own.shape, *seen.shape) < 4:
             return Registration(_warp(start.way, displacement, degree), float(start.score))
         step, degree = sensor_factor << (octaves - index), min(1 + 2 * index, MAX_DEGREE)
         level = _Level(own, step, seen, step * start.scale, shape)
         displacement = level.refine(displacement, degree)
+        # A small guide has nothing to match the finest levels with, so it is judged at the last one that it fills.
+        if 1 <= step * start.scale.min() < 2:
+            resolved = level.correlation(displacement)
 
     # A rendering by a raw developer lies exactly on the sensor, and any interpolation would blur it.
     fitted, shift = level.correlation(displacement), np.rint(np.median(level.shifts(displacement), 1))
     if (exact := level.correlation(shift[None])) > fitted - 0.02 * (1 - fitted) - 0.002:
         return Registration(Warp.shift(start.way, *shift.astype(int).tolist()), exact)
-    return Registration(_warp(start.way, displacement, degree), fitted)
+    return Registration(_warp(start.way, displacement, degree), max(fitted, resolved))

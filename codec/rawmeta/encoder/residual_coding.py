@@ -21,7 +21,7 @@ NEAREST = ONE // 2
 def _symbols(companding: Companding, prediction: Prediction, samples: np.ndarray, rounding: int) -> np.ndarray:
     wanted = companding.of_samples(samples[prediction.where]).ravel()
     if companding.lossless:
-        return wanted >> FRACTION_BITS
+        return (wanted >> FRACTION_BITS) >> prediction.shift
     # Clipped samples must stay clipped, so they are always rounded to the nearest.
     distance, bias = wanted - prediction.mean, np.where(wanted >= companding.top, np.int32(NEAREST), np.int32(rounding))
     symbols = np.sign(distance) * ((np.abs(distance) + bias) >> FRACTION_BITS)
@@ -30,7 +30,9 @@ def _symbols(companding: Companding, prediction: Prediction, samples: np.ndarray
     return symbols
 
 
-def encode_residual(layer: ResidualLayer, scene: Scene, rounding: int = NEAREST) -> tuple[list[bytes], np.ndarray]:
+def encode_residual(
+    layer: ResidualLayer, scene: Scene, rounding: int = NEAREST, lattice: np.ndarray | None = None
+) -> tuple[list[bytes], np.ndarray]:
     """Each tile's stream, and the mosaic as it will decode."""
     decoded, kernel = np.empty_like(scene.mosaic), layer.kernel()
 
@@ -41,9 +43,10 @@ def encode_residual(layer: ResidualLayer, scene: Scene, rounding: int = NEAREST)
             return prediction.code(encoder, _symbols(layer.companding, prediction, scene.mosaic[window], rounding))
 
         if kernel:
-            kernel.walk(window, scene.base, scene.guide, decoded, encoder, scene.mosaic, rounding)
+            kernel.walk(window, scene.base, scene.guide, decoded, encoder, scene.mosaic, rounding, lattice=lattice)
         else:
-            decoded[window] = layer.walk(scene.base[window], scene.guide[window], exchange)
+            own = None if lattice is None else lattice[window]
+            decoded[window] = layer.walk(scene.base[window], scene.guide[window], exchange, own)
         return encoder.finish()
 
     return in_threads(tile, residual_tiles(scene.shape)), decoded

@@ -1,0 +1,1 @@
+"""Packs: one smaller file that gives back a camera's own, byte for byte."""

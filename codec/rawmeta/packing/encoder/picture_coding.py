@@ -1,0 +1,64 @@
+"""Coding one picture of an exact pack with the residual layer."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from .....formats.container import Chunk
+from .....formats.fields import number
+from ....common.chunks import RAW_RESIDUAL, RAW_RESIDUAL_TILE
+from ....common.rate_control import MIN_EFFORT
+from ....entropy import Encoder
+from ...bitstream.companding import LOSSLESS, Companding
+from ...bitstream.residual import ResidualLayer
+from ...bitstream.residual_network import IntegerResidualNetwork
+from ...bitstream.sidecar import sensor_chunk
+from ...encoder.head_fit import fit_heads
+from ...encoder.noise import estimate_noise
+from ...encoder.residual_coding import encode_residual
+from ...encoder.value_map import find_value_map
+from ..bitstream import arw2_heads
+from ..bitstream.arw2 import Arw2, Extremes, Heads
+from ..bitstream.contents import BLOCK_HEADS, PICTURE
+from .guiding import Offer, guided_scene
+from .reading import Reading
+from .sensing import sensor_of
+from .squeezing import squeeze
+
+
+def payload_bytes(chunks: Iterable[Chunk]) -> int:
+    return sum(len(chunk.payload) for chunk in chunks)
+
+
+def _block_heads(samples: np.ndarray, heads: Heads, companding: Companding) -> tuple[Chunk, np.ndarray | None]:
+    """The chunk, and the lattice. A value map would bend that, so it has none."""
+    encoder, extremes, lattice, sensor = Encoder(), Extremes.of(samples), None, companding.sensor
+    arw2_heads.code_shifts(encoder, samples.shape, heads.shift)
+    if companding.used is None:
+        lowest = extremes.lowest - sensor.lowest
+        lattice = sensor.to_mosaic(arw2_heads.code_lattice(encoder, samples.shape, heads.shift, lowest))
+    arw2_heads.code_heads(encoder, extremes, heads.shift, heads)
+    return Chunk(BLOCK_HEADS, encoder.finish()), lattice
+
+
+def code_picture(
+    reading: Reading, offers: Iterable[Offer], network: IntegerResidualNetwork, effort: int
+) -> tuple[list[Chunk], Offer | None]:
+    """Its chunks, and the offer that it has taken."""
+    samples, coding, sensor = reading.samples, reading.layout.segments[0].coding, sensor_of(reading.samples)
+    heads = coding.heads if isinstance(coding, Arw2) else None
+    scene, guided, taken = guided_scene(mosaic := sensor.to_mosaic(samples), sensor, offers)
+    noise, used = estimate_noise(mosaic, sensor).law(), find_value_map(mosaic, sensor)
+
+    def attempt(value_map: np.ndarray | None) -> list[Chunk]:
+        layer = ResidualLayer(network, Companding(sensor, LOSSLESS, noise, value_map))
+        if effort > MIN_EFFORT:
+            layer = dataclasses.replace(layer, head_fits=fit_heads(layer, scene, effort))
+        own, lattice = _block_heads(samples, heads, layer.companding) if heads else (None, None)
+        tiles = [Chunk(RAW_RESIDUAL_TILE, each) for each in encode_residual(layer, scene, lattice=lattice)[0]]
+        return [*([own] if own else []), Chunk(RAW_RESIDUAL, layer.to_bytes()), *tiles]
+
+    coded = min(map(attempt, [used, None] if heads and used is not None else [used]), key=payload_bytes)
+    described = number(sensor.width, sensor.height, sensor.channels) + squeeze(reading.layout.to_bytes())
+    return [Chunk(PICTURE, described), sensor_chunk(sensor), *guided, *coded], taken
