@@ -12,6 +12,7 @@ from ..formats.container import PACK, Container, Source, codec_of, read_source, 
 from ..formats.errors import about
 from ..formats.fields import FieldReader
 from ..formats.limits import MAX_PIXELS
+from ..models.slic.constants import TUNES
 
 
 def _picture(container: Container) -> dict[str, Any]:
@@ -20,8 +21,11 @@ def _picture(container: Container) -> dict[str, Any]:
 
 
 def _slic(container: Container) -> dict[str, Any]:
-    level = FieldReader(container.one(chunks.SLIC_QUALITY)).number(chunks.SLIC_MAX_LEVEL)
-    return {"quality": round(100 * level / chunks.SLIC_MAX_LEVEL, 2)} | _picture(container)
+    from ..codec.slic.bitstream.setting import read_setting
+
+    setting = read_setting(container)
+    tune = {"tune": TUNES[setting.tune]} if container.header.version > 1 else {}
+    return {"quality": round(100 * setting.level / chunks.SLIC_MAX_LEVEL, 2)} | tune | _picture(container)
 
 
 def _sidecar(container: Container) -> dict[str, Any]:

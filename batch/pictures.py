@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .. import checkpoints
 from ..codec.common.weights import find_checkpoint
 from ..formats.container import codec_at, read_container
 from ..formats.errors import about
@@ -19,6 +20,8 @@ from .trees import output_names, sources_under
 _FUNCTIONS = {"slic": ("compress", "decompress"), "smoe": ("encode", "decode")}
 #: Options that change where or whether the work is done, but not what is asked for.
 _INCIDENTAL = ("checkpoint", "device", "max_pixels")
+#: Options that release 1.0.0 lacked. They count only where they are given, so that its outputs keep their hashes.
+_LATER = ("tune",)
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,25 @@ class Call:
     def function(self, decoding: bool) -> Any:
         return getattr(importlib.import_module(f"..codec.{self.codec}", __package__), _FUNCTIONS[self.codec][decoding])
 
-    def origin(self, output: Output, *sources: bytes, decoding: bool = False) -> bytes:
-        """The hash by which a batch knows its own output; a single file has none."""
+    def origin(self, output: Output, *sources: bytes, decoding: bool = False, usual: Path | None = None) -> bytes:
+        """The hash by which a batch knows its own output; a single file has none.
+
+        `usual` stands in for the default checkpoint.
+        """
         if not output.in_batch:
             return b""
-        settings = sorted((name, value) for name, value in self.options.items() if name not in _INCIDENTAL)
-        weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint"))
+        ignored = {*_INCIDENTAL, *(name for name in _LATER if self.options.get(name) is None)}
+        settings = sorted((name, value) for name, value in self.options.items() if name not in ignored)
+        weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint") or usual)
         return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
 
 
 def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
     origin = call.origin(output, data)
-    if output.is_coded_from(call.codec, origin):
+    # A new default model is no reason to code again what an earlier release finished.
+    retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (call.codec, "retired"))
+    earlier = [call.origin(output, data, usual=path) for path in retired if output.exists]
+    if any(output.is_coded_from(call.codec, each) for each in (origin, *earlier)):
         return Result(SKIPPED)
     output.check_for_encoder(call.codec, source)
     coded = call.function(decoding=False)(data, origin=origin, **call.options)

@@ -12,9 +12,16 @@ from ..batch.outputs import single_output
 from ..batch.pictures import Call, decode_file, encode_file
 from ..formats.errors import TriptychError, printable
 from ..formats.picture_files import find_pictures, read_picture
+from ..models.slic.constants import TUNES
 from . import checking, options, pictures, reports, training
 from .options import PATH, Number
 from .program import FAILURE, Program, say
+
+_tune = click.option(
+    "--tune",
+    type=click.Choice(TUNES[::-1]),
+    help="For the eye, or for PSNR, MS-SSIM and CIEDE2000.  [default: perceptual; with --psnr, psnr]",
+)
 
 
 @click.group(cls=Program)
@@ -28,8 +35,8 @@ def _job(call: Call, source: Path, destination: Path | None, force: bool, decodi
 
 
 @main.command()
-@options.combined(pictures.paths, options.quality("slic"), options.bpp, options.psnr, options.effort, options.strip)
-@options.combined(options.force, options.model, options.running)
+@options.combined(pictures.paths, options.quality("slic"), options.bpp, options.psnr, _tune, options.effort)
+@options.combined(options.strip, options.force, options.model, options.running)
 def compress(**given: Any) -> None:
     """Code a picture, or a folder of them, as .slic."""
     pictures.code("slic", given, partial(_job, decoding=False), decoding=False)
@@ -54,7 +61,7 @@ def verify(**given: Any) -> None:
 
 @main.command()
 @click.argument("picture", type=PATH)
-@options.combined(reports.inspect_options, options.quality("slic"), options.model)
+@options.combined(reports.inspect_options, options.quality("slic"), _tune, options.model)
 def inspect(picture: Path, **given: Any) -> None:
     """Draw what the model makes of a picture or a .slic file."""
     from ..evaluation.slic_figure import draw
@@ -65,7 +72,8 @@ def inspect(picture: Path, **given: Any) -> None:
 @main.command("eval")
 @reports.eval_options
 @click.option("-q", "--quality", "qualities", type=options.QUALITY, multiple=True, help="Repeat for a curve.")
-@reports.peers("avif", "avif-default", "jpegxl", "webp", "jpeg", others=("jpeg2000",))
+@_tune
+@reports.peers("avif-iq", "avif", "avif-default", "jpegxl", "webp", "jpeg", others=("jpeg2000",))
 @click.option("--published", type=PATH, help="A JSON file of published curves for the same pictures.")
 def evaluate(**given: Any) -> None:
     """Measure rate and quality on a folder, beside other codecs."""
@@ -77,7 +85,8 @@ def evaluate(**given: Any) -> None:
 @main.command()
 @click.argument("folder", type=PATH)
 @training.run_options
-@click.option("--preset", type=click.Choice(["standard", "paper"]), default="standard", show_default=True)
+@click.option("--preset", type=click.Choice(["standard", "tuned", "paper"]), default="standard", show_default=True)
+@click.option("--grow", is_flag=True, help="Grow the resumed model into the preset, which must have tunes.")
 @click.option("--context", type=click.Choice(["both", "luma", "none"]), default="both", show_default=True)
 @click.option(
     "--augmentation",
@@ -95,12 +104,11 @@ def train(folder: Path, **given: Any) -> None:
     """Train on a folder of pictures."""
     if given["crop_size"] % 16:
         raise click.BadParameter("it must be a multiple of 16", param_hint="--crop-size")
-    from ..models.slic.loss import LossWeights
     from ..training.slic import Recipe, make_task
 
     run = training.take_run("slic", given)
     weights = {name: value for name in ("ms_ssim", "ciede2000") if (value := given.pop(name)) is not None}
-    training.train_and_report(partial(make_task, folder, Recipe(**given, weights=LossWeights(**weights)), run), run)
+    training.train_and_report(partial(make_task, folder, Recipe(**given, weights=weights), run), run)
 
 
 @main.command()

@@ -33,7 +33,7 @@ def in_decibels(metric: str, values: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         if metric in ("ssim", "ms_ssim"):
             return -10 * np.log10(1 - values)
-        return -20 * np.log10(values) if metric == "ciede2000" else values
+        return -20 * np.log10(values) if metric in ("ciede2000", "butteraugli") else values
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ def _by_quality(pixels: np.ndarray, quality: float, kind: str, **options: Any) -
     return through_pillow(pixels, kind, quality=round(quality), **options)
 
 
-def _avif(pixels: np.ndarray, quality: float) -> tuple[int, np.ndarray]:
+def _avif(pixels: np.ndarray, quality: float, tune: str = "psnr") -> tuple[int, np.ndarray]:
     subsampling = "4:4:4" if pixels.ndim == 3 else "4:0:0"
-    return _by_quality(pixels, quality, "AVIF", speed=6, subsampling=subsampling, advanced={"tune": "psnr"})
+    return _by_quality(pixels, quality, "AVIF", speed=6, subsampling=subsampling, advanced={"tune": tune})
 
 
 def _jpeg_xl(pixels: np.ndarray, distance: float) -> tuple[int, np.ndarray]:
@@ -39,6 +39,7 @@ def _jpeg_2000(pixels: np.ndarray, bpp: float) -> tuple[int, np.ndarray]:
 
 PEERS = {
     "avif": Contender(_avif, (15, 28, 42, 56, 70, 85)),
+    "avif-iq": Contender(partial(_avif, tune="iq"), (30, 48, 66, 85)),
     "avif-default": Contender(partial(_by_quality, kind="AVIF"), (15, 28, 42, 56, 70, 85)),
     "jpeg": Contender(partial(_by_quality, kind="JPEG", optimize=True), (5, 12, 25, 50, 75, 90, 96)),
     "jpeg2000": Contender(_jpeg_2000, (0.05, 0.08, 0.14, 0.25, 0.5, 1, 2), by_rate=True),

@@ -16,6 +16,8 @@ _LABELS = {
     "ssim": "SSIM (dB)",
     "ms_ssim": "MS-SSIM (dB)",
     "ciede2000": "-20 log10 CIEDE2000",
+    "ssimulacra2": "SSIMULACRA 2",
+    "butteraugli": "-20 log10 Butteraugli 3-norm",
 }
 _VALIDATION = "validation_"
 

@@ -6,21 +6,27 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..batch.outputs import read_input
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.slic import DEFAULT_QUALITY
 from ..codec.slic.api import prepare
-from ..codec.slic.bitstream.network import level_of, network_quality
-from ..codec.slic.bitstream.streams import decode_streams
+from ..codec.slic.bitstream.setting import Setting
+from ..codec.slic.bitstream.streams import column_spans, decode_streams
+from ..codec.slic.bitstream.synthesis import Symbols
+from ..codec.slic.bitstream.trellis import odd_states
 from ..codec.slic.encoder.candidates import Subject
+from ..codec.slic.encoder.tunes import tune_number
 from ..codec.slic.torch_model import TorchModel
 from ..codec.slic.transforms import load_transforms
 from ..formats.container import codec_of, read_container
 from ..formats.picture_files import read_picture
 from ..models.rate import logistic_bits
-from ..models.slic.model import yuv_to_rgb
+from ..models.slic.entropy import Prediction
+from ..models.slic.model import SlicModel, yuv_to_rgb
 from ..models.slic.settings import BLOCK
+from ..models.slic.tuned import indices_of
 from .plots import new_figure, png_bytes, show, show_signed
 
 _GRID = 6
@@ -29,25 +35,32 @@ _AROUND, _IMPULSE = 3, 4.0
 _BRANCHES = ("Y", "UV")
 
 
-def _impulse_responses(network: TorchModel, branch: int, channels: list[int], level: int) -> np.ndarray:
+def _impulse_responses(network: TorchModel, branch: int, channels: list[int], setting: Setting) -> np.ndarray:
     """What each of these channels draws alone, at its own scale, as a sheet of RGB tiles."""
-    model, quality, side = network.model, network.quality(network_quality(level)), _AROUND * BLOCK
-    count = (model.settings.luma, model.settings.chroma)[branch].channels
-    symbols = torch.zeros(len(channels), _AROUND, _AROUND, count, device=network.device)
-    symbols[range(len(channels)), _AROUND // 2, _AROUND // 2, channels] = _IMPULSE
+    counts, side = [each.settings.channels for each in network.network.entropy], _AROUND * BLOCK
+    symbols = [torch.zeros(len(channels), _AROUND, _AROUND, count, device=network.device) for count in counts]
+    symbols[branch][range(len(channels)), _AROUND // 2, _AROUND // 2, channels] = _IMPULSE
     yuv = torch.zeros(len(channels), 3, side, side, device=network.device)
-    if branch:
-        yuv[:, 1:] = model.chroma.synthesise(symbols, quality, yuv[:, :1])
-    else:
-        yuv[:, :1] = model.luma.synthesise(symbols, quality)
+    yuv[:, slice(1, 3) if branch else slice(1)] = network.planes(
+        branch, symbols, setting, yuv[:, :1] if branch else None
+    )
     tiles = yuv_to_rgb(0.4 * yuv / (yuv.abs().amax((1, 2, 3), keepdim=True) + 1e-9)).clamp(0, 1).permute(0, 2, 3, 1)
     sheet = np.pad(tiles.cpu().numpy(), ((0, _GRID**2 - len(channels)), (1, 1), (1, 1), (0, 0)), constant_values=1)
     return np.vstack([np.hstack(list(row)) for row in np.split(sheet, _GRID)])
 
 
-def _draw_branch(panels: Any, network: TorchModel, branch: int, symbols: np.ndarray, level: int) -> None:
-    values, name = network.tensor(symbols), _BRANCHES[branch]
-    predicted = network.branches[branch].entropy(values, network.quality(network_quality(level)))
+def _predicted(network: TorchModel, branch: int, symbols: Symbols, setting: Setting) -> tuple[Tensor, Prediction]:
+    """What a branch's streams hold, and its distributions."""
+    model, values, given = network.model, network.tensor(symbols[branch]), network.given(setting)
+    if isinstance(model, SlicModel):
+        return values, (model.luma, model.chroma)[branch].entropy(values, given)
+    odd = network.tensor(np.hstack([odd_states(symbols[branch][:, span]) for span in column_spans(values.shape[2])]))
+    entropy = (model.luma, model.chroma)[branch].entropy
+    return indices_of(values, odd), entropy.predict(values, odd, given, network.tensor(symbols[0]))
+
+
+def _draw_branch(panels: Any, network: TorchModel, branch: int, symbols: Symbols, setting: Setting) -> None:
+    (values, predicted), name = _predicted(network, branch, symbols, setting), _BRANCHES[branch]
     bits = logistic_bits(values - predicted.mean, predicted.scale)[0].cpu().numpy()
     ranked = np.argsort(-bits.sum((0, 1))).tolist()
     latent, mean, scale = (each[0, ..., ranked[0]].cpu().numpy() for each in (values, predicted.mean, predicted.scale))
@@ -58,22 +71,32 @@ def _draw_branch(panels: Any, network: TorchModel, branch: int, symbols: np.ndar
     show(
         panels[4], bits.sum(2), f"bits per position: {bits.sum() / bits[..., 0].size / BLOCK**2:.3f} bpp", cmap="magma"
     )
-    sheet = _impulse_responses(network, branch, ranked[: _GRID**2], level)
+    sheet = _impulse_responses(network, branch, ranked[: _GRID**2], setting)
     show(panels[5], sheet, "impulse responses, by bits", bar=False)
 
 
-def draw(source: Path, quality: float | None, checkpoint: CheckpointPath, device: str, max_pixels: int) -> bytes:
+def draw(
+    source: Path,
+    quality: float | None,
+    checkpoint: CheckpointPath,
+    device: str,
+    max_pixels: int,
+    tune: str | None = None,
+) -> bytes:
     data = read_input(source)
     if codec_of(data) == "slic":
         container = read_container(data, "slic", max_pixels)
-        transforms, level = prepare(container, checkpoint, device)
-        symbols = decode_streams(transforms.network, container, level)
+        transforms, setting = prepare(container, checkpoint, device)
+        symbols = decode_streams(transforms.network, container, setting)
     else:
         picture, quality = read_picture(data, max_pixels), DEFAULT_QUALITY if quality is None else quality
         transforms = load_transforms(find_checkpoint("slic", checkpoint), device, picture.width * picture.height)
-        level, symbols = level_of(quality), Subject(transforms, picture, []).at(quality).symbols
+        coded = Subject(transforms, picture, [], tune_number(transforms.network, tune)).at(quality)
+        setting, symbols = coded.setting, coded.symbols
     network = transforms.torch
     figure, panels = new_figure(2 * len(symbols), 3)
-    for branch, own in enumerate(symbols):
-        network.run(partial(_draw_branch, panels[2 * branch : 2 * branch + 2].ravel(), network, branch, own, level))
+    for branch in range(len(symbols)):
+        network.run(
+            partial(_draw_branch, panels[2 * branch : 2 * branch + 2].ravel(), network, branch, symbols, setting)
+        )
     return png_bytes(figure)

@@ -24,6 +24,8 @@ VERSION = 1
 #: rawmeta's packs have a magic of their own, so that no release takes one for a sidecar, and replaces it.
 PACK = "rawmeta pack"
 MAGIC = {"rawmeta": b"\x89RWM", PACK: b"\x89RWP", "slic": b"\x89SLC", "smoe": b"\x89SMO"}
+#: Each codec reads every version up to this one.
+NEWEST_VERSIONS = {"rawmeta": 2, PACK: 1, "slic": 2, "smoe": 1}
 MAGIC_BYTES = 4
 _HASH_BYTES = {"rawmeta": HASH_BYTES, PACK: HASH_BYTES, "slic": HASH_BYTES, "smoe": 0}
 #: The chunk by which a batch knows what an output was made from.
@@ -146,11 +148,12 @@ def read_start(reader: FieldReader, codec: str, max_pixels: int = MAX_PIXELS) ->
         remedy = f"open it with `{opener_of(found)}`" if found else f"pass a file that `{codec}` wrote"
         raise TriptychError(f"it was written by {found}, not {codec}" if found else f"it is no {codec} file", remedy)
     (version,) = reader.take(1)
-    if version != VERSION:
-        raise TriptychError(f"its format version is {version}, and this version reads only {VERSION}", _UPGRADE)
+    if not 1 <= version <= (newest := NEWEST_VERSIONS[codec]):
+        raise TriptychError(f"its format version is {version}, and this version reads only up to {newest}", _UPGRADE)
     width, height = reader.number(_MAX_SIDE, 1), reader.number(_MAX_SIDE, 1)
     (layout,) = reader.take(1)
-    header = Header(codec, width, height, (layout >> 4) + 1, (layout & 15) + 1, reader.take(_HASH_BYTES[codec]))
+    weights_hash = reader.take(_HASH_BYTES[codec])
+    header = Header(codec, width, height, (layout >> 4) + 1, (layout & 15) + 1, weights_hash, version)
     container = Container(header, read_segment(reader))
     check_pixels(width, height, max_pixels)
     return container

@@ -10,11 +10,14 @@ _D65_WHITE = (0.95047, 1.0, 1.08883)
 _TINY = 1e-12
 
 
+def srgb_to_linear(rgb: Tensor) -> Tensor:
+    return torch.where(rgb > 0.04045, torch.exp(2.4 * torch.log((rgb.clamp_min(0.04) + 0.055) / 1.055)), rgb / 12.92)
+
+
 def srgb_to_lab(rgb: Tensor) -> Tensor:
     """(batch, 3, ...) from 0 to 1 -> CIELAB under D65, same shape."""
-    linear = torch.where(rgb > 0.04045, ((rgb.clamp_min(0.04) + 0.055) / 1.055) ** 2.4, rgb / 12.92)
     to_white = rgb.new_tensor(_SRGB_TO_XYZ) / rgb.new_tensor(_D65_WHITE)[:, None]
-    xyz = (to_white @ linear.flatten(2)).reshape(rgb.shape)
+    xyz = (to_white @ srgb_to_linear(rgb).flatten(2)).reshape(rgb.shape)
     x, y, z = torch.where(xyz > 0.008856, xyz.clamp_min(0.008) ** (1 / 3), 7.787 * xyz + 16 / 116).unbind(1)
     return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], 1)
 

@@ -4,6 +4,8 @@ None has a bias, so zero in gives zero out. With `DetailConv` as the first layer
 picture stay exactly flat whatever the weights are.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -11,8 +13,24 @@ from torch.nn import functional
 _RESIDUAL_INIT_GAIN = 0.3
 
 
+class PlainConv(nn.Conv2d):
+    """Without a bias. In training it goes round torch's own gradients, which are slow on a CPU at these sizes."""
+
+    #: For 3x3 weights and a stride of 1. Training puts a quicker function here.
+    convolve: Callable[..., Tensor] = staticmethod(functional.conv2d)
+
+    def forward(self, input: Tensor) -> Tensor:
+        size, stride = self.kernel_size[0], self.stride[0]
+        if (size, stride) == (3, 1):
+            return self.convolve(input, self.weight, padding=1)
+        if size != stride or not self.training or input.shape[2] % size or input.shape[3] % size:
+            return super().forward(input)
+        patches = input.permute(0, 2, 3, 1).unflatten(2, (-1, size)).unflatten(1, (-1, size)).transpose(2, 3)
+        return functional.linear(patches.flatten(3), self.weight.permute(0, 2, 3, 1).flatten(1)).permute(0, 3, 1, 2)
+
+
 def conv(inputs: int, outputs: int, size: int = 3, stride: int = 1, gain: float = 1.0) -> nn.Conv2d:
-    layer = nn.Conv2d(inputs, outputs, size, stride, (size - stride + 1) // 2, bias=False)
+    layer = PlainConv(inputs, outputs, size, stride, (size - stride + 1) // 2, bias=False)
     nn.init.normal_(layer.weight, std=gain / (inputs * size * size) ** 0.5)
     return layer
 
@@ -45,6 +63,8 @@ def sub_pixel(features: Tensor) -> Tensor:
 class DetailConv(nn.Module):
     """A 3x3 convolution whose taps sum to zero over each plane: it sees detail and is blind to the level."""
 
+    convolve: Callable[..., Tensor] = staticmethod(functional.conv2d)
+
     def __init__(self, planes: int, channels_per_plane: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
         self.planes = planes
@@ -54,7 +74,7 @@ class DetailConv(nn.Module):
         taps = self.weight.reshape(len(self.weight), self.planes, -1)
         weight = (taps - taps.mean(2, keepdim=True)).reshape(self.weight.shape)
         padded = functional.pad(cells, (1, 1, 1, 1), mode="replicate")
-        return functional.conv2d(channels_last(padded), channels_last(weight))
+        return self.convolve(channels_last(padded), channels_last(weight), padding=0)
 
 
 class Residual(nn.Module):

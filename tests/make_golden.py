@@ -21,8 +21,8 @@ from triptych.formats.picture_files import picture_bytes
 from triptych.formats.tiff import Directory
 from triptych.models.rawmeta.model import RawmetaModel
 from triptych.models.rawmeta.settings import LatentSettings, RawmetaSettings, ResidualSettings
-from triptych.models.slic.model import SlicModel
 from triptych.models.slic.settings import BranchSettings, SlicSettings
+from triptych.models.slic.tuned import new_model
 from triptych.training import synthetic
 from triptych.training.simulator import BAYER, MONOCHROME, X_TRANS, simulate_raw
 
@@ -32,6 +32,10 @@ OWN_SETTINGS = {
     "own-slic": SlicSettings(
         BranchSettings((3, 4, 5, 9), (6, 10, 14), (0, 1, 0), (1, 1, 0), 3, 5, 11),
         BranchSettings((6,), (4, 2, 6), (0, 0, 0), (0, 0, 1), 2, 3, 7, context=False),
+    ),
+    "own-slic-tuned": SlicSettings(
+        BranchSettings((4, 9, 30, 214), (4, 2, 2), (0, 1, 0), (1, 0, 0), 3, 3, 5, tuned=True, step_map=True),
+        BranchSettings((6, 9, 21), (4, 2, 6), (0, 0, 0), (0, 1, 0), 2, 3, 7, tuned=True, sees_luma=True),
     ),
     "own-rawmeta": RawmetaSettings(
         ResidualSettings((9, 5, 7)), LatentSettings((3, 4, 5, 6), 3, 5, 6, order="reversed", adaptive_bins=False)
@@ -47,7 +51,7 @@ OWN_SETTINGS = {
 
 def own_checkpoint(name):
     torch.manual_seed(0)
-    model = (SlicModel if "slic" in name else RawmetaModel)(OWN_SETTINGS[name])
+    model = (new_model if "slic" in name else RawmetaModel)(OWN_SETTINGS[name])
     for path, parameter in model.named_parameters():
         if "lapped." not in path:
             parameter.data += 0.03 * torch.randn_like(parameter)
@@ -99,6 +103,11 @@ def more_pictures():
             "tiles-across": (tiled(56, 6200), {"quality": 40}),
             "tiles-down": (tiled(2100, 88), {"quality": 40}),
             "colour.own-slic": (scene(70, 100), {"quality": 70}),
+            "perceptual.own-slic-tuned": (scene(70, 100), {"quality": 70}),
+            "psnr.own-slic-tuned": (scene(70, 100), {"quality": 30, "tune": "psnr"}),
+            "grey.own-slic-tuned": (scene(37, 51)[..., 1] * np.uint16(257), {"quality": 100}),
+            "tiles-across.own-slic-tuned": (tiled(48, 6200), {"quality": 10}),
+            "tiles-down.own-slic-tuned": (tiled(1060, 56), {"quality": 10}),
         },
         "smoe": {
             "escapes": (speckled, {"quality": 100, "profile": "paper"}),

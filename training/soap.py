@@ -14,6 +14,9 @@ _COVARIANCE_DECAY = 0.95
 _LARGEST_ROTATED_SIDE = 820
 _OBSERVING_STEPS = 4
 _EARLY_STEPS = 300
+#: Adam's own moments stay within this. But a new basis can turn momentum into a direction that has had no variance,
+#: and one step of thousands of times the rate then ruins the tensor.
+_LARGEST_RATIO = 2.0
 
 
 class _Slot:
@@ -70,7 +73,8 @@ class _Slot:
         rotated = self._rotate(self._arrange(gradient))
         self.momentum.lerp_(rotated, 1 - _MOMENTUM)
         self.variance.mul_(_VARIANCE_DECAY).addcmul_(rotated, rotated, value=1 - _VARIANCE_DECAY)
-        change = self._rotate(self.momentum / self.variance.sqrt().add_(1e-10), back=True)
+        ratio = self.momentum / self.variance.sqrt().add_(1e-10)
+        change = self._rotate(ratio.clamp_(-_LARGEST_RATIO, _LARGEST_RATIO), back=True)
         rate *= self.rate_factor * (1 - _VARIANCE_DECAY**count) ** 0.5 / (1 - _MOMENTUM**count)
         if self.parameter.dim() == 4:
             outputs, inputs, height, width = self.parameter.shape

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...formats.checkpoint import Checkpoint
 from ..common.devices import CPU, pick_device
-from .bitstream.network import Network, load, network_quality
+from .bitstream.network import Network, load
+from .bitstream.setting import Setting
 from .bitstream.synthesis import Symbols, Synthesiser, synthesise
 
 if TYPE_CHECKING:
@@ -34,8 +35,9 @@ class Transforms:
     def synthesis(self) -> Sequence[Synthesiser]:
         return self.network.synthesis if self.device == CPU else self.torch.synthesis
 
-    def synthesise(self, symbols: Symbols, level: int, pixels: np.ndarray) -> np.ndarray:
-        return synthesise(self.synthesis, self.network.settings.reach, symbols, network_quality(level), pixels)
+    def synthesise(self, symbols: Symbols, setting: Setting, pixels: np.ndarray) -> np.ndarray:
+        reach, matrix = self.network.settings.reach, self.network.colour[setting.tune]
+        return synthesise(self.synthesis, reach, matrix, symbols, setting, pixels)
 
 
 @lru_cache(maxsize=2)

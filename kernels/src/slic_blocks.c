@@ -91,12 +91,22 @@ void slic_correct(float *correction, int64_t count, int64_t planes, float gain, 
     }
 }
 
-/* `RGB_TO_YUV` of the reference. */
-#define ROOT_6 2.44948974f
-#define ROOT_18 4.24264069f
+/* Passed by value, so that the compiler knows that no store changes it. */
+typedef struct {
+    float at[3][3];
+} Matrix;
 
-INLINE void row_to_yuv(const void *row, int size, int channels, int64_t columns, float *restrict y, float *restrict u,
-                       float *restrict v)
+INLINE Matrix matrix_of(const float *values)
+{
+    Matrix matrix;
+    memcpy(matrix.at, values, sizeof matrix.at);
+    return matrix;
+}
+
+INLINE float mixed(const float *row, const float *values) { return row[0] * values[0] + row[1] * values[1] + row[2] * values[2]; }
+
+INLINE void row_to_yuv(const void *row, int size, int channels, int64_t columns, Matrix matrix, float *restrict y,
+                       float *restrict u, float *restrict v)
 {
     for (int64_t x = 0; x < columns; x++) {
         float rgb[3];
@@ -104,9 +114,9 @@ INLINE void row_to_yuv(const void *row, int size, int channels, int64_t columns,
             int64_t at = x * channels + colour % channels;
             rgb[colour] = size == 1 ? ((const uint8_t *)row)[at] * (1.f / 255) : ((const uint16_t *)row)[at] * (1.f / 65535);
         }
-        y[x] = (rgb[0] + rgb[1] + rgb[2]) * (1.f / 3) - 0.5f;
-        u[x] = (rgb[0] - rgb[2]) * (1 / ROOT_6);
-        v[x] = (2 * rgb[1] - rgb[0] - rgb[2]) * (1 / ROOT_18);
+        y[x] = mixed(matrix.at[0], rgb) - 0.5f;
+        u[x] = mixed(matrix.at[1], rgb);
+        v[x] = mixed(matrix.at[2], rgb);
     }
 }
 
@@ -115,27 +125,29 @@ INLINE void row_to_yuv(const void *row, int size, int channels, int64_t columns,
     (size == 1 ? (channels == 1 ? function(row, 1, 1, __VA_ARGS__) : function(row, 1, 3, __VA_ARGS__))                \
                : (channels == 1 ? function(row, 2, 1, __VA_ARGS__) : function(row, 2, 3, __VA_ARGS__)))
 
-void slic_to_yuv(const void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride, float *yuv,
-                 int64_t height, int64_t width)
+void slic_to_yuv(const void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride,
+                 const float *matrix, float *yuv, int64_t height, int64_t width)
 {
     int64_t area = height * width;
     for (int64_t y = 0; y < height; y++, yuv += width) {
-        FOR_LAYOUT(row_to_yuv, (const char *)pixels + least(y, rows - 1) * stride, columns, yuv, yuv + area, yuv + 2 * area);
+        FOR_LAYOUT(row_to_yuv, (const char *)pixels + least(y, rows - 1) * stride, columns, matrix_of(matrix), yuv,
+                   yuv + area, yuv + 2 * area);
         for (float *row = yuv; row < yuv + 3 * area - y * width; row += area)
             for (int64_t x = columns; x < width; x++)
                 row[x] = row[columns - 1];
     }
 }
 
-INLINE void row_to_pixels(void *restrict row, int size, int channels, int64_t columns, const float *y, const float *u,
-                          const float *v, float colourful)
+INLINE void row_to_pixels(void *restrict row, int size, int channels, int64_t columns, Matrix matrix, const float *y,
+                          const float *u, const float *v, float colourful)
 {
     float peak = size == 1 ? 255 : 65535;
     for (int64_t x = 0; x < columns; x++) {
-        float grey = y[x] + 0.5f, red = u[x] * (colourful * 3 / ROOT_6), green = v[x] * (colourful * 3 / ROOT_18);
-        float rgb[3] = {grey + red - green, grey + 2 * green, grey - red - green};
+        float chroma[2] = {colourful * u[x], colourful * v[x]};
         UNROLLED for (int colour = 0; colour < channels; colour++) {
-            float share = rgb[colour] > 0 ? rgb[colour] : 0;
+            /* Luma is the same in every colour, whatever the matrix. */
+            float share = y[x] + 0.5f + matrix.at[colour][1] * chroma[0] + matrix.at[colour][2] * chroma[1];
+            share = share > 0 ? share : 0;
             int32_t level = (int32_t)((share < 1 ? share : 1) * peak + 0.5f);
             if (size == 1)
                 ((uint8_t *)row)[x * channels + colour] = (uint8_t)level;
@@ -145,12 +157,13 @@ INLINE void row_to_pixels(void *restrict row, int size, int channels, int64_t co
     }
 }
 
-void slic_to_pixels(const float *luma, const float *chroma, int64_t height, int64_t width, void *pixels, int size,
-                    int64_t rows, int64_t columns, int64_t channels, int64_t stride)
+void slic_to_pixels(const float *luma, const float *chroma, int64_t height, int64_t width, const float *inverse,
+                    void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride)
 {
     const float *u = chroma ? chroma : luma, *v = chroma ? chroma + height * width : luma;
     for (int64_t y = 0, at = 0; y < rows; y++, at += width)
-        FOR_LAYOUT(row_to_pixels, (char *)pixels + y * stride, columns, luma + at, u + at, v + at, chroma != NULL);
+        FOR_LAYOUT(row_to_pixels, (char *)pixels + y * stride, columns, matrix_of(inverse), luma + at,
+                   u + at, v + at, chroma != NULL);
 }
 
 void slic_quantise(const float *latent, int64_t count, int64_t channels, const float *gain, const float *lean, int16_t *symbols)

@@ -15,13 +15,14 @@ KERNEL Status slic_shuffle_attention(const float *features, int64_t rows, int64_
  * With `share` (count, planes), the last plane of `cells` is the guide, and each plane gets a share of its detail. */
 KERNEL void slic_correct(float *correction, int64_t count, int64_t planes, float gain, const float *cells, const float *share);
 
-/* Pixels (rows, columns, channels) of `size` bytes, `stride` bytes a row -> YUV (3, height, width), edges repeated. */
+/* Pixels (rows, columns, channels) of `size` bytes, `stride` bytes a row -> YUV (3, height, width), edges repeated.
+ * The rows of `matrix` (3, 3) sum to 1, 0 and 0. */
 KERNEL void slic_to_yuv(const void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride,
-                        float *yuv, int64_t height, int64_t width);
+                        const float *matrix, float *yuv, int64_t height, int64_t width);
 
 /* The way back. Each plane's rows are `width` long; `chroma` (2, height, width) may be NULL. */
-KERNEL void slic_to_pixels(const float *luma, const float *chroma, int64_t height, int64_t width, void *pixels, int size,
-                           int64_t rows, int64_t columns, int64_t channels, int64_t stride);
+KERNEL void slic_to_pixels(const float *luma, const float *chroma, int64_t height, int64_t width, const float *inverse,
+                           void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride);
 
 /* Latents (count, channels) -> symbols: times each channel's gain, drawn towards zero by its lean, and rounded. */
 KERNEL void slic_quantise(const float *latent, int64_t count, int64_t channels, const float *gain, const float *lean,

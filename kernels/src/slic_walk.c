@@ -1,6 +1,7 @@
 #include "slic_walk.h"
 
 #include "common/simd.h"
+#include "common/slic_states.h"
 
 #define ROW_LAG 3
 /* Each row keeps this many columns: the furthest that the row two below still needs lies eight back. */
@@ -12,6 +13,7 @@
 #define SCALE_BITS 12
 #define MEAN_LIMIT (ONE << 17)
 #define FLAG_CONTEXTS 16
+#define LOG_SCALE_LIMIT ((1 << 15) - 1)
 
 static const int causal_offsets[TAPS][2] = {{-2, -2}, {-2, -1}, {-2, 0}, {-2, 1}, {-2, 2}, {-1, -2},
                                             {-1, -1}, {-1, 0},  {-1, 1}, {-1, 2}, {0, -2}, {0, -1}};
@@ -21,6 +23,9 @@ enum { ABOVE = 7, LEFT = 11 };
 /* A position of the front. Its record, and its neighbours', are places in the history; record 0 stays all zero. */
 typedef struct {
     int16_t *symbols;
+    const int16_t *luma;
+    /* Its row's states in the trellis. */
+    uint8_t *states;
     int64_t index, record, around[TAPS];
     int32_t busy;
 } Position;
@@ -34,11 +39,15 @@ typedef struct {
     double *summaries;
     int32_t *first_groups;
     int16_t *magnitudes;
-    /* By a position's `index`: (width) and (first group). */
+    /* By a position's `index`: (width), (first group) and (channels). */
     double *shared;
     int32_t *expected;
+    int16_t *luma_magnitudes;
+    /* By channel, the model's numbers in the types that its loops work in. Luma's echo follows the neighbours'. */
+    double *echo, *by_setting;
+    int32_t *odd_offset, *odd_slope;
     /* Working rows. `inputs` are as long as a layer needs, and the others `wide`. */
-    double *inputs, *middle, *outputs, *echo;
+    double *inputs, *middle, *outputs;
     int32_t *mean, *coded;
     uint8_t *scale, *flags;
     int64_t flags_seen[FLAG_CONTEXTS], flag_ones[FLAG_CONTEXTS];
@@ -84,6 +93,30 @@ static void look(Walk *walk)
         }
 }
 
+/* Luma's share of the first layer, and its magnitude at each channel's frequency. */
+static void look_at_luma(Walk *walk)
+{
+    const SlicEntropy *model = walk->model;
+    int64_t inputs = model->from_luma->inputs, last = model->log_count - 1;
+    for (int64_t at = 0; at < walk->count; at++) {
+        const int16_t *luma = walk->front[at].luma;
+        double *logs = walk->inputs + at * inputs, *sizes = logs + SCALAR_CHANNELS;
+        for (int64_t channel = 0; channel < inputs - SCALAR_CHANNELS; channel++)
+            sizes[channel] = (double)(model->log_table[least(abs(luma[channel]), last)] * (luma[channel] != 0));
+        for (int64_t channel = 0; channel < SCALAR_CHANNELS; channel++)
+            logs[channel] = luma[channel] < 0 ? -sizes[channel] : sizes[channel];
+        /* Luma's step map lies between its level and its first frequency. */
+        int16_t *magnitudes = walk->luma_magnitudes + at * model->channels;
+        for (int64_t frequency = 0; frequency < model->channels / 2; frequency++)
+            magnitudes[2 * frequency] = magnitudes[2 * frequency + 1] = (int16_t)sizes[frequency + 1];
+        magnitudes[0] = magnitudes[1] = (int16_t)sizes[0];
+    }
+    apply(walk, model->from_luma, walk->inputs, 0, walk->outputs);
+    for (int64_t at = 0; at < walk->count; at++)
+        for (int64_t unit = 0; unit < walk->width; unit++)
+            walk->shared[at * walk->width + unit] += walk->outputs[at * walk->wide + unit];
+}
+
 INLINE int bit_length(int32_t count) { return count ? 32 - __builtin_clz((uint32_t)count) : 0; }
 
 /* Code which positions have a symbol in the last group, and keep only those in the front. */
@@ -112,7 +145,12 @@ static void skip_empty(Walk *walk, int64_t group, int64_t start, int64_t size)
         walk->flag_ones[bit_length(position->busy)] += walk->flags[at];
         if (walk->flags[at]) {
             walk->front[kept++] = *position;
-        } else if (model->masked) {
+            continue;
+        }
+        uint8_t *states = position->states + start;
+        for (int64_t channel = 0; channel < size && model->odd_offset; channel++)
+            states[channel] = next_state(states[channel], 0);
+        if (model->masked) {
             memset(walk->magnitudes + position->record * model->channels + start, 0, (size_t)size * sizeof(int16_t));
             for (int64_t unit = 0; unit < walk->summary; unit++)
                 walk->summaries[position->record * walk->summary + unit] += model->summarise[group]->bias[unit];
@@ -152,21 +190,35 @@ static void distributions(Walk *walk, int64_t at, int64_t start, int64_t size)
     int32_t *restrict mean = walk->mean + at * size;
     uint8_t *restrict scale = walk->scale + at * size;
     int64_t channels = model->channels;
+    const int16_t *luma = walk->luma_magnitudes + position->index * channels + start;
+    const double *by_setting = walk->by_setting + start;
+    const int32_t *odd_offset = walk->odd_offset + start, *odd_slope = walk->odd_slope + start;
+    const uint8_t *states = position->states + start;
     for (int each = 0; each < NEAREST; each++)
         near[each] = walk->magnitudes + position->around[nearest_taps[each]] * channels + start;
     for (int64_t channel = 0; channel < size; channel++) {
-        /* All of this is exact. The scales' bounds are whole activations, so `heard` need not be rounded down. */
-        double heard = 0;
-        UNROLLED for (int each = 0; each < NEAREST; each++) heard += near[each][channel] * echo[each * channels + channel];
-        double index = (log_scale[channel] + heard) * ((double)SCALES_PER_OCTAVE / ONE) + (0.5 - MIN_LOG_SCALE * SCALES_PER_OCTAVE);
-        mean[channel] = (int32_t)(index < 0 ? 0 : index > SCALE_COUNT - 1 ? SCALE_COUNT - 1 : index);
+        /* All of this is exact. The sum is made positive, so that the cast rounds it down. */
+        double sum = log_scale[channel] + by_setting[channel] + luma[channel] * echo[NEAREST * channels + channel];
+        UNROLLED for (int each = 0; each < NEAREST; each++) sum += near[each][channel] * echo[each * channels + channel];
+        sum = sum < -LOG_SCALE_LIMIT ? -LOG_SCALE_LIMIT : sum;
+        mean[channel] = (int32_t)((sum > LOG_SCALE_LIMIT ? LOG_SCALE_LIMIT : sum) + LOG_SCALE_LIMIT) - LOG_SCALE_LIMIT;
+    }
+    for (int64_t channel = 0; channel < size; channel++) {
+        int32_t wider = odd_offset[channel] + ((odd_slope[channel] * mean[channel]) >> FRACTION_BITS);
+        int32_t widened = mean[channel] + (states[channel] & 1) * (wider > 0 ? wider : 0);
+        int32_t index = ((widened * SCALES_PER_OCTAVE + ONE / 2) >> FRACTION_BITS) - MIN_LOG_SCALE * SCALES_PER_OCTAVE;
+        mean[channel] = index < 0 ? 0 : index > SCALE_COUNT - 1 ? SCALE_COUNT - 1 : index;
     }
     const int32_t *expected = model->masked && !start ? walk->expected + position->index * size : NULL;
     const int64_t *factors = model->scale_factors;
     for (int64_t channel = 0; channel < size; channel++) {
         scale[channel] = (uint8_t)mean[channel];
         int64_t own = ((int64_t)offset[channel] * factors[mean[channel]] + (1 << (SCALE_BITS - 1))) >> SCALE_BITS;
-        mean[channel] = (int32_t)clamp(own + (expected ? expected[channel] : 0), -MEAN_LIMIT, MEAN_LIMIT);
+        if (expected && model->odd_offset && channel >= SCALAR_CHANNELS)
+            own += (expected[channel] + (states[channel] & 1) * clamp(expected[channel], -ONE, ONE)) >> 1;
+        else if (expected)
+            own += expected[channel];
+        mean[channel] = (int32_t)clamp(own, -MEAN_LIMIT, MEAN_LIMIT);
     }
 }
 
@@ -200,17 +252,35 @@ static void note(Walk *walk, int64_t group, int64_t start, int64_t size)
     }
 }
 
+/* In place, moving the states on. */
+static void indices_to_symbols(int32_t *restrict coded, uint8_t *restrict states, int64_t count)
+{
+    for (int64_t at = 0; at < count; at++)
+        coded[at] = coded[at] < -MAX_INDEX ? -MAX_INDEX : coded[at] > MAX_INDEX ? MAX_INDEX : coded[at];
+    for (int64_t at = 0; at < count; at++) {
+        uint8_t state = states[at];
+        states[at] = next_state(state, coded[at]);
+        coded[at] = symbol_of(coded[at], state);
+    }
+}
+
 static void code_group(Walk *walk, int64_t group, int64_t start, int64_t size)
 {
+    /* The group's channels from this one on are the trellis's. */
+    int64_t scalar = !walk->model->odd_offset ? size : group ? 0 : SCALAR_CHANNELS;
     predict(walk, group);
     for (int64_t at = 0; at < walk->count; at++) {
         distributions(walk, at, start, size);
-        for (int64_t channel = 0; channel < size; channel++)
-            walk->coded[at * size + channel] = walk->front[at].symbols[start + channel];
+        const int16_t *symbols = walk->front[at].symbols + start;
+        const uint8_t *states = walk->front[at].states + start;
+        int32_t *restrict coded = walk->coded + at * size;
+        for (int64_t channel = 0; channel < size && walk->coder->encoding; channel++)
+            coded[channel] = channel < scalar ? symbols[channel] : index_of(symbols[channel], states[channel]);
     }
     code_logistic(walk->coder, walk->count * size, walk->mean, walk->scale, walk->coded);
     for (int64_t at = 0; at < walk->count; at++) {
         int32_t *coded = walk->coded + at * size, busy = 0;
+        indices_to_symbols(coded + scalar, walk->front[at].states + start + scalar, size - scalar);
         for (int64_t channel = 0; channel < size; channel++) {
             coded[channel] = coded[channel] < INT16_MIN ? INT16_MIN : coded[channel] > INT16_MAX ? INT16_MAX : coded[channel];
             busy += coded[channel] != 0;
@@ -229,13 +299,15 @@ INLINE int64_t record_of(int64_t row, int64_t column, int64_t columns)
 }
 
 Status slic_walk(const SlicEntropy *model, Coder *coder, int64_t rows, int64_t columns, const int32_t *hyper,
-                 const int64_t *from_quality, int16_t *symbols, int64_t stride)
+                 const int64_t *from_setting, const int64_t *by_setting, const int16_t *luma, int16_t *symbols,
+                 int64_t stride)
 {
     Scratch scratch = {0};
     Walk walk = {.model = model, .coder = coder, .summary = model->from_hyper->inputs, .width = model->from_hyper->outputs};
     int64_t channels = model->channels, first = model->groups[0], records = 1 + rows * KEPT_COLUMNS, largest = 0;
     for (int64_t group = 0; group < model->group_count; group++)
         largest = most(largest, model->groups[group]);
+    int64_t luma_inputs = luma ? model->from_luma->inputs : 0;
     walk.wide = round_up(most(most(walk.width, walk.summary), 2 * largest), LANES);
     walk.front = take(&scratch, rows, sizeof(Position));
     walk.summaries = take(&scratch, records * walk.summary, sizeof(double));
@@ -243,10 +315,15 @@ Status slic_walk(const SlicEntropy *model, Coder *coder, int64_t rows, int64_t c
     walk.magnitudes = take(&scratch, records * channels, sizeof(int16_t));
     walk.shared = take(&scratch, rows * walk.width, sizeof(double));
     walk.expected = take(&scratch, rows * first, sizeof(int32_t));
-    walk.inputs = take(&scratch, rows * most(TAPS * most(walk.summary, first), 2 * largest), sizeof(double));
+    walk.luma_magnitudes = take(&scratch, rows * channels, sizeof(int16_t));
+    walk.inputs = take(&scratch, rows * most(TAPS * most(walk.summary, first), most(2 * largest, luma_inputs)), sizeof(double));
     walk.middle = take(&scratch, rows * walk.wide, sizeof(double));
     walk.outputs = take(&scratch, rows * walk.wide, sizeof(double));
-    walk.echo = take(&scratch, NEAREST * channels, sizeof(double));
+    walk.echo = take(&scratch, (NEAREST + 1) * channels, sizeof(double));
+    walk.by_setting = take(&scratch, channels, sizeof(double));
+    walk.odd_offset = take(&scratch, channels, sizeof(int32_t));
+    walk.odd_slope = take(&scratch, channels, sizeof(int32_t));
+    uint8_t *states = take(&scratch, rows * channels, 1);
     walk.mean = take(&scratch, rows * largest, sizeof(int32_t));
     walk.coded = take(&scratch, rows * largest, sizeof(int32_t));
     walk.scale = take(&scratch, rows * largest, 1);
@@ -255,6 +332,15 @@ Status slic_walk(const SlicEntropy *model, Coder *coder, int64_t rows, int64_t c
         return release(&scratch);
     for (int64_t at = 0; at < NEAREST * channels && model->echo; at++)
         walk.echo[at] = (double)model->echo[at] / ONE;
+    for (int64_t channel = 0; channel < channels; channel++) {
+        walk.by_setting[channel] = (double)by_setting[channel];
+        if (luma)
+            walk.echo[NEAREST * channels + channel] = (double)model->luma_echo[channel] / ONE;
+        if (model->odd_offset) {
+            walk.odd_offset[channel] = (int32_t)model->odd_offset[channel];
+            walk.odd_slope[channel] = (int32_t)model->odd_slope[channel];
+        }
+    }
 
     int64_t lag = model->masked ? ROW_LAG : 0;
     for (int64_t front = 0; front < columns + lag * (rows - 1); front++) {
@@ -264,7 +350,9 @@ Status slic_walk(const SlicEntropy *model, Coder *coder, int64_t rows, int64_t c
                 continue;
             Position *position = &walk.front[walk.count];
             *position = (Position){.symbols = symbols + row * stride + column * channels, .index = walk.count,
-                                   .record = record_of(row, column, columns)};
+                                   .states = states + row * channels, .record = record_of(row, column, columns)};
+            if (luma)
+                position->luma = luma + (row * columns + column) * (luma_inputs - SCALAR_CHANNELS);
             for (int tap = 0; tap < TAPS && lag; tap++)
                 position->around[tap] = record_of(row + causal_offsets[tap][0], column + causal_offsets[tap][1], columns);
             for (int64_t unit = 0; unit < walk.summary; unit++)
@@ -274,7 +362,9 @@ Status slic_walk(const SlicEntropy *model, Coder *coder, int64_t rows, int64_t c
         apply(&walk, model->from_hyper, walk.inputs, 0, walk.outputs);
         for (int64_t at = 0; at < walk.count; at++)
             for (int64_t unit = 0; unit < walk.width; unit++)
-                walk.shared[at * walk.width + unit] = walk.outputs[at * walk.wide + unit] + (double)from_quality[unit];
+                walk.shared[at * walk.width + unit] = walk.outputs[at * walk.wide + unit] + (double)from_setting[unit];
+        if (luma)
+            look_at_luma(&walk);
         if (model->masked)
             look(&walk);
         for (int64_t group = 0, start = 0; group < model->group_count; start += model->groups[group++]) {

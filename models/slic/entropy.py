@@ -14,9 +14,8 @@ from torch.nn import functional
 from ..device import full_precision
 from ..layers import sub_pixel
 from ..rate import round_through, scale_of, signed_log
+from .constants import HYPER_GAIN
 from .settings import CAUSAL_OFFSETS, NEAREST_OFFSETS, BranchSettings
-
-_HYPER_GAIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def _neighbours(values: Tensor, offsets: tuple[tuple[int, int], ...]) -> list[Te
     return [padded[:, 2 + row : 2 + row + rows, 2 + column : 2 + column + columns] for row, column in offsets]
 
 
-def _zeroed(layer: nn.Linear) -> nn.Linear:
+def zeroed(layer: nn.Linear) -> nn.Linear:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
@@ -53,7 +52,7 @@ class LinearPredictor(nn.Module):
     def __init__(self, channels: int, planes: int) -> None:
         super().__init__()
         self.planes = planes
-        self.taps = _zeroed(nn.Linear(len(CAUSAL_OFFSETS) * channels, channels, bias=False))
+        self.taps = zeroed(nn.Linear(len(CAUSAL_OFFSETS) * channels, channels, bias=False))
         above = CAUSAL_OFFSETS.index((-1, 0)) * channels
         self.taps.weight.data[:planes, above : above + planes] = 0.5 * torch.eye(planes)
 
@@ -108,13 +107,13 @@ class EntropyModel(nn.Module):
             nn.ReLU(),
             nn.Conv2d(summary, settings.hyper_channels, 3, 2, 1),
         )
-        self.hyper_prior = _zeroed(nn.Linear(1, 2 * settings.hyper_channels))
+        self.hyper_prior = zeroed(nn.Linear(1, 2 * settings.hyper_channels))
         self.hyper_synthesis = HyperSynthesis(settings.hyper_channels, summary)
         self.context = Context(settings, planes) if settings.context else None
         self.from_hyper = nn.Linear(summary, width)
-        self.from_quality = _zeroed(nn.Linear(1, width, bias=False))
+        self.from_quality = zeroed(nn.Linear(1, width, bias=False))
         self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in settings.groups)
-        self.output = nn.ModuleList(_zeroed(nn.Linear(width, 2 * size)) for size in settings.groups)
+        self.output = nn.ModuleList(zeroed(nn.Linear(width, 2 * size)) for size in settings.groups)
         # Spectra of photographs fall with frequency; starting there saves the first minutes of training.
         frequency = torch.arange(settings.channels) // planes
         log_scale = (1.0 - 2 * (planes - 1) - 0.6 * torch.log1p(frequency)) / math.log(2)
@@ -124,19 +123,24 @@ class EntropyModel(nn.Module):
     def forward(self, symbols: Tensor, quality: Tensor) -> Prediction:
         expected, features = self._describe(symbols)
         hyper_latent = self._analyse(features)
-        hyper = self.hyper_synthesis(round_through(hyper_latent))[:, : symbols.shape[1], : symbols.shape[2]]
-        shared = self.from_hyper(hyper) + self.from_quality(quality)
-        inputs, echo = self._read_context(shared, features)
+        offset, log_scale = self._parameters_from(hyper_latent, self.from_quality(quality), features)
+        scale = scale_of(log_scale)
+        # The offset is in units of the scale, so that the network's range need not grow with the quality.
+        mean = expected + offset * scale.detach()
+        hyper_mean, hyper_log_scale = self.hyper_prior(quality).chunk(2, 3)
+        return Prediction(mean, scale, hyper_latent, hyper_mean, scale_of(hyper_log_scale))
+
+    def _parameters_from(self, hyper_latent: Tensor, side: Tensor, features: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Every symbol's offset and log scale. `side` is added to the first layer."""
+        rows, columns = features[0].shape[1:3]
+        hyper = self.hyper_synthesis(round_through(hyper_latent))[:, :rows, :columns]
+        inputs, echo = self._read_context(self.from_hyper(hyper) + side, features)
         offsets, log_scales = [], []
         for first, hidden, output in zip(inputs, self.hidden, self.output, strict=True):
             offset, log_scale = output(functional.relu(hidden(functional.relu(first)))).chunk(2, 3)
             offsets.append(offset)
             log_scales.append(log_scale)
-        scale = scale_of(torch.cat(log_scales, 3) + echo)
-        # The offset is in units of the scale, so that the network's range need not grow with the quality.
-        mean = expected + torch.cat(offsets, 3) * scale.detach()
-        hyper_mean, hyper_log_scale = self.hyper_prior(quality).chunk(2, 3)
-        return Prediction(mean, scale, hyper_latent, hyper_mean, scale_of(hyper_log_scale))
+        return torch.cat(offsets, 3), torch.cat(log_scales, 3) + echo
 
     def hyper_latent(self, symbols: Tensor) -> Tensor:
         return self._analyse(self._describe(symbols)[1])
@@ -153,7 +157,7 @@ class EntropyModel(nn.Module):
 
     def _analyse(self, features: list[Tensor]) -> Tensor:
         hyper_latent = self.hyper_analysis(torch.cat(features, 3).permute(0, 3, 1, 2))
-        return _HYPER_GAIN * hyper_latent.permute(0, 2, 3, 1).float()
+        return HYPER_GAIN * hyper_latent.permute(0, 2, 3, 1).float()
 
     def _read_context(self, shared: Tensor, features: list[Tensor]) -> tuple[list[Tensor], Tensor | float]:
         """Each group's first-layer sums, and the neighbours' direct share in the log scales."""

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..ciede2000 import ciede2000, srgb_to_lab
 from ..ssim import ms_ssim, ms_ssim_min_side
-from .transforms import STEP_CENTRE, STEP_SPAN
+from ..ssimulacra2 import ssimulacra2
+from .constants import STEP_CENTRE, STEP_SPAN
 
 _WINDOW = 7
 _SOFTNESS = 0.01
@@ -20,6 +21,13 @@ class LossWeights:
     mse: float = 0.0065
     ms_ssim: float = 7.0
     ciede2000: float = 0.14
+
+
+#: For the `psnr` tune of a model that has tunes.
+TUNED_WEIGHTS = LossWeights(mse=0.0065, ms_ssim=8.0, ciede2000=0.11)
+_PERCEPTUAL_WEIGHTS = LossWeights(mse=0.0015, ms_ssim=0.0, ciede2000=0.08)
+_SSIMULACRA2_WEIGHT, _LUMINANCE_WEIGHT = 0.0125, 0.0042
+_LUMINANCE = (0.27, 0.64, 0.09)
 
 
 def fineness(quality: Tensor) -> Tensor:
@@ -43,3 +51,16 @@ def distortion(original: Tensor, decoded: Tensor, quality: Tensor, weights: Loss
         first, second = (srgb_to_lab(rgb.flatten(2)[..., ::every]) for rgb in (original, decoded))
         total = total + weights.ciede2000 * torch.exp(fine) * ciede2000(first, second, _SOFTNESS).mean(1)
     return total
+
+
+def perceptual_distortion(original: Tensor, decoded: Tensor, quality: Tensor, sparse: bool) -> Tensor:
+    """As `distortion`, for the perceptual tune.
+
+    SSIMULACRA 2 leads. It forgives much beside strong edges and at the finest scale, so a squared error, mostly of
+    luminance, holds thin lines and keeps ringing down; and CIEDE2000 holds the colours.
+    """
+    fine = fineness(quality)
+    total = distortion(original, decoded, quality, _PERCEPTUAL_WEIGHTS, sparse)
+    luminance_error = 255 * original.new_tensor([_LUMINANCE]) @ (original - decoded).flatten(2)
+    total = total + _LUMINANCE_WEIGHT * torch.exp(2.2 * fine) * (luminance_error**2).mean((1, 2))
+    return total + _SSIMULACRA2_WEIGHT * torch.exp(1.6 * fine) * (100 - ssimulacra2(original, decoded, crop=True))

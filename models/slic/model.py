@@ -1,6 +1,6 @@
 """The slic model: a luma branch and a chroma branch (Prativadibhayankaram et al., Figure 1)."""
 
-import math
+import dataclasses
 
 import torch
 from torch import Tensor, nn
@@ -9,29 +9,27 @@ from ...formats.checkpoint import Checkpoint
 from ..device import full_precision
 from ..rate import add_noise, logistic_bits, round_through
 from ..weights import to_checkpoint
+from .constants import LEAN, RGB_TO_YUV
 from .entropy import EntropyModel
 from .settings import BranchSettings, SlicSettings
 from .transforms import Analysis, Gain, Synthesis
 
-# Orthogonal rows of equal length: an error costs the same in RGB whichever plane it is in.
-_RGB_TO_YUV = (
-    (1 / 3, 1 / 3, 1 / 3),
-    (1 / math.sqrt(6), 0.0, -1 / math.sqrt(6)),
-    (-1 / math.sqrt(18), 2 / math.sqrt(18), -1 / math.sqrt(18)),
-)
-#: In steps. A symbol nearer to zero is cheaper, which is worth a little more error.
-_LEAN = 0.05
+_LATER_SETTINGS = ("tuned", "step_map", "sees_luma")
+
+
+def slic_checkpoint(settings: SlicSettings, model: nn.Module) -> Checkpoint:
+    return to_checkpoint("slic", settings, model, ("luma.entropy", "chroma.entropy"), ("analysis.",))
 
 
 def rgb_to_yuv(rgb: Tensor) -> Tensor:
     """(batch, 3, H, W) from 0 to 1 -> planes centred on zero."""
     with full_precision(rgb):
-        return (rgb.new_tensor(_RGB_TO_YUV) @ (rgb - 0.5).flatten(2)).reshape(rgb.shape)
+        return (rgb.new_tensor(RGB_TO_YUV) @ (rgb - 0.5).flatten(2)).reshape(rgb.shape)
 
 
 def yuv_to_rgb(yuv: Tensor) -> Tensor:
     with full_precision(yuv):
-        return (3 * yuv.new_tensor(_RGB_TO_YUV).T @ yuv.flatten(2)).reshape(yuv.shape).add_(0.5)
+        return (3 * yuv.new_tensor(RGB_TO_YUV).T @ yuv.flatten(2)).reshape(yuv.shape).add_(0.5)
 
 
 class Branch(nn.Module):
@@ -48,7 +46,7 @@ class Branch(nn.Module):
 
     def quantise(self, latent: Tensor) -> Tensor:
         """Round, with the gradient of the identity. All but the first group, which is predicted, lean towards zero."""
-        lean = _LEAN * latent.detach().sign()
+        lean = LEAN * latent.detach().sign()
         lean[..., : self.entropy.settings.groups[0]] = 0
         return round_through(latent - lean)
 
@@ -88,4 +86,10 @@ class SlicModel(nn.Module):
         return yuv_to_rgb(torch.cat([luma, chroma], 1))
 
     def checkpoint(self) -> Checkpoint:
-        return to_checkpoint("slic", self.settings, self, ("luma.entropy", "chroma.entropy"), ("analysis.",))
+        """Without the settings that came with tunes: they would change its hash, and 1.0.0 would refuse it."""
+        full = slic_checkpoint(self.settings, self)
+        settings = {
+            branch: {name: value for name, value in own.items() if name not in _LATER_SETTINGS}
+            for branch, own in full.settings.items()
+        }
+        return dataclasses.replace(full, settings=settings)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .constants import SCALAR_CHANNELS
+
 #: Pixels along one side of a latent position.
 BLOCK = 16
 #: Latent positions along one side of a hyper-latent position.
@@ -28,6 +30,12 @@ class BranchSettings:
     entropy_width: int
     #: Whether decoded latents inform the probabilities of later ones (the paper's Table II).
     context: bool = True
+    #: Whether it is a branch of a model with tunes, which writes version 2 of the format. The rest needs that.
+    tuned: bool = False
+    #: Whether one channel, counted in the first group, is the step map and no coefficient. Luma alone has it.
+    step_map: bool = False
+    #: Whether luma's symbols inform this branch's probabilities.
+    sees_luma: bool = False
 
     def __post_init__(self) -> None:
         if not self.groups or {len(self.widths), len(self.analysis_depths), len(self.synthesis_depths)} != {3}:
@@ -42,6 +50,10 @@ class BranchSettings:
         return sum(self.groups)
 
     @property
+    def coefficients(self) -> int:
+        return self.channels - self.step_map
+
+    @property
     def group_slices(self) -> list[slice]:
         starts = [sum(self.groups[:index]) for index in range(len(self.groups))]
         return [slice(start, start + size) for start, size in zip(starts, self.groups, strict=True)]
@@ -53,8 +65,19 @@ class SlicSettings:
     chroma: BranchSettings
 
     def __post_init__(self) -> None:
-        if self.luma.channels > BLOCK**2 or self.chroma.channels > 2 * BLOCK**2 or self.chroma.channels % 2:
+        if self.luma.coefficients > BLOCK**2 or self.chroma.channels > 2 * BLOCK**2 or self.chroma.channels % 2:
             raise ValueError("each plane must have the same number of channels, at most 256")
+        luma, chroma = self.luma, self.chroma
+        if not luma.tuned == luma.step_map == chroma.tuned or chroma.step_map or luma.sees_luma:
+            raise ValueError("tunes need both branches, and a step map in luma alone")
+        if chroma.sees_luma and not luma.tuned:
+            raise ValueError("chroma sees luma only in a model with tunes")
+        if luma.tuned and (min(luma.groups[0], chroma.groups[0]) <= SCALAR_CHANNELS or luma.coefficients < BLOCK**2):
+            raise ValueError("with tunes, the first groups need three channels, and luma every frequency")
+
+    @property
+    def tuned(self) -> bool:
+        return self.luma.tuned
 
     @property
     def reach(self) -> int:
@@ -67,11 +90,24 @@ class SlicSettings:
         ]
         return max(1 + -(-fine // 2) + middle + 2 * coarse for fine, middle, coarse in stacks)
 
+    @property
+    def analysis_reach(self) -> int:
+        """With tunes, a little less. That changes a few symbols beside a seam, and no decoder minds."""
+        return min(self.reach, 4) if self.tuned else self.reach
+
 
 PRESETS = {
     "standard": SlicSettings(
         luma=BranchSettings((15, 56, 185), (48, 80, 112), (1, 0, 1), (2, 0, 1), 16, 64, 160),
         chroma=BranchSettings((16, 96, 400), (24, 32, 48), (0, 0, 1), (1, 0, 1), 8, 32, 80),
+    ),
+    "tuned": SlicSettings(
+        luma=BranchSettings(
+            (16, 20, 36, 185), (48, 80, 112), (2, 1, 1), (3, 1, 1), 16, 64, 160, tuned=True, step_map=True
+        ),
+        chroma=BranchSettings(
+            (16, 32, 64, 400), (24, 32, 48), (1, 0, 1), (2, 0, 1), 8, 32, 80, tuned=True, sees_luma=True
+        ),
     ),
     "paper": SlicSettings(
         luma=BranchSettings((256,), (192, 192, 192), (1, 1, 1), (2, 1, 1), 128, 128, 384),

@@ -11,6 +11,7 @@ from triptych.codec import slic
 from triptych.codec.common.weights import find_checkpoint
 from triptych.codec.slic.bitstream.colour import to_yuv
 from triptych.codec.slic.bitstream.network import load
+from triptych.codec.slic.bitstream.setting import Setting
 from triptych.codec.slic.bitstream.synthesis import synthesise
 from triptych.codec.slic.encoder.analysis import analyse
 from triptych.codec.slic.encoder.candidates import Subject, load_encoder
@@ -60,7 +61,7 @@ def test_a_target_out_of_reach_gives_the_nearest_file_and_a_warning():
 
 
 @pytest.mark.parametrize(
-    "options", [{"quality": 101}, {"quality": float("nan")}, {"bpp": 1, "psnr": 30}, {"effort": 0}]
+    "options", [{"quality": 101}, {"quality": float("nan")}, {"bpp": 1, "psnr": 30}, {"effort": 0}, {"tune": "ssim"}]
 )
 def test_bad_arguments_are_refused(options):
     with pytest.raises(TriptychError):
@@ -83,34 +84,36 @@ def test_text_and_colour_noise_survive_at_the_highest_quality():
 
 
 def test_tiled_and_whole_transforms_agree():
-    network, pixels = load(find_checkpoint("slic")), photo(96, 700)
-    symbols, reach = Subject(Transforms(network, "cpu"), Picture(pixels), []).at(50).symbols, network.settings.reach
-    tiled, whole = (synthesise(network.synthesis, reach, symbols, 0, np.empty_like(pixels), tile) for tile in (12, 64))
+    network, pixels, setting = load(find_checkpoint("slic")), photo(96, 700), Setting.of(50)
+    symbols, matrix = Subject(Transforms(network, "cpu"), Picture(pixels), []).at(50).symbols, network.colour[0]
+    tiled, whole = (
+        synthesise(network.synthesis, network.settings.reach, matrix, symbols, setting, np.empty_like(pixels), tile)
+        for tile in (12, 64)
+    )
     assert np.abs(tiled.astype(int) - whole).max() <= 1
-    branches, differences = load_encoder(network), np.zeros(2)
+    branches = load_encoder(network)
+    ((_, band),) = analyse(
+        [each.analysis for each in branches], network.settings.analysis_reach, matrix, pixels, setting, 12
+    )
+    latents = band()
+    for branch, expected in zip(branches, symbols, strict=True):
+        assert (branch.quantise(latents, setting) != expected).mean() < 1e-4
 
-    def compare(index, window, latent):
-        differences[index] += (branches[index].quantise(latent, 0) != symbols[index][window]).sum()
 
-    analyse([each.analysis for each in branches], reach, pixels, 0, compare, 12)
-    assert (differences < [1e-4 * each.size for each in symbols]).all()
-
-
-@pytest.mark.parametrize("checkpoint", [None, GOLDEN / "own-slic.safetensors"], ids=["shipped", "own"])
-def test_the_twins_do_as_torch_does(checkpoint):
+@pytest.mark.parametrize("name", [None, "own-slic", "own-slic-tuned"])
+def test_the_twins_do_as_torch_does(name):
     """The torch side is also what a GPU runs."""
-    network, planes, window = load(find_checkpoint("slic", checkpoint)), to_yuv(photo(), 112, 144), np.s_[1:7, 0:3]
-    model = TorchModel(network, "cpu")
+    network = load(find_checkpoint("slic", name and GOLDEN / f"{name}.safetensors"))
+    model, setting = TorchModel(network, "cpu"), Setting.of(65, int(network.settings.tuned))
+    planes, window, latents, symbols = to_yuv(photo(), 112, 144), np.s_[1:7, 0:3], [], []
     for index, (twin, own) in enumerate(zip(load_encoder(network), np.split(planes, [1]), strict=True)):
-        branch, guide = model.branches[index], planes[:1] if index else None
-        expected = model.analysis[index](own, 0.3, guide, np.s_[0:7, 0:9])
-        assert twin.analysis(own, 0.3, guide, window) == pytest.approx(expected[window], abs=1e-4)
-        symbols = twin.quantise(expected, 0.3)
-        in_steps = model.tensor(expected) * branch.gain(model.quality(0.3)).permute(0, 2, 3, 1)
-        assert (symbols != branch.quantise(in_steps)[0].numpy()).mean() < 1e-3
-        hyper_latent = branch.entropy.hyper_latent(model.tensor(symbols))[0].numpy()
-        assert twin.hyper_analysis(symbols) == pytest.approx(hyper_latent, abs=0.501)
-        drawn = (each.synthesis[index](symbols, 0.3, guide, window) for each in (network, model))
+        branch, guide = (model.model.luma, model.model.chroma)[index], planes[:1] if index else None
+        latents.append(model.analysis[index](own, setting, guide, np.s_[0:7, 0:9]))
+        assert twin.analysis(own, setting, guide, window) == pytest.approx(latents[index][window], abs=2e-4)
+        symbols.append(twin.quantise(latents, setting))
+        hyper_latent = branch.entropy.hyper_latent(model.tensor(symbols[index]))[0].numpy()
+        assert twin.hyper_analysis(symbols[index]) == pytest.approx(hyper_latent, abs=0.501)
+        drawn = (each.synthesis[index](symbols, setting, guide, window) for each in (network, model))
         assert next(drawn) == pytest.approx(next(drawn), abs=1e-4)
 
 

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import pytorch_msssim
+import ssimulacra2
 import torch
 from samples import photo, saved
 from skimage import color
@@ -13,6 +14,7 @@ from triptych.evaluation import metrics
 from triptych.evaluation.bd_rate import bd_rate
 from triptych.formats.picture_files import read_picture
 from triptych.models.ciede2000 import ciede2000
+from triptych.models.ssimulacra2 import ssimulacra2 as differentiable_score
 
 #: Test pairs of Sharma, Wu and Dalal (2005): two colours in CIELAB, and their difference.
 SHARMA = [
@@ -61,6 +63,32 @@ def test_metrics_match_other_libraries():
     assert metrics.ciede2000(first, second) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize(("shape", "quality"), [((277, 301), 15), ((256, 256), 95), ((41, 90), 50), ((8, 9), 50)])
+def test_ssimulacra2_matches_pypis(here, shape, quality):
+    first = photo(*shape)
+    second = read_picture(saved(first, "JPEG", quality=quality)).pixels
+    for name, pixels in (("first.png", first), ("second.png", second)):
+        (here / name).write_bytes(saved(pixels))
+    expected = ssimulacra2.compute_ssimulacra2("first.png", "second.png")
+    assert metrics.ssimulacra2(first, second) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_step_up_the_gradient_of_ssimulacra2_raises_it():
+    first = torch.tensor(photo(64, 64)).permute(2, 0, 1)[None] / 255
+    same, noisy = first.clone().requires_grad_(), (first + 0.03 * torch.sin(1e4 * first)).requires_grad_()
+    scores = differentiable_score(first.repeat(2, 1, 1, 1), torch.cat([same, noisy]), crop=True)
+    scores.sum().backward()
+    assert scores[0].item() == pytest.approx(100, abs=0.05) and same.grad.isfinite().all()
+    assert differentiable_score(first, noisy + 1e-3 * noisy.grad.sign(), crop=True) > scores[1] + 0.5
+
+
+@pytest.mark.skipif(not metrics.has_butteraugli(), reason="butteraugli_main is not installed")
+def test_butteraugli_rises_with_the_damage():
+    good, bad = (read_picture(saved(photo(), "JPEG", quality=quality)).pixels for quality in (95, 10))
+    assert metrics.butteraugli(photo(), photo()) == 0 < metrics.butteraugli(photo(), good) < 1
+    assert metrics.butteraugli(photo()[..., 1], bad[..., 1]) > 1.5
+
+
 @pytest.mark.filterwarnings("ignore:Insufficient curve overlap")
 def test_bd_rate_matches_another_library():
     import bjontegaard
@@ -76,7 +104,9 @@ def test_slic_eval_measures_real_files_beside_peers(run, fails, here):
     assert "BD-rate of slic" in run("slic eval . -q 20 -q 70 --published curves.json").stdout
     curves = json.loads((here / "slic-eval.json").read_text())["curves"]
     assert curves["slic"]["bpp"][0] == pytest.approx(8 * len(slic.compress(photo(), quality=20)) / (96 * 128), abs=1e-5)
-    assert set(curves) == {"slic", "avif", "avif-default", "jpegxl", "webp", "jpeg", "a $ name (published)"}
+    assert set(curves) == {"slic", "avif-iq", "avif", "avif-default", "jpegxl", "webp", "jpeg", "a $ name (published)"}
+    assert curves["slic"]["ssimulacra2"][1] > curves["slic"]["ssimulacra2"][0] + 10
+    assert ("butteraugli" in curves["slic"]) == metrics.has_butteraugli()
     assert read_picture("slic-eval.png").width > 1000
     fails("slic eval .", "exists already")
     fails("slic eval . -o photo.json -f", "not replaced even with -f")

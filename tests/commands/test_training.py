@@ -1,22 +1,29 @@
 import csv
 import json
+import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 import safetensors.numpy
+import torch
+from make_golden import GOLDEN
 from PIL import Image, ImageEnhance
 from samples import needs_data, photo, real_files, saved
 
+from triptych import checkpoints
 from triptych.codec.common.weights import find_checkpoint
 from triptych.evaluation.metrics import psnr
 from triptych.formats.checkpoint import read_checkpoint
 from triptych.formats.errors import TriptychError
 from triptych.formats.picture_files import read_picture
 from triptych.models.slic.settings import SlicSettings
+from triptych.models.slic.tuned import new_model
+from triptych.models.weights import load_weights
 from triptych.training.augment import AUGMENTATIONS, cut_sharp
 from triptych.training.difficulty import b_rgb_sd
+from triptych.training.soap import Soap
 
 #: B-RGB-SD of the Kodak pictures, from Table 5 of the CutSharp paper.
 TABLE_5 = (
@@ -51,6 +58,34 @@ def test_slic_trains_a_checkpoint_that_codes(run, fails, here, folder, flags):
         assert 13e6 < sum(each.size for each in checkpoint.tensors.values() if each.dtype == np.float16) < 17e6
     else:
         assert checkpoint.steps == find_checkpoint("slic").steps + 2
+
+
+def test_slic_grows_the_first_model_into_one_with_tunes_that_resumes(run, fails, here, folder):
+    shutil.copy(checkpoints.by_hash("slic", bytes.fromhex("8d08fe63")).path, "first.safetensors")
+    start = "slic train pictures --steps 1 --crop-size 64 --resume"
+    fails(f"{start} first.safetensors --grow --preset paper", "cannot grow")
+    run(f"{start} first.safetensors --grow --preset tuned --batch-size 3 -o grown.safetensors")
+    run(f"{start} grown.safetensors --batch-size 1 -o own.safetensors")
+    for name in ("first", "own"):
+        run(f"slic compress photo.png {name}.slic --psnr 35 --checkpoint {name}.safetensors")
+    assert json.loads(run("slic info own.slic --json").stdout)["tune"] == "psnr"
+    assert (here / "own.slic").stat().st_size < 1.15 * (here / "first.slic").stat().st_size
+
+
+def test_a_model_without_tunes_keeps_its_hash_through_torch():
+    own = read_checkpoint(GOLDEN / "own-slic.safetensors", "slic")
+    load_weights(model := new_model(own.parse_settings(SlicSettings)), own.tensors)
+    assert model.checkpoint().hash == own.hash
+
+
+def test_soap_takes_no_wild_step_when_a_silent_input_wakes():
+    weight = torch.zeros(8, 8)
+    optimiser, generator = Soap([(weight, 1.0)]), torch.Generator().manual_seed(0)
+    for step in range(40):
+        weight.grad, before = torch.randn(8, 8, generator=generator), weight.clone()
+        weight.grad[:, : 4 * (step < 13)] = 0
+        optimiser.descend(1.0)
+        assert (weight - before).square().mean().sqrt() < 4
 
 
 def test_smoe_learns_from_scratch(run, here, folder):

@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from references import assert_close, on_reference
@@ -10,15 +11,19 @@ from references import assert_close, on_reference
 from triptych.codec.common.layers import Weights
 from triptych.codec.entropy import Decoder, Encoder
 from triptych.codec.slic.bitstream import blocks, colour
-from triptych.codec.slic.bitstream.context import IntegerEntropyModel
+from triptych.codec.slic.bitstream.context import LUMA_CHANNELS, IntegerEntropyModel
+from triptych.codec.slic.bitstream.setting import Setting
 from triptych.codec.slic.bitstream.streams import code_tile
 from triptych.codec.slic.bitstream.synthesis import correct
-from triptych.codec.slic.encoder.analysis import Quantiser
+from triptych.codec.slic.bitstream.trellis import odd_states
 from triptych.codec.slic.encoder.hyper_analysis import weigh_symbols
+from triptych.codec.slic.encoder.quantiser import ScalarQuantiser
+from triptych.codec.slic.encoder.trellis_search import search
 from triptych.formats.errors import TriptychError
 from triptych.models.integer import ACTIVATION_LIMIT, PREFIX
 from triptych.models.slic.entropy import EntropyModel
 from triptych.models.slic.settings import BranchSettings
+from triptych.models.slic.tuned_entropy import TunedEntropyModel
 from triptych.models.weights import to_checkpoint
 
 SEEDS, SIDES, WIDTHS = st.integers(0, 1 << 32), st.integers(1, 12), st.sampled_from([2, 6, 16, 24, 34, 48])
@@ -35,14 +40,20 @@ class RandomWeights(Weights):
         return 0.3 * self.rng.standard_normal(shape, np.float32)
 
 
-def branch_settings(groups, summary=2, width=2, context=True):
-    return BranchSettings(tuple(groups), (2, 2, 2), (0, 0, 0), (0, 0, 0), 3, summary, width, context)
+def branch_settings(groups, summary=2, width=2, context=True, tuned=False, sees_luma=False):
+    return BranchSettings(
+        tuple(groups), (2, 2, 2), (0, 0, 0), (0, 0, 0), 3, summary, width, context, tuned, sees_luma=sees_luma
+    )
 
 
-def random_entropy_model(rng, groups, context, wild):
+def random_entropy_model(rng, groups, context, wild, tuned=False, sees_luma=False):
     """A wild one has weights that drive every sum to its limits."""
-    settings = branch_settings(groups, *rng.integers(2, 20, 2).tolist(), context)
-    tensors = dict(to_checkpoint("slic", settings, EntropyModel(settings, 1), ("",), ("analysis",)).tensors)
+    settings = branch_settings(groups, *rng.integers(2, 20, 2).tolist(), context, tuned, sees_luma)
+    tensors = dict(
+        to_checkpoint(
+            "slic", settings, (TunedEntropyModel if tuned else EntropyModel)(settings, 1), ("",), ("analysis",)
+        ).tensors
+    )
     for name, tensor in tensors.items():
         if name.endswith("shift"):
             tensors[name] = rng.integers(8 if wild else 16, 19, 1)
@@ -52,32 +63,49 @@ def random_entropy_model(rng, groups, context, wild):
     return IntegerEntropyModel(settings, int(rng.integers(1, 3)), tensors, "")
 
 
-def read(model, level, stream, shape):
+def read(model, setting, stream, shape, luma):
     decoder, tile, passed = Decoder(stream), np.zeros(shape, np.int16), False
-    code_tile(model, decoder, level, tile, None)
+    code_tile(model, decoder, setting, tile, None, luma)
     with contextlib.suppress(TriptychError):
         decoder.finish()
         passed = True
     return tile.tolist(), passed
 
 
-@given(SEEDS, SIDES, SIDES, st.lists(st.integers(2, 20), min_size=1, max_size=4), st.booleans(), st.booleans())
-def test_the_walk(build, seed, rows, columns, groups, context, wild):
-    rng = np.random.default_rng(seed)
-    model, level = random_entropy_model(rng, groups, context, wild), int(rng.integers(2049))
-    shape = rows, columns, sum(groups)
+def sparse_symbols(rng, shape):
     symbols = rng.integers(-32768, 32768, shape) // (1 << rng.integers(16, size=shape))
-    symbols = (symbols * (rng.random(shape) < rng.random((rows, columns, 1)) ** 3)).astype(np.int16)
+    return (symbols * (rng.random(shape) < rng.random((*shape[:2], 1)) ** 3)).astype(np.int16)
+
+
+@pytest.mark.parametrize(("tuned", "sees_luma"), [(False, False), (True, False), (True, True)])
+@given(SEEDS, SIDES, SIDES, st.lists(st.integers(2, 20), min_size=1, max_size=4), st.booleans(), st.booleans())
+def test_the_walk(build, tuned, sees_luma, seed, rows, columns, groups, context, wild):
+    rng, groups = np.random.default_rng(seed), [groups[0] + tuned * (2 + sum(groups) % 2), *groups[1:]]
+    model = random_entropy_model(rng, groups, context, wild, tuned, sees_luma)
+    setting, shape = Setting(int(rng.integers(2049)), tuned * (seed % 2)), (rows, columns, sum(groups))
+    symbols, luma = sparse_symbols(rng, shape), sparse_symbols(rng, (rows, columns, LUMA_CHANNELS))
+    symbols = search(symbols, 1) if tuned else symbols
     hyper = rng.integers(-5, 6, (-(-rows // 4), -(-columns // 4), 3))
 
     def write():
-        code_tile(model, encoder := Encoder(), level, symbols, hyper)
+        code_tile(model, encoder := Encoder(), setting, symbols, hyper, luma)
         return encoder.finish()
 
     stream, noise = write(), rng.bytes(300) + b"\1"
     assert stream == on_reference(write)
-    assert read(model, level, stream, shape) == (symbols.tolist(), True)
-    assert read(model, level, noise, shape) == on_reference(read, model, level, noise, shape)
+    assert read(model, setting, stream, shape, luma) == (symbols.tolist(), True)
+    assert read(model, setting, noise, shape, luma) == on_reference(read, model, setting, noise, shape, luma)
+
+
+@given(SEEDS, SIDES, st.integers(1, 30), st.integers(3, 40), st.integers(1, 2))
+def test_the_trellis(build, seed, rows, columns, channels, planes):
+    rng = np.random.default_rng(seed)
+    latent = rng.laplace(size=(rows, columns, channels)) * 10.0 ** rng.uniform(-1, 1, channels)
+    latent[0, 0, :3] = np.nan, -np.inf, np.nan
+    symbols = search(latent, planes)
+    # Two paths may tie within a rounding error.
+    assert (symbols != on_reference(search, latent, planes)).any(1).sum() <= 1
+    assert np.array_equal(odd_states(symbols), on_reference(odd_states, symbols))
 
 
 @given(SEEDS, SIDES, SIDES, WIDTHS, st.integers(1, 2), st.booleans())
@@ -85,10 +113,10 @@ def test_the_blocks(build, seed, rows, columns, width, planes, guided):
     weights = RandomWeights(np.random.default_rng(seed))
     features, cells = (weights.array("", rows, columns, each) for each in (width, 16 * (planes + guided)))
     correction, share = (weights.array("", rows, columns, each) for each in (16 * planes, planes))
-    attention, stem = blocks.ShuffleAttention(weights, width), blocks.Stem(weights, planes + guided, width)
+    attention, stem = blocks.ShuffleAttention(weights, width), blocks.Stem(weights, planes + guided, width, True)
     for work in (
         lambda: attention(features),
-        lambda: stem(cells, 0.4, features if guided else None),
+        lambda: stem(cells, Setting.of(70, 1), features if guided else None),
         lambda: correct(correction.copy(), 0.3, cells, share if guided else None),
     ):
         assert_close(work(), on_reference(work), 1e-4)
@@ -97,11 +125,13 @@ def test_the_blocks(build, seed, rows, columns, width, planes, guided):
 @given(SEEDS, SIDES, WIDTHS, WIDTHS)
 def test_quantising_and_weighing(build, seed, rows, channels, width):
     weights = RandomWeights(rng := np.random.default_rng(seed))
-    quantise = Quantiser(weights, branch_settings([2, channels]))
+    quantise = ScalarQuantiser(weights, branch_settings([2, channels]), 1)
     latent = weights.array("", rows, 3, 2 + channels) * np.float32(10.0 ** rng.integers(-2, 2))
     latent[0, :, 0] = np.nan, np.inf, -1e9
-    symbols, matrix = quantise(latent, 0.2), weights.array("", 2 + channels, 2, width)
-    assert np.count_nonzero(symbols != on_reference(quantise, latent, 0.2)) <= 1  # One may lie on a boundary.
+    symbols, matrix = quantise([latent], Setting.of(60)), weights.array("", 2 + channels, 2, width)
+    assert (
+        np.count_nonzero(symbols != on_reference(quantise, [latent], Setting.of(60))) <= 1
+    )  # One may lie on a boundary.
     assert_close(weigh_symbols(symbols, matrix), on_reference(weigh_symbols, symbols, matrix), 1e-5)
 
 
@@ -109,13 +139,14 @@ def test_quantising_and_weighing(build, seed, rows, channels, width):
 def test_colour(build, seed, rows, columns, kind, channels):
     rng = np.random.default_rng(seed)
     pixels = rng.integers(np.iinfo(kind).max + 1, size=(rows, columns, *channels), dtype=kind)[::-1, ::-1]
-    yuv = colour.to_yuv(pixels, 12, 40)
-    assert_close(yuv, on_reference(colour.to_yuv, pixels, 12, 40), 1e-6, floor=1)
+    matrix = colour.colour_matrices(RandomWeights(np.random.default_rng(1)), tuned=True)[seed % 2]
+    yuv = colour.to_yuv(pixels, 12, 40, matrix)
+    assert_close(yuv, on_reference(colour.to_yuv, pixels, 12, 40, matrix), 1e-6, floor=1)
     found, expected = np.zeros((2, rows, columns + 1, *channels), kind)
-    colour.fill_pixels(found[:, 1:], yuv[:1], yuv[1:])
+    colour.fill_pixels(found[:, 1:], yuv[:1], yuv[1:], matrix)
     assert np.array_equal(found[:, 1:], pixels)
     yuv *= 1.5
     yuv[0, 0, 0], chroma = np.nan, yuv[1:] if seed % 2 else None
-    colour.fill_pixels(found[:, 1:], yuv[:1], chroma)
-    on_reference(colour.fill_pixels, expected[:, 1:], yuv[:1], chroma)
+    colour.fill_pixels(found[:, 1:], yuv[:1], chroma, matrix)
+    on_reference(colour.fill_pixels, expected[:, 1:], yuv[:1], chroma, matrix)
     assert np.abs(found.astype(int) - expected).max() <= 1

@@ -11,6 +11,7 @@ import numpy as np
 from .... import kernels
 from ....models.slic.constants import BASE_GAIN, CELL, DETAIL_GAIN, STEP_CENTRE, STEP_SPAN
 from ...common.layers import GELU, Convolution, Residual, Weights, floats, pack
+from .setting import Setting
 
 Block = Callable[[np.ndarray], np.ndarray]
 _VARIANCE_FLOOR = 0.01
@@ -53,14 +54,17 @@ def detail_convolution(weights: Weights, planes: int, channels_per_plane: int, o
 
 
 class Stem:
-    def __init__(self, weights: Weights, planes: int, width: int) -> None:
+    def __init__(self, weights: Weights, planes: int, width: int, tuned: bool = False) -> None:
         self._detail = detail_convolution(weights / "detail", planes, CELL * CELL, width)
         self._by_level = floats(2 * weights.array("by_level", width, planes).T)
         self._by_quality = weights.array("by_quality", width, 1, 1).ravel()
+        self._by_tune = weights.array("by_tune", width) if tuned else 0
 
-    def __call__(self, cells: np.ndarray, quality: float, add: np.ndarray | None = None) -> np.ndarray:
+    def __call__(self, cells: np.ndarray, setting: Setting, add: np.ndarray | None = None) -> np.ndarray:
         features, (planes, width) = self._detail(cells), self._by_level.shape
-        offset = (self._by_quality + STEP_SPAN / 2) * quality + math.log(DETAIL_GAIN)
+        offset = (
+            (self._by_quality + STEP_SPAN / 2) * setting.quality + self._by_tune * setting.tune + math.log(DETAIL_GAIN)
+        )
         assert add is None or add.shape == features.shape
         if library := kernels.active():
             library.slic_level_gain(features, features.size // width, width, cells, planes, self._by_level, offset, add)

@@ -9,6 +9,8 @@ So all positions with the same `column + 3 * row` can be coded together:
 
 Within a front, the channel groups follow one another. The last of several holds the finest detail, and is all zero at
 most positions. A flag says so, which spares both sides most of its work for a few tenths of a per cent in size.
+
+With tunes, what is coded is the indices of `trellis.py`, and the context reads the symbols that they stand for.
 """
 
 from collections.abc import Iterator
@@ -19,12 +21,16 @@ from .... import kernels
 from ....kernels import Library, Struct
 from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT, bank_scale
 from ....models.integer import ACTIVATION_LIMIT
+from ....models.slic.constants import SCALAR_CHANNELS
 from ....models.slic.settings import CAUSAL_OFFSETS, NEAREST_OFFSETS
 from ...common.integer import as_activations, scale_index
 from ...entropy import Coder
 from ...entropy.adaptive import RunningFlags
 from ...entropy.tables import FLAG_ONES
-from .context import Context, IntegerEntropyModel
+from .context import LOG_SCALE_LIMIT, LUMA_CHANNELS, Context, IntegerEntropyModel, Tuning
+from .setting import Setting
+from .steps import without_step_map
+from .trellis import MAX_INDEX, NEXT_STATE, index_of, symbol_of
 
 SYMBOL_RANGE = np.iinfo(np.int16)
 _MARGIN = 2
@@ -77,9 +83,9 @@ class _History:
         return shared, reference * ONE + context.predictor(relative)
 
     def echo(self, places: np.ndarray, index: int) -> np.ndarray:
-        """What the nearest positions' magnitudes add to the log scales of one group."""
+        """What the nearest positions' magnitudes add to the log scales of one group, with twice the fraction bits."""
         nearest = self._magnitudes[index].take(places[:, None] + self._offsets[_NEAREST], 0)
-        return (nearest * self._context.echo[:, self._groups[index]]).sum(1) >> FRACTION_BITS
+        return (nearest * self._context.echo[:, self._groups[index]]).sum(1)
 
     def recall(self, places: np.ndarray, index: int) -> np.ndarray:
         """The share of the first layer that comes from the groups before this one."""
@@ -97,11 +103,65 @@ class _History:
         self._summaries[places] += self._context.summarise[index](np.hstack([logs, magnitudes]))
 
 
+def _distributions(offset: np.ndarray, log_scale: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and scale indices. The offset is in units of the scale."""
+    scale = scale_index(log_scale)
+    mean = expected + _rounded(offset * _SCALE_FACTORS.take(scale), _SCALE_BITS)
+    return mean.clip(-_MEAN_LIMIT, _MEAN_LIMIT), scale
+
+
+class _Trellis:
+    """The state that each row of a tile has reached, in each channel."""
+
+    def __init__(self, tuning: Tuning, coder: Coder, rows: int, channels: int) -> None:
+        self._tuning, self._coder, self._states = tuning, coder, np.zeros((rows, channels), np.uint8)
+
+    def skip(self, row: np.ndarray, group: slice) -> None:
+        self._states[row, group] = NEXT_STATE[self._states[row, group], 0]
+
+    def code(
+        self,
+        row: np.ndarray,
+        group: slice,
+        offset: np.ndarray,
+        log_scale: np.ndarray,
+        expected: np.ndarray,
+        symbols: np.ndarray,
+    ) -> np.ndarray:
+        states, scalar = self._states[row, group], np.arange(group.start, group.stop) < SCALAR_CHANNELS
+        odd, log_scale = states & 1, log_scale.clip(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)
+        wider = self._tuning.odd_offset[group] + ((self._tuning.odd_slope[group] * log_scale) >> FRACTION_BITS)
+        expected = np.where(scalar, expected, (expected + odd * expected.clip(-ONE, ONE)) >> 1)
+        mean, scale = _distributions(offset, log_scale + odd * np.maximum(wider, 0), expected)
+        indices = self._coder.logistic(mean, scale, np.where(scalar, symbols, index_of(symbols, odd)))
+        clipped = indices.clip(-MAX_INDEX, MAX_INDEX)
+        self._states[row, group] = np.where(scalar, 0, NEXT_STATE[states, clipped & 1])
+        return np.where(scalar, indices, symbol_of(clipped, odd))
+
+
 class _Walk:
-    def __init__(self, model: IntegerEntropyModel, coder: Coder, tile: np.ndarray) -> None:
-        self._model, self._coder, self._tile = model, coder, tile
+    def __init__(
+        self,
+        model: IntegerEntropyModel,
+        coder: Coder,
+        tile: np.ndarray,
+        luma: np.ndarray | None,
+        by_setting: np.ndarray,
+    ) -> None:
+        """`by_setting` is the setting's share of each channel's log scale."""
+        self._model, self._coder, self._tile, self._luma, self._by_setting = model, coder, tile, luma, by_setting
         self._history = model.context and _History(model, model.context, *tile.shape[:2])
+        self._trellis = model.tuning and _Trellis(model.tuning, coder, len(tile), tile.shape[2])
         self._flags = RunningFlags(coder, tile.shape[2].bit_length() + 1)
+
+    def _look_at_luma(self, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray | int, np.ndarray]:
+        """Its share of the first layer, and its echo: each chroma channel hears luma's at the same frequency."""
+        context, channels = self._model.luma, self._tile.shape[2]
+        if context is None or self._luma is None:
+            return 0, np.zeros((len(row), channels), np.int64)
+        logs = context.signed_log(self._luma[row, column].astype(np.int32))
+        same_frequency = without_step_map(np.abs(logs)).repeat(2, 1)[:, :channels]
+        return context.from_luma(np.hstack([logs[:, :SCALAR_CHANNELS], np.abs(logs)])), same_frequency * context.echo
 
     def _occupied(self, row: np.ndarray, column: np.ndarray, group: slice, before: slice) -> np.ndarray:
         """Whether each position has a symbol other than zero in `group`."""
@@ -111,6 +171,8 @@ class _Walk:
     def front(self, row: np.ndarray, column: np.ndarray, shared: np.ndarray) -> None:
         """`shared` is the first layer's sum so far, the same for every group."""
         model, history, groups = self._model, self._history, self._model.settings.group_slices
+        from_luma, luma_echo = self._look_at_luma(row, column)
+        shared, expected = shared + from_luma, np.zeros(1, np.int64)
         if history:
             places = history.places(row, column)
             from_masked, expected = history.look(places)
@@ -118,7 +180,9 @@ class _Walk:
         for index, group in enumerate(groups):
             if 0 < index == len(groups) - 1:
                 occupied = self._occupied(row, column, group, groups[index - 1])
-                row, column, shared = row[occupied], column[occupied], shared[occupied]
+                if self._trellis:
+                    self._trellis.skip(row[~occupied], group)
+                row, column, shared, luma_echo = (each[occupied] for each in (row, column, shared, luma_echo))
                 if history:
                     history.note_zeros(places[~occupied], index)
                     places = places[occupied]
@@ -127,15 +191,20 @@ class _Walk:
             first = shared + history.recall(places, index) if history and index else shared
             hidden = model.hidden[index](first.clip(0, ACTIVATION_LIMIT), relu=True)
             offset, log_scale = np.split(model.output[index](hidden), 2, 1)
-            scale = scale_index(log_scale + history.echo(places, index) if history else log_scale)
-            mean = _rounded(offset * _SCALE_FACTORS.take(scale), _SCALE_BITS)
-            if history and index == 0:
-                mean += expected
-            symbols = self._coder.logistic(mean.clip(-_MEAN_LIMIT, _MEAN_LIMIT), scale, self._tile[row, column, group])
+            echo = luma_echo[:, group] + (history.echo(places, index) if history else 0)
+            log_scale, symbols = (
+                log_scale + self._by_setting[group] + (echo >> FRACTION_BITS),
+                self._tile[row, column, group],
+            )
+            if self._trellis:
+                symbols = self._trellis.code(row, group, offset, log_scale, expected, symbols)
+            else:
+                symbols = self._coder.logistic(*_distributions(offset, log_scale, expected), symbols)
             if not self._coder.encoding:
                 self._tile[row, column, group] = symbols = symbols.clip(SYMBOL_RANGE.min, SYMBOL_RANGE.max)
             if history:
                 history.note(places, index, symbols, expected)
+            expected = np.zeros(1, np.int64)  # Only the first group has a linear prediction.
 
 
 def _struct(library: Library, model: IntegerEntropyModel) -> Struct:
@@ -146,6 +215,11 @@ def _struct(library: Library, model: IntegerEntropyModel) -> Struct:
             name: getattr(context, name) for name in ("predictor", "masked", "from_masked", "summarise", "from_groups")
         }
         tables |= {"echo": context.echo, "log_table": context.signed_log.table}
+    if tuning := model.tuning:
+        tables |= {"odd_offset": tuning.odd_offset, "odd_slope": tuning.odd_slope}
+    if luma := model.luma:
+        layers |= {"from_luma": luma.from_luma}
+        tables |= {"luma_echo": luma.echo, "log_table": luma.signed_log.table}
     structs = {
         name: [each.struct(library) for each in own] if isinstance(own, list) else own.struct(library)  # type: ignore[attr-defined]
         for name, own in layers.items()
@@ -155,16 +229,29 @@ def _struct(library: Library, model: IntegerEntropyModel) -> Struct:
     return library.struct("SlicEntropy", **sizes, groups=settings.groups, log_count=log_count, **structs, **tables)
 
 
-def walk(model: IntegerEntropyModel, coder: Coder, hyper_symbols: np.ndarray, quality: int, tile: np.ndarray) -> None:
-    """Code the symbols of `tile`, `int16` (rows, columns, channels); or fill it, from all zeros, with a decoder's."""
+def walk(
+    model: IntegerEntropyModel,
+    coder: Coder,
+    hyper_symbols: np.ndarray,
+    setting: Setting,
+    tile: np.ndarray,
+    luma: np.ndarray | None,
+) -> None:
+    """Code the symbols of `tile`, `int16` (rows, columns, channels); or fill it, from all zeros, with a decoder's.
+
+    `luma` is the same tile of luma, for a model that sees it.
+    """
     rows, columns, channels = tile.shape
     hyper = np.ascontiguousarray(model.hyper_features(hyper_symbols)[:rows, :columns])
-    from_quality = model.from_quality(np.array([quality]))
+    first, by_setting = model.from_setting(setting)
+    luma = np.ascontiguousarray(luma) if model.luma else None
     assert hyper.shape[:2] == (rows, columns) and channels == model.settings.channels and tile[0].flags.c_contiguous
+    assert luma is None or (luma.shape == (rows, columns, LUMA_CHANNELS) and channels <= 2 * (LUMA_CHANNELS - 1))
     if library := kernels.active():
         symbols, stride = library.pointer(tile), tile.strides[0] // tile.itemsize
-        library.slic_walk(_struct(library, model), coder.handle, rows, columns, hyper, from_quality, symbols, stride)
+        own = _struct(library, model)
+        library.slic_walk(own, coder.handle, rows, columns, hyper, first, by_setting, luma, symbols, stride)
         return
-    state = _Walk(model, coder, tile)
+    state = _Walk(model, coder, tile, luma, by_setting)
     for row, column in _fronts(rows, columns, _ROW_LAG if model.context else 0):
-        state.front(row, column, model.from_hyper(hyper[row, column]) + from_quality)
+        state.front(row, column, model.from_hyper(hyper[row, column]) + first)

@@ -1,31 +1,35 @@
-"""From pixels to symbols, tile by tile: the twin of `Analysis` in `models/slic/transforms.py`."""
+"""From pixels to latents, tile by tile: the twin of `Analysis` in `models/slic/transforms.py`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 
-from .... import kernels
-from ....models.slic.constants import ANALYSIS_GAIN, CELL, LEAN
+from ....models.slic.constants import ANALYSIS_GAIN, CELL, STEP_CHANNEL
 from ....models.slic.settings import BLOCK, BranchSettings
 from ...common.lapped import LappedAnalysis
-from ...common.layers import Weights, floats
+from ...common.layers import Weights
 from ...common.threads import in_threads
 from ...common.tiling import HaloTile, Window, halo_tiles, scaled, window_shape, with_margin
-from ..bitstream.blocks import Block, Gain, ResidualDown, ShuffleAttention, Stem, cells_of, residuals, shrink, through
-from ..bitstream.colour import to_yuv
+from ..bitstream.blocks import Block, ResidualDown, ShuffleAttention, Stem, cells_of, residuals, shrink, through
+from ..bitstream.colour import PLAIN_MATRIX, to_yuv
 from ..bitstream.network import latent_shape
+from ..bitstream.setting import Setting
 from ..bitstream.synthesis import TILE
-from ..bitstream.walk import SYMBOL_RANGE
+from .step_map import StepMap
 
-#: A branch's planes, the quality, the luma or None, and a window of positions -> the latent there, before its gain.
-Analyser = Callable[[np.ndarray, float, np.ndarray | None, Window], np.ndarray]
+#: A branch's planes, the setting, the luma or None, and a window of positions -> the latent there, before its gain.
+#: With tunes, luma's has the step map among its channels.
+Analyser = Callable[[np.ndarray, Setting, np.ndarray | None, Window], np.ndarray]
 
 
 class Analysis:
-    def __init__(self, branch: Weights, settings: BranchSettings, planes: int, guided: bool) -> None:
-        (fine, middle, coarse), depths, weights = settings.widths, settings.analysis_depths, branch / "analysis"
-        self._lapped = LappedAnalysis(weights / "lapped", BLOCK, settings.channels // planes)
-        self._stem = Stem(weights / "stem", planes + guided, fine)
+    def __init__(self, model: Weights, name: str, settings: BranchSettings, planes: int) -> None:
+        (fine, middle, coarse), depths, weights = settings.widths, settings.analysis_depths, model / name / "analysis"
+        self._step_map = StepMap(model / "step_analysis", 2 * coarse) if settings.step_map else None
+        self._lapped = LappedAnalysis(weights / "lapped", BLOCK, settings.coefficients // planes)
+        self._stem = Stem(weights / "stem", planes + (planes > 1), fine, settings.tuned)
         self._fine = residuals(weights / "fine", fine, depths[0])
         self._middle: list[Block] = [
             ResidualDown(weights / "middle" / 0, fine, middle),
@@ -39,65 +43,50 @@ class Analysis:
         ]
         self._fine_tap = weights.convolution("fine_tap", fine, coarse, BLOCK // CELL, stride=BLOCK // CELL)
         self._middle_tap = weights.convolution("middle_tap", middle, coarse, 2, stride=2)
-        self._head = weights.convolution("head", 2 * coarse, settings.channels, 1)
+        self._head = weights.convolution("head", 2 * coarse, settings.coefficients, 1)
 
-    def __call__(self, planes: np.ndarray, quality: float, guide: np.ndarray | None, window: Window) -> np.ndarray:
-        fine = through(self._fine, self._stem(cells_of(planes, guide), quality))
+    def _coefficients(
+        self, planes: np.ndarray, setting: Setting, guide: np.ndarray | None, window: Window
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """And the features that they came from."""
+        fine = through(self._fine, self._stem(cells_of(planes, guide), setting))
         middle = through(self._middle, fine)
         taps = self._fine_tap(fine[scaled(window, BLOCK // CELL)], add=self._middle_tap(middle[scaled(window, 2)]))
-        features = np.dstack([through(self._coarse, middle)[window], taps]) * (ANALYSIS_GAIN * shrink(quality))
+        features = np.dstack([through(self._coarse, middle)[window], taps])
         near = with_margin(window, 1, latent_shape(*planes.shape[1:]))
-        return self._head(features, add=self._lapped(planes[:, *scaled(near.outer, BLOCK)])[near.inner], in_place=True)
+        linear = self._lapped(planes[:, *scaled(near.outer, BLOCK)])[near.inner]
+        return self._head(features * (ANALYSIS_GAIN * shrink(setting.quality)), add=linear, in_place=True), features
 
-
-def whole_symbols(values: np.ndarray) -> np.ndarray:
-    return np.rint(np.nan_to_num(values)).clip(SYMBOL_RANGE.min, SYMBOL_RANGE.max).astype(np.int16)
-
-
-class Quantiser:
-    """Rounds to whole steps. All but the first group, which is predicted, lean towards zero."""
-
-    def __init__(self, branch: Weights, settings: BranchSettings) -> None:
-        self._gain = Gain(branch / "gain", settings.channels)
-        self._lean = floats(LEAN * (np.arange(settings.channels) >= settings.groups[0]))
-
-    def __call__(self, latent: np.ndarray, quality: float) -> np.ndarray:
-        gain = self._gain(quality)
-        assert latent.shape[2:] == gain.shape
-        if library := kernels.active():
-            symbols = np.empty(latent.shape, np.int16)
-            library.slic_quantise(floats(latent), latent.size // len(gain), len(gain), gain, self._lean, symbols)
-            return symbols
-        steps = latent * gain
-        return whole_symbols(steps - self._lean * np.sign(steps))
+    def __call__(self, planes: np.ndarray, setting: Setting, guide: np.ndarray | None, window: Window) -> np.ndarray:
+        if self._step_map is None:
+            return self._coefficients(planes, setting, guide, window)[0]
+        near = with_margin(window, 1, latent_shape(*planes.shape[1:]))
+        coefficients, features = self._coefficients(planes, setting, guide, near.outer)
+        step_map = self._step_map(coefficients, features, setting)
+        return np.insert(coefficients[near.inner], STEP_CHANNEL, step_map[near.inner], 2)
 
 
 def has_colour(pixels: np.ndarray) -> bool:
     return pixels.ndim == 3 and any((row != row[:, :1]).any() for row in pixels)
 
 
-def yuv_under(pixels: np.ndarray, window: Window) -> np.ndarray:
+def yuv_under(pixels: np.ndarray, window: Window, matrix: np.ndarray = PLAIN_MATRIX) -> np.ndarray:
     """The planes under a window of latent positions."""
-    return to_yuv(pixels[scaled(window, BLOCK)], *window_shape(scaled(window, BLOCK)))
+    return to_yuv(pixels[scaled(window, BLOCK)], *window_shape(scaled(window, BLOCK)), matrix)
 
 
 def analyse(
-    branches: Sequence[Analyser],
-    reach: int,
-    pixels: np.ndarray,
-    quality: float,
-    keep: Callable[[int, Window, np.ndarray], None],
-    tile: int = TILE,
-) -> None:
-    """Give `keep` the latent of each branch, by its number, in each window. Several threads may call it at once."""
+    branches: Sequence[Analyser], reach: int, matrix: np.ndarray, pixels: np.ndarray, setting: Setting, tile: int = TILE
+) -> Iterator[tuple[slice, Callable[[], list[np.ndarray]]]]:
+    """Bands of rows, each with a function that gives every branch's latent there. `matrix` is the tune's colour."""
 
-    def run(part: HaloTile) -> None:
-        luma, chroma = np.split(yuv_under(pixels, part.outer), [1])
+    def run(part: HaloTile) -> list[np.ndarray]:
+        luma, chroma = np.split(yuv_under(pixels, part.outer, matrix), [1])
+        inputs = (luma, setting, None, part.inner), (chroma, setting, luma, part.inner)
+        return in_threads(lambda index: branches[index](*inputs[index]), range(len(branches)))
 
-        def run_branch(index: int) -> None:
-            planes, guide = (chroma, luma) if index else (luma, None)
-            keep(index, part.core, branches[index](planes, quality, guide, part.inner))
+    def run_band(parts: list[HaloTile]) -> list[np.ndarray]:
+        return [np.hstack(own) for own in zip(*in_threads(run, parts), strict=True)]
 
-        in_threads(run_branch, range(len(branches)))
-
-    in_threads(run, halo_tiles(latent_shape(*pixels.shape[:2]), tile, reach))
+    for rows, parts in groupby(halo_tiles(latent_shape(*pixels.shape[:2]), tile, reach), lambda part: part.core[0]):
+        yield rows, partial(run_band, list(parts))

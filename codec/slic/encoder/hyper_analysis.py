@@ -6,7 +6,7 @@ from .... import kernels
 from ....models.slic.constants import HYPER_GAIN
 from ....models.slic.settings import CAUSAL_OFFSETS, BranchSettings
 from ...common.layers import RELU, Convolution, Weights, floats
-from .analysis import whole_symbols
+from .quantiser import whole_symbols
 
 _MARGIN = 2
 

@@ -1,8 +1,8 @@
-"""Higher efforts: annealed descent on one picture's symbols, a step up or down at a time.
+"""Higher efforts without tunes: annealed descent on one picture's symbols, a step up or down at a time.
 
 Each round prices both moves of every symbol from one gradient, and makes some of those that pay. Descent on
 continuous latents does worse here: most symbols are zero, and any blur around them costs more than it can win.
-Both public functions must be called within `TorchModel.run`.
+`refine` must be called within `TorchModel.run`.
 """
 
 from dataclasses import dataclass
@@ -13,19 +13,15 @@ from torch import Tensor
 
 from ....models.rate import logistic_bits, signed_log
 from ....models.slic.entropy import EntropyModel
-from ....models.slic.loss import LossWeights, distortion
-from ....models.slic.model import yuv_to_rgb
 from ...common.tiling import Window, halo_tiles
-from ..bitstream.network import latent_shape
+from ..bitstream.setting import Setting
 from ..bitstream.synthesis import Symbols
 from ..torch_model import TorchModel
-from .analysis import whole_symbols, yuv_under
+from .distortion import MARGIN, TILE, distortion_slopes, rgb_under
+from .quantiser import whole_symbols
 
 #: Rounds at each effort above the default.
 ROUNDS = {4: 12, 5: 18, 6: 26, 7: 38, 8: 55, 9: 80}
-#: More MSE than in training, whose weights would give nearly all of the gain to MS-SSIM.
-_WEIGHTS = LossWeights(mse=0.0095, ms_ssim=3.5, ciede2000=0.11)
-_TILE, _MARGIN = 48, 3
 #: The distortion's second derivative, in bits per squared step: a first guess, and the range that is believed.
 _CURVATURE, _CURVATURE_RANGE = 17.0, (4.0, 80.0)
 #: Moves are priced as if each were alone, so only this share of them is made: in the first round, and in the last.
@@ -33,28 +29,31 @@ _FIRST_SHARE, _LAST_SHARE = 0.4, 0.12
 #: In bits: what a move must gain, and by how much an early round may miss that, for each round that is left.
 _LEAST_GAIN, _HEAT = 0.4, 0.025
 _COLD_SHARE = 0.15
-_NUDGE = 1e-3
+NUDGE = 1e-3
 
 
-def _distortion(rgb: Tensor, decoded: Tensor, quality: Tensor) -> Tensor:
-    """In bits. It looks at every pixel: descent would hide its errors in those that a sparse loss skips."""
-    return distortion(rgb, decoded.clamp(0, 1), quality, _WEIGHTS, sparse=False).sum() * rgb[0, 0].numel()
+def context_change(entropy: EntropyModel, symbols: Tensor, others: Tensor) -> Tensor:
+    """A move, as the context's gradient should count it.
+
+    The context reads logarithms, except of the first group, which it reads less a linear prediction.
+    """
+    seen, first = (1 + symbols.abs()) * (signed_log(others) - signed_log(symbols)), entropy.settings.groups[0]
+    seen[..., :first] = (others - symbols)[..., :first]
+    return seen
 
 
 def _rate_changes(entropy: EntropyModel, symbols: Tensor, slope: Tensor, quality: Tensor) -> list[Tensor]:
     """The bits that a step down and a step up would add: to the symbol itself, and to those that it helps predict."""
     # The context has a corner at zero, so its gradient is taken on the side where the distortion falls.
-    zero, logs, spread = symbols == 0, signed_log(symbols), 1 + symbols.abs()
-    nudged = (symbols - _NUDGE * slope.sign() * zero).requires_grad_()
+    zero = symbols == 0
+    nudged = (symbols - NUDGE * slope.sign() * zero).requires_grad_()
     with torch.enable_grad():
         predicted = entropy(nudged, quality)
         own = logistic_bits(symbols - predicted.mean, predicted.scale)
         (context,) = torch.autograd.grad(own.sum(), nudged)
     changes = []
     for step in (-1, 1):
-        # The context reads logarithms, except of the first group, which it reads less a linear prediction.
-        seen = spread * (signed_log(symbols + step) - logs)
-        seen[..., : entropy.settings.groups[0]] = step
+        seen = context_change(entropy, symbols, symbols + step)
         change = logistic_bits(symbols + step - predicted.mean, predicted.scale) - own + context * seen
         changes.append(change.masked_fill(zero & (step * slope > 0), torch.inf))
     return changes
@@ -86,25 +85,18 @@ class _Descent:
         self.symbols += self.moves
 
 
-def _rgb(network: TorchModel, pixels: np.ndarray, window: Window) -> Tensor:
-    return yuv_to_rgb(network.tensor(yuv_under(pixels, window)))
-
-
-def refine(network: TorchModel, pixels: np.ndarray, plain: Symbols, setting: float, effort: int) -> Symbols:
-    """Other symbols for the same picture, which usually cost less. `setting` is the networks' quality."""
-    refined, rounds, quality = [whole.copy() for whole in plain], ROUNDS[effort], network.quality(setting)
+def refine(network: TorchModel, pixels: np.ndarray, plain: Symbols, setting: Setting, effort: int) -> Symbols:
+    """Other symbols for the same picture, which usually cost less."""
+    refined, rounds, quality = [whole.copy() for whole in plain], ROUNDS[effort], network.given(setting)
     generator = torch.Generator().manual_seed(0)
-    for part in halo_tiles(plain[0].shape, _TILE, _MARGIN):
-        rgb = _rgb(network, pixels, part.outer)
+    for part in halo_tiles(plain[0].shape, TILE, MARGIN):
+        rgb = rgb_under(network, pixels, part.outer)
         descents = [
             _Descent(branch.entropy, network.tensor(whole[part.outer]), part.inner)
-            for branch, whole in zip(network.branches, refined, strict=False)
+            for branch, whole in zip((network.model.luma, network.model.chroma), refined, strict=False)
         ]
         for left in range(rounds, 0, -1):
-            symbols = [descent.symbols.clone().requires_grad_() for descent in descents]
-            with torch.enable_grad():
-                decoded = network.model.synthesise(symbols[0], symbols[1] if len(symbols) > 1 else None, quality)
-                slopes = torch.autograd.grad(_distortion(rgb, decoded, quality), symbols)
+            slopes = distortion_slopes(network, rgb, [descent.symbols for descent in descents], setting)
             heat = _HEAT * max(left - _COLD_SHARE * rounds, 0)
             share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * left / rounds
             for descent, slope in zip(descents, slopes, strict=True):
@@ -112,12 +104,3 @@ def refine(network: TorchModel, pixels: np.ndarray, plain: Symbols, setting: flo
         for whole, descent in zip(refined, descents, strict=True):
             whole[part.core] = whole_symbols(descent.symbols[0].cpu().numpy())[part.inner]
     return refined
-
-
-def distortion_bits(network: TorchModel, pixels: np.ndarray, decoded: np.ndarray, setting: float) -> float:
-    """What refinement charges for the difference between two pictures."""
-    total = 0.0
-    for part in halo_tiles(latent_shape(*pixels.shape[:2]), _TILE, 0):
-        first, second = (_rgb(network, each, part.core) for each in (pixels, decoded))
-        total += _distortion(first, second, network.quality(setting)).item()
-    return total

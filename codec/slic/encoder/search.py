@@ -53,7 +53,9 @@ def meet(subject: Subject, target: Target) -> bytes:
     """The file for a target with a `bpp` or a `psnr`. Each quicker search tells the slower one where to begin."""
     quick, start = dataclasses.replace(target, effort=DEFAULT_EFFORT), _SCALE.start
     if (sample := _sample(subject.picture.pixels)) is not None:
-        start = _fit(Subject(subject.transforms, Picture(sample), [], searched=True), quick, start).quality
+        start = _fit(
+            Subject(subject.transforms, Picture(sample), [], subject.tune, searched=True), quick, start
+        ).quality
     best = _fit(subject, quick, start)
     if target.effort > DEFAULT_EFFORT:
         best = _fit(subject, target, best.quality)

@@ -1,0 +1,105 @@
+"""SSIMULACRA 2 (Sneyers 2023), differentiable, for sRGB pictures from 0 to 1.
+
+At six scales and in three XYB planes it takes three maps: SSIM's error, edges that were added, and edges that were
+lost. A weighted sum of each map's mean and 4-norm becomes a score, on which 100 is perfect, 90 visually lossless,
+70 high quality and 30 low.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .ciede2000 import srgb_to_linear
+from .ssim import WINDOW, blur
+
+MIN_SIDE = 8
+
+_SCALES = 6
+_RADIUS = WINDOW // 2
+_OPSIN = ((0.30, 0.622, 0.078), (0.23, 0.692, 0.078), (0.24342269, 0.20476744, 0.55180987))
+_OPSIN_BIAS = 0.0037930733
+#: From the cube roots of the opsin responses to X, Y and B - Y, and the offsets that make those positive.
+_TO_XYB, _XYB_OFFSETS = ((7.0, -7.0, 0.0), (0.5, 0.5, 0.0), (-0.5, -0.5, 1.0)), (0.42, 0.01, 0.55)
+_CONTRAST_FLOOR = 0.03**2
+_TINY = 1e-24
+# A row for each plane and scale: the weights of the three maps' means, and then of their 4-norms.
+# fmt: off
+_WEIGHTS = (
+    (0, 0.0007376607, 0, 0, 0.0007793482, 0),
+    (0, 0.0004371156, 0, 1.104173, 0.0006628483, 0.0001523163),
+    (0, 0.001640644, 0, 1.842246, 11.44117, 0),
+    (0.0007989109, 0.0001768164, 0, 1.878759, 10.94907, 0),
+    (0.0007289347, 0.9677937, 0, 0.0001400342, 0.9981767, 0.0003194976),
+    (0.0004550992, 0, 0, 0.001364877, 0, 0),
+    (0, 0, 0, 7.46689, 0, 17.44583),
+    (0.0006235602, 0, 0, 6.683678, 0.0003772441, 1.02789),
+    (225.2052, 0, 0, 19.21324, 0.001140152, 0.001237756),
+    (176.3932, 0, 0, 24.43301, 0.285208, 0.0004485437),
+    (0, 0, 0, 34.77906, 44.83563, 0),
+    (0, 0, 0, 0, 0, 0),
+    (0, 0.0008680557, 0, 0, 0, 0),
+    (0, 0.0005313192, 0, 0.0001653381, 0, 0),
+    (0, 0, 0, 0.0004179172, 0.001729083, 0),
+    (0.002082701, 0, 0, 8.826983, 23.19243, 0),
+    (95.10805, 0.9863978, 0.9834383, 0.001228641, 171.2667, 0.9807859),
+    (0, 0, 0, 0.0005130065, 0, 0.0001085406),
+)
+# fmt: on
+
+
+def _xyb(linear: Tensor, planes: slice) -> Tensor:
+    responses = (linear.new_tensor(_OPSIN) @ linear.flatten(2) + _OPSIN_BIAS).clamp_min(_OPSIN_BIAS / 4)
+    roots = torch.exp(torch.log(responses) / 3) - _OPSIN_BIAS ** (1 / 3)  # Several times quicker than a power.
+    xyb = linear.new_tensor(_TO_XYB)[planes] @ roots + linear.new_tensor(_XYB_OFFSETS)[planes, None]
+    return xyb.unflatten(2, linear.shape[2:])
+
+
+def _blur(maps: Tensor, crop: bool) -> Tensor:
+    """Edges are mirrored. PyPI's `ssimulacra2` has black to the left and right, and so has this unless for a `crop`."""
+    for axis in (2, 3):
+        size = maps.shape[axis]
+        if crop or axis == 2:
+            index = torch.arange(-_RADIUS, size + _RADIUS, device=maps.device) % (2 * size)
+            maps = maps.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+    return blur(maps if crop else functional.pad(maps, (_RADIUS, _RADIUS)))
+
+
+def _norms(original: Tensor, decoded: Tensor, crop: bool) -> Tensor:
+    """XYB planes -> (batch, planes, 6), in the order of a row of weights."""
+    mean, square = _blur(torch.cat([original, original * original], 1), crop).chunk(2, 1)
+    error = decoded - original
+    # In terms of the error, so that float32 keeps the small variances.
+    moments = _blur(torch.cat([error, error * error, error * original], 1), crop)
+    error_mean, error_square, product = moments.chunk(3, 1)
+    shift = error_mean * error_mean
+    error_variance = error_square - shift
+    variances = 2 * (square - mean * mean + product - mean * error_mean) + error_variance
+    ssim_error = shift + (1 - shift) * error_variance / (variances + _CONTRAST_FLOOR)
+    edge = (1 + (decoded - mean - error_mean).abs()) / (1 + (original - mean).abs()) - 1
+    maps = [functional.relu(each) for each in (ssim_error, edge, -edge)]
+    means = [each.mean((2, 3)) for each in maps]
+    fourths = [(each.square().square().mean((2, 3)) + _TINY) ** 0.25 for each in maps]
+    return torch.stack(means + fourths, 2)
+
+
+def ssimulacra2(original: Tensor, decoded: Tensor, crop: bool = False) -> Tensor:
+    """(batch, 3, H, W) twice -> (batch,). Sides must be at least `MIN_SIDE`.
+
+    With `crop`, the pictures are taken as parts of larger ones, as a loss needs: all six scales count however small
+    they get, and the finest is seen in Y alone, which has all but a ten-thousandth of its weight.
+    """
+    first, second = srgb_to_linear(original), srgb_to_linear(decoded)
+    norms = []
+    for scale in range(_SCALES):
+        if not crop and min(first.shape[2:]) < MIN_SIDE:
+            break
+        only_y = crop and scale == 0
+        planes = slice(1, 2) if only_y else slice(None)
+        found = _norms(_xyb(first, planes), _xyb(second, planes), crop)
+        norms.append(functional.pad(found, (0, 0, 1, 1)) if only_y else found)
+        first, second = (functional.avg_pool2d(each, 2, ceil_mode=True) for each in (first, second))
+    # With fewer than six scales, the original takes its weights in order all the same.
+    flat = torch.stack(norms, 2).flatten(1)
+    total = 0.95623826 * (flat @ flat.new_tensor(_WEIGHTS).flatten()[: flat.shape[1]])
+    total = total * (2.32676564 + total * (-0.02088452 + total * 6.2484966e-05))
+    return 100 - 10 * total.clamp_min(_TINY) ** 0.62763365
