@@ -21,7 +21,7 @@ HASH_BYTES = 4
 MAX_SETTING = 1024
 _MAX_SETTING_ITEMS = 16
 _HALF_EXPONENT = 0x7C00
-_METADATA_KEY = "triptych"
+_METADATA_KEY, _ADDED_LATER = "triptych", "added later"
 _REMEDY = "pass a file written by `train`"
 
 Settings = TypeVar("Settings")
@@ -58,6 +58,22 @@ class Checkpoint:
             return _parse(kind, self.settings)
         except (TypeError, ValueError) as error:
             raise TriptychError(f"the checkpoint's settings are not valid ({error})", _REMEDY) from error
+
+
+def added_later(default: Settings) -> Settings:
+    """A field of settings that release 1.0.0 did not have. At its default it is not stored, so old hashes hold."""
+    return dataclasses.field(default=default, metadata={_ADDED_LATER: True})
+
+
+def stored_settings(settings: Any) -> Any:
+    """A dataclass of settings as a checkpoint holds it."""
+    if not dataclasses.is_dataclass(settings):
+        return settings
+    return {
+        field.name: stored_settings(value)
+        for field in dataclasses.fields(settings)
+        if (value := getattr(settings, field.name)) != field.default or _ADDED_LATER not in field.metadata
+    }
 
 
 def _parse(kind: Any, value: Any) -> Any:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .distribution import MAX_LOG_SCALE, MIN_LOG_SCALE, PROBABILITY_BITS, SCALE_FLOOR_LOG2
+from .distribution import BELL_CUBIC, BELL_LINEAR, BELL_LOGISTIC_SHARE, MAX_LOG_SCALE, MIN_LOG_SCALE, PROBABILITY_BITS, SCALE_FLOOR_LOG2
 
 # Training may go a little under the bank's smallest scale, so that a channel there can still recover.
 _LOG_SCALE_SLACK = 4
@@ -29,6 +29,14 @@ def logistic_bits(error: Tensor, scale: Tensor) -> Tensor:
     )
     bits = nats / math.log(2)
     return bits.clamp(max=PROBABILITY_BITS) + torch.log1p(functional.relu(bits - PROBABILITY_BITS))
+
+
+def bell_bits(error: Tensor, scale: Tensor) -> Tensor:
+    """As `logistic_bits`, for the bell."""
+    # On the lower side, where float32 keeps small probabilities.
+    edges = ((edge - error.abs()) / scale for edge in (0.5, -0.5))
+    upper, lower = (torch.sigmoid(edge * (float(BELL_LINEAR) + float(BELL_CUBIC) * edge * edge)) for edge in edges)
+    return -torch.log2(torch.lerp(upper - lower, torch.exp2(-logistic_bits(error, scale)), float(BELL_LOGISTIC_SHARE)))
 
 
 def round_through(values: Tensor) -> Tensor:

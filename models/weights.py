@@ -1,6 +1,5 @@
 """Between torch modules and checkpoints."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..formats.checkpoint import Checkpoint
+from ..formats.checkpoint import Checkpoint, stored_settings
 from ..formats.errors import TriptychError
 from .integer import PREFIX, fixed, log_table, quantise_linear
 
@@ -43,7 +42,7 @@ def to_checkpoint(
     for network in exact:
         twin = _integer_twin(model.get_submodule(network), encoder_only)
         tensors |= {f"{PREFIX}{network}.{name}": tensor for name, tensor in twin.items()}
-    return Checkpoint(codec, dataclasses.asdict(settings), tensors, encoder_only)
+    return Checkpoint(codec, stored_settings(settings), tensors, encoder_only)
 
 
 def load_weights(model: nn.Module, tensors: Mapping[str, np.ndarray], prefix: str = "") -> None:

@@ -50,7 +50,7 @@ def _build(recipe: Recipe, start: Checkpoint | None) -> RawmetaModel:
 def make_task(folders: list[Path], recipe: Recipe, run: Run) -> Task:
     start = read_checkpoint(run.resume, "rawmeta") if run.resume else None
     model = _build(recipe, start)
-    raws = RawSet(folders, run.seed, run.quiet)
+    raws = RawSet(folders, run.seed, run.quiet, hardships=recipe.layer == "residual")
     if recipe.layer == "residual":
         pool = residual.RowPool(model, raws, run.batch_size or residual.BATCH_SIZE)
         objective = residual.ResidualObjective(model.residual)

@@ -4,28 +4,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..codec.rawmeta.bitstream.companding import LOSSLESS, Companding
+from ..codec.rawmeta.bitstream.companding import LOSSLESS
 from ..codec.rawmeta.bitstream.context import FEATURE_ONE
-from ..codec.rawmeta.bitstream.residual import ResidualLayer
 from ..codec.rawmeta.bitstream.residual_network import IntegerResidualNetwork
 from ..codec.rawmeta.encoder.residual_coding import trace_residual
+from ..codec.rawmeta.encoder.residual_layer import plain_layer
 from ..models.distribution import ONE
-from ..models.rate import logistic_bits, scale_of
+from ..models.rate import scale_of
 from ..models.rawmeta.model import RawmetaModel
 from ..models.rawmeta.residual import ResidualNetwork
-from ..models.rawmeta.settings import FEATURE_COUNTS
 from ..models.weights import to_checkpoint
 from .loop import Batch
 from .raws import Example, RawSet
 
 LEARNING_RATE = 2e-3
 BATCH_SIZE = 2048
-_WINDOW = 256
-_WINDOWS_PER_REFILL = 3
-_DRAWS_PER_REFILL = 30
-_POOL_WINDOWS = 120
-_ROWS_PER_WINDOW = 8192
-_LOSSLESS_SHARE = 0.4
+_WINDOW = 192
+_WINDOWS_PER_REFILL = 12
+_DRAWS_PER_REFILL = 40
+_POOL_WINDOWS = 400
+_ROWS_PER_WINDOW = 4096
+_LOSSLESS_SHARE = 0.55
 #: Columns that follow the features in a row.
 _LABELS = 6
 
@@ -43,8 +42,8 @@ class ResidualObjective(nn.Module):
             error = wanted - (offset.float() * spread).clamp(lowest, highest)
             scale = scale_of(log_scale.float() + log_spread)
             # A lossy symbol is the rounded error. That teaches the scale; the mean learns from the error itself.
-            bits.append(logistic_bits(torch.where(lossy > 0, error.round(), error).detach(), scale))
-            loss.append(bits[-1] + logistic_bits(error, scale.detach().clamp_min(0.2)))
+            bits.append(self.network.bits(torch.where(lossy > 0, error.round(), error).detach(), scale))
+            loss.append(bits[-1] + self.network.bits(error, scale.detach().clamp_min(0.2)))
         return {"loss": torch.cat(loss).mean() / 2, "bpp": torch.cat(bits).detach().mean()}
 
 
@@ -52,18 +51,19 @@ def _rows(example: Example, network: IntegerResidualNetwork, rng: np.random.Gene
     """Code `example` at a random step, and keep a sample of what the network was asked, for each plane."""
     lossless = rng.random() < _LOSSLESS_SHARE
     step = LOSSLESS if lossless else example.noise.law(np.exp(rng.uniform(-1, 2)))
-    companding = Companding(example.sensor, step, example.noise.law(), example.used)
-    rows: list[list[np.ndarray]] = [[] for _ in FEATURE_COUNTS]
-    for batch, values in trace_residual(ResidualLayer(network, companding), example.scene):
+    layer, counts = plain_layer(network, example.sensor, step, example.noise, example.maps), network.settings.feature_counts
+    rows: list[list[np.ndarray]] = [[] for _ in counts]
+    for batch, values in trace_residual(layer, example.scene):
         origin, lossy = batch.reference, np.full(len(values), ONE * (not lossless))
-        labels = [values - origin, batch.spread, batch.log_spread, -origin, companding.top - origin, lossy]
+        top = layer.compandings[batch.of.plane].top
+        labels = [values - origin, batch.spread, batch.log_spread, -origin, top - origin, lossy]
         rows[batch.of.plane].append(
             np.vstack([batch.features / FEATURE_ONE, np.divide(labels, ONE)], dtype=np.float32).T
         )
     # A raw with no mosaic never codes its second plane.
     found = [
         np.concatenate(plane) if plane else np.zeros((0, count + _LABELS), np.float32)
-        for plane, count in zip(rows, FEATURE_COUNTS, strict=True)
+        for plane, count in zip(rows, counts, strict=True)
     ]
     return [plane[rng.integers(len(plane), size=_ROWS_PER_WINDOW)] if len(plane) else plane for plane in found]
 
@@ -74,7 +74,8 @@ class RowPool:
     def __init__(self, model: RawmetaModel, raws: RawSet, size: int) -> None:
         self._model, self._raws, self._size = model, raws, size
         capacity = _POOL_WINDOWS * _ROWS_PER_WINDOW
-        self._planes = [np.zeros((capacity, count + _LABELS), np.float32) for count in FEATURE_COUNTS]
+        counts = model.settings.residual.feature_counts
+        self._planes = [np.zeros((capacity, count + _LABELS), np.float32) for count in counts]
         self._written = [0] * len(self._planes)
         self._draws = 0
 

@@ -19,7 +19,7 @@ _CROSSTALK = np.array([[0, 1, 0.25], [0.5, 0, 0.6], [0.15, 1, 0]])
 _DEMOSAICS = (rawpy.DemosaicAlgorithm.AHD,) * 3 + (rawpy.DemosaicAlgorithm.PPG, rawpy.DemosaicAlgorithm.DHT)
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
@@ -60,14 +60,14 @@ def simulate_raw(picture: np.ndarray, rng: np.random.Generator, pattern: np.ndar
     neutral = np.array([rng.uniform(0.4, 0.9), 1, rng.uniform(0.4, 0.9)])
     to_camera = neutral[:, None] * mixing / mixing.sum(1, keepdims=True)
     camera = _scene(picture, rng) @ to_camera.T.astype(np.float32)
-    camera *= _log_uniform(rng, 0.3, 1.5) / np.quantile(camera[::4, ::4], 0.998)
+    camera *= log_uniform(rng, 0.3, 1.5) / np.quantile(camera[::4, ::4], 0.998)
 
     rows, columns = np.ogrid[: picture.shape[0], : picture.shape[1]]
     colour = pattern[rows % pattern.shape[0], columns % pattern.shape[1]]
     light = camera[rows, columns, colour]
     if rng.random() < 0.3:  # The two greens of an old sensor differ a little.
         light *= 1 + np.float32(rng.normal(0, 0.008)) * (rows % 2)
-    shot = _log_uniform(rng, 1e-5, 1e-3)
+    shot = log_uniform(rng, 1e-5, 1e-3)
     noise = rng.standard_normal(light.shape, np.float32) * np.sqrt(shot * light + (shot * rng.uniform(1, 8)) ** 2)
     if rng.random() < 0.25:  # Its read-out smears noise along a row, and shifts whole rows.
         noise += rng.uniform(0, 0.4) * np.roll(noise, rng.integers(1, 3), 1) + rng.normal(0, shot, (len(noise), 1))
@@ -97,7 +97,7 @@ def _style(pixels: np.ndarray, rng: np.random.Generator) -> Image.Image:
     colour = (tones - grey) * np.float32(0 if rng.random() < 0.05 else rng.uniform(0.9, 1.4))
     if rng.random() < 0.7:
         colour, detail = _blur(_blur(colour, 0.9), 0.9), grey - _blur(grey, 0.9)
-        grey -= detail / (1 + (detail / np.float32(_log_uniform(rng, 0.003, 0.03))) ** 2)
+        grey -= detail / (1 + (detail / np.float32(log_uniform(rng, 0.003, 0.03))) ** 2)
     image = Image.fromarray(np.rint((grey + colour).clip(0, 1) * 255).astype(np.uint8))
     if rng.random() < 0.5:  # Lens correction resamples the picture, and a smaller setting shrinks it.
         smaller = [round(side * rng.choice([0.97, 0.97, 0.7, 0.5])) for side in image.size]
@@ -110,7 +110,7 @@ def simulate_guide(raw: RawImage, rng: np.random.Generator) -> np.ndarray:
     pixels = render_raw(
         dng.dng_bytes(raw, preview=False),
         output_bps=16,
-        auto_bright_thr=_log_uniform(rng, 0.003, 0.06),
+        auto_bright_thr=log_uniform(rng, 0.003, 0.06),
         gamma=(2.4, 12.92) if rng.random() < 0.6 else (2.222, 4.5),
         demosaic_algorithm=_DEMOSAICS[rng.integers(len(_DEMOSAICS))],
     )

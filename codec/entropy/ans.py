@@ -12,6 +12,7 @@ import numpy as np
 from ... import kernels
 from ...formats.errors import damaged
 from . import compiled
+from .bank import LOGISTIC
 
 #: No symbol, and no mean, may be further from zero than this.
 SYMBOL_LIMIT = 1 << 20
@@ -19,17 +20,17 @@ _CHECKSUM_BYTES = 4
 _WORD = np.dtype("<u4")
 
 
-def _open(words: np.ndarray | None) -> Any:
+def _open(bank: str, words: np.ndarray | None) -> Any:
     if library := kernels.active():
-        return compiled.Stream(library, words)
+        return compiled.Stream(library, bank, words)
     from . import reference
 
-    return reference.Writer() if words is None else reference.Reader(words)
+    return reference.Writer(bank) if words is None else reference.Reader(bank, words)
 
 
 class Coder:
-    def __init__(self, words: np.ndarray | None) -> None:
-        self._stream, self.encoding = _open(words), words is None
+    def __init__(self, bank: str, words: np.ndarray | None) -> None:
+        self._stream, self.encoding = _open(bank, words), words is None
         #: The `Coder *` with which a kernel goes on with this stream; None on the reference.
         self.handle = self._stream.handle
 
@@ -40,7 +41,7 @@ class Coder:
         return symbols.ravel()
 
     def logistic(self, mean: np.ndarray, scale_index: np.ndarray, symbols: np.ndarray | None) -> np.ndarray:
-        """Integers of any shape, each with a fixed-point mean and one of the bank's scales."""
+        """Integers of any shape, each with a fixed-point mean and one of the bank's scales, in the bank's distribution."""
         return self._stream.logistic(mean.ravel(), scale_index.ravel(), self._known(symbols)).reshape(mean.shape)
 
     def flags(self, table: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
@@ -53,8 +54,8 @@ class Coder:
 
 
 class Encoder(Coder):
-    def __init__(self) -> None:
-        super().__init__(None)
+    def __init__(self, bank: str = LOGISTIC) -> None:
+        super().__init__(bank, None)
 
     def finish(self) -> bytes:
         """The checksum of the symbols, then the coder's words without their trailing zero bytes."""
@@ -63,12 +64,12 @@ class Encoder(Coder):
 
 
 class Decoder(Coder):
-    def __init__(self, stream: bytes) -> None:
+    def __init__(self, stream: bytes, bank: str = LOGISTIC) -> None:
         words = stream[_CHECKSUM_BYTES:]
         if len(stream) < _CHECKSUM_BYTES or words.endswith(b"\0"):
             raise damaged("a coded stream is cut short")
         self._expected = int.from_bytes(stream[:_CHECKSUM_BYTES], "little")
-        super().__init__(np.frombuffer(words + bytes(-len(words) % _WORD.itemsize), _WORD).astype(np.uint32))
+        super().__init__(bank, np.frombuffer(words + bytes(-len(words) % _WORD.itemsize), _WORD).astype(np.uint32))
 
     def finish(self) -> None:
         """Wrong data decodes without complaint, so this check is what stands between it and a wrong picture."""

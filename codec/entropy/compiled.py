@@ -19,9 +19,10 @@ def _filled(values: np.ndarray | None, like: np.ndarray, kind: type) -> np.ndarr
 class Stream:
     """A writer, or with `words` a reader."""
 
-    def __init__(self, library: Library, words: np.ndarray | None = None) -> None:
+    def __init__(self, library: Library, bank_name: str, words: np.ndarray | None = None) -> None:
+        self._library, self._bank_name = library, bank_name
         # The C coder only points to the bank and the words. Two threads may each have made a bank, and one is cached.
-        self._library, self._bank, self._words = library, bank.for_kernels(library), words
+        self._bank, self._words = bank.for_kernels(bank_name, library), words
         handle = library.new_coder(self._bank, words is None, words, 0 if words is None else len(words))
         if not handle:
             raise MemoryError
@@ -65,7 +66,7 @@ class Stream:
                     stack.encode_reverse(entries[-count:], each_its_own, weights[-count:])
                     weights = weights[:-count]
                 else:
-                    stack.encode_reverse(entries[-count:], bank.model(table))
+                    stack.encode_reverse(entries[-count:], bank.model(self._bank_name, table))
                 entries = entries[:-count]
         return stack.get_compressed()
 

@@ -69,7 +69,8 @@ class _Stream(ABC):
 
 
 class Writer(_Stream):
-    def __init__(self) -> None:
+    def __init__(self, bank_name: str) -> None:
+        self._bank_name = bank_name
         # ANS is a stack, so nothing can be pushed until the last symbol is known.
         self._pushes: list[Callable[[Any], None]] = []
 
@@ -82,7 +83,7 @@ class Writer(_Stream):
         def push(stack: Any) -> None:
             ordered, end = held.astype(np.int32), len(held)
             for index, count in reversed(runs):
-                stack.encode_reverse(ordered[end - count : end], bank.model(index))
+                stack.encode_reverse(ordered[end - count : end], bank.model(self._bank_name, index))
                 end -= count
 
         self._pushes.append(push)
@@ -102,14 +103,15 @@ class Writer(_Stream):
 
 
 class Reader(_Stream):
-    def __init__(self, words: np.ndarray) -> None:
-        self._stack = constriction.stream.stack.AnsCoder(words)
+    def __init__(self, bank_name: str, words: np.ndarray) -> None:
+        self._bank_name, self._stack = bank_name, constriction.stream.stack.AnsCoder(words)
 
     def _by_table(self, table: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
         order, runs = _runs(table)
         result = np.empty(len(table), np.int32)
         if runs:
-            result[order] = np.concatenate([self._stack.decode(bank.model(index), count) for index, count in runs])
+            parts = [self._stack.decode(bank.model(self._bank_name, index), count) for index, count in runs]
+            result[order] = np.concatenate(parts)
         return result
 
     def _by_size(self, sizes: np.ndarray, values: np.ndarray | None) -> np.ndarray:

@@ -1,16 +1,20 @@
-"""The fixed bank of integer frequency tables. It is part of the file format and never changes.
+"""The fixed banks of integer frequency tables. They are part of the file format and never change.
 
 Tables are defined here in integers alone, so they are the same everywhere; `bank.py` holds them ready made.
 Each sums to `2 ** PROBABILITY_BITS` and gives every entry at least 1.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ...models.distribution import FRACTION_BITS, ONE, PROBABILITY_BITS, SCALE_COUNT, bank_scale
+from ...models.distribution import BELL_CUBIC, BELL_LINEAR, BELL_LOGISTIC_SHARE, FRACTION_BITS, ONE, PROBABILITY_BITS, SCALE_COUNT, bank_scale
 
 TOTAL = 1 << PROBABILITY_BITS
 _BITS = 64
 _UNIT = 1 << _BITS
+#: Past this exponent, a tail's mass rounds down to zero.
+_EMPTY_EXPONENT = 18 * _UNIT
 
 # The narrower a distribution, the more its exact mean matters. A mean is rounded to `2 ** -bits`.
 _MEAN_BITS = np.array([max(0, min(4, (37 - index) // 4)) for index in range(SCALE_COUNT)])
@@ -45,24 +49,43 @@ def _exp(exponent: int) -> int:
     return total
 
 
-def logistic_table(table: int) -> np.ndarray:
+def _logistic_tail(mass: int, distance: int, scale: int, edges: int) -> list[int]:
+    """How much of `mass` lies beyond each bin edge on one side, whose first edge is `distance` from the mean."""
+    odds, growth, masses = _exp((distance << _BITS) // scale), _exp((_UNIT << _BITS) // scale), []
+    for _ in range(edges):
+        masses.append((mass << _BITS) // (_UNIT + odds))
+        odds = (odds * growth) >> _BITS
+    return masses
+
+
+def _bell_tail(mass: int, distance: int, scale: int, edges: int) -> list[int]:
+    share = mass * BELL_LOGISTIC_SHARE // 1
+    masses = _logistic_tail(share, distance, scale, edges)
+    for edge in range(edges):
+        in_scales = ((distance + edge * _UNIT) << _BITS) // scale
+        exponent = in_scales * BELL_LINEAR // 1 + (in_scales**3 >> (2 * _BITS)) * BELL_CUBIC // 1
+        if exponent > _EMPTY_EXPONENT:
+            break
+        masses[edge] += ((mass - share) << _BITS) // (_UNIT + _exp(exponent))
+    return masses
+
+
+def _table(table: int, tail: Callable[[int, int, int, int], list[int]]) -> np.ndarray:
     scale_index = int(_TABLE_SCALE[table])
     scale, radius = bank_scale(scale_index, _BITS), int(RADII[table])
     mean = (table - int(_FIRST_TABLE[scale_index])) << (_BITS - int(_MEAN_BITS[scale_index]))
-    growth = _exp((_UNIT << _BITS) // scale)
     spread = TOTAL - (2 * radius + 2)
-
-    def tail(distance: int) -> list[int]:
-        """The mass beyond each bin edge on one side, whose first edge is `distance` from the mean."""
-        odds, masses = _exp((distance << _BITS) // scale), []
-        for _ in range(radius + 1):
-            masses.append((spread << _BITS) // (_UNIT + odds))
-            odds = (odds * growth) >> _BITS
-        return masses
-
-    below, above = tail(_UNIT // 2 + mean), tail(_UNIT // 2 - mean)
+    below, above = (tail(spread, _UNIT // 2 + side * mean, scale, radius + 1) for side in (1, -1))
     cumulative = np.array(below[::-1] + [spread - mass for mass in above])
     return np.append(np.diff(cumulative), below[-1] + above[-1]) + 1
+
+
+def logistic_table(table: int) -> np.ndarray:
+    return _table(table, _logistic_tail)
+
+
+def bell_table(table: int) -> np.ndarray:
+    return _table(table, _bell_tail)
 
 
 FLAG_TABLE_COUNT = 256

@@ -40,6 +40,7 @@ from .bitstream.sidecar import (
     read_tags,
     record_chunks,
     reported_psnr,
+    version_of,
     with_dead_pixels,
     with_guide_exif,
 )
@@ -157,6 +158,8 @@ def open_sidecar(guide: PictureSource | Guide, sidecar: Source, checkpoint: Chec
             checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint),
             read_sensor(container),
         )
+        if container.header.version != version_of(weights):
+            raise damaged("its version is not its checkpoint's")
         layer = BaseLayer.read(FieldReader(container.one(chunks.RAW_BASE)), sensor)
         picture = read_guide_of(container, guide, max_pixels)
         return Opened(container, weights, sensor, *layer.apply(picture.pixels, sensor))

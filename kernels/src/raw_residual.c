@@ -22,6 +22,8 @@ typedef struct {
 
 typedef struct {
     const ResidualModel *model;
+    /* Of the plane that is being coded. */
+    const CompandingTables *companding;
     const ResidualTile *tile;
     Coder *coder;
     const ResidualTrace *trace;
@@ -60,7 +62,7 @@ static void trace_block(Walk *walk, const Inputs *inputs, int feature_count, int
 
 INLINE void keep_predictions(Walk *walk, const Inputs *inputs, Row outputs[2], int64_t first)
 {
-    int32_t top = walk->model->companding.top;
+    int32_t top = walk->companding->top;
     UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++) {
         ints offset = outputs[0][v], spread;
         for (int lane = 0; lane < LANES; lane++)
@@ -77,13 +79,18 @@ INLINE void keep_predictions(Walk *walk, const Inputs *inputs, Row outputs[2], i
     }
 }
 
-INLINE void predict_plane(int plane, Walk *walk, const Pass *pass)
+INLINE void predict_plane(int plane, int wide, Walk *walk, const Pass *pass)
 {
     const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0)];
     const View view = view_of(pass->grid, plane, pass->kind);
     const int64_t row_stride = 2 * pass->grid->shape.stride;
-    const int32_t top = walk->model->companding.top, level = (int32_t)least(pass->level, COARSEST_NAMED_LEVEL);
-    const int32_t pass_feature = (2 * level + (pass->kind == 0)) * FEATURE_ONE / 2;
+    const Setting setting = {
+        .top = walk->companding->top,
+        .black = walk->companding->black,
+        .place_feature = (2 * (int32_t)least(pass->level, COARSEST_NAMED_LEVEL) + (pass->kind == 0)) * FEATURE_ONE / 2,
+        .mirrored_feature = (pass->kind == MIRRORED_KIND) * FEATURE_ONE,
+        .noise = walk->companding->noise,
+    };
     for (int64_t row = 0; row < pass->rows; row++)
         for (int64_t column = 0; column < pass->columns; column += BLOCK) {
             int64_t place = row * row_stride + column;
@@ -91,7 +98,7 @@ INLINE void predict_plane(int plane, Walk *walk, const Pass *pass)
             Row outputs[2];
             int count = 0;
             _Pragma("GCC unroll 1") for (int v = 0; v < BLOCK_VECTORS; v++)
-                count = gather_features(plane, &view, place + v * LANES, top, pass_feature, v, &inputs);
+                count = gather_features(plane, wide, &view, place + v * LANES, setting, v, &inputs);
             if (row + 1 < pass->rows)
                 prefetch_view(&view, plane, place + row_stride);
             if (walk->trace)
@@ -101,14 +108,22 @@ INLINE void predict_plane(int plane, Walk *walk, const Pass *pass)
         }
 }
 
-static void predict(Walk *walk, const Pass *pass)
+INLINE void predict_with(int wide, Walk *walk, const Pass *pass)
 {
     switch (pass->plane) {
-    case 0: predict_plane(0, walk, pass); break;
-    case 1: predict_plane(1, walk, pass); break;
-    case 2: predict_plane(2, walk, pass); break;
-    default: predict_plane(3, walk, pass);
+    case 0: predict_plane(0, wide, walk, pass); break;
+    case 1: predict_plane(1, wide, walk, pass); break;
+    case 2: predict_plane(2, wide, walk, pass); break;
+    default: predict_plane(3, wide, walk, pass);
     }
+}
+
+static void predict(Walk *walk, const Pass *pass)
+{
+    if (walk->model->wide)
+        predict_with(1, walk, pass);
+    else
+        predict_with(0, walk, pass);
 }
 
 /* Coding */
@@ -123,7 +138,7 @@ INLINE int64_t row_in_tile(const Walk *walk, const Pass *pass, int64_t row)
 
 static void find_wanted(Walk *walk, const Pass *pass)
 {
-    const CompandingTables tables = walk->model->companding;
+    const CompandingTables tables = *walk->companding;
     int32_t *wanted = walk->wanted;
     for (int64_t row = 0, apart = 4 << pass->level; row < pass->rows; row++) {
         const uint16_t *samples = walk->tile->samples + row_in_tile(walk, pass, row);
@@ -134,7 +149,7 @@ static void find_wanted(Walk *walk, const Pass *pass)
 
 static void code_lossless(Walk *walk, int64_t count)
 {
-    int32_t *symbols = walk->symbols, *values = walk->values, highest = walk->model->companding.top >> FRACTION_BITS;
+    int32_t *symbols = walk->symbols, *values = walk->values, highest = walk->companding->top >> FRACTION_BITS;
     for (int64_t at = 0; walk->tile->samples && at < count; at += LANES)
         store_ints(symbols + at, load_ints(walk->wanted + at) >> FRACTION_BITS);
     if (walk->coder)
@@ -148,7 +163,7 @@ INLINE int32_t shift_of(int32_t entry) { return 31 - __builtin_clz((uint32_t)ent
 /* The reference is `Prediction.on_lattice`. */
 static void code_on_lattice(Walk *walk, const Pass *pass)
 {
-    int32_t *symbols = walk->symbols, *entries = walk->steered, highest = walk->model->companding.top >> FRACTION_BITS;
+    int32_t *symbols = walk->symbols, *entries = walk->steered, highest = walk->companding->top >> FRACTION_BITS;
     int64_t count = 0;
     for (int64_t row = 0, apart = 4 << pass->level; row < pass->rows; row++) {
         const uint8_t *lattice = walk->tile->lattice + row_in_tile(walk, pass, row);
@@ -170,7 +185,7 @@ static void code_on_lattice(Walk *walk, const Pass *pass)
 /* The reference is `encoder/residual_coding.py`. */
 static void quantise(Walk *walk, int64_t count, int64_t steered)
 {
-    int32_t top = walk->model->companding.top, rounding = walk->tile->rounding;
+    int32_t top = walk->companding->top, rounding = walk->tile->rounding;
     int32_t *leaning = walk->values;
     for (int64_t at = 0; at < count; at += LANES) {
         ints wanted = load_ints(walk->wanted + at), distance = wanted - load_ints(walk->mean + at);
@@ -188,8 +203,8 @@ static void quantise(Walk *walk, int64_t count, int64_t steered)
 
 static void code_lossy(Walk *walk, int64_t count)
 {
-    const int32_t *mean = walk->mean, top = walk->model->companding.top;
-    const uint8_t *scale_index = walk->scale_index, *coarse = walk->model->companding.coarse;
+    const int32_t *mean = walk->mean, top = walk->companding->top;
+    const uint8_t *scale_index = walk->scale_index, *coarse = walk->companding->coarse;
     int32_t *symbols = walk->symbols, *values = walk->values, *places = walk->steered, *centre = walk->centre;
     int64_t steered = 0;
     for (int64_t at = 0; at < count; at++) {
@@ -220,7 +235,7 @@ static void code_lossy(Walk *walk, int64_t count)
 
 static void record(Walk *walk, const Pass *pass)
 {
-    const CompandingTables tables = walk->model->companding;
+    const CompandingTables tables = *walk->companding;
     const Plane *grid = pass->grid;
     const int64_t count = pass->columns, apart = 4 << pass->level;
     for (int64_t row = 0; row < pass->rows; row++) {
@@ -232,7 +247,8 @@ static void record(Walk *walk, const Pass *pass)
         for (int64_t at = 0; at < count; at += LANES) {
             ints value = load_ints(values + at);
             store_some_ints(maps[RESIDUAL] + at, remembered(value - load_ints(maps[BASE] + at)), count - at);
-            store_some_ints(maps[SURPRISE] + at, remembered(abs_ints(value - load_ints(mean + at))), count - at);
+            ints surprise = value - load_ints(mean + at), size = remembered(abs_ints(surprise));
+            store_some_ints(maps[SURPRISE] + at, select_ints(surprise < 0, -size, size), count - at);
         }
         uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row);
         for (int64_t at = 0; at < count; at++)
@@ -264,7 +280,7 @@ static void code_pass(Walk *walk, const Pass *pass)
     if (walk->tile->lattice)
         code_on_lattice(walk, pass);
     else
-        (walk->model->companding.lossless ? code_lossless : code_lossy)(walk, pass->rows * pass->columns);
+        (walk->companding->lossless ? code_lossless : code_lossy)(walk, pass->rows * pass->columns);
     record(walk, pass);
     if (pass->plane == 0 && walk->model->repeats_green)
         repeat(walk, pass);
@@ -272,10 +288,10 @@ static void code_pass(Walk *walk, const Pass *pass)
 
 /* Planes and levels */
 
-/* `Guidance`, on one plane. */
+/* What layer 1 says of one plane. */
 static void guide_plane(const Walk *walk, int plane)
 {
-    const CompandingTables tables = walk->model->companding;
+    const CompandingTables tables = walk->model->compandings[plane];
     const Plane own = walk->planes[plane];
     for (int64_t row = 0; row < own.shape.rows; row++)
         for (int half = 0; half < 2; half++) {
@@ -325,8 +341,9 @@ static void code_level(Walk *walk, int plane, int level)
 static void code_plane(Walk *walk, int plane)
 {
     const Plane *own = &walk->planes[plane];
+    walk->companding = &walk->model->compandings[plane];
     if (plane)
-        view_earlier(walk->planes, plane);
+        view_earlier(walk->planes, plane, walk->model->wide);
     guide_plane(walk, plane);
     walk->mean[0] = *place_in(own->maps[BASE], own->shape, 0, 0);
     walk->scale_index[0] = FIRST_SCALE;

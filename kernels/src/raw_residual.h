@@ -21,17 +21,19 @@ typedef struct {
 
 /* The tables of `companding.Companding`, and their last indices. */
 typedef struct {
-    int32_t lossless, top, lowest_base, last_base, highest, sample_shift, last_sample;
+    int32_t lossless, top, black, lowest_base, last_base, highest, sample_shift, last_sample;
     const int32_t *base_values, *values;
     const int16_t *base_noise;
+    /* Only for a wide network: two int16 for each whole value up to the top. */
+    const int32_t *noise;
     const uint16_t *samples;
     const uint8_t *coarse;
 } CompandingTables;
 
 typedef struct {
     ResidualPredictor heads[8];
-    CompandingTables companding;
-    int repeats_green;
+    CompandingTables compandings[4];
+    int wide, repeats_green;
 } ResidualModel;
 
 /* Both sides are even. Rows of all arrays are `stride` pixels apart. */

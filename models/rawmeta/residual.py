@@ -6,14 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .settings import DIFFERENCE_COUNTS, FEATURE_COUNTS, HIDDEN_LIMIT, ResidualSettings
+from ..rate import bell_bits, logistic_bits
+from .settings import HIDDEN_LIMIT, PLANES, ResidualSettings
 
 
 class PlaneNetwork(nn.Module):
     def __init__(self, settings: ResidualSettings, plane: int) -> None:
         super().__init__()
-        self.differences = DIFFERENCE_COUNTS[plane]
-        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise((FEATURE_COUNTS[plane], *settings.widths)))
+        self.differences = settings.difference_counts[plane]
+        sizes = (settings.feature_counts[plane], *settings.widths)
+        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         self.output = nn.Linear(settings.widths[-1], 2)
         # The best mean is mostly a linear filter, which need not pass through the hidden layers.
         self.direct = nn.Linear(self.differences, 2, bias=False)
@@ -32,4 +34,5 @@ class PlaneNetwork(nn.Module):
 class ResidualNetwork(nn.Module):
     def __init__(self, settings: ResidualSettings) -> None:
         super().__init__()
-        self.planes = nn.ModuleList(PlaneNetwork(settings, plane) for plane in range(len(FEATURE_COUNTS)))
+        self.planes = nn.ModuleList(PlaneNetwork(settings, plane) for plane in range(PLANES))
+        self.bits = bell_bits if settings.wide else logistic_bits

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ...formats.checkpoint import added_later
+
 #: Samples along one side of a latent position, and latent positions along one side of a hyper-latent one.
 BLOCK = 16
 HYPER_BLOCK = 4
@@ -26,9 +28,6 @@ DEAD_ZONE = 0.56
 STEP_RATIOS = (2.0, 50.0)
 #: What the latent's probability model knows of the guide at each position.
 SUMMARY_FEATURES = 54
-#: For each plane of the residual network, how many features are differences, and how many there are in all.
-DIFFERENCE_COUNTS = (17, 28, 29, 33)
-FEATURE_COUNTS = tuple(count + (9 if plane else 7) for plane, count in enumerate(DIFFERENCE_COUNTS))
 #: The most that a hidden unit of the residual network gives.
 HIDDEN_LIMIT = 32
 ORDERS = ("learned", "reversed", "fixed", "none")
@@ -39,10 +38,21 @@ BACKBONES = ("asymmetric", "downsampling", "wide-downsampling", "full-resolution
 class ResidualSettings:
     #: The hidden layers of each plane's perceptron.
     widths: tuple[int, ...]
+    #: Whether it has the wider context and the bell-shaped distribution, and so writes version 2 of the format.
+    wide: bool = added_later(False)
 
     def __post_init__(self) -> None:
         if not self.widths or min(self.widths) < 1:
             raise ValueError("the residual network needs a hidden layer, and no empty one")
+
+    @property
+    def difference_counts(self) -> tuple[int, ...]:
+        """For each plane, how many of its features are differences. They come first."""
+        return (23, 35, 36, 40) if self.wide else (17, 28, 29, 33)
+
+    @property
+    def feature_counts(self) -> tuple[int, ...]:
+        return (32, 47, 48, 52) if self.wide else (24, 37, 38, 42)
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,8 @@ class RawmetaSettings:
 
 
 PRESETS = {
-    "standard": RawmetaSettings(ResidualSettings((48, 24)), LatentSettings((24, 32, 48, 64), 12, 32, 96)),
-    "paper": RawmetaSettings(ResidualSettings((128, 64, 32)), LatentSettings((96, 128, 192, 192), 64, 128, 256)),
+    "standard": RawmetaSettings(ResidualSettings((72, 36), wide=True), LatentSettings((24, 32, 48, 64), 12, 32, 96)),
+    "paper": RawmetaSettings(
+        ResidualSettings((128, 64, 32), wide=True), LatentSettings((96, 128, 192, 192), 64, 128, 256)
+    ),
 }

@@ -1,7 +1,5 @@
 """The slic model: a luma branch and a chroma branch (Prativadibhayankaram et al., Figure 1)."""
 
-import dataclasses
-
 import torch
 from torch import Tensor, nn
 
@@ -13,8 +11,6 @@ from .constants import LEAN, RGB_TO_YUV
 from .entropy import EntropyModel
 from .settings import BranchSettings, SlicSettings
 from .transforms import Analysis, Gain, Synthesis
-
-_LATER_SETTINGS = ("tuned", "step_map", "sees_luma")
 
 
 def slic_checkpoint(settings: SlicSettings, model: nn.Module) -> Checkpoint:
@@ -86,10 +82,4 @@ class SlicModel(nn.Module):
         return yuv_to_rgb(torch.cat([luma, chroma], 1))
 
     def checkpoint(self) -> Checkpoint:
-        """Without the settings that came with tunes: they would change its hash, and 1.0.0 would refuse it."""
-        full = slic_checkpoint(self.settings, self)
-        settings = {
-            branch: {name: value for name, value in own.items() if name not in _LATER_SETTINGS}
-            for branch, own in full.settings.items()
-        }
-        return dataclasses.replace(full, settings=settings)
+        return slic_checkpoint(self.settings, self)

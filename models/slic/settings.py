@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...formats.checkpoint import added_later
 from .constants import SCALAR_CHANNELS
 
 #: Pixels along one side of a latent position.
@@ -31,11 +32,11 @@ class BranchSettings:
     #: Whether decoded latents inform the probabilities of later ones (the paper's Table II).
     context: bool = True
     #: Whether it is a branch of a model with tunes, which writes version 2 of the format. The rest needs that.
-    tuned: bool = False
+    tuned: bool = added_later(False)
     #: Whether one channel, counted in the first group, is the step map and no coefficient. Luma alone has it.
-    step_map: bool = False
+    step_map: bool = added_later(False)
     #: Whether luma's symbols inform this branch's probabilities.
-    sees_luma: bool = False
+    sees_luma: bool = added_later(False)
 
     def __post_init__(self) -> None:
         if not self.groups or {len(self.widths), len(self.analysis_depths), len(self.synthesis_depths)} != {3}:

@@ -30,11 +30,15 @@ def reference_decode(stream, frequencies, count):
     return entries
 
 
-def test_the_bank_is_complete_and_never_changes():
-    defined = [*map(tables.logistic_table, range(len(tables.RADII))), *tables.FLAG_TABLES]
+@pytest.mark.parametrize(
+    ("name", "table", "digest"),
+    [(bank.LOGISTIC, tables.logistic_table, "a3de838f16065515"), (bank.BELL, tables.bell_table, "5676fe102e5eede8")],
+)
+def test_the_banks_are_complete_and_never_change(name, table, digest):
+    defined = [*map(table, range(len(tables.RADII))), *tables.FLAG_TABLES]
     assert all(table.sum() == 1 << 24 and table.min() >= 1 for table in defined)
-    assert all(np.array_equal(table, bank.frequencies(index)) for index, table in enumerate(defined))
-    assert hashlib.sha256(np.concatenate(defined).astype("<u4").tobytes()).hexdigest()[:16] == "a3de838f16065515"
+    assert all(np.array_equal(table, bank.frequencies(name, index)) for index, table in enumerate(defined))
+    assert hashlib.sha256(np.concatenate(defined).astype("<u4").tobytes()).hexdigest()[:16] == digest
 
 
 @pytest.mark.parametrize("scale", [0, 20, 37, SCALE_COUNT - 1])

@@ -1,11 +1,14 @@
 """The residual layer's walk, and its trellis."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from references import on_reference
 
 from triptych.codec.rawmeta.bitstream import trellis
-from triptych.codec.rawmeta.bitstream.companding import LOSSLESS, Companding, SquareRootLaw
+from triptych.codec.rawmeta.bitstream.companding import LOSSLESS, Companding, NoiseProfile, SquareRootLaw
+from triptych.codec.rawmeta.bitstream.context import PLANE_WINDOWS
 from triptych.codec.rawmeta.bitstream.mosaic import Sensor
 from triptych.codec.rawmeta.bitstream.residual import ResidualLayer
 from triptych.codec.rawmeta.bitstream.residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork
@@ -15,22 +18,25 @@ from triptych.codec.rawmeta.encoder.scene import Scene
 from triptych.formats.errors import TriptychError
 from triptych.models.distribution import ONE
 from triptych.models.integer import PREFIX, quantise_linear
-from triptych.models.rawmeta.settings import DIFFERENCE_COUNTS, FEATURE_COUNTS, ResidualSettings
+from triptych.models.rawmeta.settings import ResidualSettings
 
 SHAPES = [(2, 2), (2, 6), (4, 2), (6, 10), (2, 134), (66, 4), (34, 130), (72, 74)]
 
 
-def random_network(rng, widths, size):
-    tensors = {}
-    for plane, (features, differences) in enumerate(zip(FEATURE_COUNTS, DIFFERENCE_COUNTS, strict=True)):
+either = pytest.mark.parametrize("wide", [False, True], ids=["narrow", "wide"])
+
+
+def random_network(rng, widths, size, wide):
+    tensors, settings = {}, ResidualSettings(widths, wide)
+    for plane, (features, differences) in enumerate(zip(settings.feature_counts, settings.difference_counts, strict=True)):
         shapes = {f"hidden.{index}": pair for index, pair in enumerate(zip(widths, (features, *widths), strict=False))}
         for name, shape in (shapes | {"output": (2, widths[-1]), "direct": (2, differences)}).items():
             layer = quantise_linear(rng.normal(0, size / shape[1] ** 0.5, shape), rng.normal(0, size, shape[0]))
             tensors |= {f"{PREFIX}residual.planes.{plane}.{name}.{part}": tensor for part, tensor in layer.items()}
-    return IntegerResidualNetwork(ResidualSettings(widths), tensors)
+    return IntegerResidualNetwork(settings, tensors)
 
 
-def random_case(seed, shape):
+def random_case(seed, shape, wide):
     """From a quiet picture with small weights to 16 bits of noise with huge ones."""
     rng = np.random.default_rng([seed, *shape])
     white, roughness, size = [(4095, 6, 0.3), (65535, 40000, 300), (255, 30, 1), (16383, 200, 1e-4)][seed % 4]
@@ -40,19 +46,25 @@ def random_case(seed, shape):
     base = sensor.fine(rng.normal(samples, roughness).clip(sensor.lowest, sensor.highest))
     used = np.isin(np.arange(sensor.lowest, sensor.highest + 1), samples) if seed % 5 == 4 else None
     step = LOSSLESS if seed < 4 else SquareRootLaw.of(rng.uniform(0, 0.1), roughness * rng.uniform(0.1, 1))
-    network = random_network(rng, [(48, 24), (7,), (13, 1, 20)][seed % 3], size)
+    network = random_network(rng, [(48, 24), (7,), (13, 1, 20)][seed % 3], size, wide)
     limit = min(int(20 * size), HEAD_FIT_LIMIT)
     head_fits = [
         rng.integers(-limit, limit + 1, network.head_fit_shape(head)) if head % 3 else None for head in range(HEADS)
     ]
-    layer = ResidualLayer(network, Companding(sensor, step, SquareRootLaw.of(0.5, 9), used), head_fits)
+    profile = NoiseProfile.of(np.sort(rng.integers(white, size=5)), rng.uniform(0, roughness, 5)) if wide else None
+    layer = ResidualLayer(network, Companding(sensor, step, SquareRootLaw.of(0.5, 9), used, profile), head_fits)
+    if wide and seed in (2, 6, 7):
+        values, ends = np.arange(sensor.lowest, sensor.highest + 1), [sensor.lowest, sensor.highest]
+        maps = [np.isin(values, [*ends, *samples[plane].ravel()]) for plane in PLANE_WINDOWS]
+        layer = dataclasses.replace(layer, plane_maps=maps)
     return layer, Scene(samples, base, rng.integers(200, 256, (*shape, 3), dtype=np.uint8))
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("seed", range(10))
-def test_streams_and_samples_equal_the_reference(build, seed, shape):
-    (layer, scene), rounding = random_case(seed, shape), NEAREST - 170 * (seed % 2)
+@either
+def test_streams_and_samples_equal_the_reference(build, seed, shape, wide):
+    (layer, scene), rounding = random_case(seed, shape, wide), NEAREST - 170 * (seed % 2)
     streams, decoded = encode_residual(layer, scene, rounding)
     expected_streams, expected = on_reference(encode_residual, layer, scene, rounding)
     assert streams == expected_streams and np.array_equal(decoded, expected)
@@ -60,8 +72,9 @@ def test_streams_and_samples_equal_the_reference(build, seed, shape):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 5, 8])
-def test_the_trace_equals_the_reference(build, seed):
-    layer, scene = random_case(seed, (70, 90))
+@either
+def test_the_trace_equals_the_reference(build, seed, wide):
+    layer, scene = random_case(seed, (70, 90), wide)
     for (batch, values), (expected, wanted) in zip(
         trace_residual(layer, scene), on_reference(trace_residual, layer, scene), strict=True
     ):
@@ -71,8 +84,9 @@ def test_the_trace_equals_the_reference(build, seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_random_bytes_are_refused(path, seed):
-    layer, scene = random_case(seed, (66, 70))
+@either
+def test_random_bytes_are_refused(path, seed, wide):
+    layer, scene = random_case(seed, (66, 70), wide)
     with pytest.raises(TriptychError, match="checksum"):
         layer.decode(scene.base, scene.guide, [np.random.default_rng(seed).bytes(9000) + b"\xff" * 40])
 
@@ -90,8 +104,9 @@ def test_the_trellis_equals_the_reference(build, count, grain):
 
 @pytest.mark.parametrize("shape", [(2, 2), (6, 10), (72, 74)], ids=str)
 @pytest.mark.parametrize("seed", [0, 1, 3])
-def test_values_on_a_lattice(build, seed, shape):
-    layer, scene = random_case(seed, shape)
+@either
+def test_values_on_a_lattice(build, seed, shape, wide):
+    layer, scene = random_case(seed, shape, wide)
     step = 1 << np.random.default_rng(seed).integers(8, size=shape)
     lattice = (step + (scene.mosaic - layer.companding.sensor.lowest) % step).astype(np.uint8)
     streams, decoded = encode_residual(layer, scene, lattice=lattice)

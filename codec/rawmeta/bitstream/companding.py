@@ -4,25 +4,26 @@ Steps follow the noise, so the scale is a square root of the samples. No step is
 between two values that the sensor gives; when every step is that gap, coding is lossless.
 """
 
-import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ....formats.errors import damaged
-from ....formats.fields import FieldReader, inflate, number, sized
+from ....formats.fields import FieldReader, number
 from ....models.distribution import FRACTION_BITS, ONE
 from .fixed_point import log2
 from .mosaic import Sensor
+from .value_map import pack_value_map, read_value_map
 
 _STEP_BITS = 8
 _GUARD_BITS = 8
 _MAX_SHOT, _MAX_READ = 1 << 34, (1 << 42) - 1
+_MAX_KNOTS, _MAX_DEVIATION = 64, 1 << 24
 #: Coarse enough to keep the way back a small table, and fine enough not to matter.
 _INVERSE_SHIFT = 5
 #: Over twice any error, so that clipped samples stay clipped, and the others not.
 _CLIPPING_GAP = 2 * ONE + ONE // 8
+_GAP_REACH = 4
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,36 @@ class SquareRootLaw:
 LOSSLESS = SquareRootLaw(0, 0)
 
 
-def pack_value_map(used: np.ndarray) -> bytes:
-    return zlib.compress(number(*np.diff(np.flatnonzero(used))), 9)
+@dataclass(frozen=True)
+class NoiseProfile:
+    """The noise as it was measured at some samples, for sensors that follow no law. It is straight between them."""
+
+    #: They never fall.
+    samples: np.ndarray
+    #: In units of `1 / 256` sample.
+    deviations: np.ndarray
+
+    @classmethod
+    def of(cls, samples: np.ndarray, deviations: np.ndarray) -> "NoiseProfile":
+        """The nearest to these floats, both in samples, that a file can hold."""
+        whole = np.rint([samples, deviations * (1 << _STEP_BITS)]).astype(np.int64)
+        return cls(whole[0], whole[1].clip(1, _MAX_DEVIATION))
+
+    @classmethod
+    def read(cls, reader: FieldReader, sensor: Sensor) -> "NoiseProfile":
+        count = reader.number(_MAX_KNOTS, 1)
+        knots = np.array([(reader.number(sensor.highest), reader.number(_MAX_DEVIATION, 1)) for _ in range(count)])
+        return cls(knots[:, 0].cumsum(), knots[:, 1])
+
+    def to_bytes(self) -> bytes:
+        knots = np.stack([np.diff(self.samples, prepend=0), self.deviations], 1)
+        return number(len(knots), *knots.ravel())
+
+    def at(self, samples: np.ndarray) -> np.ndarray:
+        above = np.searchsorted(self.samples, samples, "right")
+        left, right = (above - 1).clip(0), above.clip(max=len(self.samples) - 1)
+        rise, run = self.deviations[right] - self.deviations[left], self.samples[right] - self.samples[left]
+        return self.deviations[left] + rise * (samples - self.samples[left]) // run.clip(1)
 
 
 @dataclass(frozen=True)
@@ -65,23 +94,18 @@ class Companding:
     noise: SquareRootLaw
     #: The value map: which samples from the lowest to the highest occur. None stands for all of them.
     used: np.ndarray | None
+    #: Only a wide network has it.
+    profile: NoiseProfile | None = None
 
     @classmethod
-    def read(cls, reader: FieldReader, sensor: Sensor) -> "Companding":
-        step, noise, used = SquareRootLaw.read_from(reader), SquareRootLaw.read_from(reader), None
-        if packed := reader.sized():
-            gaps, place = FieldReader(inflate(packed, 1 << 17, "the value map")), 0
-            used = np.arange(sensor.lowest, sensor.highest + 1) == sensor.lowest
-            while place < len(used) - 1:
-                place += gaps.number(len(used) - 1 - place, 1)
-                used[place] = True
-            if gaps.rest():
-                raise damaged("the value map is too long")
-        return cls(sensor, step, noise, used)
+    def read(cls, reader: FieldReader, sensor: Sensor, wide: bool) -> "Companding":
+        step, noise = SquareRootLaw.read_from(reader), SquareRootLaw.read_from(reader)
+        used = read_value_map(reader, sensor)
+        return cls(sensor, step, noise, used, NoiseProfile.read(reader, sensor) if wide else None)
 
     def to_bytes(self) -> bytes:
         laws = number(self.step.shot, self.step.read, self.noise.shot, self.noise.read)
-        return laws + sized(b"" if self.used is None else pack_value_map(self.used))
+        return laws + pack_value_map(self.used) + (self.profile.to_bytes() if self.profile else b"")
 
     @property
     def lossless(self) -> bool:
@@ -112,10 +136,42 @@ class Companding:
         return int(self._values[-1])
 
     @cached_property
+    def black(self) -> int:
+        """The value of the black level. Below the lowest sample, a unit is taken to be one step there."""
+        sensor = self.sensor
+        if sensor.black_level >= sensor.lowest:
+            return int(self._values[np.searchsorted(self._samples, sensor.black_level, "right") - 1])
+        step = max(int(self.step.at(np.array(sensor.lowest - sensor.black_level))), 1 << _STEP_BITS)
+        return ((sensor.black_level - sensor.lowest) << (FRACTION_BITS + _STEP_BITS)) // step
+
+    @cached_property
+    def _below(self) -> np.ndarray:
+        """By whole value: the place of the last sample whose value is no higher."""
+        return np.searchsorted(self._values, np.arange(0, self.top + 1, ONE), "right") - 1
+
+    @cached_property
     def coarse_table(self) -> np.ndarray:
         """By whole value: whether a step there is clearly wider than the gap between two samples."""
-        below = np.searchsorted(self._values, np.arange(0, self.top + 1, ONE), "right") - 1
-        return np.append(self._rises < ((ONE - ONE // 10) << _GUARD_BITS), False)[below]
+        return np.append(self._rises < ((ONE - ONE // 10) << _GUARD_BITS), False)[self._below]
+
+    def _log_in_steps(self, deviation: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """The log2 of a deviation at each sample but the last, in steps, as an activation."""
+        in_steps = (deviation * self._rises // gaps) >> (_STEP_BITS + _GUARD_BITS)
+        return (log2(in_steps.clip(1)) - FRACTION_BITS * ONE).astype(np.int16)
+
+    @cached_property
+    def noise_table(self) -> np.ndarray:
+        """By whole value: the log2 of the noise there, in steps, by the law and by the profile."""
+        assert self.profile is not None
+        samples, gaps = self._samples[:-1], np.diff(self._samples)
+        if not len(samples):
+            return np.zeros((1, 2), np.int16)
+        # A value map's gaps alternate, and the noise does not; so each counts as the mean of those around it.
+        padded = np.pad(gaps, _GAP_REACH, "edge")
+        around = np.convolve(padded, np.ones(2 * _GAP_REACH + 1, np.int64), "valid")
+        deviations = self.noise.at(samples - self.sensor.black_level), self.profile.at(samples)
+        logs = [self._log_in_steps((2 * _GAP_REACH + 1) * each, around) for each in deviations]
+        return np.stack(logs, 1)[self._below.clip(max=len(samples) - 1)]
 
     @cached_property
     def base_tables(self) -> tuple[np.ndarray, np.ndarray]:
@@ -127,9 +183,7 @@ class Companding:
         below = np.minimum(np.searchsorted(knots, fine, "right") - 1, len(knots) - 2)
         value = self._values[below] + np.diff(self._values)[below] * (fine - knots[below]) // np.diff(knots)[below]
         deviation = self.noise.at(self._samples[:-1] - self.sensor.black_level)
-        in_steps = (deviation * self._rises // np.diff(self._samples)) >> (_STEP_BITS + _GUARD_BITS)
-        log_noise = log2(in_steps.clip(1)) - FRACTION_BITS * ONE
-        return value.astype(np.int32), log_noise.astype(np.int16)[below]
+        return value.astype(np.int32), self._log_in_steps(deviation, np.diff(self._samples))[below]
 
     @cached_property
     def value_table(self) -> np.ndarray:

@@ -11,6 +11,9 @@ three passes, and each new sample has four near neighbours and eight far ones:
 Values are companded (see `companding`). A `residual` is a value less its base, and a `surprise` is how far a value
 lay from its predicted mean. Differences are divided by the local `spread`, so that the network serves any bit
 depth and step.
+
+A wide network also sees the surprises' signs. They tell it the neighbours' means, and through those it sees much further.
+It looks the noise up at the level that the neighbours show, and not at the base, which a poor guide gets wrong.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,10 +23,12 @@ import numpy as np
 
 from ....models.distribution import FRACTION_BITS
 from ...common.tiling import Window
-from .fixed_point import clipping, log2
+from .companding import Companding
+from .fixed_point import clipping, log2, peak_of
 from .padded import Offsets, Padded
 
 PLANE_SITES = ((0, 0), (1, 1), (0, 1), (1, 0))
+PLANE_WINDOWS = tuple(np.s_[row::2, column::2] for row, column in PLANE_SITES)
 #: Features have only this many bits after the point, and lie within eight of zero.
 FEATURE_BITS = 6
 FEATURE_ONE = 1 << FEATURE_BITS
@@ -40,6 +45,8 @@ _FAR_DIAGONALS = ((-1, -3), (1, 3), (-1, 3), (1, -3), (-3, -1), (3, 1), (-3, 1),
 _STARTS = ((1, 1), (0, 1), (1, 0))
 _NEAR = (_DIAGONALS, _AXES, tuple((column, row) for row, column in _AXES))
 _FAR = (_FAR_DIAGONALS, _KNIGHTS, tuple((column, row) for row, column in _KNIGHTS))
+#: The four nearest that are not among those. Only the third kind finds them coded.
+_BETWEEN = (_AXES, _DIAGONALS, _DIAGONALS)
 #: The third kind mirrors the second, and so takes the touching sites, diagonal or on the axes, in these orders.
 _MIRRORED_KIND, _MIRRORED_DIAGONALS, _MIRRORED_AXES = 2, (0, 1, 3, 2), (2, 3, 0, 1)
 
@@ -50,25 +57,14 @@ _MIN_SPREAD = (1 << _MEMORY_BITS) // 4
 #: The base varies more than its residuals do, and would run into the features' limit.
 _BASE_SHIFT = _MEMORY_SHIFT + 2
 
+#: Levels above black are raised by four steps before their ratio is taken.
+_LEVEL_FLOOR = 4 << _MEMORY_BITS
+
 #: Spreads come in quarter octaves. Their gains have three significant bits, so a product is exact in float32.
 _QUARTER_BITS = FEATURE_BITS - 2
 _octaves, _quarters = np.divmod(np.arange(4 * 22), 4)
 _GAINS = ((8 - _quarters) * FEATURE_ONE / (8 << _octaves)).astype(np.float32)
 _SPREADS = (8 << (_octaves + _MEMORY_SHIFT)) // (8 - _quarters)
-
-
-@dataclass(frozen=True)
-class Guidance:
-    """What layer 1 says of each site of a tile: three arrays of its shape."""
-
-    #: Companded.
-    base: np.ndarray
-    #: The log2 of the sensor's noise at that base, in steps, as an activation.
-    noise: np.ndarray
-    #: The warped guide's highest channel.
-    peak: np.ndarray
-    #: The highest companded value that there is.
-    top: int
 
 
 @dataclass(frozen=True)
@@ -139,13 +135,16 @@ class _Earlier:
     #: The mean surprise of the sites around, and that again, smoothed over five samples each way.
     near_surprise: np.ndarray
     wide_surprise: np.ndarray
+    #: The mean of the touching sites' surprises with their signs.
+    signed_surprise: np.ndarray
 
     @classmethod
-    def of(cls, residual: Padded, surprise: Padded, base: Padded, plane: int) -> "_Earlier":
+    def of(cls, residual: Padded, signed_surprise: Padded, base: Padded, plane: int) -> "_Earlier":
         def mean(grid: Padded, offsets: Offsets) -> np.ndarray:
             return _mean(grid.around(PLANE_SITES[plane], offsets))
 
         touching, diagonal = _DIAGONALS if plane == 1 else _AXES, None
+        surprise = Padded(np.abs(signed_surprise.inner))
         adjacent, near = residual.around(PLANE_SITES[plane], touching), mean(surprise, touching)
         if plane > 1:
             adjacent.append(mean(residual, _KNIGHTS))
@@ -154,7 +153,8 @@ class _Earlier:
         wide = near
         for down, across in ((1, 0), (0, 1)):
             wide = _mean(Padded(wide).around((0, 0), [(far * down, far * across) for far in (-2, -1, 1, 2)], 1))
-        return cls(adjacent, mean(residual, touching), mean(base, touching), diagonal, near, wide)
+        signed = mean(signed_surprise, touching)
+        return cls(adjacent, mean(residual, touching), mean(base, touching), diagonal, near, wide, signed)
 
 
 class _View:
@@ -162,13 +162,13 @@ class _View:
 
     def __init__(self, own: Pass) -> None:
         self._stride, self._start = 1 << own.level, _STARTS[own.kind]
-        self._offsets = _NEAR[own.kind] + _FAR[own.kind]
+        self._offsets = _NEAR[own.kind] + _FAR[own.kind] + _BETWEEN[own.kind]
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         return values[:: self._stride, :: self._stride][self._start[0] :: 2, self._start[1] :: 2].copy()
 
     def neighbours(self, values: np.ndarray) -> list[np.ndarray]:
-        """The four near ones, then the eight far ones. Samples that are not coded yet count as zero."""
+        """The four near ones, the eight far ones, and the four between. Samples that are not coded yet count as zero."""
         return Padded(values[:: self._stride, :: self._stride]).around(self._start, self._offsets)
 
     def near(self, values: np.ndarray) -> list[np.ndarray]:
@@ -178,17 +178,23 @@ class _View:
 class TileContext:
     """The state of one tile while it is coded. `record` must follow each batch before the next is drawn."""
 
-    def __init__(self, guidance: Guidance) -> None:
-        self.guidance = guidance
-        self.values = np.zeros_like(guidance.base)
-        self._base = Padded(guidance.base >> _BASE_SHIFT)
+    def __init__(self, base: np.ndarray, guide: np.ndarray, compandings: Sequence[Companding], wide: bool) -> None:
+        """`base` and `guide` are layer 1's, and each plane has its companding."""
+        self._compandings, self._wide, self._peak = compandings, wide, peak_of(guide)
+        #: The base, companded; and the log2 of the sensor's noise there, in steps, as an activation.
+        self.base, self._base_noise = np.empty((2, *base.shape), np.int32)
+        for plane, companding in zip(PLANE_WINDOWS, compandings, strict=True):
+            self.base[plane], self._base_noise[plane] = companding.of_base(base[plane])
+        self.values = np.zeros_like(self.base)
+        self._base = Padded(self.base >> _BASE_SHIFT)
         self._residual, self._surprise = Padded(self.values), Padded(self.values)
 
     def record(self, where: Window, values: np.ndarray, mean: np.ndarray) -> None:
-        base = self.guidance.base[where]
+        base = self.base[where]
         self.values[where] = values = values.reshape(base.shape)
         self._residual.inner[where] = _remembered(values - base)
-        self._surprise.inner[where] = _remembered(np.abs(values - mean.reshape(base.shape)))
+        surprise = values - mean.reshape(base.shape)
+        self._surprise.inner[where] = np.sign(surprise) * _remembered(np.abs(surprise))
 
     def repeat_first_plane(self) -> None:
         first, second = np.s_[::2, ::2], np.s_[1::2, 1::2]
@@ -203,22 +209,25 @@ class TileContext:
             yield self._batch(own, earlier)
 
     def _batch(self, own: Pass, earlier: _Earlier | None) -> Batch:
-        guidance, view = self.guidance, _View(own)
-        row, column = PLANE_SITES[own.plane]
+        companding, view = self._compandings[own.plane], _View(own)
         residual, surprise, base = (
-            each.inner[row::2, column::2] for each in (self._residual, self._surprise, self._base)
+            each.inner[PLANE_WINDOWS[own.plane]] for each in (self._residual, self._surprise, self._base)
         )
 
-        neighbours, surprises, own_base = view.neighbours(residual), view.neighbours(surprise), view.centre(base)
+        neighbours, signed, own_base = view.neighbours(residual)[:12], view.neighbours(surprise), view.centre(base)
+        surprises = [np.abs(each) for each in signed[:12]]
         expected = _mean(neighbours[:4])
-        reference = guidance.base[own.where] + (expected << _MEMORY_SHIFT)
+        reference = self.base[own.where] + (expected << _MEMORY_SHIFT)
         texture = [each - expected for each in neighbours]
         differences = [*texture, expected, *(each - own_base for each in view.near(base))]
         sizes = [_mean(surprises[:4]), _mean(surprises[4:])]
         if earlier is not None:
             differences += _from_earlier(own, view, earlier, expected)
             sizes += [view.centre(earlier.near_surprise), view.centre(earlier.wide_surprise)]
-        headroom = (guidance.top - reference) >> _MEMORY_SHIFT
+        if self._wide:
+            differences += [*signed[:4], _mean(signed[4:12]), _mean(signed[12:])]
+            differences += [] if earlier is None else [view.centre(earlier.signed_surprise)]
+        headroom = (companding.top - reference) >> _MEMORY_SHIFT
 
         spread = (sum(map(np.abs, texture)) >> 5) + ((sizes[0] + sizes[-1]) >> 2) + _MIN_SPREAD
         quarters = log2(spread, FEATURE_BITS) >> _QUARTER_BITS
@@ -231,15 +240,22 @@ class TileContext:
             return np.rint(difference.astype(np.float32) * gain).clip(-FEATURE_LIMIT, FEATURE_LIMIT)
 
         log_sizes = [log2(size + _MIN_SPREAD // 2, FEATURE_BITS) - log_rounded for size in sizes]
-        log_noise = (guidance.noise[own.where] >> _FEATURE_SHIFT) - log_spread
+        noise = [self._base_noise[own.where]]
+        if self._wide:
+            noise = list(np.moveaxis(companding.noise_table.take(reference >> FRACTION_BITS, 0, mode="clip"), 2, 0))
+        log_noise = [((each >> _FEATURE_SHIFT) - log_spread).clip(-_LOG_LIMIT, _LOG_LIMIT) for each in noise]
         place = 2 * min(own.level, _COARSEST_NAMED_LEVEL) + (own.kind == 0)
         features = [
             *map(scaled, [*differences, headroom]),
-            *(each.clip(-_LOG_LIMIT, _LOG_LIMIT) for each in [*log_sizes, log_noise]),
+            *(each.clip(-_LOG_LIMIT, _LOG_LIMIT) for each in log_sizes),
+            *log_noise,
             log_spread >> 1,
-            clipping(guidance.peak[own.where]) >> _FEATURE_SHIFT,
+            clipping(self._peak[own.where]) >> _FEATURE_SHIFT,
             np.full_like(expected, place * FEATURE_ONE // 2),
         ]
+        if self._wide:
+            features.append(np.full_like(expected, (own.kind == _MIRRORED_KIND) * FEATURE_ONE))
+            features += [] if earlier is None else [_level_ratio(reference, view, earlier, companding.black)]
         return Batch(
             own,
             np.stack(features, dtype=np.float32).reshape(len(features), -1),
@@ -261,3 +277,13 @@ def _from_earlier(own: Pass, view: _View, earlier: _Earlier, expected: np.ndarra
         diagonal = view.centre(earlier.diagonal)
         differences += [each - diagonal for each in view.near(earlier.diagonal)]
     return differences
+
+
+def _level_ratio(reference: np.ndarray, view: _View, earlier: _Earlier, black: int) -> np.ndarray:
+    """The log2 of this site's level over the touching sites'. Their detail shows in it in about that proportion."""
+    touching = (view.centre(earlier.base) << (_BASE_SHIFT - _MEMORY_SHIFT)) + view.centre(earlier.residual)
+    own, theirs = (
+        log2((level - (black >> _MEMORY_SHIFT)).clip(0) + _LEVEL_FLOOR, FEATURE_BITS)
+        for level in (reference >> _MEMORY_SHIFT, touching)
+    )
+    return (own - theirs).clip(-_LOG_LIMIT, _LOG_LIMIT)

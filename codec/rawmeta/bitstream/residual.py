@@ -1,5 +1,6 @@
 """Layer 3: the residual, sample by sample, from half a bit each up to lossless."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -13,14 +14,14 @@ from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles
-from ...entropy import Coder, Decoder
+from ...entropy import Coder, Decoder, bank
 from . import trellis
 from .companding import Companding
-from .context import PLANE_SITES, Batch, Guidance, TileContext
-from .fixed_point import peak_of
+from .context import PLANE_SITES, PLANE_WINDOWS, Batch, TileContext
 from .mosaic import Sensor
 from .residual_kernel import ResidualKernel
 from .residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork, Predictor, head_of
+from .value_map import Outliers, pack_value_map, read_value_map
 
 _TILE = 1024
 #: The scale index of a plane's first sample, whose mean is its base.
@@ -44,6 +45,7 @@ class Prediction:
     """Samples that are coded together. A lossless symbol is a whole value; a lossy one counts steps from the mean."""
 
     where: Window
+    companding: Companding
     #: What the network was given; None for a plane's first sample.
     batch: Batch | None
     mean: np.ndarray
@@ -67,25 +69,69 @@ class Prediction:
     def code(self, coder: Coder, symbols: np.ndarray | None = None) -> np.ndarray:
         return coder.logistic(self.symbol_mean, self.scale_index, symbols)
 
+    def values(self, symbols: np.ndarray) -> np.ndarray:
+        top = self.companding.top
+        if self.companding.lossless:
+            values = (symbols.clip(0, top >> FRACTION_BITS) << self.shift) + self.offset
+            return np.minimum(values, top >> FRACTION_BITS) << FRACTION_BITS
+        symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
+        distances = symbols << FRACTION_BITS
+        distances[self.steered] = trellis.reconstruct(symbols[self.steered])
+        return (self.mean + distances).clip(-ONE, top + ONE)
+
+
+def _prediction(
+    where: Window, companding: Companding, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray
+) -> Prediction:
+    if companding.lossless:
+        return Prediction(where, companding, batch, mean, scale_index, np.zeros(0, np.intp), mean)
+    uncertain = np.flatnonzero((scale_index >= _TRELLIS_SCALE) & companding.is_coarse(mean))
+    steered, symbol_mean = uncertain if len(uncertain) >= _TRELLIS_SAMPLES else uncertain[:0], np.zeros_like(mean)
+    symbol_mean[steered] = -trellis.OFFSET
+    return Prediction(where, companding, batch, mean, scale_index, steered, symbol_mean)
+
 
 @dataclass(frozen=True)
 class ResidualLayer:
     network: IntegerResidualNetwork
     companding: Companding
     head_fits: Sequence[np.ndarray | None] = (None,) * HEADS
+    #: These two need a wide network. Each plane may have a value map of its own, in place of the companding's.
+    plane_maps: Sequence[np.ndarray | None] = (None,) * len(PLANE_SITES)
+    outliers: Outliers | None = None
 
     @classmethod
     def read(cls, reader: FieldReader, sensor: Sensor, network: IntegerResidualNetwork) -> "ResidualLayer":
-        companding = Companding.read(reader, sensor)
+        companding = Companding.read(reader, sensor, network.settings.wide)
         head_fits = [
             reader.signed(HEAD_FIT_LIMIT, *network.head_fit_shape(head)[::-1]).T if reader.number(1) else None
             for head in range(HEADS)
         ]
-        return cls(network, companding, head_fits)
+        if not network.settings.wide:
+            return cls(network, companding, head_fits)
+        plane_maps = [read_value_map(reader, sensor) for _ in PLANE_SITES]
+        return cls(network, companding, head_fits, plane_maps, Outliers.read(reader, math.prod(sensor.shape)))
 
     def to_bytes(self) -> bytes:
-        head_fits = (number(0) if each is None else number(1) + signed(each.T) for each in self.head_fits)
-        return self.companding.to_bytes() + b"".join(head_fits)
+        parts = [self.companding.to_bytes()]
+        parts += [number(0) if each is None else number(1) + signed(each.T) for each in self.head_fits]
+        if self.network.settings.wide:
+            parts += [*map(pack_value_map, self.plane_maps), self.outliers.to_bytes() if self.outliers else number(0)]
+        return b"".join(parts)
+
+    @cached_property
+    def compandings(self) -> list[Companding]:
+        """For each plane."""
+        own = [self.companding if used is None else replace(self.companding, used=used) for used in self.plane_maps]
+        return [own[0], own[0], *own[2:]] if self.companding.sensor.repeats_green else own
+
+    @property
+    def has_value_map(self) -> bool:
+        return any(each.used is not None for each in self.compandings)
+
+    @property
+    def bank(self) -> str:
+        return bank.BELL if self.network.settings.wide else bank.LOGISTIC
 
     @cached_property
     def predictors(self) -> list[Predictor]:
@@ -94,25 +140,7 @@ class ResidualLayer:
     def kernel(self) -> ResidualKernel | None:
         """`walk` in C, where there are kernels."""
         library = kernels.active()
-        return ResidualKernel(library, self.companding, self.predictors) if library else None
-
-    def _prediction(self, where: Window, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray) -> Prediction:
-        if self.companding.lossless:
-            return Prediction(where, batch, mean, scale_index, np.zeros(0, np.intp), mean)
-        uncertain = np.flatnonzero((scale_index >= _TRELLIS_SCALE) & self.companding.is_coarse(mean))
-        steered, symbol_mean = uncertain if len(uncertain) >= _TRELLIS_SAMPLES else uncertain[:0], np.zeros_like(mean)
-        symbol_mean[steered] = -trellis.OFFSET
-        return Prediction(where, batch, mean, scale_index, steered, symbol_mean)
-
-    def _values(self, prediction: Prediction, symbols: np.ndarray) -> np.ndarray:
-        top = self.companding.top
-        if self.companding.lossless:
-            values = (symbols.clip(0, top >> FRACTION_BITS) << prediction.shift) + prediction.offset
-            return np.minimum(values, top >> FRACTION_BITS) << FRACTION_BITS
-        symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
-        distances = symbols << FRACTION_BITS
-        distances[prediction.steered] = trellis.reconstruct(symbols[prediction.steered])
-        return (prediction.mean + distances).clip(-ONE, top + ONE)
+        return ResidualKernel(library, self.network.settings, self.compandings, self.predictors) if library else None
 
     def walk(
         self,
@@ -125,24 +153,24 @@ class ResidualLayer:
 
         A lossless layer may be given a `lattice` (`uint8`), if each value is known to lie on one.
         """
-        companding = self.companding
-        guidance = Guidance(*companding.of_base(base), peak_of(guide), companding.top)
-        context = TileContext(guidance)
+        context = TileContext(base, guide, self.compandings, self.network.settings.wide)
 
-        def code(where: Window, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray) -> None:
-            prediction = self._prediction(where, batch, mean, scale_index)
+        def code(prediction: Prediction) -> None:
             prediction = prediction if lattice is None else prediction.on_lattice(lattice)
-            context.record(where, self._values(prediction, exchange(prediction)), mean)
+            context.record(prediction.where, prediction.values(exchange(prediction)), prediction.mean)
 
-        for plane, (row, column) in enumerate(PLANE_SITES):
+        samples = np.empty(base.shape, np.uint16)
+        for plane, ((row, column), companding) in enumerate(zip(PLANE_SITES, self.compandings, strict=True)):
             if plane == 1 and companding.sensor.repeats_green:
                 context.repeat_first_plane()
-                continue
-            first = np.s_[row : row + 1, column : column + 1]
-            code(first, None, guidance.base[first].ravel(), np.array([_FIRST_SCALE]))
-            for batch in context.batches(plane):
-                code(batch.of.where, batch, *self.predictors[head_of(batch.of)](batch, companding.top))
-        return companding.to_samples(context.values)
+            else:
+                first = np.s_[row : row + 1, column : column + 1]
+                code(_prediction(first, companding, None, context.base[first].ravel(), np.array([_FIRST_SCALE])))
+                for batch in context.batches(plane):
+                    predicted = self.predictors[head_of(batch.of)](batch, companding.top)
+                    code(_prediction(batch.of.where, companding, batch, *predicted))
+            samples[PLANE_WINDOWS[plane]] = companding.to_samples(context.values[PLANE_WINDOWS[plane]])
+        return samples
 
     def decode(
         self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes], lattice: np.ndarray | None = None
@@ -152,7 +180,7 @@ class ResidualLayer:
         mosaic, kernel = np.empty(base.shape, np.uint16), self.kernel()
 
         def tile(index: int) -> None:
-            decoder, window = Decoder(streams[index]), windows[index]
+            decoder, window = Decoder(streams[index], self.bank), windows[index]
             if kernel:
                 kernel.walk(window, base, guide, mosaic, decoder, lattice=lattice)
             else:
@@ -161,4 +189,6 @@ class ResidualLayer:
             decoder.finish()
 
         in_threads(tile, range(len(windows)))
+        if self.outliers:
+            self.outliers.restore(mosaic)
         return mosaic

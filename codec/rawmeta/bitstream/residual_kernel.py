@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ....kernels import Library, Struct
-from ....models.rawmeta.settings import FEATURE_COUNTS
+from ....models.rawmeta.settings import ResidualSettings
 from ...common.tiling import Window
 from ...entropy import Coder
 from .companding import Companding
@@ -49,6 +49,7 @@ def _tables(library: Library, companding: Companding) -> Struct:
         "CompandingTables",
         lossless=companding.lossless,
         top=companding.top,
+        black=companding.black,
         lowest_base=int(sensor.fine(sensor.lowest)),
         last_base=len(base_values) - 1,
         highest=sensor.highest,
@@ -57,18 +58,28 @@ def _tables(library: Library, companding: Companding) -> Struct:
         base_values=base_values,
         values=companding.value_table,
         base_noise=base_noise,
+        noise=companding.noise_table.view(np.int32) if companding.profile else None,
         samples=companding.sample_table,
         coarse=companding.coarse_table,
     )
 
 
 class ResidualKernel:
-    def __init__(self, library: Library, companding: Companding, predictors: Sequence[Predictor]) -> None:
-        self._library, self._repeats_green = library, companding.sensor.repeats_green
+    def __init__(
+        self,
+        library: Library,
+        settings: ResidualSettings,
+        compandings: Sequence[Companding],
+        predictors: Sequence[Predictor],
+    ) -> None:
+        assert all(settings.wide == bool(each.profile) for each in compandings)
+        self._library, self._repeats_green = library, compandings[0].sensor.repeats_green
+        self._feature_counts = settings.feature_counts
         self._model = library.struct(
             "ResidualModel",
             heads=[_predictor(library, each) for each in predictors],
-            companding=_tables(library, companding),
+            compandings=[_tables(library, each) for each in compandings],
+            wide=settings.wide,
             repeats_green=self._repeats_green,
         )
 
@@ -113,7 +124,7 @@ class ResidualKernel:
     def batches(self, base: np.ndarray, guide: np.ndarray, samples: np.ndarray, rounding: int) -> Iterator[Batch]:
         """What the network is given while these arrays are encoded as one tile."""
         length = base.size + _TRACE_SPARE
-        features = np.empty((max(FEATURE_COUNTS), length), np.float32)
+        features = np.empty((max(self._feature_counts), length), np.float32)
         reference, spread, log_spread = np.empty((3, length), np.int32)
         trace = self._library.struct(
             "ResidualTrace", stride=length, features=features, reference=reference, spread=spread, log_spread=log_spread
@@ -124,5 +135,5 @@ class ResidualKernel:
             for own in [] if plane == 1 and self._repeats_green else passes(plane, base.shape):
                 span = slice(span.stop, span.stop + own.size(base.shape))
                 yield Batch(
-                    own, features[: FEATURE_COUNTS[plane], span], reference[span], spread[span], log_spread[span]
+                    own, features[: self._feature_counts[plane], span], reference[span], spread[span], log_spread[span]
                 )

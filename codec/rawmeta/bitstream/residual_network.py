@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ....models.distribution import FRACTION_BITS, ONE
-from ....models.rawmeta.settings import DIFFERENCE_COUNTS, FEATURE_COUNTS, HIDDEN_LIMIT, ResidualSettings
+from ....models.rawmeta.settings import HIDDEN_LIMIT, PLANES, ResidualSettings
 from ...common.integer import IntegerWeights, scale_index
 from .context import FEATURE_LIMIT, FEATURE_ONE, Batch, Pass
 
@@ -21,7 +21,7 @@ from .context import FEATURE_LIMIT, FEATURE_ONE, Batch, Pass
 HEAD_FIT_BITS = 7
 HEAD_FIT_LIMIT = 1 << 10
 #: Each plane has one head for its finest level, and one for the others.
-HEADS = 2 * len(FEATURE_COUNTS)
+HEADS = 2 * PLANES
 _HIDDEN_LIMIT, _OUTPUT_LIMIT = HIDDEN_LIMIT * FEATURE_ONE, 32 * ONE
 #: One bit under float32's, which leaves room for the rounding of the weights.
 _SUM_BITS = 23
@@ -91,10 +91,10 @@ class Predictor:
 
 class IntegerResidualNetwork:
     def __init__(self, settings: ResidualSettings, tensors: Mapping[str, np.ndarray]) -> None:
-        self._weights, self._widths = IntegerWeights(tensors, "residual"), settings.widths
+        self.settings, self._weights, self._widths = settings, IntegerWeights(tensors, "residual"), settings.widths
 
     def head_fit_shape(self, head: int) -> tuple[int, int]:
-        return self._widths[-1] + DIFFERENCE_COUNTS[head // 2] + 1, 2
+        return self._widths[-1] + self.settings.difference_counts[head // 2] + 1, 2
 
     def predictor(self, plane: int, head_fit: np.ndarray | None = None) -> Predictor:
         def matrix(name: str, inputs: int, outputs: int) -> np.ndarray:
@@ -102,10 +102,10 @@ class IntegerResidualNetwork:
 
         hidden = [
             Layer.cut(matrix(f"hidden.{index}", inputs, outputs), _HIDDEN_LIMIT if index else FEATURE_LIMIT)
-            for index, (inputs, outputs) in enumerate(pairwise((FEATURE_COUNTS[plane], *self._widths)))
+            for index, (inputs, outputs) in enumerate(pairwise((self.settings.feature_counts[plane], *self._widths)))
         ]
         width = self._widths[-1]
-        output, direct = matrix("output", width, 2), matrix("direct", DIFFERENCE_COUNTS[plane], 2)
+        output, direct = matrix("output", width, 2), matrix("direct", self.settings.difference_counts[plane], 2)
         direct[:, -1] = 0  # It has no bias, whatever a checkpoint holds.
         if head_fit is not None:
             change = head_fit.T / (1 << HEAD_FIT_BITS)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....formats import exif
+from ....formats.checkpoint import Checkpoint
 from ....formats.container import Chunk, Container, Header
 from ....formats.errors import damaged
 from ....formats.fields import FieldReader, inflate, number, sized
@@ -19,6 +20,7 @@ from ....formats.raws.records import Records
 from ....formats.raws.sensor import MAX_PATTERN
 from ....formats.raws.tags import DngTag
 from ....formats.tiff import Directory, Field, Tag, Type, read_directory
+from ....models.rawmeta.settings import RawmetaSettings
 from ...common.chunks import RAW_ACCOUNT, RAW_DEAD_PIXELS, RAW_FORM, RAW_RECORDS, RAW_REPORT, RAW_SENSOR, RAW_TAGS
 from .mosaic import MAX_COLOURS, Sensor
 
@@ -31,8 +33,14 @@ _MAX_FIELDS, _MAX_CHILDREN, _MAX_DEPTH = 4096, 4, 2
 _JPEG_ONLY = frozenset({37121, 37122, Tag.MAKER_NOTE, 40961, 40962, 40963})
 
 
-def sidecar_header(sensor: Sensor, weights_hash: bytes) -> Header:
-    return Header("rawmeta", sensor.width, sensor.height, sensor.channels, 17 - sensor.fine_bits, weights_hash)
+def version_of(checkpoint: Checkpoint) -> int:
+    """Of the sidecars that it codes."""
+    return 1 + checkpoint.parse_settings(RawmetaSettings).residual.wide
+
+
+def sidecar_header(sensor: Sensor, checkpoint: Checkpoint) -> Header:
+    bits = 17 - sensor.fine_bits
+    return Header("rawmeta", sensor.width, sensor.height, sensor.channels, bits, checkpoint.hash, version_of(checkpoint))
 
 
 def sensor_chunk(sensor: Sensor) -> Chunk:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ....formats.fields import signed
 from ....models.distribution import MAX_LOG_SCALE, MIN_LOG_SCALE, ONE, SCALE_FLOOR_LOG2
-from ....models.rawmeta.settings import DIFFERENCE_COUNTS
 from ...common.threads import in_threads
 from ...common.tiling import Window
 from ..bitstream.context import FEATURE_ONE, Batch
@@ -80,10 +79,10 @@ def _rows(layer: ResidualLayer, batch: Batch, values: np.ndarray) -> np.ndarray:
     predictor, features = layer.predictors[head_of(batch.of)], batch.features
     hidden = predictor.last_hidden(features)
     offset, log_scale = predictor.head(hidden, features)
-    mean = (batch.reference + batch.spread / ONE * offset).clip(0, layer.companding.top)
+    mean = (batch.reference + batch.spread / ONE * offset).clip(0, layer.compandings[batch.of.plane].top)
     labels = [values - mean, batch.spread, log_scale + batch.log_spread]
     ones = np.full(len(values), FEATURE_ONE)
-    rows = np.vstack([hidden, features[: DIFFERENCE_COUNTS[batch.of.plane]], ones, *labels], dtype=np.float32)
+    rows = np.vstack([hidden, features[: layer.network.settings.difference_counts[batch.of.plane]], ones, *labels], dtype=np.float32)
     rows[: -len(labels)] /= FEATURE_ONE
     rows[-len(labels) :] /= ONE
     return rows

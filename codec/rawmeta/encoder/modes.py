@@ -18,19 +18,20 @@ from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_RESIDUAL, RAW_RESIDUAL_TIL
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, MIN_EFFORT
 from ...common.threads import in_threads
 from ..bitstream import sidecar
-from ..bitstream.companding import LOSSLESS, Companding
+from ..bitstream.companding import LOSSLESS
 from ..bitstream.guide import Guide
 from ..bitstream.guide_summary import STEP_UNIT
 from ..bitstream.mosaic import Sensor
-from ..bitstream.residual import ResidualLayer, load_residual
+from ..bitstream.residual import load_residual
 from ..networks import latent_device
 from .base_fit import fit_base, typical_residual
 from .head_fit import fit_heads
 from .latent_coding import LAMBDA, LatentCoder
 from .noise import Noise, estimate_noise
 from .residual_coding import NEAREST, encode_residual
+from .residual_layer import plain_layer, without_outliers
 from .scene import Coded, Scene
-from .value_map import find_value_map
+from .value_map import ValueMaps, find_value_maps
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["rawmeta"]
 #: The step at the default quality, in standard deviations of the noise. It doubles with every ten points less.
@@ -127,22 +128,24 @@ class Photograph:
         return self._default_ratio * 2 ** ((DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING)
 
     def _candidate(self, coded: Coded) -> Candidate:
-        container = Container(sidecar.sidecar_header(self.sensor, self._checkpoint.hash), self._common + coded.chunks)
+        container = Container(sidecar.sidecar_header(self.sensor, self._checkpoint), self._common + coded.chunks)
         sensor = self.sensor
         return Candidate(self.raw, container, lambda: sensor.from_mosaic(coded.reconstruct()))
 
     # The residual layer. An infinite quality is lossless.
 
     @cached_property
-    def _value_map(self) -> np.ndarray | None:
-        return find_value_map(self.scene.mosaic, self.sensor)
+    def _lossy_maps(self) -> ValueMaps:
+        return find_value_maps(self.scene.mosaic, self.sensor, exacting=False)
 
     def _in_residual(self, scene: Scene, quality: float, effort: int) -> Coded:
         doublings = (DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING
         step = LOSSLESS if math.isinf(quality) else self.noise.law(DEFAULT_STEP * 2**doublings)
         rounding = round(NEAREST * (1 - 2 * _MAX_LEAN * min(max(doublings, 0), 1)))
-        companding = Companding(self.sensor, step, self.noise.law(), self._value_map)
-        layer = ResidualLayer(load_residual(self._checkpoint), companding)
+        network = load_residual(self._checkpoint)
+        exacting = step == LOSSLESS and network.settings.wide
+        maps = find_value_maps(scene.mosaic, self.sensor, exacting) if exacting else self._lossy_maps
+        layer, scene = plain_layer(network, self.sensor, step, self.noise, maps), without_outliers(scene, maps)
         if effort > MIN_EFFORT:
             kept = self._head_fits.get(effort)
             if kept is None or not math.isclose(kept[0], quality, abs_tol=_HEAD_FIT_REACH):

@@ -1,6 +1,6 @@
 """Choosing the residual layer's symbols, and writing them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from ....models.distribution import FRACTION_BITS, ONE
 from ...common.threads import in_threads
 from ...common.tiling import Window
 from ...entropy import Encoder
-from ..bitstream.companding import Companding
 from ..bitstream.context import Batch
 from ..bitstream.residual import Prediction, ResidualLayer, residual_tiles
 from . import viterbi
@@ -18,7 +17,8 @@ from .scene import Scene
 NEAREST = ONE // 2
 
 
-def _symbols(companding: Companding, prediction: Prediction, samples: np.ndarray, rounding: int) -> np.ndarray:
+def _symbols(prediction: Prediction, samples: np.ndarray, rounding: int) -> np.ndarray:
+    companding = prediction.companding
     wanted = companding.of_samples(samples[prediction.where]).ravel()
     if companding.lossless:
         return (wanted >> FRACTION_BITS) >> prediction.shift
@@ -33,14 +33,14 @@ def _symbols(companding: Companding, prediction: Prediction, samples: np.ndarray
 def encode_residual(
     layer: ResidualLayer, scene: Scene, rounding: int = NEAREST, lattice: np.ndarray | None = None
 ) -> tuple[list[bytes], np.ndarray]:
-    """Each tile's stream, and the mosaic as it will decode."""
+    """Each tile's stream, and the mosaic as it will decode. A layer's outliers must be out of `scene` already."""
     decoded, kernel = np.empty_like(scene.mosaic), layer.kernel()
 
     def tile(window: Window) -> bytes:
-        encoder = Encoder()
+        encoder = Encoder(layer.bank)
 
         def exchange(prediction: Prediction) -> np.ndarray:
-            return prediction.code(encoder, _symbols(layer.companding, prediction, scene.mosaic[window], rounding))
+            return prediction.code(encoder, _symbols(prediction, scene.mosaic[window], rounding))
 
         if kernel:
             kernel.walk(window, scene.base, scene.guide, decoded, encoder, scene.mosaic, rounding, lattice=lattice)
@@ -49,20 +49,24 @@ def encode_residual(
             decoded[window] = layer.walk(scene.base[window], scene.guide[window], exchange, own)
         return encoder.finish()
 
-    return in_threads(tile, residual_tiles(scene.shape)), decoded
+    streams = in_threads(tile, residual_tiles(scene.shape))
+    if layer.outliers:
+        layer.outliers.restore(decoded)
+    return streams, decoded
 
 
-def trace_residual(layer: ResidualLayer, scene: Scene) -> Iterable[tuple[Batch, np.ndarray]]:
+def trace_residual(layer: ResidualLayer, scene: Scene) -> Iterator[tuple[Batch, np.ndarray]]:
     """What the network is given while `scene` is encoded as one tile: each batch, with its samples' true values."""
     batches: list[Batch] = []
 
     def exchange(prediction: Prediction) -> np.ndarray:
         if prediction.batch is not None:
             batches.append(prediction.batch)
-        return _symbols(layer.companding, prediction, scene.mosaic, NEAREST)
+        return _symbols(prediction, scene.mosaic, NEAREST)
 
     if kernel := layer.kernel():
         batches += kernel.batches(scene.base, scene.guide, scene.mosaic, NEAREST)
     else:
         layer.walk(scene.base, scene.guide, exchange)
-    return ((batch, layer.companding.of_samples(scene.mosaic[batch.of.where]).ravel()) for batch in batches)
+    for batch in batches:
+        yield batch, layer.compandings[batch.of.plane].of_samples(scene.mosaic[batch.of.where]).ravel()

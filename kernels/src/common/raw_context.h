@@ -10,13 +10,14 @@
 #define FEATURE_SHIFT (FRACTION_BITS - FEATURE_BITS)
 #define FEATURE_LIMIT (8 * FEATURE_ONE)
 #define LOG_LIMIT (4 * FEATURE_ONE)
-#define MOST_FEATURES 42
+#define MOST_FEATURES 52
 #define COARSEST_NAMED_LEVEL 3
 #define MEMORY_BITS 4
 #define MEMORY_SHIFT (FRACTION_BITS - MEMORY_BITS)
 #define MEMORY_LIMIT (1 << 19)
 #define MIN_SPREAD ((1 << MEMORY_BITS) / 4)
 #define BASE_SHIFT (MEMORY_SHIFT + 2)
+#define LEVEL_FLOOR (4 << MEMORY_BITS)
 #define QUARTER_BITS (FEATURE_BITS - 2)
 #define QUARTERS 88
 #define NEAR 4
@@ -38,7 +39,7 @@ static const Offset AROUND[3][NEIGHBOURS] = {
 /* A plane's maps. Later planes read its first three; those from TOUCHING_RESIDUAL on are `_Earlier`. */
 enum { RESIDUAL, SURPRISE, BASE, LASTING_MAPS };
 enum { NOISE = LASTING_MAPS, CLIPPING, OWN_MAPS };
-enum { TOUCHING_RESIDUAL = OWN_MAPS, TOUCHING_BASE, NEAR_SURPRISE, WIDE_SURPRISE, ADJACENT };
+enum { TOUCHING_RESIDUAL = OWN_MAPS, TOUCHING_BASE, NEAR_SURPRISE, WIDE_SURPRISE, SIGNED_SURPRISE, ADJACENT };
 enum { KNIGHT = ADJACENT + NEAR, DIAGONAL, MAPS };
 static const int MAP_COUNTS[4] = {OWN_MAPS, KNIGHT, DIAGONAL, MAPS};
 
@@ -57,11 +58,12 @@ INLINE void around_in_tile(const Plane planes[4], int plane, int map, const Offs
     }
 }
 
-static void mean_in_tile(Plane planes[4], int plane, int out, int map, const Offset *offsets)
+INLINE void mean_in_tile(Plane planes[4], int plane, int out, int map, const Offset *offsets)
 {
     Map views[NEAR];
     around_in_tile(planes, plane, map, offsets, NEAR, views);
-    mean_of_maps(planes[plane].maps[out], planes->shape, views, NEAR, map == BASE ? BASE_SHIFT : 0);
+    mean_of_maps(planes[plane].maps[out], planes->shape, views, NEAR, map == BASE ? BASE_SHIFT : 0,
+                 map == SURPRISE && out != SIGNED_SURPRISE);
 }
 
 static void smooth(const Plane *plane, int out, int map, Offset along)
@@ -72,18 +74,20 @@ static void smooth(const Plane *plane, int out, int map, Offset along)
         int far = at < 2 ? at - 2 : at - 1;
         views[at] = shifted(plane->maps[map], plane->shape, far * along.row, far * along.column);
     }
-    mean_of_maps(plane->maps[out], plane->shape, views, 4, 0);
+    mean_of_maps(plane->maps[out], plane->shape, views, 4, 0, 0);
 }
 
 /* Fills a plane's maps with what the planes before it show. Theirs must be mirrored as parts of the tile. */
-static void view_earlier(Plane planes[4], int plane)
+static void view_earlier(Plane planes[4], int plane, int wide)
 {
     const Offset *touching = plane == 1 ? DIAGONALS : AXES;
     Plane *own = &planes[plane];
     mean_in_tile(planes, plane, NEAR_SURPRISE, SURPRISE, touching);
+    if (wide)
+        mean_in_tile(planes, plane, SIGNED_SURPRISE, SURPRISE, touching);
     if (plane == 3) {
         mean_in_tile(planes, plane, WIDE_SURPRISE, SURPRISE, DIAGONALS);
-        mean_of_maps(own->maps[NEAR_SURPRISE], own->shape, own->maps + NEAR_SURPRISE, 2, 0);
+        mean_of_maps(own->maps[NEAR_SURPRISE], own->shape, own->maps + NEAR_SURPRISE, 2, 0, 0);
         mean_in_tile(planes, plane, DIAGONAL, RESIDUAL, DIAGONALS);
     }
     /* NOISE is filled later, and can hold the half-way result until then. */
@@ -95,13 +99,13 @@ static void view_earlier(Plane planes[4], int plane)
     if (plane > 1) {
         Map views[NEIGHBOURS - NEAR];
         around_in_tile(planes, plane, RESIDUAL, KNIGHTS, NEIGHBOURS - NEAR, views);
-        mean_of_maps(own->maps[KNIGHT], own->shape, views, NEIGHBOURS - NEAR, 0);
+        mean_of_maps(own->maps[KNIGHT], own->shape, views, NEIGHBOURS - NEAR, 0, 0);
     }
 }
 
 /* `_View`: what the first sample of a pass sees in each map, at its own place and around it. */
 typedef struct {
-    const int32_t *centre[MAPS], *residuals[NEIGHBOURS], *surprises[NEIGHBOURS];
+    const int32_t *centre[MAPS], *residuals[NEIGHBOURS], *surprises[NEIGHBOURS], *between[NEAR];
     const int32_t *bases[NEAR], *touching_residuals[NEAR], *touching_bases[NEAR], *diagonals[NEAR];
 } View;
 
@@ -132,6 +136,11 @@ static View view_of(const Plane *level, int plane, int kind)
         for (int at = 0; at < groups[group].count; at++)
             groups[group].places[at] =
                 place_in(map, level->shape, start.row + AROUND[kind][at].row, start.column + AROUND[kind][at].column);
+    }
+    for (int at = 0; at < NEAR; at++) {
+        Offset offset = kind ? DIAGONALS[at] : AXES[at];
+        view.between[at] =
+            place_in(level->maps[SURPRISE], level->shape, start.row + offset.row, start.column + offset.column);
     }
     return view;
 }
@@ -165,6 +174,13 @@ INLINE ints mean_at(const int32_t *const *maps, int count, int64_t place)
     return sum >> __builtin_ctz((unsigned)count);
 }
 
+INLINE ints mean_magnitude_at(const int32_t *const *maps, int count, int64_t place)
+{
+    ints sum = {0};
+    UNROLLED for (int at = 0; at < count; at++) sum += abs_ints(load_ints(maps[at] + place));
+    return sum >> __builtin_ctz((unsigned)count);
+}
+
 INLINE ints remembered(ints values)
 {
     return clamp_ints((values + (1 << (MEMORY_SHIFT - 1))) >> MEMORY_SHIFT, -MEMORY_LIMIT, MEMORY_LIMIT);
@@ -183,9 +199,20 @@ typedef struct {
 
 INLINE ints log_spread_of(ints quarters) { return (quarters << QUARTER_BITS) - MEMORY_BITS * FEATURE_ONE; }
 
+INLINE ints log_level(ints level, int32_t black)
+{
+    ints above = level - (black >> MEMORY_SHIFT);
+    return feature_log2((above & (above > 0)) + LEVEL_FLOOR);
+}
+
+/* What is the same for all samples of a pass. */
+typedef struct {
+    int32_t top, black, place_feature, mirrored_feature;
+    const int32_t *noise;
+} Setting;
+
 /* Vector `v` of a block, which lies `place` after the first sample of its pass. Gives the count of features. */
-INLINE int gather_features(int plane, const View *view, int64_t place, int32_t top, int32_t pass_feature, int v,
-                           Inputs *inputs)
+INLINE int gather_features(int plane, int wide, const View *view, int64_t place, Setting setting, int v, Inputs *inputs)
 {
 #define AT(map) load_ints((map) + place)
     ints features[MOST_FEATURES + 1], sizes[4], roughness = {0};
@@ -199,8 +226,8 @@ INLINE int gather_features(int plane, const View *view, int64_t place, int32_t t
     features[count++] = expected;
     UNROLLED for (int at = 0; at < NEAR; at++)
         features[count++] = (AT(view->bases[at]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
-    sizes[size_count++] = mean_at(view->surprises, NEAR, place);
-    sizes[size_count++] = mean_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
+    sizes[size_count++] = mean_magnitude_at(view->surprises, NEAR, place);
+    sizes[size_count++] = mean_magnitude_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
     if (plane) {
         ints touching = AT(view->centre[TOUCHING_RESIDUAL]);
         UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->touching_residuals[at]) - touching;
@@ -216,8 +243,15 @@ INLINE int gather_features(int plane, const View *view, int64_t place, int32_t t
     if (plane == 3)
         UNROLLED for (int at = 0; at < NEAR; at++)
             features[count++] = AT(view->diagonals[at]) - AT(view->centre[DIAGONAL]);
+    if (wide) {
+        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->surprises[at]);
+        features[count++] = mean_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
+        features[count++] = mean_at(view->between, NEAR, place);
+        if (plane)
+            features[count++] = AT(view->centre[SIGNED_SURPRISE]);
+    }
     ints reference = base + expected * (1 << MEMORY_SHIFT);
-    features[count++] = (top - reference) >> MEMORY_SHIFT;
+    features[count++] = (setting.top - reference) >> MEMORY_SHIFT;
 
     ints spread = (roughness >> 5) + ((sizes[0] + sizes[size_count - 1]) >> 2) + MIN_SPREAD;
     ints quarters = feature_log2(spread) >> QUARTER_BITS, log_spread = log_spread_of(quarters);
@@ -229,10 +263,27 @@ INLINE int gather_features(int plane, const View *view, int64_t place, int32_t t
         ints log_size = feature_log2(sizes[at] + MIN_SPREAD / 2) - (quarters << QUARTER_BITS);
         features[count++] = clamp_ints(log_size, -LOG_LIMIT, LOG_LIMIT);
     }
-    features[count++] = clamp_ints((AT(view->centre[NOISE]) >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
+    ints noise[2] = {AT(view->centre[NOISE])};
+    if (wide) {
+        ints whole = clamp_ints(reference, 0, setting.top) >> FRACTION_BITS, both;
+        for (int lane = 0; lane < LANES; lane++)
+            both[lane] = setting.noise[whole[lane]];
+        noise[0] = (ints)((uints)both << 16) >> 16;
+        noise[1] = both >> 16;
+    }
+    UNROLLED for (int at = 0; at <= wide; at++)
+        features[count++] = clamp_ints((noise[at] >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
     features[count++] = log_spread >> 1;
     features[count++] = AT(view->centre[CLIPPING]);
-    features[count++] = all_ints(pass_feature);
+    features[count++] = all_ints(setting.place_feature);
+    if (wide)
+        features[count++] = all_ints(setting.mirrored_feature);
+    if (wide && plane) {
+        ints touching =
+            AT(view->centre[TOUCHING_BASE]) * (1 << (BASE_SHIFT - MEMORY_SHIFT)) + AT(view->centre[TOUCHING_RESIDUAL]);
+        ints ratio = log_level(reference >> MEMORY_SHIFT, setting.black) - log_level(touching, setting.black);
+        features[count++] = clamp_ints(ratio, -LOG_LIMIT, LOG_LIMIT);
+    }
     features[count] = all_ints(0);
 
     UNROLLED for (int at = 0; at < count; at += 2)

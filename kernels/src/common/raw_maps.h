@@ -75,15 +75,18 @@ static void mirror_within(Map map, Shape shape, int zoom, Offset site)
 
 INLINE void mirror(Map map, Shape shape) { mirror_within(map, shape, 1, (Offset){0, 0}); }
 
-/* Of 2, 4 or 8 maps, each shifted right first; rounded down. */
-INLINE void mean_of_maps(Map out, Shape shape, const Map *maps, int count, int shift)
+/* Of 2, 4 or 8 maps, or of their magnitudes, each shifted right first; rounded down. */
+INLINE void mean_of_maps(Map out, Shape shape, const Map *maps, int count, int shift, int magnitudes)
 {
     for (int64_t row = 0; row < shape.rows; row++)
         for (int half = 0; half < 2; half++)
             for (int64_t column = 0; 2 * column < shape.columns; column += LANES) {
                 int64_t place = row * shape.stride + column;
                 ints sum = {0};
-                UNROLLED for (int at = 0; at < count; at++) sum += load_ints(maps[at].half[half] + place) >> shift;
+                UNROLLED for (int at = 0; at < count; at++) {
+                    ints values = load_ints(maps[at].half[half] + place);
+                    sum += (magnitudes ? abs_ints(values) : values) >> shift;
+                }
                 store_ints(out.half[half] + place, sum >> __builtin_ctz((unsigned)count));
             }
 }

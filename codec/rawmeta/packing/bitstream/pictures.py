@@ -101,7 +101,7 @@ class _Picture:
             raise damaged("its blocks are not of a mosaic")
         decoder, lattice = Decoder(self.container.one(BLOCK_HEADS)), None
         shift = arw2_heads.code_shifts(decoder, first.shape, None)
-        if layer.companding.used is None:
+        if not layer.has_value_map:
             lattice = sensor.to_mosaic(arw2_heads.code_lattice(decoder, first.shape, shift, None))
         samples = sensor.from_mosaic(layer.decode(base, warped, streams, lattice))
         heads = arw2_heads.code_heads(decoder, Extremes.of(samples), shift, None)

@@ -10,14 +10,15 @@ from .....formats.fields import number
 from ....common.chunks import RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ....common.rate_control import MIN_EFFORT
 from ....entropy import Encoder
-from ...bitstream.companding import LOSSLESS, Companding
+from ...bitstream.companding import LOSSLESS
 from ...bitstream.residual import ResidualLayer
 from ...bitstream.residual_network import IntegerResidualNetwork
 from ...bitstream.sidecar import sensor_chunk
 from ...encoder.head_fit import fit_heads
 from ...encoder.noise import estimate_noise
 from ...encoder.residual_coding import encode_residual
-from ...encoder.value_map import find_value_map
+from ...encoder.residual_layer import plain_layer, without_outliers
+from ...encoder.value_map import ValueMaps, find_value_maps
 from ..bitstream import arw2_heads
 from ..bitstream.arw2 import Arw2, Extremes, Heads
 from ..bitstream.contents import BLOCK_HEADS, PICTURE
@@ -31,11 +32,11 @@ def payload_bytes(chunks: Iterable[Chunk]) -> int:
     return sum(len(chunk.payload) for chunk in chunks)
 
 
-def _block_heads(samples: np.ndarray, heads: Heads, companding: Companding) -> tuple[Chunk, np.ndarray | None]:
+def _block_heads(samples: np.ndarray, heads: Heads, layer: ResidualLayer) -> tuple[Chunk, np.ndarray | None]:
     """The chunk, and the lattice. A value map would bend that, so it has none."""
-    encoder, extremes, lattice, sensor = Encoder(), Extremes.of(samples), None, companding.sensor
+    encoder, extremes, lattice, sensor = Encoder(), Extremes.of(samples), None, layer.companding.sensor
     arw2_heads.code_shifts(encoder, samples.shape, heads.shift)
-    if companding.used is None:
+    if not layer.has_value_map:
         lowest = extremes.lowest - sensor.lowest
         lattice = sensor.to_mosaic(arw2_heads.code_lattice(encoder, samples.shape, heads.shift, lowest))
     arw2_heads.code_heads(encoder, extremes, heads.shift, heads)
@@ -49,16 +50,16 @@ def code_picture(
     samples, coding, sensor = reading.samples, reading.layout.segments[0].coding, sensor_of(reading.samples)
     heads = coding.heads if isinstance(coding, Arw2) else None
     scene, guided, taken = guided_scene(mosaic := sensor.to_mosaic(samples), sensor, offers)
-    noise, used = estimate_noise(mosaic, sensor).law(), find_value_map(mosaic, sensor)
+    noise, found = estimate_noise(mosaic, sensor), find_value_maps(mosaic, sensor, network.settings.wide)
 
-    def attempt(value_map: np.ndarray | None) -> list[Chunk]:
-        layer = ResidualLayer(network, Companding(sensor, LOSSLESS, noise, value_map))
+    def attempt(maps: ValueMaps) -> list[Chunk]:
+        layer, common = plain_layer(network, sensor, LOSSLESS, noise, maps), without_outliers(scene, maps)
         if effort > MIN_EFFORT:
-            layer = dataclasses.replace(layer, head_fits=fit_heads(layer, scene, effort))
-        own, lattice = _block_heads(samples, heads, layer.companding) if heads else (None, None)
-        tiles = [Chunk(RAW_RESIDUAL_TILE, each) for each in encode_residual(layer, scene, lattice=lattice)[0]]
+            layer = dataclasses.replace(layer, head_fits=fit_heads(layer, common, effort))
+        own, lattice = _block_heads(samples, heads, layer) if heads else (None, None)
+        tiles = [Chunk(RAW_RESIDUAL_TILE, each) for each in encode_residual(layer, common, lattice=lattice)[0]]
         return [*([own] if own else []), Chunk(RAW_RESIDUAL, layer.to_bytes()), *tiles]
 
-    coded = min(map(attempt, [used, None] if heads and used is not None else [used]), key=payload_bytes)
+    coded = min(map(attempt, [found, ValueMaps()] if heads and not found.empty else [found]), key=payload_bytes)
     described = number(sensor.width, sensor.height, sensor.channels) + squeeze(reading.layout.to_bytes())
     return [Chunk(PICTURE, described), sensor_chunk(sensor), *guided, *coded], taken
