@@ -59,7 +59,8 @@ def ssimulacra2(original: np.ndarray, decoded: np.ndarray) -> float:
     """Up to 100, taking the pixels as sRGB. Not a number for a picture under 8 pixels a side."""
     if min(original.shape[:2]) < perceptual.MIN_SIDE:
         return float("nan")
-    return perceptual.ssimulacra2(*(_tensor(each).expand(1, 3, -1, -1) for each in (original, decoded))).item()
+    first, second = (_tensor(each).expand(1, 3, -1, -1) for each in (original, decoded))
+    return perceptual.ssimulacra2(first, second).item()
 
 
 def has_butteraugli() -> bool:

@@ -17,6 +17,7 @@ from ..codec.rawmeta.bitstream.latent_context import Step
 from ..codec.rawmeta.bitstream.residual import residual_tiles
 from ..codec.rawmeta.bitstream.residual_network import head_of
 from ..codec.rawmeta.encoder.residual_coding import trace_residual
+from ..codec.rawmeta.encoder.residual_layer import without_outliers
 from ..codec.rawmeta.encoder.scene import Scene
 from ..formats.errors import TriptychError
 from ..models.distribution import MIN_LOG_SCALE, ONE, SCALES_PER_OCTAVE
@@ -64,10 +65,10 @@ def _of_residual(opened: Opened, device: str) -> _Maps:
     """The decoded samples are walked through once more, which gives the same probabilities or very nearly."""
     layer, mosaic = opened.residual_layer(), opened.mosaic(device)
     bits, order = np.zeros((2, *mosaic.shape), np.float32)
-    scene, companding = Scene(mosaic, opened.base, opened.warped), layer.companding
+    scene, companding = without_outliers(Scene(mosaic, opened.base, opened.warped), layer.outliers), layer.companding
     for window in residual_tiles(mosaic.shape):
         for batch, values in trace_residual(layer, scene.collage([window])):
-            mean, scale = layer.predictors[head_of(batch.of)](batch, companding.top)
+            mean, scale = layer.predictors[head_of(batch.of)](batch, layer.compandings[batch.of.plane].top)
             error, place = (values - mean) / ONE, bits[window][batch.of.where]
             place[...] = _bits(error if companding.lossless else np.rint(error), scale).reshape(place.shape)
             order[window][batch.of.where] = batch.of.plane + 1 + 0.5 ** (batch.of.level + 1)

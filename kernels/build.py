@@ -26,11 +26,7 @@ sources = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("sources
 _FLAGS = "-std=c11 -O3 -fvisibility=hidden -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra"
 _AVX2 = "-mavx2 -mfma -mbmi2"
 _X86_FLAGS = {"baseline": "", "avx2": _AVX2, "avx512": f"{_AVX2} -mavx512f -mavx512bw -mavx512dq -mavx512vl"}
-#: Unrolled loops with a check at every access would take many minutes to compile.
-_SANITIZERS = (
-    "-O1 -g1 -fdisable-tree-cunroll -fdisable-tree-cunrolli "
-    "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
-)
+_SANITIZERS = "-O1 -g1 -DSANITIZED -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 _OBJECTS = Path(__file__).parents[1] / "build" / "objects"
 
 

@@ -73,8 +73,10 @@ class DetailConv(nn.Module):
     def forward(self, cells: Tensor) -> Tensor:
         taps = self.weight.reshape(len(self.weight), self.planes, -1)
         weight = (taps - taps.mean(2, keepdim=True)).reshape(self.weight.shape)
-        padded = functional.pad(cells, (1, 1, 1, 1), mode="replicate")
-        return self.convolve(channels_last(padded), channels_last(weight), padding=0)
+        padded = cells.permute(0, 2, 3, 1)  # torch's own padding is slow with the channels last.
+        for axis in (1, 2):
+            padded = torch.cat([padded.narrow(axis, 0, 1), padded, padded.narrow(axis, -1, 1)], axis)
+        return self.convolve(padded.permute(0, 3, 1, 2), channels_last(weight), padding=0)
 
 
 class Residual(nn.Module):

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .distribution import BELL_CUBIC, BELL_LINEAR, BELL_LOGISTIC_SHARE, MAX_LOG_SCALE, MIN_LOG_SCALE, PROBABILITY_BITS, SCALE_FLOOR_LOG2
+from .distribution import (
+    BELL_CUBIC,
+    BELL_LINEAR,
+    BELL_LOGISTIC_SHARE,
+    MAX_LOG_SCALE,
+    MIN_LOG_SCALE,
+    PROBABILITY_BITS,
+    SCALE_FLOOR_LOG2,
+)
 
 # Training may go a little under the bank's smallest scale, so that a channel there can still recover.
 _LOG_SCALE_SLACK = 4

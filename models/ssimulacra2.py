@@ -21,7 +21,7 @@ _OPSIN_BIAS = 0.0037930733
 #: From the cube roots of the opsin responses to X, Y and B - Y, and the offsets that make those positive.
 _TO_XYB, _XYB_OFFSETS = ((7.0, -7.0, 0.0), (0.5, 0.5, 0.0), (-0.5, -0.5, 1.0)), (0.42, 0.01, 0.55)
 _CONTRAST_FLOOR = 0.03**2
-_TINY = 1e-24
+_TINY = 1e-32
 # A row for each plane and scale: the weights of the three maps' means, and then of their 4-norms.
 # fmt: off
 _WEIGHTS = (

@@ -15,6 +15,7 @@ from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
 
 from triptych.codec import rawmeta, slic, smoe
+from triptych.codec.rawmeta.bitstream.hidden_fits import HiddenFit
 from triptych.codec.rawmeta.bitstream.output_filter import OutputFilter, input_count
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes
@@ -39,6 +40,10 @@ OWN_SETTINGS = {
     ),
     "own-rawmeta": RawmetaSettings(
         ResidualSettings((9, 5, 7)), LatentSettings((3, 4, 5, 6), 3, 5, 6, order="reversed", adaptive_bins=False)
+    ),
+    "own-rawmeta-wide": RawmetaSettings(
+        ResidualSettings((9, 7), wide=True),
+        LatentSettings((2, 3, 2, 3), 2, 2, 4, order="none", backbone="downsampling"),
     ),
     "own-rawmeta-coarse": RawmetaSettings(
         ResidualSettings((5,)), LatentSettings((2, 3, 2, 3), 2, 2, 4, order="none", backbone="downsampling")
@@ -176,7 +181,7 @@ def more_raws():
         "tall-latent": (shot(1560, 20), saved(scene(1560, 20), "JPEG"), {"quality": 30}),
         "lossless.own-rawmeta": (small, rendered(small), lossless),
     }
-    own = [name for name in OWN_SETTINGS if "rawmeta" in name]
+    own = [name for name in OWN_SETTINGS if "rawmeta" in name and "wide" not in name]
     return cases | {f"latent.{name}": (small, rendered(small), {"quality": 25}) for name in own}
 
 
@@ -204,8 +209,25 @@ def with_every_correction(options):
         head_fits[3][0] = 1024, -1024  # The largest that a file can hold.
         return head_fits
 
-    with mock.patch("triptych.codec.rawmeta.encoder.modes.fit_heads", fit_heads):
+    with mock.patch("triptych.codec.rawmeta.encoder.residual_layer.fit_heads", fit_heads):
         return raw_files(raw, rendered(raw), options, {})
+
+
+def with_every_wide_field(options, checkpoint=GOLDEN / "own-rawmeta-wide.safetensors", size=(96, 128)):
+    """Made-up hidden fits; and if it is lossless, value maps by plane and outliers."""
+    rng, raw = np.random.default_rng(2), shot(*size)
+    samples = raw.samples // (raw.white_level // 60)
+    samples[::2, ::2] *= 3
+    samples[4::22, 6::14] += 1
+    raw = dataclasses.replace(raw, samples=samples, black_level=2, white_level=200)
+
+    def fit_hidden(layer, *_):
+        shapes = layer.network.hidden_shapes
+        fits = [HiddenFit(7 + plane, [rng.integers(-1, 2, each) for each in shapes(plane)]) for plane in range(3)]
+        return [*fits, None]
+
+    with mock.patch("triptych.codec.rawmeta.encoder.residual_layer.fit_hidden", fit_hidden):
+        return raw_files(raw, saved(scene(*size), "JPEG"), options, {"checkpoint": checkpoint})
 
 
 def with_every_last_layer_input():
@@ -269,6 +291,8 @@ def cases():
         yield f"{name}.bin", partial(raw_files, *case, checkpoint_of(f"{name}.bin"))
     yield "corrections.bin", partial(with_every_correction, {"lossless": True})
     yield "corrections-lossy.bin", partial(with_every_correction, {"quality": 70})
+    yield "lossless.own-rawmeta-wide.bin", partial(with_every_wide_field, {"lossless": True})
+    yield "lossy.own-rawmeta-wide.bin", partial(with_every_wide_field, {"quality": 70})
     yield "last-layer.bin", with_every_last_layer_input
     for kind in ("records", "form-and-dead-pixels"):
         yield f"{kind}.bin", partial(from_raw_file, kind)

@@ -33,7 +33,7 @@ def _darker(raw: RawImage, rng: np.random.Generator) -> RawImage:
     shot = log_uniform(rng, 3e-5, 4e-3)
     read = shot * log_uniform(rng, 0.7, 5)
     noise = rng.standard_normal(shape, np.float32) * np.sqrt(shot * light.clip(0))
-    noise += read * rng.standard_t(log_uniform(rng, 4, 60), shape).astype(np.float32)
+    noise += read * np.asarray(rng.standard_t(log_uniform(rng, 4, 60), shape), np.float32)
     for axis in (0, 1):
         lines = np.swapaxes(noise, 0, axis).T
         lines += rng.normal(0, read * rng.uniform(0, 0.25), shape[axis]).astype(np.float32)
@@ -66,7 +66,9 @@ def poorer_guide(guide: np.ndarray, rng: np.random.Generator) -> np.ndarray | No
     if kind > _SMALL_SHARE + _COARSE_SHARE:
         return guide
     image, jpeg = Image.fromarray(guide), io.BytesIO()
-    factor, quality = (log_uniform(rng, 2, 16), rng.integers(50, 96)) if kind < _SMALL_SHARE else (1, rng.integers(5, 50))
+    factor, quality = (
+        (log_uniform(rng, 2, 16), rng.integers(50, 96)) if kind < _SMALL_SHARE else (1, rng.integers(5, 50))
+    )
     small = image.resize([max(round(side / factor), _MIN_GUIDE_SIDE) for side in image.size], Image.Resampling.BICUBIC)
     small.save(jpeg, "JPEG", quality=int(quality))
     return np.asarray(Image.open(jpeg).resize(image.size, Image.Resampling.BILINEAR))

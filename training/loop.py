@@ -116,7 +116,6 @@ def train(make_task: Callable[[], Task], run: Run) -> Checkpoint:
 def _descend(task: Task, run: Run, processes: Processes) -> Checkpoint:
     device = processes.device
     objective = processes.share(task.objective.to(device, memory_format=torch.channels_last).train())  # type: ignore[call-overload]
-    objective = torch.compile(objective) if run.compile else objective
     named = [(name, parameter) for name, parameter in task.objective.named_parameters() if parameter.requires_grad]
     optimiser = Soap((parameter, _LINEAR_PATH_RATE if _LINEAR_PATH in name else 1.0) for name, parameter in named)
     # A resumed run must not see the same batches again, nor one process those of another.

@@ -30,7 +30,8 @@ class Processes:
 
     def share(self, module: nn.Module) -> nn.Module:
         """`module`, with its gradients averaged over the processes."""
-        return nn.parallel.DistributedDataParallel(module) if self.several else module
+        # Some variants of a model, such as those of the ablations, leave weights unused.
+        return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True) if self.several else module
 
     def leaders(self, value: float) -> float:
         """The first process's `value`. Clocks differ, and all must take the same step and stop at the same one."""

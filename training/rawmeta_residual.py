@@ -51,7 +51,10 @@ def _rows(example: Example, network: IntegerResidualNetwork, rng: np.random.Gene
     """Code `example` at a random step, and keep a sample of what the network was asked, for each plane."""
     lossless = rng.random() < _LOSSLESS_SHARE
     step = LOSSLESS if lossless else example.noise.law(np.exp(rng.uniform(-1, 2)))
-    layer, counts = plain_layer(network, example.sensor, step, example.noise, example.maps), network.settings.feature_counts
+    layer, counts = (
+        plain_layer(network, example.sensor, step, example.noise, example.maps),
+        network.settings.feature_counts,
+    )
     rows: list[list[np.ndarray]] = [[] for _ in counts]
     for batch, values in trace_residual(layer, example.scene):
         origin, lossy = batch.reference, np.full(len(values), ONE * (not lossless))

@@ -59,7 +59,9 @@ class Example:
             _, warped, base = fit_base(mosaic, sensor, guide, warp)
             scene = Scene(mosaic, base, warped)
         noise, maps = estimate_noise(mosaic, sensor), find_value_maps(mosaic, sensor, exacting)
-        return cls(sensor, noise, maps, typical_residual(mosaic, scene.base, sensor), without_outliers(scene, maps))
+        return cls(
+            sensor, noise, maps, typical_residual(mosaic, scene.base, sensor), without_outliers(scene, maps.outliers)
+        )
 
     def crop(self, side: int, rng: np.random.Generator) -> "Example":
         top, left = (2 * rng.integers(max(size - side, 0) // 2 + 1) for size in self.scene.shape)

@@ -24,8 +24,6 @@ class Run:
     device: str = "auto"
     threads: int | None = None
     quiet: bool = False
-    #: Whether `torch.compile` fuses the step's small operations first. That takes minutes, and a C++ compiler.
-    compile: bool = False
 
     @property
     def log(self) -> Path:

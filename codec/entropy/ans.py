@@ -41,7 +41,7 @@ class Coder:
         return symbols.ravel()
 
     def logistic(self, mean: np.ndarray, scale_index: np.ndarray, symbols: np.ndarray | None) -> np.ndarray:
-        """Integers of any shape, each with a fixed-point mean and one of the bank's scales, in the bank's distribution."""
+        """Integers of any shape, each with a fixed-point mean and a scale of the bank's distribution."""
         return self._stream.logistic(mean.ravel(), scale_index.ravel(), self._known(symbols)).reshape(mean.shape)
 
     def flags(self, table: np.ndarray, flags: np.ndarray | None) -> np.ndarray:

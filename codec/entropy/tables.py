@@ -8,7 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...models.distribution import BELL_CUBIC, BELL_LINEAR, BELL_LOGISTIC_SHARE, FRACTION_BITS, ONE, PROBABILITY_BITS, SCALE_COUNT, bank_scale
+from ...models.distribution import (
+    BELL_CUBIC,
+    BELL_LINEAR,
+    BELL_LOGISTIC_SHARE,
+    FRACTION_BITS,
+    ONE,
+    PROBABILITY_BITS,
+    SCALE_COUNT,
+    bank_scale,
+)
 
 TOTAL = 1 << PROBABILITY_BITS
 _BITS = 64

@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -23,13 +22,14 @@ from ..common.rate_control import (
     DEFAULT_EFFORT,
     Target,
 )
-from ..common.threads import in_threads, one_blas_thread
+from ..common.threads import one_blas_thread, side_by_side
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
+from ..entropy import Encoder
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide, read_guide_of
 from .bitstream.latent import LatentLayer
 from .bitstream.mosaic import Sensor
-from .bitstream.residual import ResidualLayer, load_residual
+from .bitstream.residual import ResidualLayer, bank_of, load_residual
 from .bitstream.sidecar import (
     Account,
     form_chunks,
@@ -44,9 +44,6 @@ from .bitstream.sidecar import (
     with_dead_pixels,
     with_guide_exif,
 )
-from .encoder.modes import Photograph
-from .encoder.search import choose
-from .encoder.side_data import dead_pixel_chunks, within_means
 from .networks import latent_device, load_latent
 
 
@@ -64,9 +61,7 @@ def _read_both(
             picture.check_lasting()
         return picture
 
-    readers: list[Callable[[], Any]] = [the_raw, the_guide]
-    source, picture = in_threads(lambda read: read(), readers)
-    return source, picture
+    return side_by_side(the_raw, the_guide)
 
 
 @one_blas_thread()
@@ -90,6 +85,10 @@ def encode(
     Give at most one of `quality` (0 to 100), `bpp` (a ceiling, per sample), `psnr` (a floor, in dB) and `lossless`.
     `origin` is stored as it is; batches know their own outputs by it.
     """
+    from .encoder.modes import Photograph  # Decoding should not wait for the encoder's modules.
+    from .encoder.search import choose
+    from .encoder.side_data import dead_pixel_chunks, within_means
+
     target = Target(quality, bpp, psnr, effort)
     if lossless and target != Target(effort=effort):
         raise TriptychError("lossless excludes quality, bpp and psnr", "give only one")
@@ -150,18 +149,23 @@ class Opened:
         return self.residual_layer().decode(self.base, self.warped, self.container.all(chunks.RAW_RESIDUAL_TILE))
 
 
+def _weights_for(container: Container, checkpoint: CheckpointPath) -> Checkpoint:
+    weights = checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint)
+    if container.header.version != version_of(weights):
+        raise damaged("its version is not its checkpoint's")
+    Encoder(bank_of(load_residual(weights)))  # This loads the kernels and the tables, while the guide is decoded.
+    return weights
+
+
 def open_sidecar(guide: PictureSource | Guide, sidecar: Source, checkpoint: CheckpointPath, max_pixels: int) -> Opened:
     with about(sidecar):
         container = read_container(sidecar, "rawmeta", max_pixels)
         container.check_understood(chunks.RAW_KINDS)
-        weights, sensor = (
-            checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint),
-            read_sensor(container),
-        )
-        if container.header.version != version_of(weights):
-            raise damaged("its version is not its checkpoint's")
+        sensor = read_sensor(container)
         layer = BaseLayer.read(FieldReader(container.one(chunks.RAW_BASE)), sensor)
-        picture = read_guide_of(container, guide, max_pixels)
+        weights, picture = side_by_side(
+            partial(_weights_for, container, checkpoint), partial(read_guide_of, container, guide, max_pixels)
+        )
         return Opened(container, weights, sensor, *layer.apply(picture.pixels, sensor))
 
 

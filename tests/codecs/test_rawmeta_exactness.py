@@ -13,19 +13,21 @@ from samples import OLD_CPU, apart, run_process, shot
 
 from triptych.codec import rawmeta
 from triptych.codec.common.weights import find_checkpoint
-from triptych.codec.rawmeta.bitstream.companding import LOSSLESS, Companding
+from triptych.codec.rawmeta.bitstream.companding import LOSSLESS
 from triptych.codec.rawmeta.bitstream.context import FEATURE_ONE
 from triptych.codec.rawmeta.bitstream.guide import read_guide
 from triptych.codec.rawmeta.bitstream.guide_summary import GuideStatistics
 from triptych.codec.rawmeta.bitstream.latent import LatentLayer
-from triptych.codec.rawmeta.bitstream.residual import ResidualLayer, load_residual
+from triptych.codec.rawmeta.bitstream.residual import load_residual
 from triptych.codec.rawmeta.encoder.analysis import load_analysis
 from triptych.codec.rawmeta.encoder.latent_coding import LatentCoder
 from triptych.codec.rawmeta.encoder.modes import Photograph
 from triptych.codec.rawmeta.encoder.residual_coding import encode_residual, trace_residual
+from triptych.codec.rawmeta.encoder.residual_layer import plain_layer
+from triptych.codec.rawmeta.encoder.value_map import ValueMaps
 from triptych.codec.rawmeta.networks import load_latent, torch_transforms
 from triptych.models.distribution import ONE
-from triptych.models.rate import logistic_bits, scale_of
+from triptych.models.rate import scale_of
 from triptych.models.rawmeta.residual import ResidualNetwork
 from triptych.models.rawmeta.settings import DEAD_ZONE, RawmetaSettings
 from triptych.models.weights import ready
@@ -131,13 +133,14 @@ def test_the_residual_layer_has_the_size_that_its_float_twin_estimates(photograp
     checkpoint, bits, noise = find_checkpoint("rawmeta"), 0, photograph.noise
     twin = ResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual)
     twin = ready(twin, checkpoint.tensors, torch.device("cpu"), "residual.")
-    companding = Companding(photograph.sensor, LOSSLESS if lossless else noise.law(1.5), noise.law(), None)
-    layer = ResidualLayer(load_residual(checkpoint), companding)
+    step = LOSSLESS if lossless else noise.law(1.5)
+    layer = plain_layer(load_residual(checkpoint), photograph.sensor, step, noise, ValueMaps())
+    companding = layer.companding
     for batch, values in trace_residual(layer, photograph.scene):
         offset, log_scale = twin.planes[batch.of.plane](torch.tensor(batch.features.T / FEATURE_ONE))
         error = torch.tensor(values - (batch.reference + offset.numpy() * batch.spread).clip(0, companding.top)) / ONE
         scale = scale_of(log_scale + torch.tensor(batch.log_spread / ONE))
-        bits += logistic_bits(error if lossless else error.round(), scale).sum().item()
+        bits += twin.bits(error if lossless else error.round(), scale).sum().item()
     (stream,), _ = encode_residual(layer, photograph.scene)
     assert 8 * len(stream) == pytest.approx(bits, rel=0.01)
 

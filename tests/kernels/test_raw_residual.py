@@ -9,6 +9,7 @@ from references import on_reference
 from triptych.codec.rawmeta.bitstream import trellis
 from triptych.codec.rawmeta.bitstream.companding import LOSSLESS, Companding, NoiseProfile, SquareRootLaw
 from triptych.codec.rawmeta.bitstream.context import PLANE_WINDOWS
+from triptych.codec.rawmeta.bitstream.hidden_fits import HiddenFit
 from triptych.codec.rawmeta.bitstream.mosaic import Sensor
 from triptych.codec.rawmeta.bitstream.residual import ResidualLayer
 from triptych.codec.rawmeta.bitstream.residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork
@@ -28,7 +29,9 @@ either = pytest.mark.parametrize("wide", [False, True], ids=["narrow", "wide"])
 
 def random_network(rng, widths, size, wide):
     tensors, settings = {}, ResidualSettings(widths, wide)
-    for plane, (features, differences) in enumerate(zip(settings.feature_counts, settings.difference_counts, strict=True)):
+    for plane, (features, differences) in enumerate(
+        zip(settings.feature_counts, settings.difference_counts, strict=True)
+    ):
         shapes = {f"hidden.{index}": pair for index, pair in enumerate(zip(widths, (features, *widths), strict=False))}
         for name, shape in (shapes | {"output": (2, widths[-1]), "direct": (2, differences)}).items():
             layer = quantise_linear(rng.normal(0, size / shape[1] ** 0.5, shape), rng.normal(0, size, shape[0]))
@@ -53,6 +56,13 @@ def random_case(seed, shape, wide):
     ]
     profile = NoiseProfile.of(np.sort(rng.integers(white, size=5)), rng.uniform(0, roughness, 5)) if wide else None
     layer = ResidualLayer(network, Companding(sensor, step, SquareRootLaw.of(0.5, 9), used, profile), head_fits)
+    if wide and seed % 2:
+        changes = [
+            [rng.integers(-limit, limit + 1, each) for each in network.hidden_shapes(plane)] for plane in range(4)
+        ]
+        layer = dataclasses.replace(
+            layer, hidden_fits=[HiddenFit(2 + 2 * plane, own) for plane, own in enumerate(changes)]
+        )
     if wide and seed in (2, 6, 7):
         values, ends = np.arange(sensor.lowest, sensor.highest + 1), [sensor.lowest, sensor.highest]
         maps = [np.isin(values, [*ends, *samples[plane].ravel()]) for plane in PLANE_WINDOWS]

@@ -12,7 +12,7 @@ Values are companded (see `companding`). A `residual` is a value less its base, 
 lay from its predicted mean. Differences are divided by the local `spread`, so that the network serves any bit
 depth and step.
 
-A wide network also sees the surprises' signs. They tell it the neighbours' means, and through those it sees much further.
+A wide network also sees the surprises' signs. They tell it the neighbours' means, and through those it sees far.
 It looks the noise up at the level that the neighbours show, and not at the base, which a poor guide gets wrong.
 """
 
@@ -168,7 +168,7 @@ class _View:
         return values[:: self._stride, :: self._stride][self._start[0] :: 2, self._start[1] :: 2].copy()
 
     def neighbours(self, values: np.ndarray) -> list[np.ndarray]:
-        """The four near ones, the eight far ones, and the four between. Samples that are not coded yet count as zero."""
+        """The four near ones, the eight far ones, and the four between. Those not coded yet count as zero."""
         return Padded(values[:: self._stride, :: self._stride]).around(self._start, self._offsets)
 
     def near(self, values: np.ndarray) -> list[np.ndarray]:

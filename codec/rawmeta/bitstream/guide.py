@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from ....formats.limits import MAX_PIXELS
 from ....formats.picture import Metadata, Picture
 from ....formats.picture_files import PictureSource, identify, read_picture
 from ....formats.pictures import jpeg
+from ....formats.pictures.jpeg_damage import damage, overflows
+from ....formats.pictures.jpeg_segments import SIGNATURE, coded_parts, is_cmyk
 from ....formats.pictures.remarks import without_remarks
 from ....formats.raws.dng import OUR_MARK
 from ....formats.raws.reading import Original, read_original
 from ....formats.tiff import Field, Tag, write_tiff
 from ...common.chunks import RAW_GUIDE
+from ...common.threads import side_by_side
 
 JPEG_QUALITY = 92
 _HASH_BYTES = 6
@@ -49,8 +52,8 @@ class Guide:
         """Why another machine may decode its file to other pixels. Only new sidecars are held to this."""
         kind = identify(self.data)
         if kind == "JPEG":
-            overflow = "the JPEG's coded data is corrupt"
-            return jpeg.damage(self.data) or (overflow if jpeg.overflows(self.data) else None)
+            is_out_of_range, fault = side_by_side(partial(overflows, self.data), partial(damage, self.data))
+            return fault or ("the JPEG's coded data is corrupt" if is_out_of_range else None)
         if kind == "TIFF":
             from ....formats.pictures import tiff
 
@@ -86,7 +89,7 @@ def is_of_jpeg(sidecar: Container) -> bool:
 
 def quick_hash(data: bytes) -> bytes:
     """The end of a picture's `hashes`. For a JPEG it needs no decoding, so that a whole folder can be tried."""
-    return _hash(jpeg.coded_parts(data)) if data.startswith(jpeg.SIGNATURE) else read_guide(data).hashes
+    return _hash(coded_parts(data)) if data.startswith(SIGNATURE) else read_guide(data).hashes
 
 
 def _is_cmyk(data: bytes, kind: str | None) -> bool:
@@ -94,7 +97,7 @@ def _is_cmyk(data: bytes, kind: str | None) -> bool:
         from ....formats.pictures import tiff
 
         return tiff.is_cmyk(data)
-    return kind == "JPEG" and jpeg.is_cmyk(data)
+    return kind == "JPEG" and is_cmyk(data)
 
 
 def read_guide(source: PictureSource | Guide, max_pixels: int = MAX_PIXELS) -> Guide:
@@ -119,7 +122,7 @@ def read_guide_of(sidecar: Container, source: PictureSource | Guide, max_pixels:
     with about(source):
         if not isinstance(source, Guide | Picture | np.ndarray):
             source, stored = read_source(source), sidecar.one(RAW_GUIDE)
-            if source.startswith(jpeg.SIGNATURE) and quick_hash(source) == stored[_HASH_BYTES:]:
+            if source.startswith(SIGNATURE) and quick_hash(source) == stored[_HASH_BYTES:]:
                 pixels = jpeg.decode_quickly(source, max_pixels)
                 if pixels is not None and _pixel_hash(pixels) == stored[:_HASH_BYTES]:
                     return Guide(pixels, b"", stored, source)

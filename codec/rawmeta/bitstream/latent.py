@@ -167,5 +167,5 @@ class LatentLayer:
             values[window] = self.networks.entropy.walk(summary, Symbols(decoder), first)
             decoder.finish()
 
-        in_threads(tile, range(len(windows)))
+        in_threads(tile, range(len(windows)), "decoding")
         return self.synthesise(values)

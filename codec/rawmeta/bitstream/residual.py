@@ -9,15 +9,16 @@ import numpy as np
 
 from .... import kernels
 from ....formats.checkpoint import Checkpoint
-from ....formats.fields import FieldReader, number, signed
+from ....formats.fields import FieldReader, number, signed, sized
 from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles
-from ...entropy import Coder, Decoder, bank
+from ...entropy import Coder, Decoder, Encoder, bank
 from . import trellis
 from .companding import Companding
 from .context import PLANE_SITES, PLANE_WINDOWS, Batch, TileContext
+from .hidden_fits import HiddenFit, code_hidden_fit
 from .mosaic import Sensor
 from .residual_kernel import ResidualKernel
 from .residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork, Predictor, head_of
@@ -34,6 +35,10 @@ _TRELLIS_SCALE, _TRELLIS_SAMPLES = 19, 256
 @lru_cache(maxsize=2)
 def load_residual(checkpoint: Checkpoint) -> IntegerResidualNetwork:
     return IntegerResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual, checkpoint.tensors)
+
+
+def bank_of(network: IntegerResidualNetwork) -> str:
+    return bank.BELL if network.settings.wide else bank.LOGISTIC
 
 
 def residual_tiles(shape: tuple[int, ...]) -> list[Window]:
@@ -96,9 +101,10 @@ class ResidualLayer:
     network: IntegerResidualNetwork
     companding: Companding
     head_fits: Sequence[np.ndarray | None] = (None,) * HEADS
-    #: These two need a wide network. Each plane may have a value map of its own, in place of the companding's.
+    #: The rest needs a wide network. Each plane may have a value map of its own, in place of the companding's.
     plane_maps: Sequence[np.ndarray | None] = (None,) * len(PLANE_SITES)
     outliers: Outliers | None = None
+    hidden_fits: Sequence[HiddenFit | None] = (None,) * len(PLANE_SITES)
 
     @classmethod
     def read(cls, reader: FieldReader, sensor: Sensor, network: IntegerResidualNetwork) -> "ResidualLayer":
@@ -110,13 +116,23 @@ class ResidualLayer:
         if not network.settings.wide:
             return cls(network, companding, head_fits)
         plane_maps = [read_value_map(reader, sensor) for _ in PLANE_SITES]
-        return cls(network, companding, head_fits, plane_maps, Outliers.read(reader, math.prod(sensor.shape)))
+        layer = cls(network, companding, head_fits, plane_maps, Outliers.read(reader, math.prod(sensor.shape)))
+        if stream := reader.sized():
+            layer = replace(layer, hidden_fits=layer._code_hidden_fits(decoder := Decoder(stream)))
+            decoder.finish()
+        return layer
+
+    def _code_hidden_fits(self, coder: Coder) -> list[HiddenFit | None]:
+        shapes = self.network.hidden_shapes
+        return [code_hidden_fit(coder, shapes(plane), fit) for plane, fit in enumerate(self.hidden_fits)]
 
     def to_bytes(self) -> bytes:
         parts = [self.companding.to_bytes()]
         parts += [number(0) if each is None else number(1) + signed(each.T) for each in self.head_fits]
         if self.network.settings.wide:
             parts += [*map(pack_value_map, self.plane_maps), self.outliers.to_bytes() if self.outliers else number(0)]
+            self._code_hidden_fits(encoder := Encoder())
+            parts.append(sized(encoder.finish() if any(self.hidden_fits) else b""))
         return b"".join(parts)
 
     @cached_property
@@ -131,11 +147,14 @@ class ResidualLayer:
 
     @property
     def bank(self) -> str:
-        return bank.BELL if self.network.settings.wide else bank.LOGISTIC
+        return bank_of(self.network)
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        return [self.network.predictor(head // 2, each) for head, each in enumerate(self.head_fits)]
+        return [
+            self.network.predictor(head // 2, each, self.hidden_fits[head // 2])
+            for head, each in enumerate(self.head_fits)
+        ]
 
     def kernel(self) -> ResidualKernel | None:
         """`walk` in C, where there are kernels."""
@@ -188,7 +207,7 @@ class ResidualLayer:
                 mosaic[window] = self.walk(base[window], guide[window], lambda each: each.code(decoder), own)
             decoder.finish()
 
-        in_threads(tile, range(len(windows)))
+        in_threads(tile, range(len(windows)), "decoding")
         if self.outliers:
             self.outliers.restore(mosaic)
         return mosaic

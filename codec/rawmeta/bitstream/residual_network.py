@@ -15,6 +15,7 @@ from ....models.distribution import FRACTION_BITS, ONE
 from ....models.rawmeta.settings import HIDDEN_LIMIT, PLANES, ResidualSettings
 from ...common.integer import IntegerWeights, scale_index
 from .context import FEATURE_LIMIT, FEATURE_ONE, Batch, Pass
+from .hidden_fits import HiddenFit
 
 #: A head fit is (inputs + 1, 2) whole numbers in units of `2 ** -HEAD_FIT_BITS`. Its inputs are the last hidden
 #: layer and then the differences among the features; its last row is a bias.
@@ -96,17 +97,28 @@ class IntegerResidualNetwork:
     def head_fit_shape(self, head: int) -> tuple[int, int]:
         return self._widths[-1] + self.settings.difference_counts[head // 2] + 1, 2
 
-    def predictor(self, plane: int, head_fit: np.ndarray | None = None) -> Predictor:
-        def matrix(name: str, inputs: int, outputs: int) -> np.ndarray:
-            return self._weights.linear(f"planes.{plane}.{name}", inputs, outputs).matrix()
+    def hidden_shapes(self, plane: int) -> list[tuple[int, int]]:
+        sizes = (self.settings.feature_counts[plane], *self._widths)
+        return [(outputs, inputs + 1) for inputs, outputs in pairwise(sizes)]
 
-        hidden = [
-            Layer.cut(matrix(f"hidden.{index}", inputs, outputs), _HIDDEN_LIMIT if index else FEATURE_LIMIT)
-            for index, (inputs, outputs) in enumerate(pairwise((self.settings.feature_counts[plane], *self._widths)))
+    def matrices(self, plane: int) -> list[np.ndarray]:
+        """The exact weights (outputs, inputs + 1) of the hidden layers, the output layer and the direct one."""
+        shapes = {f"hidden.{index}": shape for index, shape in enumerate(self.hidden_shapes(plane))}
+        shapes |= {"output": (2, self._widths[-1] + 1), "direct": (2, self.settings.difference_counts[plane] + 1)}
+        matrices = [
+            self._weights.linear(f"planes.{plane}.{name}", columns - 1, rows).matrix()
+            for name, (rows, columns) in shapes.items()
         ]
-        width = self._widths[-1]
-        output, direct = matrix("output", width, 2), matrix("direct", self.settings.difference_counts[plane], 2)
-        direct[:, -1] = 0  # It has no bias, whatever a checkpoint holds.
+        matrices[-1][:, -1] = 0  # The direct layer has no bias, whatever a checkpoint holds.
+        return matrices
+
+    def predictor(self, plane: int, head_fit: np.ndarray | None, hidden_fit: HiddenFit | None) -> Predictor:
+        (*exact, output, direct), width = self.matrices(plane), self._widths[-1]
+        if hidden_fit is not None:
+            exact = [
+                own + np.ldexp(each, -hidden_fit.shift) for own, each in zip(exact, hidden_fit.changes, strict=True)
+            ]
+        hidden = [Layer.cut(matrix, _HIDDEN_LIMIT if index else FEATURE_LIMIT) for index, matrix in enumerate(exact)]
         if head_fit is not None:
             change = head_fit.T / (1 << HEAD_FIT_BITS)
             output += np.hstack([change[:, :width], change[:, -1:]])

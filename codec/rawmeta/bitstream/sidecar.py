@@ -40,7 +40,9 @@ def version_of(checkpoint: Checkpoint) -> int:
 
 def sidecar_header(sensor: Sensor, checkpoint: Checkpoint) -> Header:
     bits = 17 - sensor.fine_bits
-    return Header("rawmeta", sensor.width, sensor.height, sensor.channels, bits, checkpoint.hash, version_of(checkpoint))
+    return Header(
+        "rawmeta", sensor.width, sensor.height, sensor.channels, bits, checkpoint.hash, version_of(checkpoint)
+    )
 
 
 def sensor_chunk(sensor: Sensor) -> Chunk:

@@ -88,7 +88,7 @@ class LatentCoder:
             values[window] = layer.networks.entropy.walk(summary, hyper, first)
             return encoder.finish()
 
-        return in_threads(tile, zip(latent_tiles(self._scene.shape), self._statistics, strict=True)), values
+        return in_threads(tile, zip(latent_tiles(self._scene.shape), self._statistics, strict=True), "encoding"), values
 
     def code(self, ratio: float, threshold: float, deserves_filter: Callable[[Coded], bool]) -> Coded:
         """At a step of `ratio` times the base's typical residual. `deserves_filter` sees the result without one."""

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -16,20 +15,19 @@ from ....formats.raws.image import RawImage
 from ....models.rawmeta.settings import DEAD_ZONE
 from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, MIN_EFFORT
-from ...common.threads import in_threads
+from ...common.threads import side_by_side
 from ..bitstream import sidecar
 from ..bitstream.companding import LOSSLESS
 from ..bitstream.guide import Guide
 from ..bitstream.guide_summary import STEP_UNIT
 from ..bitstream.mosaic import Sensor
-from ..bitstream.residual import load_residual
+from ..bitstream.residual import ResidualLayer, load_residual
 from ..networks import latent_device
 from .base_fit import fit_base, typical_residual
-from .head_fit import fit_heads
 from .latent_coding import LAMBDA, LatentCoder
-from .noise import Noise, estimate_noise
+from .noise import estimate_noise
 from .residual_coding import NEAREST, encode_residual
-from .residual_layer import plain_layer, without_outliers
+from .residual_layer import adapted, plain_layer, without_outliers
 from .scene import Coded, Scene
 from .value_map import ValueMaps, find_value_maps
 
@@ -40,8 +38,8 @@ DEFAULT_STEP, POINTS_PER_DOUBLING = 1.6, 10.0
 _MAX_LEAN = 0.2
 #: The latent's elements take their means within this many bins; higher efforts try the others too.
 _THRESHOLDS = (DEAD_ZONE, 0.5, 0.62)
-#: A search keeps its head fits while it stays within this many points of where they were made.
-_HEAD_FIT_REACH = 1.5
+#: A search keeps its fits of the network while it stays within this many points of where they were made.
+_FIT_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -87,15 +85,13 @@ class Photograph:
         self.raw, self._checkpoint, self._device = raw, checkpoint, device
         self.sensor = sensor = Sensor.of(raw)
         mosaic = sensor.to_mosaic(raw.samples)
-        fits: list[Callable[[], Any]] = [
-            partial(fit_base, mosaic, sensor, guide.pixels),
-            partial(estimate_noise, mosaic, sensor),
-        ]
-        (layer, warped, base), noise = in_threads(lambda fit: fit(), fits)
+        (layer, warped, base), noise = side_by_side(
+            partial(fit_base, mosaic, sensor, guide.pixels), partial(estimate_noise, mosaic, sensor)
+        )
         self.scene = Scene(mosaic, base, warped)
-        self.noise: Noise = noise
+        self.noise = noise
         #: By effort, with the quality that they were made at.
-        self._head_fits: dict[int, tuple[float, list[np.ndarray | None]]] = {}
+        self._adapted: dict[int, tuple[float, ResidualLayer]] = {}
         self._common = [
             *extra,
             Chunk(RAW_GUIDE, guide.hashes),
@@ -145,12 +141,11 @@ class Photograph:
         network = load_residual(self._checkpoint)
         exacting = step == LOSSLESS and network.settings.wide
         maps = find_value_maps(scene.mosaic, self.sensor, exacting) if exacting else self._lossy_maps
-        layer, scene = plain_layer(network, self.sensor, step, self.noise, maps), without_outliers(scene, maps)
-        if effort > MIN_EFFORT:
-            kept = self._head_fits.get(effort)
-            if kept is None or not math.isclose(kept[0], quality, abs_tol=_HEAD_FIT_REACH):
-                kept = self._head_fits[effort] = quality, fit_heads(layer, scene, effort)
-            layer = dataclasses.replace(layer, head_fits=kept[1])
+        layer, scene = plain_layer(network, self.sensor, step, self.noise, maps), without_outliers(scene, maps.outliers)
+        kept = self._adapted.get(effort)
+        if kept is None or not math.isclose(kept[0], quality, abs_tol=_FIT_REACH):
+            kept = self._adapted[effort] = quality, adapted(layer, scene, effort)
+        layer = dataclasses.replace(layer, head_fits=kept[1].head_fits, hidden_fits=kept[1].hidden_fits)
         streams, decoded = encode_residual(layer, scene, rounding)
         return Coded(RAW_RESIDUAL, layer.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
 

@@ -1,6 +1,8 @@
 """Choosing the residual layer's symbols, and writing them."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from .scene import Scene
 
 #: The rounding that gives the least error. One under it draws symbols towards zero, which saves bits.
 NEAREST = ONE // 2
+_WINDOW, _SEAM, _ACROSS, _PER_COLLAGE = 96, 8, 4, 16
+
+Kept = TypeVar("Kept")
 
 
 def _symbols(prediction: Prediction, samples: np.ndarray, rounding: int) -> np.ndarray:
@@ -49,7 +54,7 @@ def encode_residual(
             decoded[window] = layer.walk(scene.base[window], scene.guide[window], exchange, own)
         return encoder.finish()
 
-    streams = in_threads(tile, residual_tiles(scene.shape))
+    streams = in_threads(tile, residual_tiles(scene.shape), "encoding")
     if layer.outliers:
         layer.outliers.restore(decoded)
     return streams, decoded
@@ -70,3 +75,39 @@ def trace_residual(layer: ResidualLayer, scene: Scene) -> Iterator[tuple[Batch, 
         layer.walk(scene.base, scene.guide, exchange)
     for batch in batches:
         yield batch, layer.compandings[batch.of.plane].of_samples(scene.mosaic[batch.of.where]).ravel()
+
+
+def _windows(shape: tuple[int, ...], count: int) -> list[Window]:
+    """Evenly spread, by the two-dimensional golden ratio."""
+    count = min(count, -(-shape[0] * shape[1] // _WINDOW**2))
+    shares = (0.5 + np.arange(count)[:, None] * [0.7548777, 0.5698403]) % 1
+    corners = 2 * (shares * (np.maximum(np.subtract(shape, _WINDOW), 0) // 2 + 1)).astype(int)
+    return [np.s_[top : top + _WINDOW, left : left + _WINDOW] for top, left in corners.tolist()]
+
+
+def _away_from_seams(length: int, window: int) -> np.ndarray:
+    """Along one side of a collage. Without a guide, the jumps at its seams are larger than any in the picture."""
+    places = np.arange(length) % window
+    return (np.minimum(places, window - 1 - places) >= _SEAM) | (length == window)
+
+
+def trace_windows(
+    layer: ResidualLayer, scene: Scene, count: int, keep: Callable[[Batch, np.ndarray], Kept]
+) -> tuple[list[Kept], float]:
+    """What `keep` makes of each traced batch of up to `count` windows, and the share of the scene that those cover."""
+    windows = _windows(scene.shape, count)
+
+    def gather(start: int) -> list[tuple[Kept, int]]:
+        own, found = windows[start : start + _PER_COLLAGE], []
+        collage = scene.collage(own, math.gcd(len(own), _ACROSS))
+        inside = np.outer(*map(_away_from_seams, collage.shape, scene.mosaic[own[0]].shape))
+        for batch, values in trace_residual(layer, collage):
+            places = np.flatnonzero(inside[batch.of.where])
+            arrays = (
+                each.take(places, -1) for each in (batch.features, batch.reference, batch.spread, batch.log_spread)
+            )
+            found.append((keep(Batch(batch.of, *arrays), values[places]), len(places)))
+        return found
+
+    gathered = [each for found in in_threads(gather, range(0, len(windows), _PER_COLLAGE)) for each in found]
+    return [kept for kept, count in gathered if count], min(sum(count for _, count in gathered) / scene.mosaic.size, 1)

@@ -33,13 +33,6 @@ class ValueMaps:
     def empty(self) -> bool:
         return all(each is None for each in (self.shared, *self.by_plane))
 
-    def without_outliers(self, mosaic: np.ndarray) -> np.ndarray:
-        if self.outliers is None:
-            return mosaic
-        common = mosaic.copy()
-        Outliers(self.outliers.places, -self.outliers.changes).restore(common)
-        return common
-
 
 def _histograms(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:
     """(planes, samples from the lowest to the highest)"""

@@ -17,7 +17,12 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline, unused))
+/* Unrolled loops with a check at every access would take many minutes to compile. */
+#ifdef SANITIZED
+#define UNROLLED
+#else
 #define UNROLLED _Pragma("GCC unroll 32")
+#endif
 
 #include "../machine.h"
 

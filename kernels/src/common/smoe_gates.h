@@ -188,7 +188,7 @@ typedef struct {
 
 INLINE Logits logits_along(int vectors, const float *quadratics, floats x)
 {
-    Logits logits;
+    Logits logits = {0};
     UNROLLED for (int later = 0; later < vectors; later++, quadratics += TERMS) {
         logits.constants[later] = OCTAVES * (quadratics[0] + x * (quadratics[2] + quadratics[5] * x));
         logits.slopes[later] = OCTAVES * (quadratics[1] + quadratics[4] * x);

@@ -11,7 +11,7 @@ from .....formats.container import PACK, Chunk, Container, Source, read_containe
 from .....formats.errors import TriptychError, damaged
 from .....formats.fields import FieldReader, number, sized
 from .....formats.limits import check_file_bytes
-from .....formats.pictures.jpeg import SIGNATURE
+from .....formats.pictures.jpeg_segments import SIGNATURE
 from . import general
 
 RAW_FILE, JPEG_FILE, KEPT, PREVIEW, SIDECAR, NOTE = "F", "J", "K", "V", "Y", "n"

@@ -10,7 +10,7 @@ from .....formats.container import Chunk, Container
 from .....formats.errors import damaged
 from .....formats.fields import FieldReader
 from .....formats.limits import MAX_METADATA_BYTES, check_pixels
-from .....formats.pictures.jpeg import SIGNATURE
+from .....formats.pictures.jpeg_segments import SIGNATURE
 from ....common.chunks import RAW_BASE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ....common.tiling import check_tile_count
 from ....common.weights import CheckpointPath, checkpoint_to_decode

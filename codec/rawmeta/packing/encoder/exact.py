@@ -9,7 +9,7 @@ from .....formats.container import PACK, Chunk, Container, Header
 from .....formats.errors import TriptychError
 from .....formats.fields import number
 from .....formats.limits import check_pixels
-from .....formats.pictures.jpeg import SIGNATURE
+from .....formats.pictures.jpeg_segments import SIGNATURE
 from ...bitstream.residual import load_residual
 from ..bitstream.contents import BY_JPEG, BY_PICTURE, KEPT, MAX_NOTE_BYTES, MAX_PICTURES, NOTE, PICTURE
 from ..bitstream.pictures import as_guide, gaps

@@ -1,6 +1,5 @@
 """Coding one picture of an exact pack with the residual layer."""
 
-import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,16 +7,14 @@ import numpy as np
 from .....formats.container import Chunk
 from .....formats.fields import number
 from ....common.chunks import RAW_RESIDUAL, RAW_RESIDUAL_TILE
-from ....common.rate_control import MIN_EFFORT
 from ....entropy import Encoder
 from ...bitstream.companding import LOSSLESS
 from ...bitstream.residual import ResidualLayer
 from ...bitstream.residual_network import IntegerResidualNetwork
 from ...bitstream.sidecar import sensor_chunk
-from ...encoder.head_fit import fit_heads
 from ...encoder.noise import estimate_noise
 from ...encoder.residual_coding import encode_residual
-from ...encoder.residual_layer import plain_layer, without_outliers
+from ...encoder.residual_layer import adapted, plain_layer, without_outliers
 from ...encoder.value_map import ValueMaps, find_value_maps
 from ..bitstream import arw2_heads
 from ..bitstream.arw2 import Arw2, Extremes, Heads
@@ -53,9 +50,8 @@ def code_picture(
     noise, found = estimate_noise(mosaic, sensor), find_value_maps(mosaic, sensor, network.settings.wide)
 
     def attempt(maps: ValueMaps) -> list[Chunk]:
-        layer, common = plain_layer(network, sensor, LOSSLESS, noise, maps), without_outliers(scene, maps)
-        if effort > MIN_EFFORT:
-            layer = dataclasses.replace(layer, head_fits=fit_heads(layer, common, effort))
+        common = without_outliers(scene, maps.outliers)
+        layer = adapted(plain_layer(network, sensor, LOSSLESS, noise, maps), common, effort)
         own, lattice = _block_heads(samples, heads, layer) if heads else (None, None)
         tiles = [Chunk(RAW_RESIDUAL_TILE, each) for each in encode_residual(layer, common, lattice=lattice)[0]]
         return [*([own] if own else []), Chunk(RAW_RESIDUAL, layer.to_bytes()), *tiles]

@@ -34,7 +34,9 @@ def squeeze(data: bytes) -> bytes:
     """What `general.expand` undoes. It is at most 16 bytes larger."""
     spans, runs, stored_from = _spans(data), [], 0
     tried = [(start, end) for start, end, worthwhile in spans if worthwhile]
-    for (start, end), payload in zip(tried, in_threads(lambda span: _lzma(data[slice(*span)]), tried), strict=True):
+    for (start, end), payload in zip(
+        tried, in_threads(lambda span: _lzma(data[slice(*span)]), tried, "compressing"), strict=True
+    ):
         if len(payload) + _RUN_COST <= end - start:
             runs += [(start - stored_from, data[stored_from:start]), (end - start, payload)]
             stored_from = end
