@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import TriptychError
+from .exif import colour_only
 
 PngChunks = tuple[tuple[bytes, bytes], ...]
 COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt", b"tIME", b"pHYs")
+#: 72 pixels an inch, which writers state when they know none.
+_SCREEN_RESOLUTION = 2 * (2835).to_bytes(4) + b"\1"
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Metadata:
     #: A TIFF structure, without JPEG's `Exif` prefix.
     exif: bytes = b""
     xmp: bytes = b""
-    #: PNG's text, time and pixel-size chunks.
+    #: PNG's text, time and pixel-size chunks. Other formats' resolution, comments and IPTC are held as these.
     text_chunks: PngChunks = ()
 
     @property
@@ -31,8 +34,10 @@ class Metadata:
         return len(self.icc) + len(self.exif) + len(self.xmp) + chunks
 
     def stripped(self) -> "Metadata":
-        """Only what affects display."""
-        return Metadata(self.orientation, self.icc, self.colour_chunks)
+        """Only what affects display or print."""
+        block = b"" if self.icc else colour_only(self.exif, self.orientation)
+        resolution = tuple(each for each in self.text_chunks if each[0] == b"pHYs" and each[1] != _SCREEN_RESOLUTION)
+        return Metadata(self.orientation, self.icc, self.colour_chunks, block, text_chunks=resolution)
 
 
 @dataclass(frozen=True)

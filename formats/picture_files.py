@@ -1,5 +1,6 @@
 """Reading pictures by their content, and writing them by their suffix."""
 
+import dataclasses
 import importlib
 import logging
 from collections.abc import Callable
@@ -8,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from .container import Source, codec_of, open_source, opener_of, read_source
-from .errors import TriptychError, about, warn
+from .errors import TriptychError, TriptychWarning, about
 from .folders import files_under
 from .limits import MAX_PIXELS, check_metadata
 from .picture import Picture
 from .pictures import pnm
+from .pictures.texts import with_resolution
 from .tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Tag, byte_order, read_directories
 
 #: What the codecs take: a picture, its pixels, a file's bytes or a path.
@@ -29,6 +31,7 @@ _READERS = {
     "GIF": "pillow.read_gif",
     "BMP": "pillow.read_bmp",
     "AVIF": "pillow.read_avif",
+    "HEIC": "heic.read",
 }
 _SIGNATURES = {
     "PNG": (b"\x89PNG\r\n\x1a\n",),
@@ -51,12 +54,16 @@ RAW_SUFFIXES = frozenset(
 )
 _WRITERS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".jpg": "jpeg", ".jpeg": "jpeg"}
 _WRITERS |= dict.fromkeys((".pnm", ".pgm", ".ppm"), "pnm")
-_PICTURE_SUFFIXES = frozenset({*_WRITERS, ".webp", ".avif", ".jxl", ".bmp", ".gif", ".pbm", ".heic", ".heif"})
+_PICTURE_SUFFIXES = frozenset({*_WRITERS, ".webp", ".avif", ".jxl", ".bmp", ".gif", ".pbm", ".heic", ".heif", ".hif"})
 _START_BYTES = 64
 
 # These libraries log what they mend or pass over, such as a PNG's interlacing; failures still raise.
 for _library in ("imagecodecs", "tifffile"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+class RawError(TriptychError):
+    """A camera raw was given for a picture."""
 
 
 def identify(data: bytes) -> str | None:
@@ -75,15 +82,22 @@ def identify(data: bytes) -> str | None:
     return next((kind for kind, starts in _SIGNATURES.items() if data.startswith(starts)), None)
 
 
-def looks_like_picture(path: Path) -> bool:
-    """By content, or else by name, so that a damaged picture is reported and not passed over."""
-    if path.suffix.lower() in _PICTURE_SUFFIXES | RAW_SUFFIXES:
-        return True
+def _kind_at(path: Path) -> str | None:
     try:
         with open_source(path) as stream:
-            return identify(stream.read(_START_BYTES)) is not None
+            return identify(stream.read(_START_BYTES))
     except TriptychError:
-        return False
+        return None
+
+
+def looks_like_picture(path: Path) -> bool:
+    """By content, or else by name, so that a damaged picture is reported and not passed over."""
+    return path.suffix.lower() in _PICTURE_SUFFIXES | RAW_SUFFIXES or _kind_at(path) is not None
+
+
+def looks_like_raw(path: Path) -> bool:
+    """By name, unless its start shows a picture. A raw of another name is known only once it is read."""
+    return path.suffix.lower() in RAW_SUFFIXES and _kind_at(path) in (None, "raw", "TIFF")
 
 
 def find_pictures(folder: Path) -> list[Path]:
@@ -115,7 +129,7 @@ def _reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
         raise TriptychError(f"it is already coded, by {codec}", f"decode it with `{opener_of(codec)}`")
     kind = identify(data)
     if _is_raw(data, kind):
-        raise TriptychError("it is a camera raw", "use `rawmeta encode`, or develop it first")
+        raise RawError("it is a camera raw", "use `rawmeta pack` or `rawmeta encode`, or develop it first")
     if kind is None:
         raise TriptychError("it is not a picture that we can read", f"pass one of {', '.join(_READERS)}")
     if kind not in _READERS:
@@ -132,12 +146,12 @@ def read_picture(source: PictureSource, max_pixels: int = MAX_PIXELS) -> Picture
         kind, read = _reader(data)
         try:
             picture = read(data, max_pixels)
-        except (TriptychError, MemoryError):
+        except (TriptychError, TriptychWarning, MemoryError):
             raise
         except Exception as error:  # Every library has its own ways to say that a file is broken.
             raise TriptychError(f"this {kind} file cannot be decoded ({error})", "check that it is whole") from error
         check_metadata(picture.metadata.size)
-        return picture
+        return dataclasses.replace(picture, metadata=with_resolution(picture.metadata))
 
 
 def check_suffix(suffix: str) -> None:
@@ -148,20 +162,4 @@ def check_suffix(suffix: str) -> None:
 def picture_bytes(picture: Picture, suffix: str = ".png") -> bytes:
     """The picture as a file. What affects display is kept or refused; anything else that is lost is named."""
     check_suffix(suffix)
-    kind, metadata = _WRITERS[suffix.lower()], picture.metadata
-    needs = {
-        "alpha": picture.alpha is not None and kind in ("jpeg", "pnm"),
-        "colour profile": bool(metadata.icc) and kind == "pnm",
-        "colour space": b"cICP" in dict(metadata.colour_chunks) and not metadata.icc and kind != "png",
-        "orientation": metadata.orientation != 1 and kind == "pnm",
-    }
-    if unmet := [name for name, lost in needs.items() if lost]:
-        raise TriptychError(f"a {suffix} file cannot hold the picture's {' or '.join(unmet)}", "write a .png")
-    losses = {
-        "PNG's gamma and colour chunks": metadata.colour_chunks and kind != "png",
-        "PNG's text chunks": metadata.text_chunks and kind != "png",
-        "EXIF and XMP": (metadata.exif or metadata.xmp) and kind == "pnm",
-    }
-    if left_out := [name for name, lost in losses.items() if lost]:
-        warn(f"left out of the {suffix} file: {', '.join(left_out)}")
-    return importlib.import_module(f".pictures.{kind}", __package__).write(picture)
+    return importlib.import_module(f".pictures.{_WRITERS[suffix.lower()]}", __package__).write(picture)

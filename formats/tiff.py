@@ -38,7 +38,10 @@ class Tag(IntEnum):
     SAMPLES_PER_PIXEL = 277
     ROWS_PER_STRIP = 278
     STRIP_BYTE_COUNTS = 279
+    X_RESOLUTION = 282
+    Y_RESOLUTION = 283
     PLANAR_CONFIGURATION = 284
+    RESOLUTION_UNIT = 296
     SOFTWARE = 305
     DATE_CHANGED = 306
     PREDICTOR = 317
@@ -69,7 +72,10 @@ DESCRIPTIVE_TAGS = frozenset({270, 271, 272, 282, 283, 296, 305, 306, 315, 18246
 _ELEMENTS = dict(zip(Type, "u1 u1 u2 u4 u4 i1 u1 i2 i4 i4 f4 f8 u4 u1".split(), strict=True))  # noqa: SIM905
 _RATIOS = (Type.RATIONAL, Type.SRATIONAL)
 _POINTERS = (Tag.SUB_DIRECTORIES, Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY)
-_ENTRY_BYTES = 12
+#: BigTIFF's types of 64 bits, and those that hold the same values if they are small.
+_LONG_TYPES = {16: Type.LONG, 17: Type.SLONG, 18: Type.IFD}
+#: What a field costs in memory beside its value.
+_FIELD_BYTES = 1200
 _HEADER_BYTES = 8
 _MAX_DIRECTORIES = 64
 #: A byte order, as `struct` and as a file write it.
@@ -184,9 +190,12 @@ def byte_order(data: bytes) -> str | None:
 class _Parser:
     """Passes over what points outside the file, as other readers do, and bounds the rest."""
 
-    def __init__(self, data: bytes, order: str) -> None:
+    def __init__(self, data: bytes, order: str, big: bool = False) -> None:
         self.data = data
         self.order = order
+        self.count, self.entry, self.offset = (
+            struct.Struct(order + each) for each in (("Q", "HHQQ", "Q") if big else ("H", "HHII", "I"))
+        )
         self.seen: set[int] = set()
         self.budget = 2 * MAX_METADATA_BYTES
 
@@ -198,15 +207,15 @@ class _Parser:
         return directories
 
     def _unseen(self, offset: int) -> bool:
-        inside = _HEADER_BYTES <= offset <= len(self.data) - 2
+        inside = _HEADER_BYTES <= offset <= len(self.data) - self.count.size
         return inside and offset not in self.seen and len(self.seen) < _MAX_DIRECTORIES
 
     def _directory(self, offset: int) -> tuple[Directory, int]:
         self.seen.add(offset)
-        (count,) = struct.unpack_from(self.order + "H", self.data, offset)
-        end = offset + 2 + count * _ENTRY_BYTES
+        (count,), start = self.count.unpack_from(self.data, offset), offset + self.count.size
+        end = start + count * self.entry.size
         directory = Directory(order=self.order)
-        for entry in range(offset + 2, min(end, len(self.data) - _ENTRY_BYTES + 1), _ENTRY_BYTES):
+        for entry in range(start, min(end, len(self.data) - self.entry.size + 1), self.entry.size):
             tag, value = self._entry(entry)
             if value is not None and tag not in _POINTERS:
                 directory.fields[tag] = value
@@ -215,22 +224,25 @@ class _Parser:
                 directory.children[tag] = [self._directory(target)[0] for target in targets if self._unseen(target)]
             else:
                 directory.unread.append(tag)
-        following = struct.unpack_from(self.order + "I", self.data, end)[0] if end + 4 <= len(self.data) else 0
+        following = self.offset.unpack_from(self.data, end)[0] if end + self.offset.size <= len(self.data) else 0
         return directory, following
 
     def _entry(self, entry: int) -> tuple[int, Field | None]:
-        tag, kind, count, offset = struct.unpack_from(self.order + "HHII", self.data, entry)
-        if kind not in _ELEMENTS:
+        tag, kind, count, offset = self.entry.unpack_from(self.data, entry)
+        is_long = kind in _LONG_TYPES and self.offset.size > 4
+        if kind not in _ELEMENTS and not is_long:
             return tag, None
-        size = count * _element_bytes(Type(kind))
-        offset = entry + 8 if size <= 4 else offset
+        kind = _LONG_TYPES.get(kind, kind)
+        size = count * _element_bytes(Type(kind)) * (1 + is_long)
+        offset = entry + self.entry.size - self.offset.size if size <= self.offset.size else offset
         if offset + size > len(self.data):
             return tag, None
-        self.budget -= size + 100 * _ENTRY_BYTES
+        self.budget -= size + _FIELD_BYTES
         if self.budget < 0:
             raise TriptychError(f"its tags are over the limit of {MAX_METADATA_BYTES >> 20} MiB", "remove some first")
-        values = np.frombuffer(self.data[offset : offset + size], self.order + _ELEMENTS[kind])
-        return tag, Field(Type(kind), values.astype("<" + _ELEMENTS[kind]).tobytes(), offset)
+        values = np.frombuffer(self.data[offset : offset + size], self.order + ("i8" if is_long else _ELEMENTS[kind]))
+        narrow = values.astype("<" + _ELEMENTS[kind])
+        return tag, None if is_long and (narrow != values).any() else Field(Type(kind), narrow.tobytes(), offset)
 
 
 def read_directories(data: bytes) -> list[Directory]:
@@ -244,9 +256,9 @@ def read_directory(data: bytes) -> Directory:
     return (read_directories(data) or [Directory()])[0]
 
 
-def read_directory_at(data: bytes, offset: int, order: str) -> Directory:
-    """A directory that only a maker's own pointer leads to."""
-    return (_Parser(data, order).chain(offset) or [Directory()])[0]
+def read_directory_at(data: bytes, offset: int, order: str, big: bool = False) -> Directory:
+    """A page of a TIFF or a BigTIFF, or a directory that only a maker's own pointer leads to."""
+    return (_Parser(data, order, big).chain(offset) or [Directory()])[0]
 
 
 class _Writer:

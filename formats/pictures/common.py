@@ -15,6 +15,12 @@ def float_error() -> TriptychError:
     return TriptychError("its pixels are floating-point", "convert it to 16 bits")
 
 
+def check_held(kind: str, **lost: bool) -> None:
+    """For a writer: each keyword is something that affects display, and says whether the file would lack it."""
+    if unmet := [name.replace("_", " ") for name, is_lost in lost.items() if is_lost]:
+        raise TriptychError(f"a {kind} file cannot hold the picture's {' or '.join(unmet)}", "write a .png")
+
+
 def unpremultiplied(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     full = np.iinfo(colour.dtype).max
     return np.rint(colour * np.float32(full) / np.maximum(alpha, 1)).clip(0, full).astype(colour.dtype)
@@ -32,13 +38,3 @@ def cmyk_to_srgb(cmyk: np.ndarray, icc: bytes) -> np.ndarray:
         converted = image.convert("RGB")
         warn("CMYK was converted to sRGB by a plain formula, since it has no usable profile")
     return np.asarray(converted)
-
-
-def colour_code_chunks(primaries: int, transfer: int) -> tuple[tuple[bytes, bytes], ...]:
-    """ITU-T H.273 codes as a `cICP` chunk; none where viewers would show the picture as sRGB anyway."""
-    unspecified, srgb_primaries, srgb_transfer = 2, 1, 13
-    primaries = srgb_primaries if primaries == unspecified else primaries
-    transfer = srgb_transfer if transfer in (unspecified, 1, 6) else transfer
-    if (primaries, transfer) == (srgb_primaries, srgb_transfer):
-        return ()
-    return ((b"cICP", bytes([primaries, transfer, 0, 1])),)

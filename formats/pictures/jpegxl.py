@@ -1,83 +1,75 @@
-"""JPEG XL. imagecodecs gives the pixels but nothing of the header, so that comes from the libjxl inside it."""
+"""JPEG XL. imagecodecs gives the pixels; an embedded profile comes from its libjxl, where that can be called."""
 
 import ctypes
 import importlib
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
 
 import imagecodecs
 import numpy as np
 
 from .. import exif
-from ..errors import TriptychError, damaged, warn
+from ..errors import TriptychError, damaged
 from ..limits import MAX_METADATA_BYTES, check_metadata, check_pixels
 from ..picture import Metadata, Picture, stretch
 from .common import animation_error, float_error, unpremultiplied
+from .jpegxl_header import Header, read_header
+from .remarks import name_left_out
 
 _BASIC_INFO, _COLOUR_ENCODING = 0x40, 0x100
 _PIXEL_PROFILE = 1
-_STRUCT_BYTES = 512
-#: What we need of `JxlBasicInfo`, and of `JxlColorEncoding` the space, white point, primaries and transfer.
-_INFO, _ENCODING = struct.Struct("=4x4I24x2I4xII4xI"), struct.Struct("=II16xI52xI")
-_GREY, _D65, _SRGB_PRIMARIES, _SRGB_TRANSFER = 1, 1, 1, 13
-
-
-@dataclass(frozen=True)
-class _Header:
-    width: int
-    height: int
-    bits: int
-    exponent_bits: int
-    animated: int
-    orientation: int
-    extra_channels: int
-    alpha_bits: int
-    premultiplied: int
+#: What the header needs of the codestream's boxes.
+_START_BYTES = 1 << 13
+_STORAGE_BOXES = (b"JXL ", b"ftyp", b"jxll", b"jxli", b"jxlc", b"jxlp", b"jbrd", b"Exif", b"xml ", b"free")
+_NAMES = {b"jhgm": "a gain map", b"jumb": "JUMBF boxes (content credentials, perhaps)"}
 
 
 @cache
-def _libjxl() -> ctypes.CDLL:
+def _libjxl() -> ctypes.CDLL | None:
+    """Some wheels, such as those for Windows, do not export its symbols."""
     library = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
     if not hasattr(library, "JxlDecoderCreate"):
-        cause = "the colour space of a JPEG XL file cannot be read with this build of imagecodecs"
-        raise TriptychError(cause, "convert it to PNG with djxl")
+        return None
     library.JxlDecoderCreate.restype = ctypes.c_void_p
     return library
 
 
-def _profile(library: ctypes.CDLL, decoder: ctypes.c_void_p) -> bytes:
-    """That of the decoded pixels; none for sRGB."""
-    buffer, size = ctypes.create_string_buffer(_STRUCT_BYTES), ctypes.c_size_t()
-    if not library.JxlDecoderGetColorAsEncodedProfile(decoder, _PIXEL_PROFILE, buffer):
-        space, white, primaries, transfer = _ENCODING.unpack_from(buffer)
-        if (white, transfer) == (_D65, _SRGB_TRANSFER) and (space == _GREY or primaries == _SRGB_PRIMARIES):
-            return b""
-    library.JxlDecoderGetICCProfileSize(decoder, _PIXEL_PROFILE, ctypes.byref(size))
-    check_metadata(size.value)
-    buffer = ctypes.create_string_buffer(size.value)
-    library.JxlDecoderGetColorAsICCProfile(decoder, _PIXEL_PROFILE, buffer, size)
-    return buffer.raw
-
-
-def _header(data: bytes) -> tuple[_Header, bytes]:
-    library, buffer = _libjxl(), ctypes.create_string_buffer(_STRUCT_BYTES)
-    decoder = ctypes.c_void_p(library.JxlDecoderCreate(None))
+def _profile_by_libjxl(library: ctypes.CDLL, data: bytes) -> bytes:
+    """That of the decoded pixels."""
+    decoder, size = ctypes.c_void_p(library.JxlDecoderCreate(None)), ctypes.c_size_t()
     try:
-        library.JxlDecoderSetKeepOrientation(decoder, 1)
         library.JxlDecoderSubscribeEvents(decoder, _BASIC_INFO | _COLOUR_ENCODING)
         library.JxlDecoderSetInput(decoder, data, ctypes.c_size_t(len(data)))
         if any(library.JxlDecoderProcessInput(decoder) != event for event in (_BASIC_INFO, _COLOUR_ENCODING)):
             raise damaged("the JPEG XL header is not complete")
-        library.JxlDecoderGetBasicInfo(decoder, buffer)
-        return _Header(*_INFO.unpack_from(buffer)), _profile(library, decoder)
+        library.JxlDecoderGetICCProfileSize(decoder, _PIXEL_PROFILE, ctypes.byref(size))
+        check_metadata(size.value)
+        buffer = ctypes.create_string_buffer(size.value)
+        library.JxlDecoderGetColorAsICCProfile(decoder, _PIXEL_PROFILE, buffer, size)
+        return buffer.raw
     finally:
         library.JxlDecoderDestroy(decoder)
 
 
+def _profile(data: bytes, header: Header, is_jpeg: bool) -> bytes:
+    """Empty if the header's own description serves."""
+    if header.colour == ():
+        return b""
+    if library := _libjxl():
+        return _profile_by_libjxl(library, data)
+    if header.colour is not None:
+        return b""
+    if is_jpeg:
+        from .jpeg import describe
+
+        return describe(bytes(imagecodecs.jpegxl_decode_jpeg(data)))[0].icc
+    cause = "its embedded colour profile cannot be read with this build of imagecodecs"
+    raise TriptychError(cause, "convert it to PNG with djxl")
+
+
 def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Those with metadata; a bare codestream has none."""
+    """A bare codestream has none. Of those that hold no metadata, only the start is given."""
     place = 0
     while data.startswith(b"\0") and place + 8 <= len(data):
         (size, name), start = struct.unpack_from(">I4s", data, place), place + 8
@@ -86,28 +78,28 @@ def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
         place = max(place + size, start) if size else len(data)
         if name == b"brob":
             yield data[start : start + 4], imagecodecs.brotli_decode(data[start + 4 : place], out=MAX_METADATA_BYTES)
-        elif name in (b"Exif", b"xml ", b"jhgm"):
-            yield name, data[start:place]
+        else:
+            yield name, data[start : place if name in (b"Exif", b"xml ") else min(place, start + _START_BYTES)]
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
-    header, icc = _header(data)
+    listed = list(_boxes(data))
+    parts = [payload[4 * (name == b"jxlp") :] for name, payload in listed if name in (b"jxlc", b"jxlp")]
+    header, boxes = read_header(b"".join(parts[:16]) if listed else data), dict(listed)
     check_pixels(header.width, header.height, max_pixels)
     if header.animated:
         raise animation_error()
-    if header.exponent_bits or header.bits > 16:
+    if header.floating or header.bits > 16:
         raise float_error()
-    if header.extra_channels > bool(header.alpha_bits):
+    if header.other_channels:
         raise TriptychError("it has channels that are neither colour nor alpha", "convert it to PNG with djxl")
-    boxes = dict(_boxes(data))
-    if b"jhgm" in boxes:
-        warn("left out: a gain map")
+    icc, others = _profile(data, header, b"jbrd" in boxes), [name for name in boxes if name not in _STORAGE_BOXES]
+    name_left_out(_NAMES.get(name, f"the box {name.decode('latin-1')}") for name in others)
     block = boxes.get(b"Exif", bytes(4))
     block = exif.bare(block[4 + int.from_bytes(block[:4]) :])
     # The codestream's orientation is the one that counts.
-    metadata = Metadata(
-        header.orientation, icc, (), block and exif.with_orientation(block, header.orientation), boxes.get(b"xml ", b"")
-    )
+    block = block and exif.with_orientation(block, header.orientation)
+    metadata = Metadata(header.orientation, icc, () if icc else header.colour or (), block, boxes.get(b"xml ", b""))
     pixels = np.atleast_3d(stretch(imagecodecs.jpegxl_decode(data, keeporientation=True), (1 << header.bits) - 1))
     if header.premultiplied:
         pixels[..., :-1] = unpremultiplied(pixels[..., :-1], pixels[..., -1:])

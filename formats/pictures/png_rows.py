@@ -45,7 +45,7 @@ def deflated_rows(pixels: np.ndarray) -> list[bytes]:
         return packer.compress(rows.data) + packer.flush(zlib.Z_SYNC_FLUSH), zlib.adler32(rows.data), rows.size
 
     parts, checksum = [], zlib.adler32(b"")
-    for part, adler, length in in_threads(deflate, range(0, len(pixels), height)):
+    for part, adler, length in in_threads(deflate, range(0, len(pixels), height), "writing"):
         parts.append(part)
         checksum = _joined_adler(checksum, adler, length)
     parts[0] = _ZLIB_HEADER + parts[0]

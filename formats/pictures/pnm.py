@@ -6,11 +6,16 @@ import numpy as np
 
 from ..errors import TriptychError, damaged
 from ..limits import check_pixels
-from ..picture import Picture, stretch
+from ..picture import Metadata, Picture, stretch
+from .colour_space import is_srgb
+from .common import check_held
+from .remarks import name_left_out
+from .texts import Texts, comment_chunks
 
 SIGNATURE = re.compile(rb"P[1-6][\s#]")
 _NUMBER = re.compile(rb"(?:\s|#[^\r\n]*+)++(\d{1,10})")
 _COMMENT = re.compile(rb"#[^\r\n]*")
+_MAX_COMMENTS = 1024
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
@@ -37,9 +42,29 @@ def read(data: bytes, max_pixels: int) -> Picture:
         if SIGNATURE.match(body, stored.nbytes):
             raise TriptychError("it holds several pictures", "save the one that you want in a file of its own")
         samples = np.unpackbits(stored.reshape(height, row), axis=1, count=width) if bitmap else stored
-    return Picture.of(stretch(1 - samples if bitmap else samples, peak).reshape(height, width, channels))
+    comments, binary = comment_chunks([each[1:].strip() for each in _COMMENT.findall(data, 0, place)][:_MAX_COMMENTS])
+    name_left_out(binary)
+    pixels = stretch(1 - samples if bitmap else samples, peak).reshape(height, width, channels)
+    return Picture.of(pixels, Metadata(text_chunks=comments))
 
 
 def write(picture: Picture) -> bytes:
-    header = f"P{5 if picture.channels == 1 else 6}\n{picture.width} {picture.height}\n{picture.peak}\n"
-    return header.encode() + picture.pixels.astype(picture.pixels.dtype.newbyteorder(">")).tobytes()
+    metadata, texts = picture.metadata, Texts.of(picture.metadata)
+    check_held(
+        "PNM",
+        alpha=picture.alpha is not None,
+        colour_profile=not is_srgb(metadata),
+        orientation=metadata.orientation != 1,
+    )
+    lost: dict[str, object] = {
+        "EXIF": metadata.exif,
+        "XMP": metadata.xmp,
+        "IPTC": texts.iptc,
+        "titles and dates": texts.fields,
+    }
+    lost["the resolution"] = b"pHYs" in dict(metadata.text_chunks)
+    name_left_out([*(name for name, held in lost.items() if held), *texts.left_out], "PNM")
+    # Each line of a comment gets its own mark, so that none can pass for a number of the header.
+    comments = b"".join(b"# " + line + b"\n" for each in texts.comments for line in each.splitlines())
+    header = b"P%d\n%s%d %d\n%d\n" % (5 + (picture.channels > 1), comments, picture.width, picture.height, picture.peak)
+    return header + picture.pixels.astype(picture.pixels.dtype.newbyteorder(">")).tobytes()

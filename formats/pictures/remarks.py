@@ -1,14 +1,21 @@
 """Whether a reader warns of what it leaves out and of damage. For a guide, whose own file is kept, it does not."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from ..errors import warn
 
 _WANTED = ContextVar("remarks", default=True)
 
 
 def remarks_wanted() -> bool:
     return _WANTED.get()
+
+
+def name_left_out(names: Iterable[str], of: str = "") -> None:
+    if remarks_wanted() and (listed := ", ".join(dict.fromkeys(names))):
+        warn(f"left out{f' of the {of} file' * bool(of)}: {listed}")
 
 
 @contextmanager

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from ..threads import in_threads
 from .image import RawImage
 from .tags import DngTag
 
 XYZ_TO_SRGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
 _GAMMA = 2.2
+_STRIP_ROWS = 64
 
 
 def _camera_colours(raw: RawImage, side: int) -> np.ndarray:
@@ -20,12 +22,17 @@ def _camera_colours(raw: RawImage, side: int) -> np.ndarray:
     rows, columns = (length // step for length in samples.shape[:2])
     blocks = samples[: rows * step, : columns * step].reshape(rows, step, columns, step, -1)
     colours = raw.pattern if raw.channels == 1 else np.zeros_like(raw.pattern)
-    sums, counts = np.zeros((colours.max() + 1, rows, columns, raw.channels), np.float32), np.zeros(colours.max() + 1)
-    for y, own in enumerate(colours):
-        down = blocks[:, y :: len(colours)].sum(1, np.uint32)
-        for x in range(step):
-            sums[own[x % len(own)]] += down[:, :, x]
-            counts[own[x % len(own)]] += step // len(colours)
+    sums = np.zeros((colours.max() + 1, rows, columns, raw.channels), np.float32)
+    counts = np.bincount(colours.ravel()) * step**2 // colours.size
+
+    def add_up(top: int) -> None:
+        strip = slice(top, top + _STRIP_ROWS)
+        for y, own in enumerate(colours):
+            down = blocks[strip, y :: len(colours)].sum(1, np.uint32)
+            for x in range(step):
+                sums[own[x % len(own)], strip] += down[:, :, x]
+
+    in_threads(add_up, range(0, rows, _STRIP_ROWS))
     return np.dstack([each / np.float32(count) for each, count in zip(sums, counts, strict=True) if count])
 
 

@@ -25,8 +25,8 @@ def spoilt(tag, change):
     return from_dng, "_merged_tags", merged
 
 
-def little_endian(raw):
-    return writing.dng_bytes(dataclasses.replace(raw, tags=dataclasses.replace(raw.tags, order="<")))
+def little_endian(raw, **form):
+    return writing.dng_bytes(dataclasses.replace(raw, tags=dataclasses.replace(raw.tags, order="<")), **form)
 
 
 def off_by_a_column(*arguments, right=from_camera.smallest_cell):

@@ -170,6 +170,7 @@ def giant_png():
         (lambda: tiff(SMALL.astype(np.float32), photometric="rgb"), "floating-point"),
         (lambda: jpeg_xl(SMALL.astype(np.float32)), "floating-point"),
         (lambda: b"\0\0\0\x18ftypheic\0\0\0\0mif1heic", "HEIC"),
+        (lambda: tiff(SMALL, photometric="cielab"), "CIELAB"),
         (lambda: b"just some words", "not a picture"),
         (lambda: b"", "not a picture"),
         (lambda: saved(photo(), "JPEG")[:-300], "cannot be decoded"),
