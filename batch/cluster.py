@@ -2,19 +2,25 @@
 
 import hashlib
 import logging
+import queue
 import threading
-from collections.abc import Iterator, Sequence
+import time
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from ..codec.common.weights import CheckpointPath, find_checkpoint
-from ..formats.errors import TriptychError, missing_extra
+from ..formats.errors import TriptychError, missing_extra, warn
 from ..kernels.sources import BINDINGS, BUILT, source_stamp
 from .jobs import Job, Outcome, run
 from .workers import dead_worker
 
 _PATIENCE_SECONDS = 20
+#: How long a batch waits for a new worker, once its last has gone.
+WORKERLESS_SECONDS = 60
 _SAME_INSTALL = "install the same Triptych, and share the same checkpoint, on every machine"
 #: Warnings are caught for a whole process, so a worker with several threads still does one job at a time.
 _ONE_AT_A_TIME = threading.Lock()
@@ -69,17 +75,46 @@ def _connect(address: str) -> Any:
     return client
 
 
+@contextmanager
+def _with_dasks_warnings() -> Iterator[None]:
+    """Commands show only our own, and Dask's table of mismatched versions explains many a failure."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    lines = (line for each in caught if each.category is UserWarning for line in str(each.message).splitlines())
+    for line in filter(None, lines):
+        warn(f"Dask: {line}")
+
+
+def _finished(client: Any, futures: Collection[Any]) -> Iterator[Any]:
+    """As they finish. Dask itself would wait for ever for a worker."""
+    ready, served = queue.SimpleQueue[Any](), time.monotonic()
+    for future in futures:
+        future.add_done_callback(ready.put)
+    for left in range(len(futures), 0, -1):
+        while True:
+            with suppress(queue.Empty):
+                yield ready.get(timeout=1)
+                served = time.monotonic()
+                break
+            with suppress(Exception):  # A scheduler that does not answer has no workers for us either.
+                served = time.monotonic() if client.nthreads() else served
+            if time.monotonic() - served > WORKERLESS_SECONDS:
+                cause = f"the cluster has had no worker for {WORKERLESS_SECONDS} seconds, with {left} files still to do"
+                raise TriptychError(cause, "start one, and run the same command again")
+
+
 def run_on_cluster(jobs: Sequence[Job], address: str, codec: str, checkpoint: CheckpointPath) -> Iterator[Outcome]:
     """Outcomes as they come. Paths must be absolute. The scheduler gives a lost worker's jobs to the others."""
     expected = fingerprint(codec, checkpoint)
     with _connect(address) as client:
-        from distributed import as_completed
-
+        with _with_dasks_warnings():
+            client.get_versions(check=True)
         for worker, found in client.run(fingerprint, codec, checkpoint, on_error="return").items():
             if found != expected:
                 raise _refusal(f"the worker {worker}", found, expected)
         futures = {client.submit(_run_checked, job, codec, checkpoint, expected, pure=False): job for job in jobs}
-        for future in as_completed(futures, loop=client.loop):
+        for future in _finished(client, futures):
             try:
                 yield future.result()
             except Exception:  # Dask's own errors: the job killed its workers, or the scheduler is gone.

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ..formats.errors import TriptychError, TriptychWarning, about, as_triptych_error
+from .rehearsal import WouldWrite
 
 DONE, SKIPPED, FAILED = "done", "skipped", "failed"
+TO_WRITE, TO_CHECK, RAW = "would be written", "would be checked", "skipped as camera raws"
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Plan:
     ignored: int = 0
     #: For an archive, those files by their suffix: its user may be about to delete the folder.
     not_archived: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    #: How many are camera raws, which a picture codec leaves alone.
+    raws: int = 0
 
 
 def run(job: Job) -> Outcome:
@@ -65,6 +69,8 @@ def run(job: Job) -> Outcome:
         try:
             with about(job.source):
                 result = job.work()
+        except WouldWrite as stop:
+            result = Result(TO_WRITE, stop.facts)
         except Exception as error:
             return Outcome.failure(job, as_triptych_error(error))
     ours = dict.fromkeys(str(each.message) for each in caught if each.category is TriptychWarning)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from ..codec.rawmeta.bitstream.guide import Guide
 from ..codec.rawmeta.bitstream.mosaic import Sensor
+from ..formats.folders import folded
 from ..formats.picture_files import RAW_SUFFIXES
 from ..formats.pictures import jpeg
 from ..formats.raws.image import RawImage
@@ -33,10 +33,6 @@ _SUBSECOND, _SERIAL_NUMBER, _PIXELS_ACROSS, _PIXELS_DOWN = 37521, 42033, 40962, 
 #: The correlation of local contrast from which on two pictures are taken for one shot. Real pairs reach 0.6 to
 #: 0.8, and other scenes 0.2; but the warp can fit much of anything to a raw of few samples.
 _SAME_SHOT, _SAME_SMALL_SHOT, _FEW_SAMPLES = 0.5, 0.75, 1 << 19
-
-
-def folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _shot_name(stem: str) -> str:

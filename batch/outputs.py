@@ -3,7 +3,7 @@
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,9 @@ from typing import BinaryIO
 
 from ..formats.container import ORIGIN, codec_at, open_source, read_container, read_source
 from ..formats.errors import TriptychError
+from ..formats.folders import Tree
 from ..formats.output import Dated, check_free, open_output
+from .rehearsal import make_folder, rehearsing, stop_if_rehearsing
 
 #: Stands for stdin or stdout.
 PIPE = Path("-")
@@ -55,8 +57,8 @@ class Output:
         except TriptychError:
             return False
 
-    def is_coded_from(self, codec: str, origin: bytes) -> bool:
-        return self._is_finished(lambda: read_container(self.path, codec, _NO_LIMIT).optional(ORIGIN) == origin)
+    def is_coded_from(self, codec: str, origins: Collection[bytes]) -> bool:
+        return self._is_finished(lambda: read_container(self.path, codec, _NO_LIMIT).optional(ORIGIN) in origins)
 
     def is_decoded_from(self, origin: bytes) -> bool:
         def check() -> bool:
@@ -73,15 +75,17 @@ class Output:
         if self.path == PIPE:
             if sys.stdout.isatty():
                 raise TriptychError("binary data is not written to a terminal", "redirect it, or name a file")
-            return
+            return stop_if_rehearsing()
         if self.path.exists() and any(source.exists() and source.samefile(self.path) for source in sources):
             raise self.refuse("it is the source")
         if self.in_batch:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(self.path.parent)
             if self.exists and not self.force:
                 cause = "it exists, but is damaged or was made from another source or with other settings"
                 raise TriptychError(cause, "move it away, or pass -f to replace it", self.path)
-        check_free(self.path, self.force)
+        if not (rehearsing() and self.in_batch) or self.path.parent.exists():
+            check_free(self.path, self.force)
+        return stop_if_rehearsing(output=str(self.path), replaces=self.exists)
 
     def check_for_encoder(self, codec: str, source: Path) -> None:
         if self.exists and self.path.is_file() and codec_at(self.path) != codec:
@@ -96,6 +100,7 @@ class Output:
     @contextmanager
     def open(self, source: Dated) -> Iterator[BinaryIO]:
         """The file takes the date of `source`."""
+        stop_if_rehearsing(output=str(self.path), replaces=self.exists)
         if self.path == PIPE:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
@@ -122,5 +127,5 @@ def single_output(source: Path, destination: Path | None, suffix: str, force: bo
     return Output((destination or source.parent) / (source.stem + suffix), force, named=False)
 
 
-def batch_output(path: Path, folder: Path, force: bool) -> Output:
-    return Output(path, force, in_batch=True, named=not path.resolve().is_relative_to(folder.resolve()))
+def batch_output(path: Path, sources: Tree, force: bool) -> Output:
+    return Output(path, force, in_batch=True, named=not sources.holds(path))

@@ -113,14 +113,15 @@ def _own_jpeg(pair: Pair) -> Path | None:
 
 
 def plan_packing(call: Call, folder: Path, destination: Path, force: bool, with_jpegs: bool) -> Plan:
-    files = sources_under(folder, destination)
+    tree = sources_under(folder, destination)
+    files = tree.files
     if destination.resolve() == folder.resolve():
         files = [path for path in files if path.suffix.lower() != SUFFIX]
     raws = [path for path in files if path.suffix.lower() in RAW_SUFFIXES]
     jpegs = {pair.raw: _own_jpeg(pair) for pair in find_pairs(folder, files)} if with_jpegs else {}
     jobs = []
     for raw in raws:
-        output = batch_output(destination / raw.parent.relative_to(folder) / pack_name(raw, call), folder, force)
+        output = batch_output(destination / raw.parent.relative_to(folder) / pack_name(raw, call), tree, force)
         jobs.append(Job(raw, output.path, partial(pack_file, call, raw, jpegs.get(raw), output)))
     others = set(files) - {*raws, *map(jpegs.get, raws)}
     return Plan(jobs, not_archived=Counter(path.suffix.lower() for path in others))

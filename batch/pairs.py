@@ -11,9 +11,9 @@ from ..codec.common.chunks import RAW_GUIDE
 from ..codec.rawmeta.bitstream.guide import is_of_jpeg, quick_hash
 from ..formats.container import Container, codec_at, read_container, read_source
 from ..formats.errors import TriptychError
-from ..formats.folders import files_under
+from ..formats.folders import files_under, folded
 from ..formats.picture_files import RAW_SUFFIXES
-from .nearby import JPEG_SUFFIXES, Neighbourhood, folded
+from .nearby import JPEG_SUFFIXES, Neighbourhood
 from .rebuilt import is_rebuilt_beside_raw
 from .trees import sources_under
 
@@ -150,9 +150,9 @@ def pair_of(sidecar: Path) -> Pair:
     return _with_guide(own, files, pairs, GuideFinder())
 
 
-def find_sidecars(folder: Path) -> list[Pair]:
+def find_sidecars(folder: Path, files: list[Path] | None = None) -> list[Pair]:
     """As `find_pairs`, but with each sidecar's own JPEG, wherever that is, and with sidecars of other names."""
-    files, finder = files_under(folder), GuideFinder()
+    files, finder = files_under(folder) if files is None else files, GuideFinder()
     named = _pair_up(files, folder)
     placed = {pair.sidecar for pair in named}
     loose = (
@@ -172,7 +172,7 @@ def find_sidecars(folder: Path) -> list[Pair]:
 
 def with_raws_from(sources: Path, folder: Path, pairs: list[Pair]) -> list[Pair]:
     """The sidecars of a `folder` that was encoded from `sources`, each with its raw, and the raws that have none."""
-    owned = [pair for pair in find_pairs(sources, sources_under(sources, folder)) if pair.raw]
+    owned = [pair for pair in find_pairs(sources, sources_under(sources, folder).files) if pair.raw]
     raws = {_key(name.relative_to(sources)): pair.raw for pair in owned for name in (pair.raw, pair.stem) if name}
     coded = [pair for pair in pairs if pair.sidecar]
     coded = [dataclasses.replace(pair, raw=raws.get(_key(pair.stem.relative_to(folder)))) for pair in coded]

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from .. import checkpoints
+from ..codec.common.picture_chunks import FUNCTIONS
 from ..codec.common.weights import find_checkpoint
 from ..formats.container import codec_at, read_container
 from ..formats.errors import about
 from ..formats.picture import Picture
-from ..formats.picture_files import RAW_SUFFIXES, check_suffix, looks_like_picture, picture_bytes
-from .jobs import SKIPPED, Job, Plan, Result, size_facts
+from ..formats.picture_files import RawError, check_suffix, looks_like_picture, looks_like_raw, picture_bytes
+from .jobs import RAW, SKIPPED, Job, Plan, Result, size_facts
 from .outputs import PIPE, Output, batch_output, origin_of, read_input
 from .trees import output_names, sources_under
 
-_FUNCTIONS = {"slic": ("compress", "decompress"), "smoe": ("encode", "decode")}
 #: Options that change where or whether the work is done, but not what is asked for.
 _INCIDENTAL = ("checkpoint", "device", "max_pixels")
 #: Options that release 1.0.0 lacked. They count only where they are given, so that its outputs keep their hashes.
@@ -32,7 +32,7 @@ class Call:
     options: Mapping[str, Any]
 
     def function(self, decoding: bool) -> Any:
-        return getattr(importlib.import_module(f"..codec.{self.codec}", __package__), _FUNCTIONS[self.codec][decoding])
+        return getattr(importlib.import_module(f"..codec.{self.codec}", __package__), FUNCTIONS[self.codec][decoding])
 
     def origin(self, output: Output, *sources: bytes, decoding: bool = False, usual: Path | None = None) -> bytes:
         """The hash by which a batch knows its own output; a single file has none.
@@ -46,16 +46,23 @@ class Call:
         weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint") or usual)
         return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
 
+    def origins(self, output: Output, *sources: bytes) -> list[bytes]:
+        """An encoder's `origin`, and then those of earlier default models: a new one is no reason to code again."""
+        retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (self.codec, "retired"))
+        return [self.origin(output, *sources, usual=path) for path in [None, *(retired if output.exists else ())]]
+
 
 def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
-    origin = call.origin(output, data)
-    # A new default model is no reason to code again what an earlier release finished.
-    retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (call.codec, "retired"))
-    earlier = [call.origin(output, data, usual=path) for path in retired if output.exists]
-    if any(output.is_coded_from(call.codec, each) for each in (origin, *earlier)):
+    origins = call.origins(output, data)
+    if output.is_coded_from(call.codec, origins):
         return Result(SKIPPED)
     output.check_for_encoder(call.codec, source)
-    coded = call.function(decoding=False)(data, origin=origin, **call.options)
+    try:
+        coded = call.function(decoding=False)(data, origin=origins[0], **call.options)
+    except RawError:
+        if output.in_batch:
+            return Result(RAW)
+        raise
     output.write(coded, source)
     header = read_container(coded, call.codec, call.options["max_pixels"]).header
     return Result(facts=size_facts(len(data), len(coded), len(coded), header.width * header.height))
@@ -95,15 +102,13 @@ def is_coded(path: Path, codec: str) -> bool:
 
 
 def plan_folder(call: Call, folder: Path, destination: Path, force: bool, decoding: bool) -> Plan:
-    files = sources_under(folder, destination)
-    sources = [path for path in files if (is_coded(path, call.codec) if decoding else looks_like_picture(path))]
-    # A raw will be refused, so it must not change the name of its JPEG's output.
-    raws = {path for path in sources if path.suffix.lower() in RAW_SUFFIXES}
-    suffix = ".png" if decoding else f".{call.codec}"
-    names = output_names([path for path in sources if path not in raws], folder, destination, suffix)
-    names |= {raw: destination / raw.parent.relative_to(folder) / (raw.name + suffix) for raw in raws}
+    tree = sources_under(folder, destination)
+    raws = set() if decoding else set(filter(looks_like_raw, tree.files))
+    wanted = partial(is_coded, codec=call.codec) if decoding else looks_like_picture
+    sources = [path for path in tree.files if path not in raws and wanted(path)]
+    names = output_names(sources, folder, destination, ".png" if decoding else f".{call.codec}")
     work = decode_file if decoding else encode_file
     jobs = [
-        Job(path, names[path], partial(work, call, path, batch_output(names[path], folder, force))) for path in sources
+        Job(path, names[path], partial(work, call, path, batch_output(names[path], tree, force))) for path in sources
     ]
-    return Plan(jobs, len(files) - len(jobs))
+    return Plan(jobs, len(tree.files) - len(jobs) - len(raws), raws=len(raws))

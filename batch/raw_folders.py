@@ -26,6 +26,7 @@ from .pairs import DEFAULT_SIDECAR, SIDECAR_SUFFIX, GuideFinder, Pair, find_pair
 from .pictures import Call
 from .raws import GuideFile, Shot, asks_for_loss, check_owner, existing_sidecar, in_mode_of, plan_of, write_sidecar
 from .rebuilt import is_ours, is_rebuilt
+from .rehearsal import make_folder
 from .trees import sources_under
 
 REBUILT = "skipped as rebuilt by rawmeta"
@@ -89,10 +90,10 @@ def _decoded(call: Call, guide: Guide, output: Output) -> rawmeta.RawImage:
 
 
 def _options_to_replace(
-    call: Call, shot: Shot, guide: Guide, output: Output, old: Container, origin: bytes
+    call: Call, shot: Shot, guide: Guide, output: Output, old: Container, origins: list[bytes]
 ) -> Mapping[str, Any] | None:
     """None if the existing sidecar is finished. One of 1.0.0 is so only if it holds against its raw."""
-    options, same_settings, lossless = call.options, old.optional(ORIGIN) == origin, math.isinf(reported_psnr(old))
+    options, same_settings, lossless = call.options, old.optional(ORIGIN) in origins, math.isinf(reported_psnr(old))
     if not is_first_release(old):
         if same_settings:
             return None
@@ -123,14 +124,14 @@ def encode_pair(call: Call, pair: Pair, output: Output, library: _Library) -> Re
     jpeg = _choose_guide(shot, pair, old, library)
     check_owner(output, old, jpeg.guide)
     if jpeg.like is not None:
-        jpeg.path.parent.mkdir(parents=True, exist_ok=True)
-    origin = call.origin(output, shot.data, jpeg.guide.hashes)
-    options = call.options if old is None else _options_to_replace(call, shot, jpeg.guide, output, old, origin)
+        make_folder(jpeg.path.parent)
+    origins = call.origins(output, shot.data, jpeg.guide.hashes)
+    options = call.options if old is None else _options_to_replace(call, shot, jpeg.guide, output, old, origins)
     if options is None:
         return Result(SKIPPED, jpeg.facts if jpeg.write() else {})
     if old is not None and _is_own_decoding(call, shot, jpeg.guide, output, old):
         return Result(REBUILT)
-    return write_sidecar(shot, jpeg, output, options, origin)
+    return write_sidecar(shot, jpeg, output, options, origins[0])
 
 
 def _adopted(files: list[Path]) -> dict[Path | None, Pair]:
@@ -148,14 +149,15 @@ def plan_encoding(call: Call, folder: Path, destination: Path | None, force: boo
     """With a `destination`, nothing is written into the folder, and each sidecar's JPEG is copied there too."""
     in_place = destination is None or destination.resolve() == folder.resolve()
     library = _Library(folder, folder if in_place or destination is None else destination)
-    files = sources_under(folder, library.destination)
+    tree = sources_under(folder, library.destination)
+    files = tree.files
     adopted = _adopted(files) if in_place else {}
     pairs = [pair if pair.sidecar else adopted.get(pair.raw, pair) for pair in find_pairs(folder, files)]
     jobs = []
     for pair in pairs:
         if pair.raw is not None:
             own = pair.sidecar if in_place else None
-            output = batch_output(own or library.place(pair.named(SIDECAR_SUFFIX), pair), folder, force)
+            output = batch_output(own or library.place(pair.named(SIDECAR_SUFFIX), pair), tree, force)
             jobs.append(Job(pair.raw, output.path, partial(encode_pair, call, pair, output, library)))
     # A sidecar whose raw is gone is not copied, so it counts among the files that were skipped.
     return plan_of(jobs, [pair for pair in pairs if in_place or pair.raw], files)

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..codec import rawmeta
-from ..codec.rawmeta.bitstream.guide import Guide, read_guide, read_guide_of, render_guide
+from ..codec.common.threads import side_by_side
+from ..codec.rawmeta.bitstream.guide import Guide, read_guide, render_guide
 from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
 from ..formats.container import PACK, Container, codec_at, read_container, read_source
 from ..formats.errors import TriptychError, warn
-from ..formats.folders import files_under
 from ..formats.output import check_free, write_output
 from ..formats.provenance import sealed_dng
 from ..formats.raws.dng import dng_bytes
@@ -25,7 +25,8 @@ from .outputs import PIPE, Output, batch_output, read_input
 from .pairs import Pair, find_sidecars
 from .pictures import Call
 from .rebuilt import is_ours, is_rebuilt, stands_for_another
-from .trees import check_destination
+from .rehearsal import stop_if_rehearsing
+from .trees import sources_under
 
 _LOSSY_TARGETS = ("quality", "bpp", "psnr")
 #: It sets the DNGs of 1.0.0's sidecars apart from those that 1.0.0 itself made of them.
@@ -60,6 +61,8 @@ class GuideFile:
 
     @classmethod
     def render(cls, shot: Shot, path: Path) -> "GuideFile":
+        if not os.path.lexists(path):
+            stop_if_rehearsing(jpeg=str(path), jpeg_rendered=True)
         return cls(path, read_guide(render_guide(shot.original()), shot.max_pixels), shot.path, rendered=True)
 
     @property
@@ -74,6 +77,7 @@ class GuideFile:
         """Whether this call made the file. Another raw of the same shot may have been quicker."""
         if self.like is None:
             return False
+        stop_if_rehearsing(output=str(self.path))
         try:
             write_output(self.path, self.guide.data, like=self.like)
         except TriptychError:
@@ -137,11 +141,8 @@ def write_sidecar(shot: Shot, jpeg: GuideFile, output: Output, options: Mapping[
 
 def _named_guide(shot: Shot, jpeg: Path) -> GuideFile:
     if os.path.lexists(jpeg):
-        try:
-            return GuideFile(jpeg, read_guide(jpeg, shot.max_pixels))
-        except TriptychError:
-            shot.original()  # With the arguments swapped, the complaint should be about the raw.
-            raise
+        # The raw comes first: with the arguments swapped, the complaint should be about that.
+        return GuideFile(jpeg, side_by_side(shot.original, partial(read_guide, jpeg, shot.max_pixels))[1])
     if jpeg.suffix.lower() not in JPEG_SUFFIXES:
         raise TriptychError("there is no such file", "check the path, or name a .jpg to have it rendered", jpeg)
     check_free(jpeg, replace=False)
@@ -180,7 +181,7 @@ def decode_file(call: Call, jpeg: Path | None, source: Path, output: Output, com
     outdated = origin != plain and output.is_decoded_from(plain)
     if not outdated:
         output.check_for_decoder(source, jpeg)
-    raw = rawmeta.decode(read_guide_of(sidecar, jpeg, max_pixels), coded, **call.options)
+    raw = rawmeta.decode(jpeg, coded, **call.options)
     if outdated and sealed_dng(raw, plain, preview=False) == read_source(output.path):
         return Result(SKIPPED)
     if outdated and not output.force:
@@ -199,12 +200,12 @@ def plan_of(jobs: list[Job], pairs: list[Pair], files: list[Path]) -> Plan:
 
 
 def plan_decoding(call: Call, folder: Path, destination: Path, force: bool, compress: bool = False) -> Plan:
-    check_destination(destination)
-    jobs, pairs = [], find_sidecars(folder)
+    tree = sources_under(folder, destination)
+    jobs, pairs = [], find_sidecars(folder, tree.files)
     for pair in pairs:
         if pair.sidecar is not None:
-            output = batch_output(destination / pair.named(".dng").relative_to(folder), folder, force)
+            output = batch_output(destination / pair.named(".dng").relative_to(folder), tree, force)
             jobs.append(
                 Job(pair.sidecar, output.path, partial(decode_file, call, pair.jpeg, pair.sidecar, output, compress))
             )
-    return plan_of(jobs, pairs, files_under(folder))
+    return plan_of(jobs, pairs, tree.files)

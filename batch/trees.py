@@ -1,11 +1,10 @@
 """From a folder of sources to the same tree of outputs."""
 
-import unicodedata
 from collections import Counter
 from pathlib import Path
 
 from ..formats.errors import TriptychError
-from ..formats.folders import files_under
+from ..formats.folders import Tree, folded, walk
 from .outputs import PIPE
 
 
@@ -14,20 +13,16 @@ def check_destination(destination: Path) -> None:
         raise TriptychError("a folder cannot be written into one file", "name a folder", destination)
 
 
-def sources_under(folder: Path, destination: Path) -> list[Path]:
-    """Every file, but for those in a destination that lies inside the folder."""
+def sources_under(folder: Path, destination: Path) -> Tree:
     check_destination(destination)
-    root, inner = folder.resolve(), destination.resolve()
-    if inner == root or not inner.is_relative_to(root):
-        return files_under(folder)
-    return [path for path in files_under(folder) if not path.is_relative_to(folder / inner.relative_to(root))]
+    return walk(folder, destination)
 
 
 def output_names(sources: list[Path], folder: Path, destination: Path, suffix: str) -> dict[Path, Path]:
     """Sources that would share an output keep their own suffix in it, also where only case tells them apart."""
 
     def key(source: Path) -> tuple[Path, str]:
-        return source.parent, unicodedata.normalize("NFC", names[source]).casefold()
+        return source.parent, folded(names[source])
 
     names = {source: source.stem for source in sources}
     while True:

@@ -12,12 +12,13 @@ from ..codec.rawmeta.packing.api import decode_lossy
 from ..codec.rawmeta.packing.bitstream.contents import Member, Pack, StoredFile
 from ..formats.container import codec_of, read_source
 from ..formats.errors import TriptychError, warn
+from ..formats.folders import folded
 from ..formats.picture_files import RAW_SUFFIXES
 from ..formats.provenance import sealed_dng
 from ..formats.raws.camera_records import read_records
 from ..formats.tiff import Tag, read_directory
 from .jobs import SKIPPED, Job, Plan, Result
-from .nearby import JPEG_SUFFIXES, folded
+from .nearby import JPEG_SUFFIXES
 from .outputs import PIPE, Output, batch_output, origin_of, read_input
 from .packs import LOSSY_MARK, is_pack, pack_facts, rate_facts, raw_name
 from .pictures import Call
@@ -107,7 +108,7 @@ def unpack_file(call: Call, source: Path, destination: Destination, compress: bo
     is_there = output.is_decoded_from(origin) if lossy else _holds(output.path, pack.raw)
     if is_there and not (output.in_batch or output.force):
         raise TriptychError("it exists already, with the same bytes", "name another output", output.path)
-    raw_output, jpeg_output = None if is_there else _checked(output, source), _jpeg_output(pack, output)
+    jpeg_output, raw_output = _jpeg_output(pack, output), None if is_there else _checked(output, source)
 
     raw, jpeg, written = None, pack.stored_jpeg(), 0
     if raw_output:
@@ -128,8 +129,8 @@ def unpack_file(call: Call, source: Path, destination: Destination, compress: bo
 
 def plan_unpacking(call: Call, folder: Path, destination: Path, force: bool, compress: bool) -> Plan:
     """A lossy pack's DNG keeps the raw's suffix in its name, where another output would have the same."""
-    files = sources_under(folder, destination)
-    packs = [path for path in files if is_pack(path)]
+    tree = sources_under(folder, destination)
+    packs = [path for path in tree.files if is_pack(path)]
 
     def taken(path: Path) -> tuple[Path, str]:
         name = (Destination.single(path, path.parent, force).likely(path) or path).name
@@ -140,9 +141,9 @@ def plan_unpacking(call: Call, folder: Path, destination: Path, force: bool, com
         exact, lossy = raw_name(path, False), raw_name(path, True)
         names = exact, lossy and (lossy + _DNG if counts[taken(path)] > 1 else dng_name(lossy))
         place = destination / path.parent.relative_to(folder)
-        own = Destination(*(batch_output(place / name, folder, force) if name else None for name in names))
+        own = Destination(*(batch_output(place / name, tree, force) if name else None for name in names))
         jobs.append(Job(path, own.likely(path), partial(unpack_file, call, path, own, compress)))
-    return Plan(jobs, len(files) - len(packs))
+    return Plan(jobs, len(tree.files) - len(packs))
 
 
 def write_preview(source: Path, output: Output, max_pixels: int) -> Result:

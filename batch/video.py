@@ -12,6 +12,7 @@ from ..formats import y4m
 from ..formats.container import read_start
 from ..formats.errors import TriptychError
 from ..formats.fields import FieldReader
+from ..formats.progress import counted
 from .jobs import Result, size_facts
 from .outputs import PIPE, Output, open_input, single_output
 from .pictures import Call, decode_data, encode_data
@@ -71,7 +72,7 @@ def _until_fault(parts: Any, stream: BinaryIO) -> tuple[int, int, TriptychError 
     """Write frames as they come: how many, their bytes, and what cut them short. A fault in the first is raised."""
     frames = written = 0
     try:
-        for part in parts:
+        for part in counted("frames", parts):
             frames, written = frames + 1, written + _send(stream, part)
     except TriptychError as error:
         if not frames:

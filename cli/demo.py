@@ -1,5 +1,6 @@
 """`make demo`: all three commands on one photograph, and a table of sizes and quality."""
 
+import math
 import subprocess
 import sys
 import tempfile
@@ -62,6 +63,12 @@ def main(raw: Path | None) -> None:
             rows[f"rawmeta {mode}, {label}"] = _row(
                 folder / source, folder / f"{mode}.bin", original.samples.size, quality
             )
+        _run(folder, "rawmeta", "pack", source, "packed.rwm")
+        _run(folder, "rawmeta", "unpack", "packed.rwm", "unpacked")
+        is_same = (folder / "unpacked").read_bytes() == (folder / source).read_bytes()
+        rows[f"rawmeta pack, {label}"] = _row(
+            folder / source, folder / "packed.rwm", original.samples.size, math.inf if is_same else math.nan
+        )
         title = f"A sidecar needs its JPEG too, which has {(folder / 'photo.jpg').stat().st_size / 1000:.0f} kB here"
     click.echo("\n".join(Table(title, ["source kB", "coded kB", "bpp", "PSNR dB"], rows).lines()))
 

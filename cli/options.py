@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from click.shell_completion import CompletionItem
 
 from ..batch.outputs import PIPE
 from ..codec.common.rate_control import (
@@ -18,6 +19,7 @@ from ..codec.common.rate_control import (
     MIN_EFFORT,
     MIN_QUALITY,
 )
+from ..formats.folders import Survey
 from ..formats.limits import MAX_PIXELS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -59,6 +61,9 @@ class PathOrPipe(click.ParamType):
         path = Path(value)
         return path.absolute() if path == PIPE and value != "-" else path
 
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[CompletionItem]:
+        return [CompletionItem(incomplete, type="file")]
+
 
 PATH = PathOrPipe()
 COUNT = Number(1, whole=True)
@@ -79,6 +84,10 @@ def _address(ctx: click.Context, param: click.Parameter, value: str | None) -> s
     if value is not None and not re.fullmatch(r"(tcp|tls)://\S+:\d{1,5}", value):
         raise click.BadParameter("write it as tcp://HOST:8786")
     return value
+
+
+def _exclude(ctx: click.Context, param: click.Parameter, patterns: tuple[str, ...]) -> None:
+    ctx.ensure_object(Survey).exclude = patterns
 
 
 def quality(codec: str) -> Decorator:
@@ -113,9 +122,18 @@ max_pixels = click.option(
 )
 jobs = click.option("-j", "--jobs", type=Number(1, 1024, whole=True), help="Workers for a folder; threads for a file.")
 cluster = click.option("--cluster", metavar="ADDRESS", callback=_address, help="Run on the Dask scheduler there.")
+exclude = click.option(
+    "--exclude",
+    metavar="PATTERN",
+    multiple=True,
+    callback=_exclude,
+    expose_value=False,
+    help="In a folder, skip the files and folders that match. Repeat for several.",
+)
+dry_run = click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 
 model = combined(device, checkpoint, max_pixels)
-running = combined(jobs, cluster, quiet, as_json)
+running = combined(jobs, cluster, exclude, dry_run, quiet, as_json)
 
 
 def check_exclusive(**given: Any) -> None:

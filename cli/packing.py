@@ -11,12 +11,13 @@ from ..batch.outputs import PIPE, Output, single_output
 from ..batch.pictures import Call
 from . import options
 from .options import PATH, QUALITY
+from .program import Command
 from .running import Runner
 
 compress = click.option("--compress", is_flag=True, help="Store the DNG's samples as lossless JPEG.")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("raw", type=PATH)
 @click.argument("destination", metavar="[DEST]", type=PATH, required=False)
 @click.option(
@@ -49,7 +50,7 @@ def pack(raw: Path, destination: Path | None, jpeg: Path | None, with_jpegs: boo
     runner.one(Job(raw, output.path, partial(packs.pack_file, call, raw, jpeg, output)))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("source", metavar="PACK", type=PATH)
 @click.argument("destination", metavar="[DEST]", type=PATH, required=False)
 @options.combined(compress, options.force, options.model, options.running)
@@ -70,7 +71,7 @@ def unpack(source: Path, destination: Path | None, compress: bool, force: bool, 
         runner.one(Job(source, own.likely(source), partial(unpacking.unpack_file, call, source, own, compress)))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("source", metavar="PACK", type=PATH)
 @click.argument("destination", metavar="[JPEG]", type=PATH, required=False)
 @options.combined(options.force, options.max_pixels, options.quiet, options.as_json)
@@ -79,4 +80,6 @@ def preview(source: Path, destination: Path | None, force: bool, max_pixels: int
     from ..batch.unpacking import write_preview
 
     output = single_output(source, destination, ".preview.jpg", force)
-    Runner(None, None, quiet, as_json).one(Job(source, output.path, partial(write_preview, source, output, max_pixels)))
+    Runner(None, None, False, quiet, as_json).one(
+        Job(source, output.path, partial(write_preview, source, output, max_pixels))
+    )

@@ -15,6 +15,7 @@ import click
 
 from ..batch.memory import keep_freed_memory
 from ..formats.errors import TriptychWarning, as_triptych_error, printable
+from ..formats.folders import Survey, surveying
 
 FAILURE, INTERRUPTED = 1, 130
 _DISTRIBUTION = "triptych-codecs"
@@ -77,7 +78,7 @@ _version_option = click.option(
 )
 
 
-class _Command(click.Command):
+class Command(click.Command):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _version_option(self)
@@ -88,9 +89,19 @@ class _Command(click.Command):
         named = [f"./{arg}" if arg[:1] == "-" and arg not in flags and os.path.lexists(arg) else arg for arg in args]
         return super().parse_args(ctx, named)
 
+    def invoke(self, ctx: click.Context) -> Any:
+        """What a walk could not read is named as the command ends, unless a batch has done so."""
+        with surveying(ctx.ensure_object(Survey)) as survey:
+            try:
+                result = super().invoke(ctx)
+            finally:
+                for fault in survey.faults.values():
+                    say(fault, "error")
+        return ctx.exit(FAILURE) if survey.faults else result
+
 
 class Program(click.Group):
-    command_class = _Command
+    command_class = Command
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

@@ -26,6 +26,7 @@ eval_options = options.combined(
         "-o", "--output", type=PATH, help="The JSON file; the plot goes beside it.  [default: CODEC-eval.json]"
     ),
     click.option("--limit", type=options.COUNT, help="Use only this many files, evenly spread."),
+    options.exclude,
     options.effort,
     options.model,
     options.force,

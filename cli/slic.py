@@ -113,7 +113,7 @@ def train(folder: Path, **given: Any) -> None:
 
 @main.command()
 @click.argument("folder", type=PATH)
-@options.combined(options.as_json, options.max_pixels)
+@options.combined(options.exclude, options.as_json, options.max_pixels)
 def difficulty(folder: Path, as_json: bool, max_pixels: int) -> None:
     """Give each picture's B-RGB-SD, a guide to how hard it is to code."""
     from ..training.difficulty import b_rgb_sd

@@ -33,7 +33,7 @@ run_options = options.combined(
     ),
     click.option("--seed", type=Number(0, 2**31, whole=True), default=0, show_default=True),
     click.option("-j", "--jobs", "threads", type=COUNT, help="Threads."),
-    click.option("--compile", is_flag=True, help="Spend some minutes on torch.compile, for quicker steps."),
+    options.exclude,
     options.device,
     options.quiet,
 )

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, TypeVar
 
+from . import progress
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -99,12 +101,15 @@ def _pool(process: int) -> _Pool:
     return _Pool()
 
 
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item], stage: str = "") -> list[Result]:
     """`work` on every item, begun in order. A failure cancels what has not begun, and the earliest item's is raised.
 
-    The caller works too. Calls may nest, and then share the same threads.
+    The caller works too. Calls may nest, and then share the same threads. A progress bar shows them as `stage`.
     """
     items, count = list(items), thread_count()
+    if stage:
+        with progress.stage(stage, len(items)) as advance:
+            return in_threads(lambda item: (work(item), advance())[0], items)
     if min(count, len(items)) < 2:
         return [work(item) for item in items]
     return _pool(os.getpid()).run(work, items, count - 1)

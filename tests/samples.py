@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 from skimage import data
 
-from triptych import kernels
+from triptych import checkpoints, kernels
 from triptych.codec import rawmeta, smoe
 from triptych.formats.container import Chunk, Container, read_container
 from triptych.training.simulator import BAYER, simulate_raw
@@ -30,6 +30,11 @@ OLD_CPU = {
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the real test data is absent; TRIPTYCH_DATA names its folder"
 )
+
+
+def first_checkpoint(codec):
+    """The path of release 1.0.0's."""
+    return checkpoints.FOLDER / f"{codec}.safetensors"
 
 
 def real_files(pattern):
@@ -90,6 +95,16 @@ def with_chunk(coded, codec, kind, change):
     chunks = list(container.chunks)
     chunks[index] = Chunk(kind, change(chunks[index].payload))
     return Container(container.header, chunks).to_bytes()
+
+
+def fill(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+def contents(folder):
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def command(program, *arguments):

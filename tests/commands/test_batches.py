@@ -14,29 +14,20 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from samples import command, photo, run_process, saved, shot
+from samples import command, contents, fill, photo, run_process, saved, shot
 
 from triptych.batch import cluster
 from triptych.batch.jobs import Job, Result
 from triptych.batch.trees import output_names
 from triptych.batch.workers import run_locally
 from triptych.codec import rawmeta, smoe
+from triptych.formats.errors import TriptychError
 from triptych.formats.picture_files import read_picture
 from triptych.kernels import sources
 
 #: The lowest effort needs no torch, so workers start quickly.
 QUICK = ["--effort", "1"]
 COUNT = 200
-
-
-def fill(folder, files):
-    for name, data in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(data)
-
-
-def contents(folder):
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def statuses(result):
@@ -237,3 +228,13 @@ def test_a_worker_with_another_version_is_refused(dask, fails, here, monkeypatch
     start_workers(1)
     monkeypatch.setattr("triptych.batch.cluster._code_hash", lambda: "another")
     fails(f"smoe encode . out --cluster {address}", "install the same Triptych, and share the same checkpoint")
+
+
+def test_a_cluster_whose_last_worker_has_gone_gives_up_and_shows_mismatched_versions(dask, here, monkeypatch):
+    address, start_workers = dask
+    start_workers(1)
+    monkeypatch.setattr(cluster, "WORKERLESS_SECONDS", 1)
+    monkeypatch.setattr("distributed.versions.get_package_info", lambda listed: {"python": "2.7.0.final.0"})
+    jobs = [Job(Path("a"), None, partial(os._exit, 9))]
+    with pytest.warns(UserWarning, match="Dask: "), pytest.raises(TriptychError, match="no worker for 1 seconds"):
+        list(cluster.run_on_cluster(jobs, address, "smoe", None))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from raw_files import ASCII, EXIF, LINEAR, LONG, SHORT, camera, dng, exposed, jpeg_of, scene
-from samples import saved
+from samples import contents, fill, saved
 
 from triptych.batch.nearby import written_by_camera
 from triptych.codec import rawmeta
@@ -15,16 +15,6 @@ TAKEN = {36867: (ASCII, "2025:01:01 12:00:00"), 37521: (ASCII, "25")}
 OWN = camera("Acme", "One") | {EXIF: [TAKEN]}
 RAW, JPEG = dng(main={EXIF: [TAKEN]}), jpeg_of(exif=OWN)
 ENCODE = "rawmeta encode in --lossless -e 1 -j 1"
-
-
-def fill(folder, files):
-    for name, data in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(data)
-
-
-def contents(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def lines(result):

@@ -113,7 +113,14 @@ def test_rawmeta_trains_a_checkpoint_that_codes(run, folder, flags, target):
     assert "failed" not in run("rawmeta verify meta.bin --checkpoint own.safetensors").stdout
 
 
-def test_two_processes_end_with_the_same_weights(run, folder):
+@pytest.mark.parametrize(
+    ("program", "flags", "coding"),
+    [
+        ("slic", "--crop-size 64", "compress photo.png"),
+        ("rawmeta", "--order none --backbone full-resolution", "encode photo.dng photo.jpg -q 20 -e 1"),
+    ],
+)
+def test_two_processes_end_with_the_same_weights(run, folder, program, flags, coding):
     """The loop itself compares the processes' weights, and fails if they differ."""
     launcher = [
         sys.executable,
@@ -126,9 +133,9 @@ def test_two_processes_end_with_the_same_weights(run, folder):
         "2",
     ]
     subprocess.run(
-        [*launcher, "-m", "triptych.cli.slic", "train", "pictures", *SHORT.split(), "--crop-size", "64"], check=True
+        [*launcher, "-m", f"triptych.cli.{program}", "train", "pictures", *f"{SHORT} {flags}".split()], check=True
     )
-    run("slic compress photo.png --checkpoint own.safetensors")
+    run(f"{program} {coding} --checkpoint own.safetensors")
 
 
 def test_checkpoints_with_wild_settings_or_weights_are_refused(tmp_path):

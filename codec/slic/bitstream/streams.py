@@ -58,7 +58,7 @@ def encode_streams(
         return Chunk(SLIC_STREAMS[branch], encoder.finish())
 
     jobs = [(branch, window) for branch, whole in enumerate(symbols) for window in stream_windows(network, whole.shape)]
-    return in_threads(lambda job: encode(*job), jobs)
+    return in_threads(lambda job: encode(*job), jobs, "encoding")
 
 
 def decode_streams(network: Network, container: Container, setting: Setting) -> Symbols:
@@ -76,7 +76,7 @@ def decode_streams(network: Network, container: Container, setting: Setting) -> 
 
     if network.settings.chroma.sees_luma:
         for branch in range(len(streams)):
-            in_threads(partial(decode, branch), range(len(windows)))
+            in_threads(partial(decode, branch), range(len(windows)), "decoding")
     else:
-        in_threads(lambda job: decode(*job), np.ndindex(len(streams), len(windows)))
+        in_threads(lambda job: decode(*job), np.ndindex(len(streams), len(windows)), "decoding")
     return symbols

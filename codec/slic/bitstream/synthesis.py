@@ -153,6 +153,6 @@ def synthesise(
         fill_pixels(pixels[core], luma[:, *core], chroma, matrix)
 
     # All of the luma comes first: the chroma looks at it, and would otherwise need twice the margin.
-    in_threads(draw_luma, parts)
-    in_threads(draw_pixels, parts)
+    in_threads(draw_luma, parts, "drawing luma")
+    in_threads(draw_pixels, parts, "drawing colour")
     return pixels

@@ -110,9 +110,8 @@ class Subject:
 
         analysis = [each.analysis for each in self.branches] if transforms.device == CPU else transforms.torch.analysis
         reach, matrix = network.settings.analysis_reach, network.colour[setting.tune]
-        in_threads(
-            lambda band: quantise(*band), analyse(analysis[: len(symbols)], reach, matrix, self.picture.pixels, setting)
-        )
+        bands = analyse(analysis[: len(symbols)], reach, matrix, self.picture.pixels, setting)
+        in_threads(lambda band: quantise(*band), bands, "analysing")
         return symbols
 
     def at(self, quality: float, effort: int = DEFAULT_EFFORT) -> Candidate:

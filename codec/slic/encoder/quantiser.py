@@ -54,7 +54,7 @@ class TrellisQuantiser:
 
     def __call__(self, latents: Sequence[np.ndarray], setting: Setting) -> np.ndarray:
         """Every branch's latents -> this one's symbols."""
-        symbols = np.empty(latents[self._planes - 1].shape, np.int16)
-        for span in column_spans(symbols.shape[1]):
+        symbols = np.empty_like(latents[self._planes - 1], np.int16)
+        for span in column_spans(latents[0].shape[1]):
             symbols[:, span] = search(self.in_steps([each[:, span] for each in latents], setting), self._planes)
         return symbols

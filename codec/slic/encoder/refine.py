@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....formats.progress import counted
 from ....models.rate import logistic_bits, signed_log
 from ....models.slic.entropy import EntropyModel
 from ...common.tiling import Window, halo_tiles
@@ -95,7 +96,7 @@ def refine(network: TorchModel, pixels: np.ndarray, plain: Symbols, setting: Set
             _Descent(branch.entropy, network.tensor(whole[part.outer]), part.inner)
             for branch, whole in zip((network.model.luma, network.model.chroma), refined, strict=False)
         ]
-        for left in range(rounds, 0, -1):
+        for left in counted("refining", range(rounds, 0, -1)):
             slopes = distortion_slopes(network, rgb, [descent.symbols for descent in descents], setting)
             heat = _HEAT * max(left - _COLD_SHARE * rounds, 0)
             share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * left / rounds

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ....formats.progress import counted
 from ....models.rate import logistic_bits
 from ....models.slic.constants import SCALAR_CHANNELS, STEP_CHANNEL
 from ....models.slic.tuned import TunedModel, indices_of
@@ -146,7 +147,7 @@ def refine(network: TorchModel, pixels: np.ndarray, plain: Symbols, setting: Set
             _Band(branch.entropy, network.tensor(whole[window]), *own)
             for branch, whole, *own in zip((model.luma, model.chroma), refined, slopes, probed, strict=False)
         ]
-        for done, share in enumerate(np.linspace(_FIRST_SHARE, _LAST_SHARE, rounds).tolist()):
+        for done, share in enumerate(counted("refining", np.linspace(_FIRST_SHARE, _LAST_SHARE, rounds).tolist())):
             for band, slope in zip(
                 bands, _slopes(network, pixels, refined, window, setting) if done else (), strict=False
             ):

@@ -73,7 +73,7 @@ def read_frame(segment: Container, shapes: Sequence[Shape], previous: Sequence[P
             raise damaged("a frame leans on blocks that are not there")
         for place, window in enumerate(windows[index]):
             jobs.append((next(streams), window_shape(window), settings, None if key else previous[index].tiles[place]))
-    decoded = iter(in_threads(lambda job: _read_tile(*job), jobs))
+    decoded = iter(in_threads(lambda job: _read_tile(*job), jobs, "decoding"))
     return [
         Plane(shape, settings, [next(decoded) for _ in own], taps)
         for shape, (settings, taps), own in zip(shapes, heads, windows, strict=True)

@@ -88,5 +88,5 @@ def reconstruct(planes: Sequence[Plane], target: Shape, kind: DTypeLike) -> np.n
     def fill(rows: slice) -> None:
         write_pixels([renderer.samples(rows) for renderer in renderers], pixels[rows])
 
-    in_threads(fill, bands(target[0], len(planes) * down * across * target[1]))
+    in_threads(fill, bands(target[0], len(planes) * down * across * target[1]), "drawing")
     return pixels

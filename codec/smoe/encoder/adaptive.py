@@ -93,5 +93,5 @@ class AdaptiveFitter:
     def fit(self, step: float, resume: bool = False) -> Plane:
         """With `resume`, only the last pass is made anew. That is quicker, and as good for a step near the last one."""
         settings = PlaneSettings(MAX_SIZE, MIN_SIZE, whole_step(step), self._level, _GRID, _OVERLAP)
-        tiles = in_threads(lambda fitter: fitter.fit(settings, resume), self._tiles)
+        tiles = in_threads(lambda fitter: fitter.fit(settings, resume), self._tiles, "fitting")
         return with_filter(Plane(self._shape, settings, tiles), self._samples)

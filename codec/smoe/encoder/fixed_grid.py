@@ -82,4 +82,4 @@ class GridFitter:
             choices = in_threads(lambda band: band.choose(settings, before), self._bands[place])
             return assemble(choices, window_shape(self._windows[place]), settings, before)
 
-        return Plane(self._shape, settings, in_threads(fit_tile, range(len(self._windows))))
+        return Plane(self._shape, settings, in_threads(fit_tile, range(len(self._windows)), "fitting"))
