@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 FOLDERS := batch checkpoints cli codec evaluation formats kernels models training
 KERNEL_TESTS = $(BIN)/pytest --quiet tests/kernels tests/test_golden.py -k "not reference"
 
-.PHONY: install demo test test-slow lint portability fuzz bench
+.PHONY: install demo test test-slow test-lowest lint portability fuzz bench
 
 install: $(VENV)/installed kernels/built/stamp.txt
 
@@ -30,6 +30,15 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -m slow
+
+# Each lower bound in pyproject.toml becomes a pin, but for torch's.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -o '"[a-z-]*>=[0-9.]*' | tr -d '"' | grep -v '^torch' \
+		| sed 's/>=/==/' > build/lowest/constraints.txt
+	build/lowest/bin/pip install --quiet $(shell grep '^torch==' constraints.txt)
+	build/lowest/bin/pip install --quiet --constraint build/lowest/constraints.txt --editable '.[dev]'
+	OMP_NUM_THREADS=1 build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # `build.py` takes the compiler's warnings as errors. mypy needs the folders under the one namespace in which they are installed.
 lint: install

@@ -10,7 +10,7 @@ type is a letter: a reader must understand a capital, and may skip a small one.
 import io
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -32,7 +32,7 @@ _HASH_BYTES = {"rawmeta": HASH_BYTES, PACK: HASH_BYTES, "slic": HASH_BYTES, "smo
 ORIGIN = "o"
 _END = b"\0"
 _CRC_BYTES = 4
-_MAX_SIDE = (1 << 32) - 1
+_MAX_SIDE, _MAX_SKIP = (1 << 32) - 1, 1 << 40
 _UPGRADE = "upgrade Triptych"
 
 #: A file's bytes, or its path.
@@ -128,12 +128,17 @@ def codec_at(path: Path) -> str | None:
         return None
 
 
-def read_segment(reader: FieldReader) -> list[Chunk]:
+def _read_chunks(reader: FieldReader, payload: Callable[[str], bytes]) -> list[Chunk]:
     chunks: list[Chunk] = []
     while (kind := reader.take(1)) != _END:
         if not kind.isalpha() or len(chunks) == MAX_CHUNKS:
             raise damaged("its chunks make no sense")
-        chunks.append(Chunk(kind.decode("ascii"), reader.sized()))
+        chunks.append(Chunk(name := kind.decode("ascii"), payload(name)))
+    return chunks
+
+
+def read_segment(reader: FieldReader) -> list[Chunk]:
+    chunks = _read_chunks(reader, lambda kind: reader.sized())
     computed = reader.crc
     if int.from_bytes(reader.take(_CRC_BYTES), "little") != computed:
         raise damaged("its checksum is wrong")
@@ -141,21 +146,39 @@ def read_segment(reader: FieldReader) -> list[Chunk]:
     return chunks
 
 
-def read_start(reader: FieldReader, codec: str, max_pixels: int = MAX_PIXELS) -> Container:
-    """The header and the first segment."""
+def _read_header(reader: FieldReader, codec: str) -> Header:
     found = codec_of(reader.take(MAGIC_BYTES))
     if found != codec:
         remedy = f"open it with `{opener_of(found)}`" if found else f"pass a file that `{codec}` wrote"
         raise TriptychError(f"it was written by {found}, not {codec}" if found else f"it is no {codec} file", remedy)
     (version,) = reader.take(1)
-    if not 1 <= version <= (newest := NEWEST_VERSIONS[codec]):
+    if version not in range(1, (newest := NEWEST_VERSIONS[codec]) + 1):
         raise TriptychError(f"its format version is {version}, and this version reads only up to {newest}", _UPGRADE)
     width, height = reader.number(_MAX_SIDE, 1), reader.number(_MAX_SIDE, 1)
     (layout,) = reader.take(1)
     weights_hash = reader.take(_HASH_BYTES[codec])
-    header = Header(codec, width, height, (layout >> 4) + 1, (layout & 15) + 1, weights_hash, version)
-    container = Container(header, read_segment(reader))
-    check_pixels(width, height, max_pixels)
+    return Header(codec, width, height, (layout >> 4) + 1, (layout & 15) + 1, weights_hash, version)
+
+
+def read_start(reader: FieldReader, codec: str, max_pixels: int = MAX_PIXELS) -> Container:
+    """The header and the first segment."""
+    container = Container(header := _read_header(reader, codec), read_segment(reader))
+    check_pixels(header.width, header.height, max_pixels)
+    return container
+
+
+def peek(stream: BinaryIO, codec: str, kinds: str, max_pixels: int = MAX_PIXELS) -> Container:
+    """As `read_start`, but it seeks past the payloads of all other `kinds` and leaves them empty. No CRC is checked."""
+    reader = FieldReader(stream)
+
+    def payload(kind: str) -> bytes:
+        if kind in kinds:
+            return reader.sized()
+        stream.seek(reader.number(_MAX_SKIP), os.SEEK_CUR)
+        return b""
+
+    container = Container(header := _read_header(reader, codec), _read_chunks(reader, payload))
+    check_pixels(header.width, header.height, max_pixels)
     return container
 
 

@@ -10,6 +10,7 @@ from samples import ROOT
 PROGRAMS = ("rawmeta", "slic", "smoe")
 #: Public too, beside the codecs' `__all__`.
 OTHERS = {
+    "codec.plugins": ["register"],
     "formats.errors": ["TriptychError", "TriptychWarning"],
     "formats.picture": ["Metadata", "Picture"],
     "formats.picture_files": ["picture_bytes", "read_picture"],

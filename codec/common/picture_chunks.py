@@ -12,6 +12,9 @@ from ...formats.picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture, Pn
 
 ALPHA, ORIENTATION, ICC, COLOUR, EXIF, XMP, TEXT = "A", "O", "I", "C", "e", "x", "t"
 KINDS = ALPHA + ORIENTATION + ICC + COLOUR
+METADATA_KINDS = ORIENTATION + ICC + COLOUR + EXIF + XMP + TEXT
+#: The picture codecs, and the names of their encoders and decoders.
+FUNCTIONS = {"slic": ("compress", "decompress"), "smoe": ("encode", "decode")}
 NAMES = {ALPHA: "alpha", ICC: "ICC", COLOUR: "colour chunks", EXIF: "EXIF", XMP: "XMP", TEXT: "text"}
 _SAMPLE_TYPES: dict[int, np.dtype] = {8: np.dtype(np.uint8), 16: np.dtype("<u2")}
 
@@ -76,14 +79,17 @@ def read_orientation(container: Container) -> int:
     return FieldReader(container.optional(ORIENTATION) or number(1)).number(8, 1)
 
 
-def read_side(container: Container) -> tuple[np.ndarray | None, Metadata]:
-    """The alpha plane and the metadata."""
+def read_metadata(container: Container) -> Metadata:
     blocks, left = {}, MAX_METADATA_BYTES + (1 << 20)
     for kind in (ICC, COLOUR, EXIF, XMP, TEXT):
         payload = container.optional(kind)
         blocks[kind] = b"" if payload is None else inflate(payload, left, f"the {NAMES[kind]}")
         left -= len(blocks[kind])
     colour, text = _split(blocks[COLOUR], COLOUR_CHUNKS), _split(blocks[TEXT], TEXT_CHUNKS)
-    alpha = container.optional(ALPHA)
-    metadata = Metadata(read_orientation(container), blocks[ICC], colour, blocks[EXIF], blocks[XMP], text)
+    return Metadata(read_orientation(container), blocks[ICC], colour, blocks[EXIF], blocks[XMP], text)
+
+
+def read_side(container: Container) -> tuple[np.ndarray | None, Metadata]:
+    """The alpha plane and the metadata."""
+    metadata, alpha = read_metadata(container), container.optional(ALPHA)
     return None if alpha is None else _unpack_alpha(alpha, container.header), metadata

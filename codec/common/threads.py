@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -40,6 +41,13 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @one_blas_thread()
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item], stage: str = "") -> list[Result]:
     """As `formats.threads.in_threads`, for work that may multiply matrices."""
-    return threads.in_threads(work, items)
+    return threads.in_threads(work, items, stage)
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """Two pieces of work that each keep to one core. If both fail, the first's error is raised."""
+    jobs: list[Callable[[], Any]] = [first, second]
+    one, other = in_threads(lambda job: job(), jobs)
+    return one, other
