@@ -14,12 +14,14 @@ import zlib
 from collections import Counter
 
 import click
+import imagecodecs
 import numpy as np
 import raw_files
-from make_first_release import FOLDER as FIRST_RELEASE
 from camera_streams import KINDS, made_up
+from make_first_release import FOLDER as FIRST_RELEASE
+from make_golden import with_every_wide_field
 from PIL import Image
-from samples import pan, photo, saved, shot, stream_bytes, y4m_bytes
+from samples import first_checkpoint, pan, photo, saved, shot, stream_bytes, y4m_bytes
 
 from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
@@ -176,9 +178,9 @@ def seeds_and_reader(target):
         seeds += [rawmeta.pack(b"other" * 99, jpeg=jpeg), rawmeta.pack(made_up("pef")[0], jpeg=jpeg, quality=75)]
         return seeds, lambda data: (describe(data, "rawmeta", MAX_PIXELS), rawmeta.unpack(data, max_pixels=MAX_PIXELS))
     if target == "slic":
-        return [slic.compress(each) for each in pictures()], lambda data: picture_bytes(
-            slic.decompress(data, max_pixels=MAX_PIXELS)
-        )
+        variants = {}, {"tune": "psnr", "quality": 100}, {"checkpoint": first_checkpoint("slic")}
+        seeds = [slic.compress(each, **options) for each in pictures() for options in variants]
+        return seeds, lambda data: picture_bytes(slic.decompress(data, max_pixels=MAX_PIXELS))
     if target == "smoe":
         stills = [smoe.encode(each, quality=70, profile=name) for each in pictures() for name in ("paper", "adaptive")]
         return [*stills, *[stream_bytes(VIDEO, pan(VIDEO, 3, speed=1))] * 2], read_smoe
@@ -192,10 +194,14 @@ def seeds_and_reader(target):
         seeds += [rawmeta.encode(raw_files.rw2(), scene, effort=1)]
         old = FIRST_RELEASE / "library" / "lossless"
         seeds += [(old / f"{name}.meta.bin").read_bytes() for name in ("white", "table", "curve", "x-trans")]
-        return seeds, lambda data: (
-            describe(data, "rawmeta"),
-            rawmeta.dng_bytes(rawmeta.decode(guide if guide.hashes in data else scene, data, max_pixels=MAX_PIXELS)),
-        )
+        wide = with_every_wide_field({"lossless": True}, None, (48, 64))
+        guides = [guide, read_guide(wide[".guide"]), scene]
+
+        def rebuild(data):
+            own = next((each for each in guides if each.hashes in data), scene)
+            return describe(data, "rawmeta"), rawmeta.dng_bytes(rawmeta.decode(own, data, max_pixels=MAX_PIXELS))
+
+        return [*seeds, *[wide[""]] * 2], rebuild
     if target == "y4m":
         return [y4m_bytes(VIDEO, pan(VIDEO, 2))], read_y4m
     if target == "tiff":
@@ -203,7 +209,10 @@ def seeds_and_reader(target):
         return [tags, pictures()[2].metadata.exif, raw_files.cr3_records(b"samples", b"lens")], read_tags
     seeds = [picture_bytes(pictures()[2], suffix) for suffix in (".png", ".tif")]
     seeds += [saved(photo(20, 36), kind) for kind in ("JPEG", "PPM", "GIF", "BMP", "WEBP")]
-    return seeds, lambda data: read_picture(data, MAX_PIXELS)
+    described = {"comment": b"words", "dpi": (300, 200), "exif": pictures()[2].metadata.exif}
+    seeds += [saved(photo(20, 36), "JPEG", **described), saved(photo(20, 36), "TIFF", big_tiff=True, dpi=(9, 9))]
+    seeds += [imagecodecs.jpegxl_encode(photo(20, 36), usecontainer=True)]
+    return seeds, lambda data: [picture_bytes(read_picture(data, MAX_PIXELS), each) for each in (".tif", ".jpg")]
 
 
 def fuzz(target, count, seed=0):
@@ -242,10 +251,11 @@ def main(targets, count, seed):
     warnings.simplefilter("ignore")
     failed = False
     for target in targets or TARGETS:
-        faults, slowest = fuzz(target, count, seed)
+        own = count // 5 if target == "packing" else count  # Each of those is packed, and unpacked twice.
+        faults, slowest = fuzz(target, own, seed)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         print(
-            f"{target}: {count} files, {faults.total()} faults, slowest {slowest:.2f} s, peak {peak >> 20} MiB",
+            f"{target}: {own} files, {faults.total()} faults, slowest {slowest:.2f} s, peak {peak >> 20} MiB",
             flush=True,
         )
         for fault, times in faults.most_common():

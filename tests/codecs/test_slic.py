@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from make_golden import GOLDEN
-from samples import needs_data, photo, real_files, with_chunk
+from samples import first_checkpoint, needs_data, photo, real_files, with_chunk
 
 from triptych.codec import slic
 from triptych.codec.common.weights import find_checkpoint
@@ -17,7 +17,7 @@ from triptych.codec.slic.encoder.analysis import analyse
 from triptych.codec.slic.encoder.candidates import Subject, load_encoder
 from triptych.codec.slic.torch_model import TorchModel
 from triptych.codec.slic.transforms import Transforms
-from triptych.evaluation.metrics import psnr
+from triptych.evaluation.metrics import psnr, ssimulacra2
 from triptych.formats.errors import TriptychError, TriptychWarning
 from triptych.formats.picture import Picture
 from triptych.formats.picture_files import read_picture
@@ -57,7 +57,7 @@ def test_a_target_out_of_reach_gives_the_nearest_file_and_a_warning():
     with pytest.warns(TriptychWarning, match="even the smallest"):
         assert slic.compress(photo(), bpp=0.001) == slic.compress(photo(), quality=0)
     with pytest.warns(TriptychWarning, match="even the best"):
-        assert slic.compress(photo(), psnr=90) == slic.compress(photo(), quality=100)
+        assert slic.compress(photo(), psnr=90) == slic.compress(photo(), quality=100, tune="psnr")
 
 
 @pytest.mark.parametrize(
@@ -83,8 +83,9 @@ def test_text_and_colour_noise_survive_at_the_highest_quality():
     assert psnr(noise, round_trip(noise, quality=100)[1]) > 27
 
 
-def test_tiled_and_whole_transforms_agree():
-    network, pixels, setting = load(find_checkpoint("slic")), photo(96, 700), Setting.of(50)
+@pytest.mark.parametrize("checkpoint", [first_checkpoint("slic"), None], ids=["first", "tuned"])
+def test_tiled_and_whole_transforms_agree(checkpoint):
+    network, pixels, setting = load(find_checkpoint("slic", checkpoint)), photo(96, 700), Setting.of(50)
     symbols, matrix = Subject(Transforms(network, "cpu"), Picture(pixels), []).at(50).symbols, network.colour[0]
     tiled, whole = (
         synthesise(network.synthesis, network.settings.reach, matrix, symbols, setting, np.empty_like(pixels), tile)
@@ -92,12 +93,15 @@ def test_tiled_and_whole_transforms_agree():
     )
     assert np.abs(tiled.astype(int) - whole).max() <= 1
     branches = load_encoder(network)
-    ((_, band),) = analyse(
-        [each.analysis for each in branches], network.settings.analysis_reach, matrix, pixels, setting, 12
-    )
-    latents = band()
+    analysis, reach = [each.analysis for each in branches], network.settings.analysis_reach
+    tiled, whole = (next(analyse(analysis, reach, matrix, pixels, setting, tile))[1]() for tile in (12, 64))
     for branch, expected in zip(branches, symbols, strict=True):
-        assert (branch.quantise(latents, setting) != expected).mean() < 1e-4
+        if checkpoint:
+            assert (branch.quantise(tiled, setting) != expected).mean() < 1e-4
+        else:  # One changed symbol changes the trellis's whole path, so the latents are compared, in steps.
+            assert (
+                np.abs(np.subtract(*(branch.quantise.in_steps(own, setting) for own in (tiled, whole)))).mean() < 0.002
+            )
 
 
 @pytest.mark.parametrize("name", [None, "own-slic", "own-slic-tuned"])
@@ -130,10 +134,15 @@ def test_a_strip_of_several_streams_comes_back():
 @pytest.mark.parametrize(
     "pixels", [photo(128, 128), photo(128, 128)[..., 1], photo(16, 880)], ids=["colour", "grey", "tiled"]
 )
-def test_a_higher_effort_is_better_than_a_slightly_larger_plain_file(pixels):
-    size, refined = round_trip(pixels, quality=40, effort=4)
+@pytest.mark.parametrize(
+    ("options", "measure"),
+    [({"checkpoint": first_checkpoint("slic")}, psnr), ({"tune": "psnr"}, psnr), ({}, ssimulacra2)],
+    ids=["first", "psnr", "perceptual"],
+)
+def test_a_higher_effort_is_better_than_a_slightly_larger_plain_file(pixels, options, measure):
+    size, refined = round_trip(pixels, quality=40, effort=4, **options)
     larger = 1.02 * 8 * size / np.prod(pixels.shape[:2])
-    assert psnr(pixels, refined) > psnr(pixels, round_trip(pixels, bpp=larger)[1])
+    assert measure(pixels, refined) > measure(pixels, round_trip(pixels, bpp=larger, **options)[1])
 
 
 def test_a_model_without_context_codes_and_needs_its_checkpoint(tmp_path):
