@@ -36,7 +36,7 @@ def _darker(raw: RawImage, rng: np.random.Generator) -> RawImage:
     noise += read * np.asarray(rng.standard_t(log_uniform(rng, 4, 60), shape), np.float32)
     for axis in (0, 1):
         lines = np.swapaxes(noise, 0, axis).T
-        lines += rng.normal(0, read * rng.uniform(0, 0.25), shape[axis]).astype(np.float32)
+        lines += np.asarray(rng.normal(0, read * rng.uniform(0, 0.25), shape[axis]), np.float32)
     noise += (rng.random(shape) < log_uniform(rng, 1e-6, 3e-4)) * np.float32(read * rng.uniform(10, 60))
     samples = np.rint((light + noise) * span + raw.black_level).clip(0, raw.white_level)
     return dataclasses.replace(raw, samples=samples.astype(np.uint16))

@@ -99,13 +99,13 @@ def _unpacked(data: bytes, rows: int, count: int, bits: int, order: str) -> np.n
 
 
 def _lossy_tile(data: bytes, layout: _Layout) -> np.ndarray:
-    from ..pictures import jpeg
+    from ..pictures import jpeg, jpeg_damage
 
-    if fault := jpeg.damage(data):
+    if fault := jpeg_damage.damage(data):
         raise damaged(fault)
     try:
         return np.atleast_3d(jpeg.decode(data, max(layout.tile_height, 16) * max(layout.tile_width, 16) * 4))
-    except (OSError, SyntaxError, ValueError) as error:
+    except (OSError, RuntimeError, SyntaxError, ValueError) as error:
         raise damaged("a tile is no JPEG") from error
 
 

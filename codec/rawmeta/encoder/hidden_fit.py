@@ -98,7 +98,8 @@ def _fit(layer: ResidualLayer, plane: int, parts: list[np.ndarray], samples: int
     rows = rows[np.random.default_rng(plane).permutation(len(rows))]
     judged, rows = np.split(rows, [min(_JUDGED * (1 + steps // 200), len(rows) // 4)])
     *hidden, output, direct = (each.astype(np.float32) for each in layer.network.matrices(plane))
-    like = Likelihood(*np.zeros((3, 0)), lossy=not layer.companding.lossless, bell=layer.network.settings.wide)
+    none = np.zeros(0)
+    like = Likelihood(none, none, none, lossy=not layer.companding.lossless, bell=layer.network.settings.wide)
     network = _Network(hidden, output, direct, like)
     changes = _descend(network, rows, steps)
 

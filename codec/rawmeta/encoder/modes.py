@@ -85,9 +85,10 @@ class Photograph:
         self.raw, self._checkpoint, self._device = raw, checkpoint, device
         self.sensor = sensor = Sensor.of(raw)
         mosaic = sensor.to_mosaic(raw.samples)
-        (layer, warped, base), noise = side_by_side(
+        fitted, noise = side_by_side(
             partial(fit_base, mosaic, sensor, guide.pixels), partial(estimate_noise, mosaic, sensor)
         )
+        layer, warped, base = fitted
         self.scene = Scene(mosaic, base, warped)
         self.noise = noise
         #: By effort, with the quality that they were made at.

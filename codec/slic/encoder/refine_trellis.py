@@ -30,7 +30,7 @@ from .refine import NUDGE, context_change
 from .trellis_search import LEAST_SIZES, SPACING, cheapest_path
 
 #: Rounds at each effort above the default.
-ROUNDS = {4: 2, 5: 4, 6: 7, 7: 11, 8: 16, 9: 24}
+ROUNDS = {4: 3, 5: 5, 6: 8, 7: 12, 8: 17, 9: 24}
 #: Memory follows the area that is searched at once, so the bands of wide pictures have fewer rows.
 _BAND_POSITIONS = 4608
 #: The curvature varies a hundredfold from place to place. It is first measured by moving every symbol this far at
