@@ -3,7 +3,7 @@
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,7 +57,7 @@ class Output:
         except TriptychError:
             return False
 
-    def is_coded_from(self, codec: str, origins: Collection[bytes]) -> bool:
+    def is_coded_from(self, codec: str, origins: Iterable[bytes]) -> bool:
         return self._is_finished(lambda: read_container(self.path, codec, _NO_LIMIT).optional(ORIGIN) in origins)
 
     def is_decoded_from(self, origin: bytes) -> bool:

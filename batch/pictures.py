@@ -1,14 +1,14 @@
 """slic and smoe on files: one picture, or a folder of them."""
 
-import importlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from .. import checkpoints
-from ..codec.common.picture_chunks import FUNCTIONS
+from ..codec.common.picture_chunks import function_of
 from ..codec.common.weights import find_checkpoint
 from ..formats.container import codec_at, read_container
 from ..formats.errors import about
@@ -31,9 +31,6 @@ class Call:
     codec: str
     options: Mapping[str, Any]
 
-    def function(self, decoding: bool) -> Any:
-        return getattr(importlib.import_module(f"..codec.{self.codec}", __package__), FUNCTIONS[self.codec][decoding])
-
     def origin(self, output: Output, *sources: bytes, decoding: bool = False, usual: Path | None = None) -> bytes:
         """The hash by which a batch knows its own output; a single file has none.
 
@@ -46,19 +43,20 @@ class Call:
         weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint") or usual)
         return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
 
-    def origins(self, output: Output, *sources: bytes) -> list[bytes]:
-        """An encoder's `origin`, and then those of earlier default models: a new one is no reason to code again."""
-        retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (self.codec, "retired"))
-        return [self.origin(output, *sources, usual=path) for path in [None, *(retired if output.exists else ())]]
+    def earlier_origins(self, output: Output, *sources: bytes) -> Iterator[bytes]:
+        """An encoder's `origin` with each earlier default model: a new one is no reason to code again."""
+        for each in checkpoints.registry():
+            if (each.codec, each.role) == (self.codec, "retired"):
+                yield self.origin(output, *sources, usual=each.path)
 
 
 def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
-    origins = call.origins(output, data)
-    if output.is_coded_from(call.codec, origins):
+    origin = call.origin(output, data)
+    if output.is_coded_from(call.codec, chain([origin], call.earlier_origins(output, data))):
         return Result(SKIPPED)
     output.check_for_encoder(call.codec, source)
     try:
-        coded = call.function(decoding=False)(data, origin=origins[0], **call.options)
+        coded = function_of(call.codec, decoding=False)(data, origin=origin, **call.options)
     except RawError:
         if output.in_batch:
             return Result(RAW)
@@ -78,7 +76,7 @@ def decode_data(call: Call, coded: bytes, source: Path, output: Output) -> Resul
     # A bad source is refused before the codec, and with it torch, is loaded.
     header = read_container(coded, call.codec, call.options["max_pixels"]).header
     output.check_for_decoder(source)
-    picture: Picture = call.function(decoding=True)(coded, **call.options)
+    picture: Picture = function_of(call.codec, decoding=True)(coded, **call.options)
     data = picture_bytes(picture, suffix)
     if output.in_batch:
         from ..formats.provenance import sealed_png

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -90,10 +91,11 @@ def _decoded(call: Call, guide: Guide, output: Output) -> rawmeta.RawImage:
 
 
 def _options_to_replace(
-    call: Call, shot: Shot, guide: Guide, output: Output, old: Container, origins: list[bytes]
+    call: Call, shot: Shot, guide: Guide, output: Output, old: Container, origin: bytes
 ) -> Mapping[str, Any] | None:
     """None if the existing sidecar is finished. One of 1.0.0 is so only if it holds against its raw."""
-    options, same_settings, lossless = call.options, old.optional(ORIGIN) in origins, math.isinf(reported_psnr(old))
+    options, lossless = call.options, math.isinf(reported_psnr(old))
+    same_settings = old.optional(ORIGIN) in chain([origin], call.earlier_origins(output, shot.data, guide.hashes))
     if not is_first_release(old):
         if same_settings:
             return None
@@ -125,13 +127,13 @@ def encode_pair(call: Call, pair: Pair, output: Output, library: _Library) -> Re
     check_owner(output, old, jpeg.guide)
     if jpeg.like is not None:
         make_folder(jpeg.path.parent)
-    origins = call.origins(output, shot.data, jpeg.guide.hashes)
-    options = call.options if old is None else _options_to_replace(call, shot, jpeg.guide, output, old, origins)
+    origin = call.origin(output, shot.data, jpeg.guide.hashes)
+    options = call.options if old is None else _options_to_replace(call, shot, jpeg.guide, output, old, origin)
     if options is None:
         return Result(SKIPPED, jpeg.facts if jpeg.write() else {})
     if old is not None and _is_own_decoding(call, shot, jpeg.guide, output, old):
         return Result(REBUILT)
-    return write_sidecar(shot, jpeg, output, options, origins[0])
+    return write_sidecar(shot, jpeg, output, options, origin)
 
 
 def _adopted(files: list[Path]) -> dict[Path | None, Pair]:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..codec.common.picture_chunks import function_of
 from ..formats.container import PACK, codec_of, read_container, read_source
 from ..formats.errors import TriptychError, about, warn
 from ..formats.folders import files_under
@@ -28,7 +29,7 @@ def verify_picture(call: Call, source: Path, quick: bool) -> Result:
         from ..codec.smoe import StreamDecoder
 
         return Result(DECODES, {"frames": sum(1 for _ in StreamDecoder(io.BytesIO(data), max_pixels=max_pixels))})
-    call.function(decoding=True)(data, **call.options)
+    function_of(call.codec, decoding=True)(data, **call.options)
     return Result(DECODES)
 
 

@@ -32,6 +32,15 @@ def sized(data: bytes) -> bytes:
     return number(len(data)) + data
 
 
+def byte_planes(values: np.ndarray) -> bytes:
+    """The first byte of every value, then the second, and so on. Bytes of one place are alike, and compress well."""
+    return values.view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
+
+
+def from_byte_planes(data: bytes, dtype: np.dtype) -> np.ndarray:
+    return np.frombuffer(data, np.uint8).reshape(dtype.itemsize, -1).T.copy().view(dtype)[:, 0]
+
+
 def inflate(data: bytes, limit: int, what: str) -> bytes:
     """Undo zlib, but never to more than `limit` bytes."""
     decompressor = zlib.decompressobj()

@@ -1,14 +1,17 @@
 """The chunks that slic and smoe share: alpha and metadata."""
 
+import importlib
 import zlib
+from typing import Any
 
 import numpy as np
 
 from ...formats.container import Chunk, Container, Header
-from ...formats.errors import damaged
+from ...formats.errors import TriptychError, damaged
 from ...formats.fields import FieldReader, inflate, number, sized
 from ...formats.limits import MAX_METADATA_BYTES, check_metadata
 from ...formats.picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture, PngChunks
+from .chunks import SMOE_VIDEO
 
 ALPHA, ORIENTATION, ICC, COLOUR, EXIF, XMP, TEXT = "A", "O", "I", "C", "e", "x", "t"
 KINDS = ALPHA + ORIENTATION + ICC + COLOUR
@@ -17,6 +20,16 @@ METADATA_KINDS = ORIENTATION + ICC + COLOUR + EXIF + XMP + TEXT
 FUNCTIONS = {"slic": ("compress", "decompress"), "smoe": ("encode", "decode")}
 NAMES = {ALPHA: "alpha", ICC: "ICC", COLOUR: "colour chunks", EXIF: "EXIF", XMP: "XMP", TEXT: "text"}
 _SAMPLE_TYPES: dict[int, np.dtype] = {8: np.dtype(np.uint8), 16: np.dtype("<u2")}
+
+
+def function_of(codec: str, decoding: bool) -> Any:
+    """A picture codec's encoder or decoder. It is imported only now."""
+    return getattr(importlib.import_module(f"..{codec}", __package__), FUNCTIONS[codec][decoding])
+
+
+def check_still(container: Container) -> None:
+    if container.header.codec == "smoe" and container.all(SMOE_VIDEO):
+        raise TriptychError("it is a stream of frames", "decode it to Y4M, or with `StreamDecoder`")
 
 
 def picture_header(codec: str, picture: Picture, weights_hash: bytes = b"") -> Header:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels import Library, Struct
+from ...kernels import Library, Struct, active
 from . import tables
 
 #: Each bank's file: zlib of its tables' frequencies, each less the one before, as little-endian `int32`.
@@ -45,3 +45,9 @@ def for_kernels(name: str, library: Library) -> Struct:
     bank = library.struct("Bank", starts=starts, firsts=firsts, radii=tables.RADII, table_of=tables.TABLE_OF)
     library.prepare_bank(bank)
     return bank
+
+
+def load(name: str) -> None:
+    """Make a bank ready before its first coder needs it, so that other work can go on meanwhile."""
+    if library := active():
+        for_kernels(name, library)

@@ -1,6 +1,5 @@
 """What both plug-ins do: look at a file without decoding it, and pass Pillow's keywords to and from `Metadata`."""
 
-import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO
@@ -9,14 +8,12 @@ import numpy as np
 
 from ...formats import exif
 from ...formats.container import Header, peek
-from ...formats.errors import TriptychError
 from ...formats.limits import MAX_PIXELS
 from ...formats.picture import Metadata, Picture
 from ...formats.pictures.colour_space import profile_of
 from ...formats.pictures.texts import INCH, Resolution, Texts, comment_chunks, resolution_chunks, with_resolution
 from ..common import picture_chunks
-from ..common.chunks import SMOE_VIDEO
-from ..common.picture_chunks import ALPHA, FUNCTIONS, METADATA_KINDS
+from ..common.picture_chunks import ALPHA, FUNCTIONS, METADATA_KINDS, function_of
 
 CODECS = tuple(FUNCTIONS)
 _SHARED_OPTIONS = ("quality", "bpp", "effort", "strip", "checkpoint", "device")
@@ -34,8 +31,7 @@ class Outline:
     @classmethod
     def read(cls, stream: BinaryIO, codec: str, max_pixels: int = MAX_PIXELS) -> "Outline":
         container = peek(stream, codec, METADATA_KINDS, max_pixels)
-        if codec == "smoe" and container.all(SMOE_VIDEO):
-            raise TriptychError("it is a stream of frames", "decode it to Y4M, or with `StreamDecoder`")
+        picture_chunks.check_still(container)
         picture_chunks.sample_type(container.header)
         return cls(container.header, bool(container.all(ALPHA)), picture_chunks.read_metadata(container))
 
@@ -59,13 +55,9 @@ class Outline:
 
 def _as_bytes(value: Any) -> bytes:
     """Of text, bytes, an `Image.Exif` or None."""
-    return (
-        value.encode()
-        if isinstance(value, str)
-        else value.tobytes()
-        if hasattr(value, "tobytes")
-        else bytes(value or b"")
-    )
+    if isinstance(value, str):
+        return value.encode()
+    return value.tobytes() if hasattr(value, "tobytes") else bytes(value or b"")
 
 
 def _metadata(given: Mapping[str, Any]) -> Metadata:
@@ -76,16 +68,12 @@ def _metadata(given: Mapping[str, Any]) -> Metadata:
     return with_resolution(Metadata(exif.orientation_of(block), icc, (), block, xmp, texts))
 
 
-def _function(codec: str, decoding: bool) -> Any:
-    return getattr(importlib.import_module(f"..{codec}", __package__), FUNCTIONS[codec][decoding])
-
-
 def encode(codec: str, pixels: np.ndarray, given: Mapping[str, Any]) -> bytes:
     """Of the keywords, it takes the encoder's and those of `Outline.info`. As in Pillow, others are passed over."""
     options = {name: given[name] for name in _OPTIONS[codec] if given.get(name) is not None}
-    return _function(codec, decoding=False)(Picture.of(pixels, _metadata(given)), **options)
+    return function_of(codec, decoding=False)(Picture.of(pixels, _metadata(given)), **options)
 
 
 def decode(codec: str, data: bytes, **options: Any) -> np.ndarray:
     """With alpha as a last channel, if there is any."""
-    return _function(codec, decoding=True)(data, **options).interleaved()
+    return function_of(codec, decoding=True)(data, **options).interleaved()

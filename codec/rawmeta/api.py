@@ -24,7 +24,7 @@ from ..common.rate_control import (
 )
 from ..common.threads import one_blas_thread, side_by_side
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
-from ..entropy import Encoder
+from ..entropy import bank
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide, read_guide_of
 from .bitstream.latent import LatentLayer
@@ -153,7 +153,8 @@ def _weights_for(container: Container, checkpoint: CheckpointPath) -> Checkpoint
     weights = checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint)
     if container.header.version != version_of(weights):
         raise damaged("its version is not its checkpoint's")
-    Encoder(bank_of(load_residual(weights)))  # This loads the kernels and the tables, while the guide is decoded.
+    if container.all(chunks.RAW_RESIDUAL):
+        bank.load(bank_of(load_residual(weights)))
     return weights
 
 

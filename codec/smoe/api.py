@@ -5,13 +5,13 @@ decode:  container -> tile streams -> symbols -> blocks -> render -> post-filter
 """
 
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start
-from ...formats.errors import TriptychError, about
+from ...formats.errors import about
 from ...formats.fields import FieldReader
 from ...formats.limits import MAX_PIXELS
 from ...formats.picture import Picture
 from ...formats.picture_files import PictureSource, read_picture
 from ..common import picture_chunks
-from ..common.chunks import SMOE_FRAME, SMOE_TILE, SMOE_VIDEO
+from ..common.chunks import SMOE_FRAME, SMOE_TILE
 from ..common.rate_control import DEFAULT_EFFORT, Target, warn_if_over
 from ..common.threads import one_blas_thread
 from ..common.weights import CheckpointPath
@@ -67,8 +67,7 @@ def _read_still(source: Source, max_pixels: int) -> Container:
     with open_source(source) as stream:
         reader = FieldReader(stream)
         container = read_start(reader, "smoe", max_pixels)
-        if container.all(SMOE_VIDEO):
-            raise TriptychError("it is a stream of frames", "decode it to Y4M, or with `StreamDecoder`")
+        picture_chunks.check_still(container)
         reader.finish()
     container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.KINDS)
     picture_chunks.sample_type(container.header)

@@ -16,6 +16,7 @@ from .jpeg_damage import damage
 from .jpeg_segments import (
     END_MARKER,
     SIGNATURE,
+    Segments,
     ended_after_picture,
     frame_of,
     is_ended,
@@ -39,9 +40,9 @@ def describe(data: bytes) -> tuple[Metadata, tuple[int, int]]:
     return jpeg_metadata.read(segments)[0], size_of(frame_of(segments)[1])
 
 
-def decode(data: bytes, max_pixels: int) -> np.ndarray:
+def decode(data: bytes, max_pixels: int, segments: Segments | None = None) -> np.ndarray:
     """Grey, RGB or CMYK."""
-    segments = segments_of(data)
+    segments = segments or segments_of(data)
     frame = frame_of(segments)[1]
     check_pixels(*size_of(frame), max_pixels)
     whole = data if is_ended(data, segments) else data + END_MARKER
@@ -78,16 +79,18 @@ def _is_cut_short(data: bytes, pixels: np.ndarray, max_pixels: int) -> bool:
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
-    segments, ended = segments_of(data), ended_after_picture(data)
+    segments = segments_of(data)
+    ended = ended_after_picture(data, segments)
+    ended_segments = segments if ended is data else segments_of(ended)
     try:
-        pixels = decode(data, max_pixels)
+        pixels = decode(data, max_pixels, segments)
     except (OSError, RuntimeError):
-        pixels = decode(ended, max_pixels)
-    if remarks_wanted() and (fault := damage(ended)):
+        pixels = decode(ended, max_pixels, ended_segments)
+    if remarks_wanted() and (fault := damage(ended, ended_segments)):
         if not is_ended(data, segments) and not data.endswith(bytes(8)) and _is_cut_short(data, pixels, max_pixels):
             raise TriptychError("this JPEG file cannot be decoded (it is cut short)", "check that it is whole")
         warn(f"it is damaged: {fault}; it is coded as it decodes here")
-    metadata, left_out = jpeg_metadata.read(segments_of(ended))
+    metadata, left_out = jpeg_metadata.read(ended_segments)
     name_left_out(left_out)
     if pixels.shape[2:] == (4,):
         return Picture(cmyk_to_srgb(pixels, metadata.icc), metadata=dataclasses.replace(metadata, icc=b""))

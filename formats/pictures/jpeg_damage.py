@@ -52,9 +52,9 @@ def _decodes(bare: bytes, strict: bool) -> bool:
     return True
 
 
-def damage(data: bytes) -> str | None:
+def damage(data: bytes, segments: Segments | None = None) -> str | None:
     """What is wrong with a JPEG's coded data, if anything can be seen to be."""
-    segments = segments_of(data)
+    segments = segments or segments_of(data)
     kind, frame = frame_of(segments)
     # libjpeg smooths over what is missing of a progressive JPEG, and each version does so differently.
     if last_needed_scan(segments) is None:

@@ -78,9 +78,8 @@ def last_needed_scan(segments: Segments) -> int | None:
     return None
 
 
-def ended_after_picture(data: bytes) -> bytes:
+def ended_after_picture(data: bytes, segments: Segments) -> bytes:
     """With an end marker behind the last scan, if it has none, or if a trailer's bytes pass for further segments."""
-    segments = segments_of(data)
     if (last := last_needed_scan(segments)) is None:
         return data
     if is_ended(data, segments) and all(marker >= APP0 for marker, _ in segments[last + 1 : -1]):

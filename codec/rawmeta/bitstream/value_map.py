@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.errors import damaged
-from ....formats.fields import FieldReader, inflate, number, sized
+from ....formats.fields import FieldReader, byte_planes, from_byte_planes, inflate, number, sized
 from .mosaic import Sensor
 
 #: At most one sample in this many is an outlier.
@@ -48,7 +48,7 @@ class Outliers:
         data = inflate(reader.sized(), count * _OUTLIER.itemsize, "the outliers")
         if len(data) != count * _OUTLIER.itemsize:
             raise damaged("the outliers are cut short")
-        fields = np.frombuffer(data, np.uint8).reshape(-1, count).T.copy().view(_OUTLIER)[:, 0]
+        fields = from_byte_planes(data, _OUTLIER)
         if (places := fields["gap"].cumsum(dtype=np.int64))[-1] >= samples:
             raise damaged("an outlier lies outside the picture")
         return cls(places, fields["change"])
@@ -56,7 +56,7 @@ class Outliers:
     def to_bytes(self) -> bytes:
         fields = np.empty(len(self.places), _OUTLIER)
         fields["gap"], fields["change"] = np.diff(self.places, prepend=0), self.changes
-        return number(len(fields)) + sized(zlib.compress(fields[:, None].view(np.uint8).T.tobytes(), 9))
+        return number(len(fields)) + sized(zlib.compress(byte_planes(fields), 9))
 
     def restore(self, mosaic: np.ndarray) -> None:
         mosaic.flat[self.places] += self.changes.astype(np.uint16)

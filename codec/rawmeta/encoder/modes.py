@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -20,8 +20,9 @@ from ..bitstream import sidecar
 from ..bitstream.companding import LOSSLESS
 from ..bitstream.guide import Guide
 from ..bitstream.guide_summary import STEP_UNIT
+from ..bitstream.hidden_fits import HiddenFit
 from ..bitstream.mosaic import Sensor
-from ..bitstream.residual import ResidualLayer, load_residual
+from ..bitstream.residual import load_residual
 from ..networks import latent_device
 from .base_fit import fit_base, typical_residual
 from .latent_coding import LAMBDA, LatentCoder
@@ -78,6 +79,15 @@ class Estimate:
     psnr: Callable[[], float]
 
 
+@dataclass(frozen=True)
+class _Fits:
+    """The residual network's changes for a photograph, and the quality that they were made at."""
+
+    quality: float
+    heads: Sequence[np.ndarray | None]
+    hidden: Sequence[HiddenFit | None]
+
+
 class Photograph:
     """A raw and its guide, with layer 1 fitted. It keeps what one attempt of a search can hand to the next."""
 
@@ -91,8 +101,8 @@ class Photograph:
         layer, warped, base = fitted
         self.scene = Scene(mosaic, base, warped)
         self.noise = noise
-        #: By effort, with the quality that they were made at.
-        self._adapted: dict[int, tuple[float, ResidualLayer]] = {}
+        #: By effort.
+        self._adapted: dict[int, _Fits] = {}
         self._common = [
             *extra,
             Chunk(RAW_GUIDE, guide.hashes),
@@ -144,9 +154,10 @@ class Photograph:
         maps = find_value_maps(scene.mosaic, self.sensor, exacting) if exacting else self._lossy_maps
         layer, scene = plain_layer(network, self.sensor, step, self.noise, maps), without_outliers(scene, maps.outliers)
         kept = self._adapted.get(effort)
-        if kept is None or not math.isclose(kept[0], quality, abs_tol=_FIT_REACH):
-            kept = self._adapted[effort] = quality, adapted(layer, scene, effort)
-        layer = dataclasses.replace(layer, head_fits=kept[1].head_fits, hidden_fits=kept[1].hidden_fits)
+        if kept is None or not math.isclose(kept.quality, quality, abs_tol=_FIT_REACH):
+            fitted = adapted(layer, scene, effort)
+            kept = self._adapted[effort] = _Fits(quality, fitted.head_fits, fitted.hidden_fits)
+        layer = dataclasses.replace(layer, head_fits=kept.heads, hidden_fits=kept.hidden)
         streams, decoded = encode_residual(layer, scene, rounding)
         return Coded(RAW_RESIDUAL, layer.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
 

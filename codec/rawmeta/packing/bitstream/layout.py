@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .....formats.errors import damaged
-from .....formats.fields import FieldReader, number
+from .....formats.fields import FieldReader, byte_planes, from_byte_planes, number
 from .....formats.threads import in_threads
 from .arw2 import Arw2
 from .crw import Crw
@@ -114,16 +114,14 @@ class Patch:
     @classmethod
     def parse(cls, reader: FieldReader, file_size: int) -> "Patch":
         count = reader.number(file_size)
-        planes = np.frombuffer(reader.take(count * _PLACE.itemsize), np.uint8).reshape(_PLACE.itemsize, count)
-        places = planes.T.copy().view(_PLACE).ravel().cumsum()
+        places = from_byte_planes(reader.take(count * _PLACE.itemsize), _PLACE).cumsum()
         if places.max(initial=0) >= file_size:
             raise damaged("its patch lies outside the file")
         return cls(places, np.frombuffer(reader.take(count), np.uint8))
 
     def to_bytes(self) -> bytes:
-        """The gaps' first bytes come first, then their second ones: most of those are zero."""
         gaps = np.diff(self.places.astype(np.int64), prepend=0).astype(_PLACE)
-        return number(len(gaps)) + gaps.view(np.uint8).reshape(-1, _PLACE.itemsize).T.tobytes() + self.values.tobytes()
+        return number(len(gaps)) + byte_planes(gaps) + self.values.tobytes()
 
 
 @dataclass(frozen=True)
