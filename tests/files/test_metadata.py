@@ -322,3 +322,13 @@ def test_jpeg_xl_is_read_without_libjxls_symbols(monkeypatch):
     assert np.array_equal(linear, DEEP) and linear.metadata.colour_chunks == ((b"cICP", bytes([1, 8, 0, 1])),)
     turned = imagecodecs.jpegxl_encode_jpeg(saved(SMALL, "JPEG", icc_profile=ICC, exif=exif_of({274: 6})))
     assert (read_picture(turned).metadata.icc, read_picture(turned).metadata.orientation) == (ICC, 6)
+
+
+def test_jpeg_xls_custom_primaries_are_read_without_libjxls_symbols(monkeypatch):
+    monkeypatch.setattr(jpegxl, "_libjxl", lambda: None)
+    # Four pixels of one colour, which cjxl 0.7 coded from a PNG with ProPhoto's gamma and chromaticities.
+    header = "ff0a0810102084cca890e12588bd66a16200706f0a5a9ac077046400842ca682"
+    picture = read_picture(bytes.fromhex(header + "0802010048004b188b15c209635cf8f9007be3588c0a4e05"))
+    chunks = dict(picture.metadata.colour_chunks)
+    assert (picture.pixels == (200, 90, 30)).all() and chunks[b"gAMA"] == struct.pack(">I", 55556)
+    assert struct.unpack(">8I", chunks[b"cHRM"]) == (34570, 35850, 73470, 26530, 15960, 84040, 3660, 10)
