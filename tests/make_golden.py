@@ -273,6 +273,24 @@ def packs():
     }
 
 
+def second_weights():
+    """Cases with `rawmeta-2.safetensors`. Those above that name no checkpoint have release 1.0.0's."""
+    for name in ("lossless", "default", "latent", "x-trans", "linear"):
+        yield f"{name}-2.bin", partial(raw_files, *raws()[name], {})
+    yield "corrections-2.bin", partial(with_every_wide_field, {"lossless": True}, None)
+    for name in (
+        "cr2",
+        "arw2",
+        "arw2-sparse",
+        "dng-14-x-trans",
+        "dng-jpeg-linear",
+        "nef-thumbnail",
+        "with-jpeg",
+        "lossy",
+    ):
+        yield f"{name}-2.rwm", packs()[name]
+
+
 def cases():
     """Each coded file's name, and a function that makes it and its companions, by suffix."""
     for name in OWN_SETTINGS:
@@ -297,6 +315,7 @@ def cases():
     for kind in ("records", "form-and-dead-pixels"):
         yield f"{kind}.bin", partial(from_raw_file, kind)
     yield from ((f"{name}.rwm", make) for name, make in packs().items())
+    yield from second_weights()
 
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ def each(suffix):
 
 
 def test_none_is_missing():
-    assert len(list(GOLDEN.glob("*.rwm"))) == 19
-    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [28, 3, 29]
+    assert len(list(GOLDEN.glob("*.rwm"))) == 27
+    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [28, 3, 35]
 
 
 @each(".png")
