@@ -21,6 +21,7 @@ from triptych.evaluation.metrics import psnr, ssimulacra2
 from triptych.formats.errors import TriptychError, TriptychWarning
 from triptych.formats.picture import Picture
 from triptych.formats.picture_files import read_picture
+from triptych.models.slic.constants import STEP_CHANNEL
 from triptych.models.slic.model import SlicModel
 from triptych.models.slic.settings import PRESETS, SlicSettings
 from triptych.training import synthetic
@@ -95,6 +96,9 @@ def test_tiled_and_whole_transforms_agree(checkpoint):
     branches = load_encoder(network)
     analysis, reach = [each.analysis for each in branches], network.settings.analysis_reach
     tiled, whole = (next(analyse(analysis, reach, matrix, pixels, setting, tile))[1]() for tile in (12, 64))
+    if not checkpoint:  # A step map near a half may round either way, and would rescale all of its position's latents.
+        assert np.abs(tiled[0] - whole[0])[..., STEP_CHANNEL].max() < 0.5
+        tiled[0][..., STEP_CHANNEL] = whole[0][..., STEP_CHANNEL]
     for branch, expected in zip(branches, symbols, strict=True):
         if checkpoint:
             assert (branch.quantise(tiled, setting) != expected).mean() < 1e-4
