@@ -57,7 +57,7 @@ class Output:
         except TriptychError:
             return False
 
-    def is_coded_from(self, codec: str, origins: Iterable[bytes]) -> bool:
+    def is_coded_from(self, codec: str, origins: Iterable[bytes | None]) -> bool:
         return self._is_finished(lambda: read_container(self.path, codec, _NO_LIMIT).optional(ORIGIN) in origins)
 
     def is_decoded_from(self, origin: bytes) -> bool:

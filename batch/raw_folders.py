@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -95,7 +95,8 @@ def _options_to_replace(
 ) -> Mapping[str, Any] | None:
     """None if the existing sidecar is finished. One of 1.0.0 is so only if it holds against its raw."""
     options, lossless = call.options, math.isinf(reported_psnr(old))
-    same_settings = old.optional(ORIGIN) in chain([origin], call.earlier_origins(output, shot.data, guide.hashes))
+    origins: Iterable[bytes | None] = chain([origin], call.earlier_origins(output, shot.data, guide.hashes))
+    same_settings = old.optional(ORIGIN) in origins
     if not is_first_release(old):
         if same_settings:
             return None
