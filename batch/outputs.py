@@ -3,13 +3,13 @@
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from ..formats.container import ORIGIN, codec_at, open_source, read_container, read_source
+from ..formats.container import Container, codec_at, open_source, read_container, read_source
 from ..formats.errors import TriptychError
 from ..formats.folders import Tree
 from ..formats.output import Dated, check_free, open_output
@@ -57,8 +57,8 @@ class Output:
         except TriptychError:
             return False
 
-    def is_coded_from(self, codec: str, origins: Iterable[bytes | None]) -> bool:
-        return self._is_finished(lambda: read_container(self.path, codec, _NO_LIMIT).optional(ORIGIN) in origins)
+    def is_coded_from(self, codec: str, is_ours: Callable[[Container], bool]) -> bool:
+        return self._is_finished(lambda: is_ours(read_container(self.path, codec, _NO_LIMIT)))
 
     def is_decoded_from(self, origin: bytes) -> bool:
         def check() -> bool:

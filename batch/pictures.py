@@ -1,16 +1,15 @@
 """slic and smoe on files: one picture, or a folder of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from .. import checkpoints
 from ..codec.common.picture_chunks import function_of
 from ..codec.common.weights import find_checkpoint
-from ..formats.container import codec_at, read_container
+from ..formats.container import ORIGIN, Container, codec_at, read_container
 from ..formats.errors import about
 from ..formats.picture import Picture
 from ..formats.picture_files import RawError, check_suffix, looks_like_picture, looks_like_raw, picture_bytes
@@ -43,17 +42,17 @@ class Call:
         weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint") or usual)
         return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
 
-    def earlier_origins(self, output: Output, *sources: bytes) -> Iterator[bytes]:
-        """An encoder's `origin` with each earlier default model: a new one is no reason to code again."""
-        for each in checkpoints.registry():
-            if (each.codec, each.role) == (self.codec, "retired"):
-                yield self.origin(output, *sources, usual=each.path)
+    def has_coded(self, old: Container, output: Output, *sources: bytes) -> bool:
+        """Whether `old` has this call's origin, with any default model: a new one is no reason to code again."""
+        retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (self.codec, "retired"))
+        stored = old.optional(ORIGIN)
+        return any(stored == self.origin(output, *sources, usual=usual) for usual in (None, *retired))
 
 
 def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
-    origin = call.origin(output, data)
-    if output.is_coded_from(call.codec, chain([origin], call.earlier_origins(output, data))):
+    if output.is_coded_from(call.codec, lambda old: call.has_coded(old, output, data)):
         return Result(SKIPPED)
+    origin = call.origin(output, data)
     output.check_for_encoder(call.codec, source)
     try:
         coded = function_of(call.codec, decoding=False)(data, origin=origin, **call.options)

@@ -3,11 +3,10 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -91,12 +90,11 @@ def _decoded(call: Call, guide: Guide, output: Output) -> rawmeta.RawImage:
 
 
 def _options_to_replace(
-    call: Call, shot: Shot, guide: Guide, output: Output, old: Container, origin: bytes
+    call: Call, shot: Shot, guide: Guide, output: Output, old: Container
 ) -> Mapping[str, Any] | None:
     """None if the existing sidecar is finished. One of 1.0.0 is so only if it holds against its raw."""
     options, lossless = call.options, math.isinf(reported_psnr(old))
-    origins: Iterable[bytes | None] = chain([origin], call.earlier_origins(output, shot.data, guide.hashes))
-    same_settings = old.optional(ORIGIN) in origins
+    same_settings = call.has_coded(old, output, shot.data, guide.hashes)
     if not is_first_release(old):
         if same_settings:
             return None
@@ -128,13 +126,12 @@ def encode_pair(call: Call, pair: Pair, output: Output, library: _Library) -> Re
     check_owner(output, old, jpeg.guide)
     if jpeg.like is not None:
         make_folder(jpeg.path.parent)
-    origin = call.origin(output, shot.data, jpeg.guide.hashes)
-    options = call.options if old is None else _options_to_replace(call, shot, jpeg.guide, output, old, origin)
+    options = call.options if old is None else _options_to_replace(call, shot, jpeg.guide, output, old)
     if options is None:
         return Result(SKIPPED, jpeg.facts if jpeg.write() else {})
     if old is not None and _is_own_decoding(call, shot, jpeg.guide, output, old):
         return Result(REBUILT)
-    return write_sidecar(shot, jpeg, output, options, origin)
+    return write_sidecar(shot, jpeg, output, options, call.origin(output, shot.data, jpeg.guide.hashes))
 
 
 def _adopted(files: list[Path]) -> dict[Path | None, Pair]:

@@ -1,10 +1,11 @@
 """Dry runs. A job goes through all of its checks, and stops where it would begin the work that leads to a write."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+from ..formats.scoped import holding
 
 _REHEARSING = ContextVar("rehearsing", default=False)
 
@@ -14,13 +15,8 @@ class WouldWrite(Exception):
         self.facts = facts
 
 
-@contextmanager
-def rehearsal() -> Iterator[None]:
-    token = _REHEARSING.set(True)
-    try:
-        yield
-    finally:
-        _REHEARSING.reset(token)
+def rehearsal() -> AbstractContextManager[None]:
+    return holding(_REHEARSING, True)
 
 
 def rehearsing() -> bool:

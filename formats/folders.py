@@ -13,6 +13,7 @@ from pathlib import Path
 
 from .errors import TriptychError, warn
 from .output import TEMPORARY_PREFIX
+from .scoped import holding
 
 SYSTEM, EXCLUDED, REPEATED = (
     "thumbnail, trash or snapshot folders",
@@ -71,11 +72,8 @@ _SURVEY = ContextVar[Survey | None]("survey", default=None)
 @contextmanager
 def surveying(survey: Survey) -> Iterator[Survey]:
     """Within this, walks obey `survey` and report to it. Elsewhere they warn of their faults."""
-    token = _SURVEY.set(survey)
-    try:
+    with holding(_SURVEY, survey):
         yield survey
-    finally:
-        _SURVEY.reset(token)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """Whether a reader warns of what it leaves out and of damage. For a guide, whose own file is kept, it does not."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
 from ..errors import warn
+from ..scoped import holding
 
 _WANTED = ContextVar("remarks", default=True)
 
@@ -18,11 +19,6 @@ def name_left_out(names: Iterable[str], of: str = "") -> None:
         warn(f"left out{f' of the {of} file' * bool(of)}: {listed}")
 
 
-@contextmanager
-def without_remarks() -> Iterator[None]:
+def without_remarks() -> AbstractContextManager[None]:
     """Unlike a filter of warnings, this holds for the calling thread alone."""
-    token = _WANTED.set(False)
-    try:
-        yield
-    finally:
-        _WANTED.reset(token)
+    return holding(_WANTED, False)
