@@ -97,6 +97,9 @@ class Command(click.Command):
             finally:
                 for fault in survey.faults.values():
                     say(fault, "error")
+        for pattern in survey.exclude:
+            if pattern not in survey.matched:
+                say(f"--exclude {pattern!r} matched nothing", "warning")
         return ctx.exit(FAILURE) if survey.faults else result
 
 

@@ -42,6 +42,17 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def _matches(pattern: str, inner: Path, is_folder: bool) -> bool:
+    pattern = folded(pattern).replace(os.sep, "/")
+    if pattern.endswith("/") and not is_folder:
+        return False
+    pattern = pattern.rstrip("/")
+    name = folded(inner.as_posix() if "/" in pattern else inner.name)
+    pattern = pattern.removeprefix("./").lstrip("/")
+    # `**/a` also stands for an `a` at the top, and brackets may simply be part of a name.
+    return name == pattern or any(fnmatch.fnmatchcase(name, each) for each in (pattern, pattern.removeprefix("**/")))
+
+
 @dataclass
 class Survey:
     """What one command's walks are to leave out, and what they have left out."""
@@ -51,19 +62,13 @@ class Survey:
     #: Why, by path.
     skipped: dict[Path, str] = field(default_factory=dict)
     faults: dict[Path, TriptychError] = field(default_factory=dict)
+    #: The patterns that have matched so far.
+    matched: set[str] = field(default_factory=set)
 
     def excludes(self, inner: Path, is_folder: bool) -> bool:
-        for pattern in (folded(each).replace(os.sep, "/") for each in self.exclude):
-            if is_folder or not pattern.endswith("/"):
-                pattern = pattern.rstrip("/")
-                name = folded(inner.as_posix() if "/" in pattern else inner.name)
-                pattern = pattern.removeprefix("./").lstrip("/")
-                # `**/a` also stands for an `a` at the top, and brackets may simply be part of a name.
-                if name == pattern or any(
-                    fnmatch.fnmatchcase(name, each) for each in (pattern, pattern.removeprefix("**/"))
-                ):
-                    return True
-        return False
+        matching = {pattern for pattern in self.exclude if _matches(pattern, inner, is_folder)}
+        self.matched |= matching
+        return bool(matching)
 
 
 _SURVEY = ContextVar[Survey | None]("survey", default=None)
@@ -122,7 +127,7 @@ class _Walk:
         if not is_folder and entry.name.startswith(("._", TEMPORARY_PREFIX)):
             return
         is_system = is_folder and any(_SYSTEM_FOLDER.search(each.as_posix()) for each in (path, _real(path)))
-        if is_system or self._survey.excludes(path.relative_to(self._folder), is_folder):
+        if self._survey.excludes(path.relative_to(self._folder), is_folder) or is_system:
             self.reached.update([_real(path)] * is_link)
             self._survey.skipped[path] = SYSTEM if is_system else EXCLUDED
         elif is_link and not self._note_link(path):

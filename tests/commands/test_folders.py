@@ -108,6 +108,14 @@ def test_patterns_exclude(tmp_path, pattern, gone):
         assert names(path.relative_to(tmp_path) for path in walk(tmp_path).files) == every - gone
 
 
+def test_a_pattern_that_matches_nothing_is_named_as_typed(run, here):
+    fill(here / "in", {"a.png": PNG, "b.png": PNG})
+    said = run(
+        ["smoe", "encode", "in", "out", "--dry-run", "--exclude=a.*", "--exclude=a.png", "--exclude=b.png\r"]
+    ).stderr
+    assert said.count("matched nothing") == 1 and r"'b.png\r' matched nothing" in said
+
+
 def test_raws_are_counted_and_skipped_by_the_picture_codecs(run, here):
     dng = (here / "photo.dng").read_bytes()
     fill(here / "in", {"a.png": PNG, "a.dng": dng, "b.tif": dng, "c.png": PNG, "d.raw": PNG})
