@@ -45,7 +45,8 @@ class Call:
     def has_coded(self, old: Container, output: Output, *sources: bytes) -> bool:
         """Whether `old` has this call's origin, with any default model: a new one is no reason to code again."""
         retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (self.codec, "retired"))
-        stored = old.optional(ORIGIN)
+        if (stored := old.optional(ORIGIN)) is None:
+            return False
         return any(stored == self.origin(output, *sources, usual=usual) for usual in (None, *retired))
 
 

@@ -127,6 +127,7 @@ class _Walk:
         if not is_folder and entry.name.startswith(("._", TEMPORARY_PREFIX)):
             return
         is_system = is_folder and any(_SYSTEM_FOLDER.search(each.as_posix()) for each in (path, _real(path)))
+        # The patterns are asked first, so that one for a system folder counts as matched.
         if self._survey.excludes(path.relative_to(self._folder), is_folder) or is_system:
             self.reached.update([_real(path)] * is_link)
             self._survey.skipped[path] = SYSTEM if is_system else EXCLUDED

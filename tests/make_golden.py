@@ -275,8 +275,9 @@ def packs():
 
 def second_weights():
     """Cases with `rawmeta-2.safetensors`. Those above that name no checkpoint have release 1.0.0's."""
+    sidecars, packed = raws(), packs()
     for name in ("lossless", "default", "latent", "x-trans", "linear"):
-        yield f"{name}-2.bin", partial(raw_files, *raws()[name], {})
+        yield f"{name}-2.bin", partial(raw_files, *sidecars[name], {})
     yield "corrections-2.bin", partial(with_every_wide_field, {"lossless": True}, None)
     for name in (
         "cr2",
@@ -288,7 +289,7 @@ def second_weights():
         "with-jpeg",
         "lossy",
     ):
-        yield f"{name}-2.rwm", packs()[name]
+        yield f"{name}-2.rwm", packed[name]
 
 
 def cases():

@@ -109,10 +109,9 @@ def test_patterns_exclude(tmp_path, pattern, gone):
 
 
 def test_a_pattern_that_matches_nothing_is_named_as_typed(run, here):
-    fill(here / "in", {"a.png": PNG, "b.png": PNG})
-    said = run(
-        ["smoe", "encode", "in", "out", "--dry-run", "--exclude=a.*", "--exclude=a.png", "--exclude=b.png\r"]
-    ).stderr
+    fill(here / "in", {"a.png": PNG, "b.png": PNG, "@eaDir/c.png": PNG})
+    patterns = [f"--exclude={pattern}" for pattern in ("a.*", "a.png", "@eaDir", "b.png\r")]
+    said = run(["smoe", "encode", "in", "out", "--dry-run", *patterns]).stderr
     assert said.count("matched nothing") == 1 and r"'b.png\r' matched nothing" in said
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from ....models.slic.constants import TUNES
 from ....models.slic.loss import TUNED_WEIGHTS, LossWeights, distortion, perceptual_distortion
 from ....models.slic.model import yuv_to_rgb
-from ....models.slic.tuned import TunedModel
 from ...common.tiling import Window, halo_tiles
 from ..bitstream.network import latent_shape
 from ..bitstream.setting import Setting
@@ -26,12 +25,12 @@ def rgb_under(network: TorchModel, pixels: np.ndarray, window: Window) -> Tensor
     return yuv_to_rgb(network.tensor(yuv_under(pixels, window)))
 
 
-def _in_bits(network: TorchModel, rgb: Tensor, decoded: Tensor, setting: Setting) -> Tensor:
+def _in_bits(rgb: Tensor, decoded: Tensor, setting: Setting, tuned: bool) -> Tensor:
     """It looks at every pixel: descent would hide its errors in those that a sparse loss skips."""
     pictures = rgb, decoded.clamp(0, 1), rgb.new_full((1,), setting.quality)
     if TUNES[setting.tune] == "perceptual":
         return perceptual_distortion(*pictures, sparse=False).sum() * rgb[0, 0].numel()
-    weights = TUNED_WEIGHTS if isinstance(network.model, TunedModel) else _UNTUNED_WEIGHTS
+    weights = TUNED_WEIGHTS if tuned else _UNTUNED_WEIGHTS
     return distortion(*pictures, weights, sparse=False).sum() * rgb[0, 0].numel()
 
 
@@ -41,7 +40,8 @@ def distortion_slopes(
     """The gradient by each branch's symbols, in bits per step."""
     symbols = [each.clone().requires_grad_() for each in symbols]
     with torch.enable_grad():
-        return torch.autograd.grad(_in_bits(network, rgb, network.rgb(symbols, setting), setting), symbols)
+        bits = _in_bits(rgb, network.rgb(symbols, setting), setting, network.network.settings.tuned)
+        return torch.autograd.grad(bits, symbols)
 
 
 def distortion_bits(network: TorchModel, pixels: np.ndarray, decoded: np.ndarray, setting: Setting) -> float:
@@ -49,5 +49,5 @@ def distortion_bits(network: TorchModel, pixels: np.ndarray, decoded: np.ndarray
     total = 0.0
     for part in halo_tiles(latent_shape(*pixels.shape[:2]), TILE, 0):
         first, second = (rgb_under(network, each, part.core) for each in (pixels, decoded))
-        total += _in_bits(network, first, second, setting).item()
+        total += _in_bits(first, second, setting, network.network.settings.tuned).item()
     return total
