@@ -25,8 +25,8 @@ class LossWeights:
 
 #: For the `psnr` tune of a model that has tunes.
 TUNED_WEIGHTS = LossWeights(mse=0.0125, ms_ssim=6.0, ciede2000=0.09)
-_PERCEPTUAL_WEIGHTS = LossWeights(mse=0.0022, ms_ssim=0.0, ciede2000=0.09)
-_SSIMULACRA2_WEIGHT, _LUMINANCE_WEIGHT = 0.013, 0.0066
+_PERCEPTUAL_WEIGHTS = LossWeights(mse=0.0025, ms_ssim=0.0, ciede2000=0.09)
+_SSIMULACRA2_WEIGHT, _LUMINANCE_WEIGHT = 0.013, 0.0075
 _LUMINANCE = (0.27, 0.64, 0.09)
 
 
