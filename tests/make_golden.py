@@ -274,7 +274,13 @@ def packs():
 
 
 def second_weights():
-    """Cases with `rawmeta-2.safetensors`. Those above that name no checkpoint have release 1.0.0's."""
+    """Cases with release 2.0.0's checkpoints. Those above that name no checkpoint have release 1.0.0's."""
+    named = {name: (picture, {}) for name, picture in pictures().items()}
+    named |= {name: case for name, case in more_pictures()["slic"].items() if not checkpoint_of(f"{name}.slic")}
+    for tune in ("perceptual", "psnr"):
+        named |= {f"{tune}-{quality}": (scene(), {"tune": tune, "quality": quality}) for quality in (0, 100)}
+    for name, case in named.items():
+        yield f"{name}-2.slic", partial(picture_files, slic.compress, slic.decompress, *case, {})
     sidecars, packed = raws(), packs()
     for name in ("lossless", "default", "latent", "x-trans", "linear"):
         yield f"{name}-2.bin", partial(raw_files, *sidecars[name], {})

@@ -24,7 +24,7 @@ def each(suffix):
 
 def test_none_is_missing():
     assert len(list(GOLDEN.glob("*.rwm"))) == 27
-    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [28, 3, 35]
+    assert [len(list(GOLDEN.glob(f"*{suffix}"))) for suffix in (".png", ".y4m", ".dng")] == [40, 3, 35]
 
 
 @each(".png")
