@@ -9,8 +9,9 @@ from samples import first_checkpoint, shot, with_chunk
 
 from triptych.codec import rawmeta
 from triptych.codec.rawmeta.api import open_sidecar
+from triptych.codec.rawmeta.bitstream.residual_network import HEADS
 from triptych.codec.rawmeta.bitstream.value_map import Outliers
-from triptych.codec.rawmeta.encoder import hidden_fit
+from triptych.codec.rawmeta.encoder import hidden_fit, residual_layer
 from triptych.formats.container import Container, read_container
 from triptych.formats.errors import TriptychError
 from triptych.formats.fields import FieldReader
@@ -59,6 +60,16 @@ def test_higher_efforts_train_the_hidden_layers_where_that_pays():
     with mock.patch.object(hidden_fit, "_LEAST_SAMPLES", 0):
         (size, layer), (plain, _) = coded(samples, effort=5), coded(samples)
     assert any(layer.hidden_fits) and size < 0.99 * plain
+
+
+def test_a_head_fit_that_does_harm_is_dropped_at_wide_steps():
+    def harmful(layer, scene, effort):
+        return [np.full(layer.network.head_fit_shape(head), 20) for head in range(HEADS)]
+
+    with mock.patch.object(residual_layer, "fit_heads", side_effect=harmful) as fit:
+        sidecar = rawmeta.encode(RAW, JPEG, quality=68)
+    assert fit.called
+    assert sidecar == rawmeta.encode(RAW, JPEG, quality=68, effort=1)
 
 
 def test_each_version_goes_with_its_checkpoint():

@@ -88,6 +88,12 @@ class _Fits:
     hidden: Sequence[HiddenFit | None]
 
 
+def _cost(coded: Coded, scene: Scene) -> float:
+    """Bits a sample, less one for each halving of the error."""
+    bits = 8 * (len(coded.settings) + coded.stream_bytes) / scene.mosaic.size
+    return bits - psnr(scene.mosaic, coded.reconstruct(), 1) / (20 * math.log10(2))
+
+
 class Photograph:
     """A raw and its guide, with layer 1 fitted. It keeps what one attempt of a search can hand to the next."""
 
@@ -153,13 +159,25 @@ class Photograph:
         exacting = step == LOSSLESS and network.settings.wide
         maps = find_value_maps(scene.mosaic, self.sensor, exacting) if exacting else self._lossy_maps
         layer, scene = plain_layer(network, self.sensor, step, self.noise, maps), without_outliers(scene, maps.outliers)
+
+        def code(fits: _Fits) -> Coded:
+            own = dataclasses.replace(layer, head_fits=fits.heads, hidden_fits=fits.hidden)
+            streams, decoded = encode_residual(own, scene, rounding)
+            return Coded(RAW_RESIDUAL, own.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
+
         kept = self._adapted.get(effort)
-        if kept is None or not math.isclose(kept.quality, quality, abs_tol=_FIT_REACH):
-            fitted = adapted(layer, scene, effort)
-            kept = self._adapted[effort] = _Fits(quality, fitted.head_fits, fitted.hidden_fits)
-        layer = dataclasses.replace(layer, head_fits=kept.heads, hidden_fits=kept.hidden)
-        streams, decoded = encode_residual(layer, scene, rounding)
-        return Coded(RAW_RESIDUAL, layer.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
+        if kept is not None and math.isclose(kept.quality, quality, abs_tol=_FIT_REACH):
+            return code(kept)
+        fitted = adapted(layer, scene, effort)
+        fits = self._adapted[effort] = _Fits(quality, fitted.head_fits, fitted.hidden_fits)
+        coded = code(fits)
+        # A lossy sample decodes to its predicted mean plus whole steps. So a fit changes the neighbours that it was
+        # fitted to, and with wide steps it may cost far more than it promised to save. Only the whole picture tells.
+        if quality < DEFAULT_QUALITY and any(each is not None for each in fits.heads):
+            unfitted = dataclasses.replace(fits, heads=layer.head_fits)
+            if _cost(other := code(unfitted), scene) < _cost(coded, scene):
+                self._adapted[effort], coded = unfitted, other
+        return coded
 
     def by_residual(self, quality: float, effort: int) -> Candidate:
         efforts = sorted({min(effort, DEFAULT_EFFORT), effort})
