@@ -136,7 +136,7 @@ def test_a_strip_of_several_streams_comes_back():
 
 
 @pytest.mark.parametrize(
-    "pixels", [photo(128, 128), photo(128, 128)[..., 1], photo(16, 880)], ids=["colour", "grey", "tiled"]
+    "pixels", [photo(256, 256), photo(128, 128)[..., 1], photo(16, 880)], ids=["colour", "grey", "tiled"]
 )
 @pytest.mark.parametrize(
     ("options", "measure"),
@@ -144,6 +144,7 @@ def test_a_strip_of_several_streams_comes_back():
     ids=["first", "psnr", "perceptual"],
 )
 def test_a_higher_effort_is_better_than_a_slightly_larger_plain_file(pixels, options, measure):
+    """In a smaller colour picture, SSIMULACRA 2 varies from file to file by more than the gain."""
     size, refined = round_trip(pixels, quality=40, effort=4, **options)
     larger = 1.02 * 8 * size / np.prod(pixels.shape[:2])
     assert measure(pixels, refined) > measure(pixels, round_trip(pixels, bpp=larger, **options)[1])
