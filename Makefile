@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-FOLDERS := batch checkpoints cli codec evaluation formats kernels models training
+FOLDERS := base batch checkpoints cli codec evaluation formats kernels models training
 KERNEL_TESTS = $(BIN)/pytest --quiet tests/kernels tests/test_golden.py -k "not reference"
 
 .PHONY: install demo test test-slow test-lowest lint portability fuzz bench
@@ -16,7 +16,7 @@ $(VENV)/installed: pyproject.toml setup.py constraints.txt
 	touch $@
 
 # The install compiles the kernels; this does so again when a source has changed. Without a compiler, the reference runs.
-kernels/built/stamp.txt: $(wildcard kernels/src/*.[ch] kernels/src/common/*.h) | $(VENV)/installed
+kernels/built/stamp.txt: $(wildcard kernels/src/*/*.[ch]) | $(VENV)/installed
 	-$(BIN)/python kernels/build.py
 
 # The raw's name goes through the environment, unexpanded, so that no character in it is obeyed.

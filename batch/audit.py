@@ -9,7 +9,7 @@ from ..formats.container import Container
 from ..formats.picture import psnr
 from ..formats.raws import private_data
 from ..formats.raws.image import RawImage
-from ..formats.raws.mending import with_tags_reread
+from ..formats.raws.migrate_v1 import with_tags_reread
 from ..formats.raws.reading import Original
 from ..formats.raws.tags import LENS_TAGS, NO_MAKER_NOTE, NO_MATRIX, NO_RECORDS, SENSOR_TAGS, DngTag
 from ..formats.tiff import DESCRIPTIVE_TAGS, Directory, Field, Tag

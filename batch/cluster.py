@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from ..base.errors import TriptychError, missing_extra, warn
 from ..codec.common.weights import CheckpointPath, find_checkpoint
-from ..formats.errors import TriptychError, missing_extra, warn
 from ..kernels.sources import BINDINGS, BUILT, source_stamp
 from .jobs import Job, Outcome, run
 from .workers import dead_worker
@@ -30,7 +30,7 @@ _ONE_AT_A_TIME = threading.Lock()
 def _code_hash() -> str:
     """Two installs from a repository can differ under one version number. A build of other C sources is never used."""
     digest, batch = hashlib.sha256(source_stamp().encode()), Path(__file__).parent
-    for folder in ("batch", "codec", "formats", "kernels", "models"):
+    for folder in ("base", "batch", "codec", "formats", "kernels", "models"):
         for path in sorted(set(batch.with_name(folder).rglob("*.py")) - {BUILT / BINDINGS}):
             digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:8]

@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from .. import checkpoints
+from ..base.errors import about
+from ..base.limits import MAX_PIXELS
 from ..codec.common import chunks, picture_chunks
 from ..formats.container import PACK, Container, Source, codec_of, read_source, read_start
-from ..formats.errors import about
 from ..formats.fields import FieldReader
-from ..formats.limits import MAX_PIXELS
-from ..models.slic.constants import TUNES
+from ..formats.slic_constants import TUNES
 
 
 def _picture(container: Container) -> dict[str, Any]:
@@ -51,8 +51,8 @@ def _sidecar(container: Container) -> dict[str, Any]:
 
 
 def _pack(data: bytes, max_pixels: int) -> dict[str, Any]:
-    from ..codec.rawmeta.packing.bitstream.contents import PREVIEW, Pack
-    from .packs import pack_facts
+    from ..codec.pack.bitstream.contents import PREVIEW, Pack
+    from .archive.packing import pack_facts
 
     pack = Pack.read(data, max_pixels)
     facts = pack_facts(pack, max_pixels) | {"original_bytes": pack.size, "modified": _date(pack.raw.modified)}

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..formats.errors import TriptychError, TriptychWarning, about, as_triptych_error
-from .rehearsal import WouldWrite
+from ..base.errors import TriptychError, TriptychWarning, about, as_triptych_error
+from .dry_run import WouldWrite
 
 DONE, SKIPPED, FAILED = "done", "skipped", "failed"
 TO_WRITE, TO_CHECK, RAW = "would be written", "would be checked", "skipped as camera raws"

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from ..base.errors import TriptychError
+from ..base.output import Dated, check_free, open_output
 from ..formats.container import Container, codec_at, open_source, read_container, read_source
-from ..formats.errors import TriptychError
-from ..formats.folders import Tree
-from ..formats.output import Dated, check_free, open_output
-from .rehearsal import make_folder, rehearsing, stop_if_rehearsing
+from .dry_run import make_folder, rehearsing, stop_if_rehearsing
+from .folders import Tree
 
 #: Stands for stdin or stdout.
 PIPE = Path("-")

@@ -7,13 +7,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..base.errors import TriptychError
 from ..codec.common.chunks import RAW_GUIDE
 from ..codec.rawmeta.bitstream.guide import is_of_jpeg, quick_hash
 from ..formats.container import Container, codec_at, read_container, read_source
-from ..formats.errors import TriptychError
-from ..formats.folders import files_under, folded
 from ..formats.picture_files import RAW_SUFFIXES
-from .nearby import JPEG_SUFFIXES, Neighbourhood
+from .folders import files_under, folded
+from .jpeg_search import JPEG_SUFFIXES, Neighbourhood
 from .rebuilt import is_rebuilt_beside_raw
 from .trees import sources_under
 

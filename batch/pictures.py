@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import checkpoints
+from ..base.errors import about
 from ..codec.common.picture_chunks import function_of
 from ..codec.common.weights import find_checkpoint
 from ..formats.container import ORIGIN, Container, codec_at, read_container
-from ..formats.errors import about
 from ..formats.picture import Picture
 from ..formats.picture_files import RawError, check_suffix, looks_like_picture, looks_like_raw, picture_bytes
 from .jobs import RAW, SKIPPED, Job, Plan, Result, size_facts

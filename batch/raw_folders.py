@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from ..base.errors import TriptychError, warn
 from ..codec import rawmeta
 from ..codec.rawmeta.bitstream.guide import Guide, quick_hash, read_guide
 from ..codec.rawmeta.bitstream.sidecar import is_first_release, reported_psnr
 from ..formats.container import ORIGIN, Container, read_container, read_source
-from ..formats.errors import TriptychError, warn
 from ..formats.tiff import read_directory
 from .audit import audit
+from .dry_run import make_folder
 from .jobs import SKIPPED, Job, Plan, Result
-from .nearby import JPEG_SUFFIXES, shows_same_shot, written_by_camera
+from .jpeg_search import JPEG_SUFFIXES, shows_same_shot, written_by_camera
 from .outputs import Output, batch_output
 from .pairs import DEFAULT_SIDECAR, SIDECAR_SUFFIX, GuideFinder, Pair, find_pairs, pair_of
 from .pictures import Call
 from .raws import GuideFile, Shot, asks_for_loss, check_owner, existing_sidecar, in_mode_of, plan_of, write_sidecar
 from .rebuilt import is_ours, is_rebuilt
-from .rehearsal import make_folder
 from .trees import sources_under
 
 REBUILT = "skipped as rebuilt by rawmeta"

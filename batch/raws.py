@@ -8,24 +8,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..base.errors import TriptychError, warn
+from ..base.output import check_free, write_output
 from ..codec import rawmeta
-from ..codec.common.threads import side_by_side
+from ..codec.common.blas_threads import side_by_side
 from ..codec.rawmeta.bitstream.guide import Guide, read_guide, render_guide
 from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
 from ..formats.container import PACK, Container, codec_at, read_container, read_source
-from ..formats.errors import TriptychError, warn
-from ..formats.output import check_free, write_output
 from ..formats.provenance import sealed_dng
 from ..formats.raws.dng import dng_bytes
 from ..formats.raws.reading import Original, read_original
 from ..formats.tiff import read_directory
+from .dry_run import stop_if_rehearsing
 from .jobs import SKIPPED, Job, Plan, Result, size_facts
-from .nearby import JPEG_SUFFIXES
+from .jpeg_search import JPEG_SUFFIXES
 from .outputs import PIPE, Output, batch_output, read_input
 from .pairs import Pair, find_sidecars
 from .pictures import Call
 from .rebuilt import is_ours, is_rebuilt, stands_for_another
-from .rehearsal import stop_if_rehearsing
 from .trees import sources_under
 
 _LOSSY_TARGETS = ("quality", "bpp", "psnr")

@@ -3,9 +3,9 @@
 from contextlib import suppress
 from pathlib import Path
 
+from ..base.errors import TriptychError
 from ..codec.rawmeta.bitstream.sidecar import read_tags
 from ..formats.container import Container, read_source
-from ..formats.errors import TriptychError
 from ..formats.raws.dng import OUR_MARK, SIMULATED_MAKE
 from ..formats.raws.tags import DngTag
 from ..formats.tiff import Directory, Tag, read_directory

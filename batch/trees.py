@@ -3,8 +3,8 @@
 from collections import Counter
 from pathlib import Path
 
-from ..formats.errors import TriptychError
-from ..formats.folders import Tree, folded, walk
+from ..base.errors import TriptychError
+from .folders import Tree, folded, walk
 from .outputs import PIPE
 
 

@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..base.errors import TriptychError, about, warn
 from ..codec.common.picture_chunks import function_of
 from ..formats.container import PACK, codec_of, read_container, read_source
-from ..formats.errors import TriptychError, about, warn
-from ..formats.folders import files_under
+from .folders import files_under
 from .info import describe
 from .jobs import Job, Plan, Result
 from .outputs import read_input
@@ -44,7 +44,7 @@ def verify_sidecar(call: Call, source: Path, jpeg: Path | None, raw: Path | None
 
     data, max_pixels = read_input(source), call.options["max_pixels"]
     if codec_of(data) == PACK:  # It came from stdin.
-        from .pack_checks import verify_pack
+        from .archive.verify import verify_pack
 
         return verify_pack(call, data, source, None, jpeg, raw, quick)
     sidecar = read_container(data, "rawmeta", max_pixels)
@@ -85,7 +85,7 @@ def plan_pictures(call: Call, paths: list[Path], quick: bool) -> Plan:
 
 def plan_sidecars(call: Call, paths: list[Path], quick: bool, jpeg: Path | None, raw: Path | None) -> Plan:
     """`jpeg` and `raw` stand in for those that would be looked for. For a folder, `raw` is the folder of its raws."""
-    from .pack_checks import pack_jobs
+    from .archive.verify import pack_jobs
     from .pairs import find_sidecars, pair_of, with_raws_from
 
     jobs = []

@@ -7,12 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from ..base.errors import TriptychError
+from ..base.progress import counted
 from ..codec.common.chunks import SMOE_VIDEO
 from ..formats import y4m
 from ..formats.container import read_start
-from ..formats.errors import TriptychError
 from ..formats.fields import FieldReader
-from ..formats.progress import counted
 from .jobs import Result, size_facts
 from .outputs import PIPE, Output, open_input, single_output
 from .pictures import Call, decode_data, encode_data

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
-from ..formats.errors import TriptychError
-from ..formats.threads import THREADS_VARIABLE, thread_count
+from ..base.errors import TriptychError
+from ..base.threads import THREADS_VARIABLE, thread_count
+from .allocator import keep_freed_memory
 from .jobs import Job, Outcome, run
-from .memory import keep_freed_memory
 
 _TRIES = 2
 

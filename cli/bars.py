@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..formats.progress import Board, watching
+from ..base.progress import Board, watching
 
 #: A command that ends sooner shows no bar, and does not wait for tqdm's import.
 DELAY_SECONDS = 1.0

@@ -9,11 +9,11 @@ from pathlib import Path
 import click
 import numpy as np
 
+from ..base.errors import printable
 from ..codec.rawmeta import dng_bytes
 from ..evaluation import speed, stream_speed
 from ..evaluation.curves import Table
 from ..evaluation.kernel_speed import measure_kernels
-from ..formats.errors import printable
 from ..formats.picture_files import read_picture
 from ..training.simulator import BAYER, simulate_raw
 from .demo import photographs

@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
+from ..base.errors import about, printable
 from ..batch.info import describe
 from ..batch.outputs import PIPE, read_input
 from ..batch.pictures import Call
 from ..batch.verify import plan_pictures, plan_sidecars
-from ..formats.errors import about, printable
 from . import options
 from .running import Runner
 

@@ -10,8 +10,8 @@ import click
 import imageio.v3 as imageio
 import numpy as np
 
+from ..base.errors import missing_extra
 from ..evaluation.curves import Table
-from ..formats.errors import missing_extra
 from ..formats.picture import psnr
 from ..formats.raws.dng import dng_bytes
 from ..formats.raws.reading import read_raw

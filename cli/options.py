@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import click
 from click.shell_completion import CompletionItem
 
+from ..base.limits import MAX_PIXELS
+from ..batch.folders import Survey
 from ..batch.outputs import PIPE
 from ..codec.common.rate_control import (
     DEFAULT_EFFORT,
@@ -19,8 +21,6 @@ from ..codec.common.rate_control import (
     MIN_EFFORT,
     MIN_QUALITY,
 )
-from ..formats.folders import Survey
-from ..formats.limits import MAX_PIXELS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]

@@ -33,7 +33,7 @@ def pack(raw: Path, destination: Path | None, jpeg: Path | None, with_jpegs: boo
 
     With -q, --bpp or --psnr it is lossy, is named photo.NEF.lossy.rwm, and gives back only a DNG.
     """
-    from ..batch import packs
+    from ..batch.archive import packing
 
     options.check_exclusive(**{name: given[name] for name in ("quality", "bpp", "psnr")})
     runner, call, folder = Runner.take(given), Call("rawmeta", given), raw != PIPE and raw.is_dir()
@@ -41,13 +41,13 @@ def pack(raw: Path, destination: Path | None, jpeg: Path | None, with_jpegs: boo
         raise click.UsageError("--with names the JPEG file of one raw, and --with-jpegs is for a folder")
     if folder:
         runner.batch(
-            packs.plan_packing(call, runner.located(raw), runner.located(destination or raw), force, with_jpegs), call
+            packing.plan_packing(call, runner.located(raw), runner.located(destination or raw), force, with_jpegs), call
         )
         return
     if raw != PIPE and (destination is None or (destination != PIPE and destination.is_dir())):
-        destination = (destination or raw.parent) / packs.pack_name(raw, call)
+        destination = (destination or raw.parent) / packing.pack_name(raw, call)
     output = Output(destination or PIPE, force)
-    runner.one(Job(raw, output.path, partial(packs.pack_file, call, raw, jpeg, output)))
+    runner.one(Job(raw, output.path, partial(packing.pack_file, call, raw, jpeg, output)))
 
 
 @click.command(cls=Command)
@@ -60,7 +60,7 @@ def unpack(source: Path, destination: Path | None, compress: bool, force: bool, 
     photo.NEF.rwm becomes photo.NEF, checked against its SHA-256. photo.NEF.lossy.rwm becomes photo.dng. A JPEG that was
     packed with it is written beside it.
     """
-    from ..batch import unpacking
+    from ..batch.archive import unpacking
 
     runner, call = Runner.take(given), Call("rawmeta", given)
     if source != PIPE and source.is_dir():
@@ -77,7 +77,7 @@ def unpack(source: Path, destination: Path | None, compress: bool, force: bool, 
 @options.combined(options.force, options.max_pixels, options.quiet, options.as_json)
 def preview(source: Path, destination: Path | None, force: bool, max_pixels: int, quiet: bool, as_json: bool) -> None:
     """Write out the JPEG that a pack holds, without decoding the raw. It defaults to photo.NEF.preview.jpg."""
-    from ..batch.unpacking import write_preview
+    from ..batch.archive.unpacking import write_preview
 
     output = single_output(source, destination, ".preview.jpg", force)
     Runner(None, None, False, quiet, as_json).one(

@@ -13,9 +13,9 @@ from typing import Any
 
 import click
 
-from ..batch.memory import keep_freed_memory
-from ..formats.errors import TriptychWarning, as_triptych_error, printable
-from ..formats.folders import Survey, surveying
+from ..base.errors import TriptychWarning, as_triptych_error, printable
+from ..batch.allocator import keep_freed_memory
+from ..batch.folders import Survey, surveying
 
 FAILURE, INTERRUPTED = 1, 130
 _DISTRIBUTION = "triptych-codecs"

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..base.errors import TriptychError, about, printable, warn
+from ..base.output import check_free, write_output
 from ..batch.outputs import Output, single_output
-from ..formats.errors import TriptychError, about, printable, warn
-from ..formats.output import check_free, write_output
 from . import options
 from .options import PATH
 from .program import say

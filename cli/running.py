@@ -12,16 +12,16 @@ from typing import Any
 
 import click
 
+from ..base.errors import printable
+from ..base.output import remove_leftovers
+from ..base.threads import THREADS_VARIABLE, thread_count
+from ..batch.dry_run import rehearsal
+from ..batch.folders import Survey
 from ..batch.jobs import FAILED, TO_CHECK, Job, Outcome, Plan, Result, run
 from ..batch.outputs import PIPE
 from ..batch.pictures import Call
-from ..batch.rehearsal import rehearsal
 from ..codec.common.devices import check_device
 from ..codec.common.weights import find_checkpoint
-from ..formats.errors import printable
-from ..formats.folders import Survey
-from ..formats.output import remove_leftovers
-from ..formats.threads import THREADS_VARIABLE, thread_count
 from .bars import file_bar
 from .program import FAILURE, say
 from .summaries import Tally, intention, summary, verdict

@@ -7,12 +7,13 @@ from typing import Any
 
 import click
 
+from ..base.errors import TriptychError, printable
+from ..batch.folders import find_pictures
 from ..batch.jobs import Job
 from ..batch.outputs import single_output
 from ..batch.pictures import Call, decode_file, encode_file
-from ..formats.errors import TriptychError, printable
-from ..formats.picture_files import find_pictures, read_picture
-from ..models.slic.constants import TUNES
+from ..formats.picture_files import read_picture
+from ..formats.slic_constants import TUNES
 from . import checking, options, pictures, reports, training
 from .options import PATH, Number
 from .program import FAILURE, Program, say

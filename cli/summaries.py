@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..batch.folders import Survey
 from ..batch.jobs import DONE, RAW, SKIPPED, TO_WRITE, Outcome, Plan, Result
-from ..formats.folders import Survey
 
 _TOTALS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered")
 _NAMES = {SKIPPED: "skipped as finished"}

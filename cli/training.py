@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .. import checkpoints
-from ..formats.errors import TriptychError, warn
-from ..formats.output import write_output
+from ..base.errors import TriptychError, warn
+from ..base.output import write_output
 from . import options
 from .options import COUNT, PATH, Number
 from .program import say

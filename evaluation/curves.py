@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
+from ..base.errors import TriptychError, warn
 from ..formats.container import read_source
-from ..formats.errors import TriptychError, warn
 from .bd_rate import bd_rate
 
 Item = TypeVar("Item")

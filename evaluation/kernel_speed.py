@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from .. import kernels
+from ..codec.common.blas_threads import one_blas_thread
 from ..codec.common.integer import IntegerLinear
 from ..codec.common.layers import GELU, Convolution
-from ..codec.common.threads import one_blas_thread
 from .curves import Table
 
 _MATRIX_SIDE, _SIDE = 1024, 192

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ..base.errors import TriptychError
 from ..codec.common.tiling import spans
-from ..formats.errors import TriptychError
 from ..formats.picture import psnr as _psnr
 from ..models import ciede2000 as colour
 from ..models import ssim as structure

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from ..batch.folders import find_pictures
 from ..formats.picture import to_8_bits
-from ..formats.picture_files import find_pictures, read_picture
+from ..formats.picture_files import read_picture
 from .curves import load_each, spread
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.errors import missing_extra
+from ..base.errors import missing_extra
 from .curves import BPP, Report, in_decibels
 
 _LABELS = {

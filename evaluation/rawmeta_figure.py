@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ..base.errors import TriptychError
 from ..batch.pairs import pair_of
 from ..codec import rawmeta
 from ..codec.common import chunks
@@ -19,8 +20,7 @@ from ..codec.rawmeta.bitstream.residual_network import head_of
 from ..codec.rawmeta.encoder.residual_coding import trace_residual
 from ..codec.rawmeta.encoder.residual_layer import without_outliers
 from ..codec.rawmeta.encoder.scene import Scene
-from ..formats.errors import TriptychError
-from ..models.distribution import MIN_LOG_SCALE, ONE, SCALES_PER_OCTAVE
+from ..formats.distribution import MIN_LOG_SCALE, ONE, SCALES_PER_OCTAVE
 from ..models.rate import logistic_bits, scale_of
 from ..models.rawmeta.settings import BLOCK
 from .plots import new_figure, png_bytes, show

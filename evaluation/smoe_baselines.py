@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ..base.errors import TriptychError
 from ..codec import smoe
 from ..codec.common.rate_control import DEFAULT_EFFORT, Scale, Target, fit_size
 from ..codec.common.weights import CheckpointPath, find_checkpoint
@@ -17,7 +18,6 @@ from ..codec.smoe.bitstream.symbols import grid_shape
 from ..codec.smoe.encoder.blocking import Cells, cut_blocks
 from ..codec.smoe.encoder.profiles import Profile
 from ..formats.container import Chunk, Container, Header
-from ..formats.errors import TriptychError
 from ..formats.picture import Picture
 from ..models.smoe import mixture
 from ..models.smoe.network import SmoeNetwork

@@ -18,9 +18,9 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
+from ..base.errors import TriptychError
+from ..base.threads import THREADS_VARIABLE, thread_count
 from ..codec import rawmeta, slic, smoe
-from ..formats.errors import TriptychError
-from ..formats.threads import THREADS_VARIABLE, thread_count
 from .curves import Table
 from .raw_peers import jpegxl_lossless
 

@@ -14,7 +14,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from .errors import TriptychError
+from ..base.errors import TriptychError
 
 HASH_BYTES = 4
 #: No width, depth or count in the settings may be larger: it bounds what a checkpoint can make us allocate.

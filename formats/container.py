@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from ..base.errors import TriptychError, damaged
+from ..base.limits import MAX_CHUNKS, MAX_PIXELS, check_pixels
 from .checkpoint import HASH_BYTES
-from .errors import TriptychError, damaged
 from .fields import FieldReader, number, sized
-from .limits import MAX_CHUNKS, MAX_PIXELS, check_pixels
 
 VERSION = 1
 #: rawmeta's packs have a magic of their own, so that no release takes one for a sidecar, and replaces it.

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .errors import cut_short, damaged
+from ..base.errors import cut_short, damaged
 
 _MAX_NUMBER_BYTES = 6
 _PIECE = 1 << 24

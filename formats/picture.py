@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .errors import TriptychError
+from ..base.errors import TriptychError
 from .exif import colour_only
 
 PngChunks = tuple[tuple[bytes, bytes], ...]

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..base.errors import TriptychError, TriptychWarning, about
+from ..base.limits import MAX_PIXELS, check_metadata
 from .container import Source, codec_of, open_source, opener_of, read_source
-from .errors import TriptychError, TriptychWarning, about
-from .folders import files_under
-from .limits import MAX_PIXELS, check_metadata
 from .picture import Picture
 from .pictures import pnm
 from .pictures.texts import with_resolution
@@ -98,10 +97,6 @@ def looks_like_picture(path: Path) -> bool:
 def looks_like_raw(path: Path) -> bool:
     """By name, unless its start shows a picture. A raw of another name is known only once it is read."""
     return path.suffix.lower() in RAW_SUFFIXES and _kind_at(path) in (None, "raw", "TIFF")
-
-
-def find_pictures(folder: Path) -> list[Path]:
-    return [path for path in files_under(folder) if looks_like_picture(path)]
 
 
 def _is_raw(data: bytes, kind: str | None) -> bool:

@@ -11,8 +11,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from .errors import TriptychError
-from .limits import MAX_METADATA_BYTES
+from ..base.errors import TriptychError
+from ..base.limits import MAX_METADATA_BYTES
 
 
 class Type(IntEnum):

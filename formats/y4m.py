@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .errors import TriptychError, cut_short, damaged, printable
-from .limits import MAX_PIXELS, check_pixels
+from ..base.errors import TriptychError, cut_short, damaged, printable
+from ..base.limits import MAX_PIXELS, check_pixels
 
 SIGNATURE = b"YUV4MPEG2"
 MAX_LINE = 4096

@@ -68,18 +68,25 @@ def _compile(command: list[str], source: Path) -> Path:
 
 
 def _declarations() -> str:
-    """The headers as cffi takes them: each after those that it includes, with no directives but its constants."""
-    parts: dict[str, str] = {}
+    """Return the C declarations that cffi binds: those of every header that has a `.c` file of the same name.
 
-    def add(name: str) -> None:
-        text = (sources.SOURCES / name).read_text("utf-8")
-        for included in re.findall(r'#include "(\w+\.h)"', text):
-            add(included)
-        parts.setdefault(name, re.sub(r"(?m)^#(include|pragma).*|^KERNEL ", "", text))
+    cffi has no preprocessor, so each header follows those that it includes, and keeps no directive but its constants.
+    """
+    declarations: dict[Path, str] = {}
 
-    for name in ["machine.h", *sorted(path.name for path in sources.SOURCES.glob("*.h"))]:
-        add(name)
-    return "".join(parts.values())
+    def add(header: Path) -> None:
+        if not header.with_suffix(".c").exists():
+            return
+        text = header.read_text("utf-8")
+        for name in re.findall(r'#include "(.+)"', text):
+            add((header.parent / name).resolve())
+        declarations.setdefault(header, re.sub(r"(?m)^#(include|pragma).*|^KERNEL ", "", text))
+
+    # Every other header uses the `Status` type of this one.
+    add((sources.SOURCES / "common" / "machine.h").resolve())
+    for header in sorted(sources.SOURCES.rglob("*.h")):
+        add(header.resolve())
+    return "".join(declarations.values())
 
 
 def _clear(folder: Path) -> None:
@@ -99,7 +106,7 @@ def build(folder: Path, flags: Sequence[str] = (), paths: Sequence[str] = source
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for path in (path for path in by_path if path in paths):
             command = [*compiler, *_FLAGS.split(), *unix[:1], *by_path[path].split(), *flags]
-            objects = [pool.submit(_compile, command, source) for source in sorted(sources.SOURCES.glob("*.c"))]
+            objects = [pool.submit(_compile, command, source) for source in sorted(sources.SOURCES.rglob("*.c"))]
             library = sources.library_file(folder, path)
             _run([*command, "-shared", *(each.result() for each in objects), "-o", library, *unix[1:]])
     ffi = cffi.FFI()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from ..formats.errors import TriptychError, warn
+from ..base.errors import TriptychError, warn
 from . import sources
 from .library import Library
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..formats.errors import TriptychError
+from ..base.errors import TriptychError
 
 
 def choose_device(name: str = "auto") -> torch.device:

@@ -9,7 +9,7 @@
 
 import numpy as np
 
-from .distribution import ONE
+from ..formats.distribution import ONE
 
 ACTIVATION_LIMIT = 1 << 21
 MAX_SHIFT = 24

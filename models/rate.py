@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .distribution import (
+from ..formats.distribution import (
     BELL_CUBIC,
     BELL_LINEAR,
     BELL_LOGISTIC_SHARE,

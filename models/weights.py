@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..base.errors import TriptychError
 from ..formats.checkpoint import Checkpoint, stored_settings
-from ..formats.errors import TriptychError
 from .integer import PREFIX, fixed, log_table, quantise_linear
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -10,7 +10,7 @@ import numpy as np
 import raw_files
 from raw_files import CFA, EXIF, LINEAR, LONG, NOTE, SHORT, SUB, UNDEFINED, Tiff, camera, jpeg_of, mosaic_tags, scene
 
-from triptych.codec.rawmeta.packing.encoder import maker_tables
+from triptych.codec.cameras import maker_tables
 
 #: Two tables of lossless JPEG: how many codes have each length, and the sizes that they stand for.
 JPEG_TABLES = (

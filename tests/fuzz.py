@@ -23,15 +23,15 @@ from make_golden import with_every_wide_field
 from PIL import Image
 from samples import first_checkpoint, pan, photo, saved, shot, stream_bytes, y4m_bytes
 
+from triptych.base.errors import TriptychError
 from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
+from triptych.codec.pack.bitstream.contents import Pack
+from triptych.codec.pack.bitstream.lzma_runs import expand
+from triptych.codec.pack.encoder.compress_lzma import squeeze
 from triptych.codec.rawmeta.bitstream.guide import read_guide
-from triptych.codec.rawmeta.packing.bitstream.contents import Pack
-from triptych.codec.rawmeta.packing.bitstream.general import expand
-from triptych.codec.rawmeta.packing.encoder.squeezing import squeeze
 from triptych.formats import exif, y4m
 from triptych.formats.container import PACK, Chunk, read_segment, read_start, segment_bytes
-from triptych.formats.errors import TriptychError
 from triptych.formats.fields import FieldReader, number
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture

@@ -9,11 +9,11 @@ import tifffile
 from make_golden import GOLDEN, checkpoint_of
 from samples import apart, y4m_bytes
 
+from triptych.base.limits import MAX_PIXELS
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.common.chunks import RAW_LATENT
-from triptych.codec.rawmeta.packing.bitstream.contents import Pack
+from triptych.codec.pack.bitstream.contents import Pack
 from triptych.formats.container import read_container
-from triptych.formats.limits import MAX_PIXELS
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.tiff import read_directory
 

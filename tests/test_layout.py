@@ -11,7 +11,7 @@ from samples import ROOT
 from triptych import checkpoints
 from triptych.formats.checkpoint import read_checkpoint
 
-ORDER = ["cli", "training", "evaluation", "batch", "codec", "kernels", "models", "formats", "checkpoints"]
+ORDER = ["cli", "training", "evaluation", "batch", "codec", "kernels", "models", "formats", "base", "checkpoints"]
 CODECS = {"rawmeta", "slic", "smoe"}
 SOURCES = [
     path.relative_to(ROOT)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.errors import TriptychError, warn
+from ..base.errors import TriptychError, warn
 from ..formats.picture_files import read_picture
 
 _BLOCK = 16

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ..base.errors import TriptychError
+from ..base.output import write_output
 from ..formats.checkpoint import Checkpoint
-from ..formats.errors import TriptychError
-from ..formats.output import write_output
 from ..models.device import fast_type
 from .processes import Processes
 from .run import Run

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ..formats.errors import TriptychError, warn
-from ..formats.picture_files import find_pictures, read_picture
+from ..base.errors import TriptychError, warn
+from ..batch.folders import find_pictures
+from ..formats.picture_files import read_picture
 
 _HELD_BACK_ONE_IN = 20
 _MAX_VALIDATION_FILES = 32

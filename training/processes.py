@@ -5,7 +5,7 @@ import os
 import torch
 from torch import distributed, nn
 
-from ..formats.errors import TriptychError
+from ..base.errors import TriptychError
 from ..models.device import choose_device
 
 

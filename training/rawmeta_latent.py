@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from ..codec.rawmeta.bitstream.guide_summary import STEP_UNIT, GuideStatistics
-from ..models.distribution import ONE
+from ..formats.distribution import ONE
 from ..models.rawmeta.latent import LatentNetwork
 from ..models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
 from .loop import Batch

@@ -9,7 +9,7 @@ from ..codec.rawmeta.bitstream.context import FEATURE_ONE
 from ..codec.rawmeta.bitstream.residual_network import IntegerResidualNetwork
 from ..codec.rawmeta.encoder.residual_coding import trace_residual
 from ..codec.rawmeta.encoder.residual_layer import plain_layer
-from ..models.distribution import ONE
+from ..formats.distribution import ONE
 from ..models.rate import scale_of
 from ..models.rawmeta.model import RawmetaModel
 from ..models.rawmeta.residual import ResidualNetwork

@@ -10,7 +10,11 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
+from ..base.errors import TriptychError, warn
+from ..batch.folders import find_pictures
 from ..batch.pairs import find_pairs
+from ..codec.pack.encoder.choose_guide import guided_scene
+from ..codec.pack.encoder.infer_sensor import sensor_of
 from ..codec.rawmeta.bitstream.mosaic import Sensor
 from ..codec.rawmeta.bitstream.warp import Warp
 from ..codec.rawmeta.encoder.base_fit import fit_base, typical_residual
@@ -18,13 +22,10 @@ from ..codec.rawmeta.encoder.noise import Noise, estimate_noise
 from ..codec.rawmeta.encoder.residual_layer import without_outliers
 from ..codec.rawmeta.encoder.scene import Scene
 from ..codec.rawmeta.encoder.value_map import ValueMaps, find_value_maps
-from ..codec.rawmeta.packing.encoder.guiding import guided_scene
-from ..codec.rawmeta.packing.encoder.sensing import sensor_of
-from ..formats.errors import TriptychError, warn
-from ..formats.picture_files import find_pictures, read_picture
+from ..formats.picture_files import read_picture
 from ..formats.raws.image import RawImage
 from ..formats.raws.reading import read_raw
-from .hardships import harder_raw, poorer_guide, turned
+from .degradations import harder_raw, poorer_guide, turned
 from .pictures import hold_back, random_crop
 from .simulator import simulate_guide, simulate_raw
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..formats.errors import TriptychError
-from ..formats.output import check_writable
+from ..base.errors import TriptychError
+from ..base.output import check_writable
 
 
 @dataclass(frozen=True)

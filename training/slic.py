@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from ..codec.slic.torch_trellis import trellis
 from ..formats.checkpoint import Checkpoint, read_checkpoint
+from ..formats.slic_constants import TUNES
 from ..models.device import full_precision
-from ..models.slic.constants import TUNES
 from ..models.slic.loss import TUNED_WEIGHTS, LossWeights, distortion, fineness, perceptual_distortion
 from ..models.slic.model import SlicModel
 from ..models.slic.settings import PRESETS, SlicSettings

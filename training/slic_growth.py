@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..formats.errors import TriptychError
+from ..base.errors import TriptychError
+from ..formats.slic_constants import PACE, SCALAR_CHANNELS, STEP_CHANNEL, TRELLIS_GAIN
 from ..models.layers import Residual
-from ..models.slic.constants import PACE, SCALAR_CHANNELS, STEP_CHANNEL, TRELLIS_GAIN
 from ..models.slic.entropy import EntropyModel
 from ..models.slic.model import SlicModel
 from ..models.slic.settings import CAUSAL_OFFSETS, BranchSettings, SlicSettings

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ...formats.threads import thread_count
+from ...base.threads import thread_count
 
 CPU = "cpu"
 #: Multiply-adds that one core gets through while torch is imported and a GPU wakes up.

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from ... import kernels
-from ...formats.errors import TriptychError
+from ...base.errors import TriptychError
+from ...formats.distribution import FRACTION_BITS, MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from ...kernels import Library, Struct
-from ...models.distribution import FRACTION_BITS, MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from ...models.integer import ACTIVATION_LIMIT, LOG_TABLE_SIZE, MAX_SHIFT, PREFIX, WEIGHT_LIMIT
 from .layers import packed
 
@@ -43,7 +43,7 @@ class IntegerLinear:
         return np.ascontiguousarray(self._weight.T, np.float64) * self._unit
 
     def struct(self, library: Library) -> Struct:
-        """The layer as `kernels/src/integer.h` takes it."""
+        """The layer as `kernels/src/common/integer.h` takes it."""
         if library not in self._structs:
             weight = np.zeros((self.outputs, self.inputs + -self.inputs % library.INTEGER_CHUNK), np.int16)
             weight[:, : self.inputs] = self._weight

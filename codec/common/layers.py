@@ -10,7 +10,7 @@ from enum import IntEnum
 import numpy as np
 
 from ... import kernels
-from ...formats.errors import TriptychError
+from ...base.errors import TriptychError
 from ...kernels import Library, Struct
 
 #: Abramowitz and Stegun's formula 26.2.19, from the highest power down.
@@ -108,7 +108,7 @@ class Convolution:
         assert self._taps.shape[1] == self.size >= stride and self._bias.shape == (self.outputs,)
 
     def struct(self, library: Library) -> Struct:
-        """The layer as `kernels/src/layers.h` takes it."""
+        """The layer as `kernels/src/common/layers.h` takes it."""
         if library not in self._structs:
             winograd = (self.size, self.stride) == (3, 1) and min(self.inputs, self.outputs) >= _WINOGRAD_CHANNELS
             matrices = self._taps.reshape(-1, self.outputs)

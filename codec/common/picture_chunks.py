@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import TriptychError, damaged
+from ...base.limits import MAX_METADATA_BYTES, check_metadata
 from ...formats.container import Chunk, Container, Header
-from ...formats.errors import TriptychError, damaged
 from ...formats.fields import FieldReader, inflate, number, sized
-from ...formats.limits import MAX_METADATA_BYTES, check_metadata
 from ...formats.picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture, PngChunks
 from .chunks import SMOE_VIDEO
 

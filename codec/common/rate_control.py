@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from ...formats.errors import TriptychError, check_range, warn
+from ...base.errors import TriptychError, check_range, warn
 
 Result = TypeVar("Result")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...formats.errors import damaged
+from ...base.errors import damaged
 
 Window = tuple[slice, slice]
 

@@ -5,8 +5,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from ... import checkpoints
+from ...base.errors import TriptychError, warn
 from ...formats.checkpoint import Checkpoint, read_checkpoint
-from ...formats.errors import TriptychError, warn
 
 CheckpointPath = str | os.PathLike[str] | None
 

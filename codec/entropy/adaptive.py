@@ -1,7 +1,7 @@
 """Symbols whose statistics no network predicts: each context's table is named in the stream, or learned from it.
 
 As in `ans`, each function serves both directions, and a decoder passes None for the values.
-`kernels/src/smoe_syntax.c` has twins of those that smoe uses.
+`kernels/src/smoe/syntax.c` has twins of those that smoe uses.
 """
 
 from bisect import bisect_right
@@ -10,7 +10,7 @@ from math import isqrt
 
 import numpy as np
 
-from ...models.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
+from ...formats.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from .ans import Coder
 from .tables import FLAG_ONES, FLAG_TABLE_COUNT, TOTAL
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ... import kernels
-from ...formats.errors import damaged
+from ...base.errors import damaged
 from . import compiled
-from .bank import LOGISTIC
+from .table_sets import LOGISTIC
 
 #: No symbol, and no mean, may be further from zero than this.
 SYMBOL_LIMIT = 1 << 20

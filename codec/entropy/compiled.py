@@ -1,11 +1,11 @@
-"""`reference.py` on the kernels of `kernels/src/coder.h`. constriction still writes the words."""
+"""`reference.py` on the kernels of `kernels/src/common/coder.h`. constriction still writes the words."""
 
 from typing import Any
 
 import numpy as np
 
 from ...kernels import Library
-from . import bank
+from . import table_sets
 
 _WEIGHTS = 3
 
@@ -22,7 +22,7 @@ class Stream:
     def __init__(self, library: Library, bank_name: str, words: np.ndarray | None = None) -> None:
         self._library, self._bank_name = library, bank_name
         # The C coder only points to the bank and the words. Two threads may each have made a bank, and one is cached.
-        self._bank, self._words = bank.for_kernels(bank_name, library), words
+        self._bank, self._words = table_sets.for_kernels(bank_name, library), words
         handle = library.new_coder(self._bank, words is None, words, 0 if words is None else len(words))
         if not handle:
             raise MemoryError
@@ -66,7 +66,7 @@ class Stream:
                     stack.encode_reverse(entries[-count:], each_its_own, weights[-count:])
                     weights = weights[:-count]
                 else:
-                    stack.encode_reverse(entries[-count:], bank.model(self._bank_name, table))
+                    stack.encode_reverse(entries[-count:], table_sets.model(self._bank_name, table))
                 entries = entries[:-count]
         return stack.get_compressed()
 

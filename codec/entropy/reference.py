@@ -8,7 +8,7 @@ from typing import Any
 import constriction
 import numpy as np
 
-from . import bank, tables
+from . import table_sets, tables
 
 _ESCAPE_LENGTHS = 23
 _UNIFORM = constriction.stream.model.Uniform()
@@ -59,7 +59,7 @@ class _Stream(ABC):
 
     def flags(self, table: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
         entries = None if flags is None else flags.astype(np.int32)
-        return self._note(self._by_table(table.astype(np.uint16) + bank.FIRST_FLAG_TABLE, entries)).astype(bool)
+        return self._note(self._by_table(table.astype(np.uint16) + table_sets.FIRST_FLAG_TABLE, entries)).astype(bool)
 
     def uniform(self, sizes: np.ndarray, values: np.ndarray | None) -> np.ndarray:
         result = np.zeros(len(sizes), np.int32)
@@ -83,7 +83,7 @@ class Writer(_Stream):
         def push(stack: Any) -> None:
             ordered, end = held.astype(np.int32), len(held)
             for index, count in reversed(runs):
-                stack.encode_reverse(ordered[end - count : end], bank.model(self._bank_name, index))
+                stack.encode_reverse(ordered[end - count : end], table_sets.model(self._bank_name, index))
                 end -= count
 
         self._pushes.append(push)
@@ -110,7 +110,7 @@ class Reader(_Stream):
         order, runs = _runs(table)
         result = np.empty(len(table), np.int32)
         if runs:
-            parts = [self._stack.decode(bank.model(self._bank_name, index), count) for index, count in runs]
+            parts = [self._stack.decode(table_sets.model(self._bank_name, index), count) for index, count in runs]
             result[order] = np.concatenate(parts)
         return result
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...models.distribution import (
+from ...formats.distribution import (
     BELL_CUBIC,
     BELL_LINEAR,
     BELL_LOGISTIC_SHARE,

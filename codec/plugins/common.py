@@ -6,9 +6,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ...base.limits import MAX_PIXELS
 from ...formats import exif
 from ...formats.container import Header, peek
-from ...formats.limits import MAX_PIXELS
 from ...formats.picture import Metadata, Picture
 from ...formats.pictures.colour_space import profile_of
 from ...formats.pictures.texts import INCH, Resolution, Texts, comment_chunks, resolution_chunks, with_resolution

@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image, ImageFile
 
+from ...base.errors import TriptychError, warn
 from ...formats.container import MAGIC
-from ...formats.errors import TriptychError, warn
 from ...formats.picture import to_8_bits
 from .common import CODECS, Outline, decode, encode
 

@@ -1,13 +1,17 @@
 """rawmeta: a JPEG and a small sidecar in place of a raw file, or one pack that gives the file back."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ...formats.raws.dng import dng_bytes
 from ...formats.raws.image import RawImage
 from ...formats.raws.reading import read_raw
 from .api import decode, encode
 from .bitstream.guide import render_jpeg
 from .encoder.modes import DEFAULT_QUALITY
-from .packing.api import pack, preview, unpack, unpack_files
-from .packing.bitstream.contents import StoredFile
+
+if TYPE_CHECKING:
+    from ..pack.api import StoredFile, pack, preview, unpack, unpack_files
 
 __all__ = [
     "DEFAULT_QUALITY",
@@ -23,3 +27,14 @@ __all__ = [
     "unpack",
     "unpack_files",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Give the public names of packs. They are imported at first use, because `codec.pack` imports this package."""
+    if name in __all__:
+        return getattr(importlib.import_module("..pack.api", __package__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

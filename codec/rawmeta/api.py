@@ -7,24 +7,24 @@ from functools import partial
 
 import numpy as np
 
+from ...base.errors import TriptychError, about, damaged, warn
+from ...base.limits import MAX_PIXELS
 from ...formats.checkpoint import Checkpoint
 from ...formats.container import Container, Source, origin_chunks, read_container
-from ...formats.errors import TriptychError, about, damaged, warn
 from ...formats.fields import FieldReader
-from ...formats.limits import MAX_PIXELS
 from ...formats.picture_files import PictureSource
 from ...formats.raws.image import RawImage
-from ...formats.raws.mending import mended
+from ...formats.raws.migrate_v1 import mended
 from ...formats.raws.reading import Original, read_original
 from ..common import chunks
+from ..common.blas_threads import one_blas_thread, side_by_side
 from ..common.devices import check_device
 from ..common.rate_control import (
     DEFAULT_EFFORT,
     Target,
 )
-from ..common.threads import one_blas_thread, side_by_side
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
-from ..entropy import bank
+from ..entropy import table_sets
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide, read_guide_of
 from .bitstream.latent import LatentLayer
@@ -154,7 +154,7 @@ def _weights_for(container: Container, checkpoint: CheckpointPath) -> Checkpoint
     if container.header.version != version_of(weights):
         raise damaged("its version is not its checkpoint's")
     if container.all(chunks.RAW_RESIDUAL):
-        bank.load(bank_of(load_residual(weights)))
+        table_sets.load(bank_of(load_residual(weights)))
     return weights
 
 

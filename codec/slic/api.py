@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from ...base.errors import about, damaged
+from ...base.limits import MAX_PIXELS
 from ...formats.container import Container, Source, origin_chunks, read_container
-from ...formats.errors import about, damaged
-from ...formats.limits import MAX_PIXELS
 from ...formats.picture import Picture
 from ...formats.picture_files import PictureSource, read_picture
 from ..common import picture_chunks
+from ..common.blas_threads import one_blas_thread
 from ..common.chunks import SLIC_QUALITY, SLIC_STREAMS
 from ..common.devices import check_device
 from ..common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, Target
-from ..common.threads import one_blas_thread
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from .bitstream.setting import Setting, read_setting
 from .bitstream.streams import decode_streams

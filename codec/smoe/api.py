@@ -4,16 +4,16 @@ encode:  pixels -> planes -> a profile's search -> symbols -> tile streams -> co
 decode:  container -> tile streams -> symbols -> blocks -> render -> post-filter -> colour -> pixels
 """
 
+from ...base.errors import about
+from ...base.limits import MAX_PIXELS
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start
-from ...formats.errors import about
 from ...formats.fields import FieldReader
-from ...formats.limits import MAX_PIXELS
 from ...formats.picture import Picture
 from ...formats.picture_files import PictureSource, read_picture
 from ..common import picture_chunks
+from ..common.blas_threads import one_blas_thread
 from ..common.chunks import SMOE_FRAME, SMOE_TILE
 from ..common.rate_control import DEFAULT_EFFORT, Target, warn_if_over
-from ..common.threads import one_blas_thread
 from ..common.weights import CheckpointPath
 from .bitstream.blocks import Blocks
 from .bitstream.planes import Plane, read_frame

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...formats.errors import TriptychError, check_range
+from ...base.errors import TriptychError, check_range
 from ...models.smoe.settings import BLOCK, KERNELS
+from ..common.blas_threads import one_blas_thread
 from ..common.rate_control import DEFAULT_EFFORT, Target
-from ..common.threads import one_blas_thread
 from ..common.weights import CheckpointPath
 from .bitstream.basis import Basis
 from .bitstream.blocks import Blocks, batches, sample_lattices

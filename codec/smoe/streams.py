@@ -6,14 +6,14 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ...base.errors import TriptychError, check_range, damaged, warn
+from ...base.limits import MAX_PIXELS
 from ...formats.container import Chunk, Container, Header, read_segment, read_start, segment_bytes
-from ...formats.errors import TriptychError, check_range, damaged, warn
 from ...formats.fields import FieldReader
-from ...formats.limits import MAX_PIXELS
 from ...formats.y4m import Frame, VideoFormat, check_tags
+from ..common.blas_threads import in_threads, one_blas_thread
 from ..common.chunks import SMOE_END, SMOE_FRAME, SMOE_FRAME_TAGS, SMOE_TILE, SMOE_VIDEO
 from ..common.rate_control import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target
-from ..common.threads import in_threads, one_blas_thread
 from ..common.weights import CheckpointPath
 from .bitstream.planes import Plane, read_frame
 from .bitstream.reconstruction import reconstruct, scaled_shape

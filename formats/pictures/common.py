@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 
-from ..errors import TriptychError, warn
+from ...base.errors import TriptychError, warn
 
 
 def animation_error() -> TriptychError:

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
+from ...base.errors import TriptychError, missing_extra
+from ...base.limits import check_pixels
 from .. import exif
-from ..errors import TriptychError, missing_extra
-from ..limits import check_pixels
 from ..picture import Metadata, Picture
 from .colour_space import colour_code_chunks
 from .common import unpremultiplied

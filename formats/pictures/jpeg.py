@@ -6,8 +6,8 @@ import io
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from ..errors import TriptychError, warn
-from ..limits import check_pixels
+from ...base.errors import TriptychError, warn
+from ...base.limits import check_pixels
 from ..picture import Metadata, Picture, stretch, to_8_bits
 from . import jpeg_metadata
 from .colour_space import light_level_names, profile_of

@@ -3,8 +3,8 @@
 import re
 import struct
 
+from ...base.errors import TriptychError
 from .. import exif
-from ..errors import TriptychError
 from ..picture import Metadata
 from ..tiff import read_directory, write_tiff
 from .jpeg_segments import ADOBE, APP0, SIGNATURE, Segments, segments_of

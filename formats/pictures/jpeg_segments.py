@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from ..errors import damaged
+from ...base.errors import damaged
 
 SIGNATURE = b"\xff\xd8\xff"
 APP0, ADOBE, SCAN, END = 0xE0, 0xEE, 0xDA, 0xD9

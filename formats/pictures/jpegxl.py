@@ -9,9 +9,9 @@ from functools import cache
 import imagecodecs
 import numpy as np
 
+from ...base.errors import TriptychError, damaged
+from ...base.limits import MAX_METADATA_BYTES, check_metadata, check_pixels
 from .. import exif
-from ..errors import TriptychError, damaged
-from ..limits import MAX_METADATA_BYTES, check_metadata, check_pixels
 from ..picture import Metadata, Picture, stretch
 from .common import animation_error, float_error, unpremultiplied
 from .jpegxl_header import Header, read_header

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..errors import damaged
+from ...base.errors import damaged
 from ..picture import PngChunks
 from .colour_space import PRIMARIES, SRGB_PRIMARIES, SRGB_TRANSFER, calibration_chunks, colour_code_chunks
 

@@ -9,8 +9,8 @@ import imagecodecs
 import numpy as np
 from PIL import AvifImagePlugin, BmpImagePlugin, GifImagePlugin, Image, ImageFile, WebPImagePlugin
 
+from ...base.limits import check_pixels
 from .. import exif
-from ..limits import check_pixels
 from ..picture import Metadata, Picture, PngChunks, stretch
 from .colour_space import calibration_chunks, colour_code_chunks
 from .common import animation_error

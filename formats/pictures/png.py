@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...base.errors import TriptychError, damaged
+from ...base.limits import MAX_METADATA_BYTES, check_pixels
 from .. import exif
-from ..errors import TriptychError, damaged
 from ..fields import inflate
-from ..limits import MAX_METADATA_BYTES, check_pixels
 from ..picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture
 from .colour_space import profile_of
 from .common import animation_error

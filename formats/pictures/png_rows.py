@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from ..threads import in_threads
+from ...base.threads import in_threads
 
 _PAETH = 4
 _STRIP_BYTES = 1 << 18

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ..errors import TriptychError, damaged
-from ..limits import check_pixels
+from ...base.errors import TriptychError, damaged
+from ...base.limits import check_pixels
 from ..picture import Metadata, Picture, stretch
 from .colour_space import is_srgb
 from .common import check_held

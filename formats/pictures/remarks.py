@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
-from ..errors import warn
-from ..scoped import holding
+from ...base.errors import warn
+from ...base.scoped import holding
 
 _WANTED = ContextVar("remarks", default=True)
 

@@ -6,9 +6,9 @@ import zlib
 from dataclasses import dataclass
 from fractions import Fraction
 
-from ..errors import TriptychError
+from ...base.errors import TriptychError
+from ...base.limits import MAX_METADATA_BYTES
 from ..fields import inflate
-from ..limits import MAX_METADATA_BYTES
 from ..picture import Metadata, PngChunks
 from ..tiff import Directory, Field, Tag, Type, read_directory, shorts
 

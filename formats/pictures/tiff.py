@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..errors import TriptychError
-from ..limits import check_pixels
+from ...base.errors import TriptychError
+from ...base.limits import check_pixels
 from ..picture import Metadata, Picture, stretch, to_8_bits
 from ..tiff import Tag, picture_fields, read_directory_at, shorts, write_tiff
 from . import tiff_tags

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..limits import MAX_METADATA_BYTES
-from ..threads import in_threads
+from ...base.limits import MAX_METADATA_BYTES
+from ...base.threads import in_threads
 from ..tiff import (
     PHOTOMETRIC_CFA,
     PHOTOMETRIC_LINEAR_RAW,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..errors import TriptychError
+from ...base.errors import TriptychError
 from ..tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Field, Tag, Type
 from . import meaning
 from .meaning import WINDOW, Meaning, Tolerance, patch_positions, small_rendering

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import TriptychError, cut_short, damaged
-from ..limits import check_pixels
+from ...base.errors import TriptychError, cut_short, damaged
+from ...base.limits import check_pixels
 from ..tiff import (
     PHOTOMETRIC_CFA,
     PHOTOMETRIC_LINEAR_RAW,

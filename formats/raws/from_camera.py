@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import TriptychError
+from ...base.limits import MAX_METADATA_BYTES, check_pixels
 from .. import exif
-from ..errors import TriptychError
-from ..limits import MAX_METADATA_BYTES, check_pixels
 from ..tiff import Directory, Field, Tag, Type, longs, shorts
 from . import dng, libraw, private_data
 from .camera_records import RW2_START, CameraRecords, read_records

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..errors import TriptychError, damaged
+from ...base.errors import TriptychError, damaged
 from ..tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Tag, Type, longs
 from . import dng
 from .dng_samples import LOSSY_JPEG, stored_samples

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import rawpy
 
-from ..errors import TriptychError
+from ...base.errors import TriptychError
 from .sensor import X_TRANS
 
 SRGB_GAMMA = (2.4, 12.92)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..threads import in_threads
+from ...base.threads import in_threads
 from .image import RawImage
 from .tags import DngTag
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import TriptychError, about
+from ...base.limits import MAX_PIXELS
 from ..container import Source, read_source
-from ..errors import TriptychError, about
-from ..limits import MAX_PIXELS
 from ..tiff import Tag, read_directories
 from .dng import dng_bytes
 from .image import RawImage

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ..errors import TriptychError
+from ...base.errors import TriptychError
 
 MAX_PATTERN = 8
 X_TRANS = np.array(

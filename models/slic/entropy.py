@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...formats.slic_constants import HYPER_GAIN
 from ..device import full_precision
 from ..layers import sub_pixel
 from ..rate import round_through, scale_of, signed_log
-from .constants import HYPER_GAIN
 from .settings import CAUSAL_OFFSETS, NEAREST_OFFSETS, BranchSettings
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...formats.slic_constants import STEP_CENTRE, STEP_SPAN
 from ..ciede2000 import ciede2000, srgb_to_lab
 from ..ssim import ms_ssim, ms_ssim_min_side
 from ..ssimulacra2 import ssimulacra2
-from .constants import STEP_CENTRE, STEP_SPAN
 
 _WINDOW = 7
 _SOFTNESS = 0.01

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from ...formats.checkpoint import Checkpoint
+from ...formats.slic_constants import LEAN, RGB_TO_YUV
 from ..device import full_precision
 from ..rate import add_noise, logistic_bits, round_through
 from ..weights import to_checkpoint
-from .constants import LEAN, RGB_TO_YUV
 from .entropy import EntropyModel
 from .settings import BranchSettings, SlicSettings
 from .transforms import Analysis, Gain, Synthesis

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ...formats.checkpoint import added_later
-from .constants import SCALAR_CHANNELS
+from ...formats.slic_constants import SCALAR_CHANNELS
 
 #: Pixels along one side of a latent position.
 BLOCK = 16

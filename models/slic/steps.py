@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..layers import conv
-from .constants import (
+from ...formats.slic_constants import (
     BAND_EDGES,
     BAND_GAIN,
     CONDITIONS,
@@ -22,6 +21,7 @@ from .constants import (
     TRELLIS_GAIN,
     USUAL_SIZE,
 )
+from ..layers import conv
 from .entropy import zeroed
 from .settings import BLOCK, BranchSettings
 from .transforms import Gain

@@ -11,9 +11,17 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ...formats.slic_constants import (
+    ANALYSIS_GAIN,
+    BASE_GAIN,
+    CELL,
+    DETAIL_GAIN,
+    STEP_CENTRE,
+    STEP_SPAN,
+    SYNTHESIS_GAIN,
+)
 from ..lapped import LappedAnalysis, LappedSynthesis
 from ..layers import DetailConv, Residual, ResidualDown, ResidualUp, ShuffleAttention, conv, pack, unpack
-from .constants import ANALYSIS_GAIN, BASE_GAIN, CELL, DETAIL_GAIN, STEP_CENTRE, STEP_SPAN, SYNTHESIS_GAIN
 from .settings import BLOCK, BranchSettings
 
 

@@ -13,10 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...formats.checkpoint import Checkpoint
-from ..device import full_precision
-from ..layers import conv
-from ..rate import add_noise, logistic_bits, round_through
-from .constants import (
+from ...formats.slic_constants import (
     CONDITIONS,
     CURVATURE,
     MAX_STEP_INDEX,
@@ -27,6 +24,9 @@ from .constants import (
     STEP_MAP_GAIN,
     TUNES,
 )
+from ..device import full_precision
+from ..layers import conv
+from ..rate import add_noise, logistic_bits, round_through
 from .entropy import zeroed
 from .model import SlicModel, slic_checkpoint
 from .settings import BranchSettings, SlicSettings

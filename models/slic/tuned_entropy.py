@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...formats.slic_constants import CONDITIONS, SCALAR_CHANNELS, STEP_CHANNEL
 from ..rate import scale_of, signed_log
-from .constants import CONDITIONS, SCALAR_CHANNELS, STEP_CHANNEL
 from .entropy import EntropyModel, Prediction, zeroed
 from .settings import BLOCK, BranchSettings
 

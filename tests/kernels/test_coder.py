@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from references import on_reference
 
 from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder
-from triptych.models.distribution import ONE, SCALE_COUNT
+from triptych.formats.distribution import ONE, SCALE_COUNT
 
 SEEDS, COUNTS = st.integers(0, 1 << 32), st.sampled_from([0, 1, 2, 3, 17, 191, 192, 3000, 40_000])
 

@@ -13,7 +13,7 @@ from triptych.codec.rawmeta.bitstream.output_filter import output_filter_inputs
 from triptych.codec.rawmeta.bitstream.planes import plane_detail, signed_log
 from triptych.codec.rawmeta.bitstream.synthesis import Synthesised, blend_planes
 from triptych.codec.rawmeta.encoder.latent_coding import quantise
-from triptych.models.distribution import ONE
+from triptych.formats.distribution import ONE
 from triptych.models.rawmeta.settings import CHANNELS, HYPER_BLOCK, MASK_STEPS, SUMMARY_FEATURES, RawmetaSettings
 
 CHECKPOINTS = [None, *(GOLDEN / f"{name}.safetensors" for name in OWN_SETTINGS if "rawmeta" in name)]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from references import on_reference
 
+from triptych.base.errors import TriptychError
 from triptych.codec.rawmeta.bitstream import trellis
 from triptych.codec.rawmeta.bitstream.companding import LOSSLESS, Companding, NoiseProfile, SquareRootLaw
 from triptych.codec.rawmeta.bitstream.context import PLANE_WINDOWS
@@ -16,8 +17,7 @@ from triptych.codec.rawmeta.bitstream.residual_network import HEAD_FIT_LIMIT, HE
 from triptych.codec.rawmeta.encoder import viterbi
 from triptych.codec.rawmeta.encoder.residual_coding import NEAREST, encode_residual, trace_residual
 from triptych.codec.rawmeta.encoder.scene import Scene
-from triptych.formats.errors import TriptychError
-from triptych.models.distribution import ONE
+from triptych.formats.distribution import ONE
 from triptych.models.integer import PREFIX, quantise_linear
 from triptych.models.rawmeta.settings import ResidualSettings
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from references import assert_close, on_reference
 
+from triptych.base.errors import TriptychError
 from triptych.codec.common.layers import Weights
 from triptych.codec.entropy import Decoder, Encoder
 from triptych.codec.slic.bitstream import blocks, colour
@@ -19,7 +20,6 @@ from triptych.codec.slic.bitstream.trellis import odd_states
 from triptych.codec.slic.encoder.hyper_analysis import weigh_symbols
 from triptych.codec.slic.encoder.quantiser import ScalarQuantiser
 from triptych.codec.slic.encoder.trellis_search import search
-from triptych.formats.errors import TriptychError
 from triptych.models.integer import ACTIVATION_LIMIT, PREFIX
 from triptych.models.slic.entropy import EntropyModel
 from triptych.models.slic.settings import BranchSettings

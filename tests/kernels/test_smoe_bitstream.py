@@ -9,6 +9,7 @@ import pytest
 from references import assert_close, on_reference
 from smoe_states import SHAPES, random_plane, random_settings, random_symbols
 
+from triptych.base.errors import TriptychError
 from triptych.codec import smoe
 from triptych.codec.entropy import Decoder, Encoder
 from triptych.codec.smoe.bitstream.blocks import sample_lattices
@@ -23,7 +24,6 @@ from triptych.codec.smoe.bitstream.symbols import PlaneSettings, Symbols
 from triptych.codec.smoe.bitstream.syntax import code_tile
 from triptych.codec.smoe.bitstream.tile import build_tile
 from triptych.formats.container import Container, Header
-from triptych.formats.errors import TriptychError
 
 #: Of the largest expert.
 BOUND = 1e-4

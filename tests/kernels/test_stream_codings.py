@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from references import on_reference
 
-from triptych.codec.rawmeta.packing.bitstream import huffman, prediction
-from triptych.codec.rawmeta.packing.bitstream.arw2 import Arw2, Extremes, Heads
-from triptych.codec.rawmeta.packing.bitstream.crw import Crw
-from triptych.codec.rawmeta.packing.bitstream.huffman import Table, Tables
-from triptych.codec.rawmeta.packing.bitstream.plain import WORD_BYTES, Plain
-from triptych.codec.rawmeta.packing.encoder.maker_tables import CANON, NIKON
-from triptych.formats.errors import TriptychError
+from triptych.base.errors import TriptychError
+from triptych.codec.cameras import huffman, prediction
+from triptych.codec.cameras.arw2 import Arw2, Extremes, Heads
+from triptych.codec.cameras.crw import Crw
+from triptych.codec.cameras.huffman import Table, Tables
+from triptych.codec.cameras.maker_tables import CANON, NIKON
+from triptych.codec.cameras.plain import WORD_BYTES, Plain
 
 EVERY_SIZE = Table.of(
     "", "05", "0406030702", *(f"{size:02x}" for size in (8, 1, 9, 0, 10, 11, 12, 13, 14)), "", "", "", "0f10"

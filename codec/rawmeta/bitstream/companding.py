@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ....formats.distribution import FRACTION_BITS, ONE
 from ....formats.fields import FieldReader, number
-from ....models.distribution import FRACTION_BITS, ONE
 from .fixed_point import log2
 from .mosaic import Sensor
 from .value_map import pack_value_map, read_value_map

@@ -21,7 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS
+from ....formats.distribution import FRACTION_BITS
 from ...common.tiling import Window
 from .companding import Companding
 from .fixed_point import clipping, log2, peak_of

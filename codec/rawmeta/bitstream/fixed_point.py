@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS, ONE
+from ....formats.distribution import FRACTION_BITS, ONE
 
 #: The guide counts as clipped from this level up, and fully so at 255.
 _CLIPPED_FROM = 239

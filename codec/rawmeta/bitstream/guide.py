@@ -7,9 +7,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ....base.errors import TriptychError, about
+from ....base.limits import MAX_PIXELS
 from ....formats.container import Container, Source, read_source
-from ....formats.errors import TriptychError, about
-from ....formats.limits import MAX_PIXELS
 from ....formats.picture import Metadata, Picture
 from ....formats.picture_files import PictureSource, identify, read_picture
 from ....formats.pictures import jpeg
@@ -19,8 +19,8 @@ from ....formats.pictures.remarks import without_remarks
 from ....formats.raws.dng import OUR_MARK
 from ....formats.raws.reading import Original, read_original
 from ....formats.tiff import Field, Tag, write_tiff
+from ...common.blas_threads import side_by_side
 from ...common.chunks import RAW_GUIDE
-from ...common.threads import side_by_side
 
 JPEG_QUALITY = 92
 _HASH_BYTES = 6

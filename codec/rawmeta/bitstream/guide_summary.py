@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS, ONE
+from ....formats.distribution import FRACTION_BITS, ONE
 from ....models.rawmeta.settings import BLOCK
 from .fixed_point import clipping, log2, peak_of
 

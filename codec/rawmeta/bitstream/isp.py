@@ -12,7 +12,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.fields import FieldReader, signed
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from .chebyshev import Field, SeparatedField
 from .mosaic import MAX_COLOURS, Sensor

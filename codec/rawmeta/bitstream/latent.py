@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ....formats.distribution import ONE
 from ....formats.fields import FieldReader, number, sized
-from ....models.distribution import ONE
 from ....models.rawmeta.settings import BLOCK, CHANNELS, MASK_STEPS, REACH
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import HaloTile, Window, check_tile_count, halo_tiles, paste, scaled, spans, tiles
 from ...entropy import Decoder
 from . import output_filter

@@ -11,7 +11,7 @@ from math import isqrt
 import numpy as np
 
 from .... import kernels
-from ....models.distribution import FRACTION_BITS, ONE
+from ....formats.distribution import FRACTION_BITS, ONE
 from ....models.integer import ACTIVATION_LIMIT
 from ....models.rawmeta.settings import (
     BIN_OCTAVES,

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ....formats.raws.image import RawImage
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 
 # With three colours, the second green repeats the first and is never coded.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .... import kernels
-from ....formats.errors import damaged
+from ....base.errors import damaged
 from ....models.rawmeta.settings import PLANES
 from ...common.layers import Convolution, floats
 from ...common.tiling import Window, spans, window_shape

@@ -10,8 +10,8 @@ import numpy as np
 
 from .... import kernels
 from ....models.rawmeta.settings import CHANNELS, PLANES
+from ...common.blas_threads import in_threads
 from ...common.layers import Convolution, Weights, floats, pack, unpack
-from ...common.threads import in_threads
 from ...common.tiling import spans
 
 #: Rows of the finest features that a strip holds. Fewer spend more on margins, and more leave the cache.

@@ -9,12 +9,12 @@ import numpy as np
 
 from .... import kernels
 from ....formats.checkpoint import Checkpoint
+from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from ....formats.fields import FieldReader, number, signed, sized
-from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from ....models.rawmeta.settings import RawmetaSettings
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles
-from ...entropy import Coder, Decoder, Encoder, bank
+from ...entropy import Coder, Decoder, Encoder, table_sets
 from . import trellis
 from .companding import Companding
 from .context import PLANE_SITES, PLANE_WINDOWS, Batch, TileContext
@@ -38,7 +38,7 @@ def load_residual(checkpoint: Checkpoint) -> IntegerResidualNetwork:
 
 
 def bank_of(network: IntegerResidualNetwork) -> str:
-    return bank.BELL if network.settings.wide else bank.LOGISTIC
+    return table_sets.BELL if network.settings.wide else table_sets.LOGISTIC
 
 
 def residual_tiles(shape: tuple[int, ...]) -> list[Window]:

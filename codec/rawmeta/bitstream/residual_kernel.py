@@ -1,4 +1,4 @@
-"""The binding of `kernels/src/raw_residual.c`, which does all of `ResidualLayer.walk` in one call."""
+"""The binding of `kernels/src/rawmeta/residual.c`, which does all of `ResidualLayer.walk` in one call."""
 
 from collections.abc import Iterator, Sequence
 

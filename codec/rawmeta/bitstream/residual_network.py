@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS, ONE
+from ....formats.distribution import FRACTION_BITS, ONE
 from ....models.rawmeta.settings import HIDDEN_LIMIT, PLANES, ResidualSettings
 from ...common.integer import IntegerWeights, scale_index
 from .context import FEATURE_LIMIT, FEATURE_ONE, Batch, Pass

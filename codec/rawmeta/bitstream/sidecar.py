@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ....base.errors import damaged
+from ....base.limits import MAX_METADATA_BYTES, check_metadata
 from ....formats import exif
 from ....formats.checkpoint import Checkpoint
 from ....formats.container import Chunk, Container, Header
-from ....formats.errors import damaged
 from ....formats.fields import FieldReader, inflate, number, sized
-from ....formats.limits import MAX_METADATA_BYTES, check_metadata
 from ....formats.raws.dng import max_note_offset
 from ....formats.raws.image import RawImage
 from ....formats.raws.records import Records

@@ -8,7 +8,7 @@ have one distribution, the entropy coder need not know.
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS, ONE
+from ....formats.distribution import FRACTION_BITS, ONE
 
 OFFSET = ONE // 4
 LANE_LENGTH = 32

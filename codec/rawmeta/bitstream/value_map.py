@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....formats.errors import damaged
+from ....base.errors import damaged
 from ....formats.fields import FieldReader, byte_planes, from_byte_planes, inflate, number, sized
 from .mosaic import Sensor
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.fields import FieldReader, number
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from .chebyshev import Field, SeparatedField
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ....formats.checkpoint import Checkpoint
-from ....models.distribution import ONE
+from ....formats.distribution import ONE
 from ....models.rawmeta.settings import (
     BLOCK,
     CHANNELS,
@@ -18,10 +18,10 @@ from ....models.rawmeta.settings import (
     LatentSettings,
     RawmetaSettings,
 )
+from ...common.blas_threads import in_threads
 from ...common.devices import CPU
 from ...common.lapped import LappedAnalysis
 from ...common.layers import GELU, RELU, Residual, Weights, pack
-from ...common.threads import in_threads
 from ...common.tiling import spans
 from ..bitstream.guide_network import Guided
 from ..bitstream.planes import STRIP_ROWS, in_strips, mixing, planes_first, signed_log, to_planes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....formats.errors import warn
+from ....base.errors import warn
 from ..bitstream.base import BaseLayer
 from ..bitstream.guide_summary import STEP_UNIT
 from ..bitstream.mosaic import Sensor

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ....formats.distribution import ONE
 from ....formats.fields import signed
-from ....models.distribution import ONE
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.residual import ResidualLayer
 from ..bitstream.residual_network import HEAD_FIT_BITS, HEAD_FIT_LIMIT, HEADS, head_of

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....models.distribution import ONE
+from ....formats.distribution import ONE
 from ....models.rawmeta.settings import HIDDEN_LIMIT, PLANES
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...entropy import Encoder
 from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.hidden_fits import CHANGE_LIMIT, HiddenFit, code_hidden_fit

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from ...common.blas_threads import in_threads
 from ...common.rounding import solve_in_whole_numbers
-from ...common.threads import in_threads
 from ..bitstream import isp
 from ..bitstream.chebyshev import Field
 from ..bitstream.isp import ColourMap, InverseIsp

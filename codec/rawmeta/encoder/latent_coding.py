@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ....formats.checkpoint import Checkpoint
-from ....models.distribution import ONE
+from ....formats.distribution import ONE
 from ....models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
+from ...common.blas_threads import in_threads
 from ...common.chunks import RAW_LATENT, RAW_LATENT_TILE
-from ...common.threads import in_threads
 from ...common.tiling import Window
 from ...entropy import Encoder
 from ..bitstream.guide_summary import GuideStatistics

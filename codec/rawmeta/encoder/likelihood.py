@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....models.distribution import (
+from ....formats.distribution import (
     BELL_CUBIC,
     BELL_LINEAR,
     BELL_LOGISTIC_SHARE,

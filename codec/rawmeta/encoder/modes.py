@@ -13,9 +13,9 @@ from ....formats.container import Chunk, Container
 from ....formats.picture import psnr
 from ....formats.raws.image import RawImage
 from ....models.rawmeta.settings import DEAD_ZONE
+from ...common.blas_threads import side_by_side
 from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, MIN_EFFORT
-from ...common.threads import side_by_side
 from ..bitstream import sidecar
 from ..bitstream.companding import LOSSLESS
 from ..bitstream.guide import Guide

@@ -13,7 +13,7 @@ from functools import partial, reduce
 import numpy as np
 from PIL import Image
 
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from ..bitstream.chebyshev import MAX_DEGREE, term_orders
 from ..bitstream.mosaic import Sensor

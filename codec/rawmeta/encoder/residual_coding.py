@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS, ONE
-from ...common.threads import in_threads
+from ....formats.distribution import FRACTION_BITS, ONE
+from ...common.blas_threads import in_threads
 from ...common.tiling import Window
 from ...entropy import Encoder
 from ..bitstream.context import Batch

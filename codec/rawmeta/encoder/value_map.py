@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from ..bitstream.context import PLANE_WINDOWS
 from ..bitstream.mosaic import Sensor

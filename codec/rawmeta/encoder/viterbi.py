@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....models.distribution import FRACTION_BITS, ONE
+from ....formats.distribution import FRACTION_BITS, ONE
 from ..bitstream.trellis import LANE_LENGTH, OFFSET, dealt
 
 _UNREACHABLE = 1 << 30

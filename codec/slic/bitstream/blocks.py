@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .... import kernels
-from ....models.slic.constants import BASE_GAIN, CELL, DETAIL_GAIN, STEP_CENTRE, STEP_SPAN
+from ....formats.slic_constants import BASE_GAIN, CELL, DETAIL_GAIN, STEP_CENTRE, STEP_SPAN
 from ...common.layers import GELU, Convolution, Residual, Weights, floats, pack
 from .setting import Setting
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .... import kernels
-from ....formats.errors import TriptychError
-from ....models.slic.constants import RGB_TO_YUV, TUNES
+from ....base.errors import TriptychError
+from ....formats.slic_constants import RGB_TO_YUV, TUNES
 from ...common.layers import Weights, floats
 
 PLAIN_MATRIX = np.array(RGB_TO_YUV, np.float32)

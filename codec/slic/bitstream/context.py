@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ....models.slic.constants import CONDITIONS, SCALAR_CHANNELS
+from ....formats.slic_constants import CONDITIONS, SCALAR_CHANNELS
 from ....models.slic.settings import BLOCK, CAUSAL_OFFSETS, NEAREST_OFFSETS, BranchSettings
 from ...common.integer import IntegerWeights, as_activations, scale_index
 from ...common.layers import sub_pixel

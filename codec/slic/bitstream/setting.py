@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.container import Container
+from ....formats.distribution import ONE
 from ....formats.fields import FieldReader
-from ....models.distribution import ONE
-from ....models.slic.constants import TUNES
+from ....formats.slic_constants import TUNES
 from ...common.chunks import SLIC_MAX_LEVEL, SLIC_QUALITY
 from ...common.rate_control import MAX_QUALITY
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....models.slic.constants import CONDITIONS, MAX_STEP_INDEX, PACE, STEP_CHANNEL, TRELLIS_GAIN
+from ....formats.slic_constants import CONDITIONS, MAX_STEP_INDEX, PACE, STEP_CHANNEL, TRELLIS_GAIN
 from ...common.layers import Weights, floats
 from .blocks import Gain
 from .setting import Setting

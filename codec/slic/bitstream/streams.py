@@ -7,8 +7,8 @@ import numpy as np
 
 from ....formats.container import Chunk, Container
 from ....models.slic.settings import HYPER_BLOCK
+from ...common.blas_threads import in_threads
 from ...common.chunks import SLIC_STREAMS
-from ...common.threads import in_threads
 from ...common.tiling import Window, check_tile_count, spans
 from ...entropy import Coder, Decoder, Encoder
 from .context import IntegerEntropyModel

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .... import kernels
-from ....models.slic.constants import CELL, CONDITIONS, OCCUPANCY_GAIN, STEP_MAP_GAIN, SYNTHESIS_GAIN
+from ....formats.slic_constants import CELL, CONDITIONS, OCCUPANCY_GAIN, STEP_MAP_GAIN, SYNTHESIS_GAIN
 from ....models.slic.settings import BLOCK, BranchSettings
+from ...common.blas_threads import in_threads
 from ...common.lapped import LappedSynthesis
 from ...common.layers import Convolution, Weights, floats, unpack
-from ...common.threads import in_threads
 from ...common.tiling import HaloTile, Window, halo_tiles, scaled, with_margin
 from .blocks import (
     Block,

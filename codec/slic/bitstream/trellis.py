@@ -14,7 +14,7 @@ so that every state of a front is known before any of its symbols is, and they c
 import numpy as np
 
 from .... import kernels
-from ....models.slic.constants import SCALAR_CHANNELS
+from ....formats.slic_constants import SCALAR_CHANNELS
 
 #: By state and parity. These are VVC's eight states.
 NEXT_STATE = np.array([[0, 2], [5, 7], [1, 3], [6, 4], [2, 0], [4, 6], [3, 1], [7, 5]], np.uint8)

@@ -18,10 +18,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .... import kernels
+from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT, bank_scale
+from ....formats.slic_constants import SCALAR_CHANNELS
 from ....kernels import Library, Struct
-from ....models.distribution import FRACTION_BITS, ONE, SCALE_COUNT, bank_scale
 from ....models.integer import ACTIVATION_LIMIT
-from ....models.slic.constants import SCALAR_CHANNELS
 from ....models.slic.settings import CAUSAL_OFFSETS, NEAREST_OFFSETS
 from ...common.integer import as_activations, scale_index
 from ...entropy import Coder

@@ -6,11 +6,11 @@ from itertools import groupby
 
 import numpy as np
 
-from ....models.slic.constants import ANALYSIS_GAIN, CELL, STEP_CHANNEL
+from ....formats.slic_constants import ANALYSIS_GAIN, CELL, STEP_CHANNEL
 from ....models.slic.settings import BLOCK, BranchSettings
+from ...common.blas_threads import in_threads
 from ...common.lapped import LappedAnalysis
 from ...common.layers import Weights
-from ...common.threads import in_threads
 from ...common.tiling import HaloTile, Window, halo_tiles, scaled, window_shape, with_margin
 from ..bitstream.blocks import Block, ResidualDown, ShuffleAttention, Stem, cells_of, residuals, shrink, through
 from ..bitstream.colour import PLAIN_MATRIX, to_yuv

@@ -10,12 +10,12 @@ import numpy as np
 from ....formats.container import Chunk, Container
 from ....formats.fields import number
 from ....formats.picture import Picture
+from ...common.blas_threads import in_threads
 from ...common.chunks import SLIC_QUALITY
 from ...common.devices import CPU
 from ...common.layers import Weights
 from ...common.picture_chunks import picture_header
 from ...common.rate_control import DEFAULT_EFFORT
-from ...common.threads import in_threads
 from ..bitstream.network import BRANCHES, Network, latent_shape
 from ..bitstream.setting import Setting
 from ..bitstream.streams import encode_streams

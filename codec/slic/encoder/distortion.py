@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models.slic.constants import TUNES
+from ....formats.slic_constants import TUNES
 from ....models.slic.loss import TUNED_WEIGHTS, LossWeights, distortion, perceptual_distortion
 from ....models.slic.model import yuv_to_rgb
 from ...common.tiling import Window, halo_tiles

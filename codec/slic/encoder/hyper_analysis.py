@@ -3,7 +3,7 @@
 import numpy as np
 
 from .... import kernels
-from ....models.slic.constants import HYPER_GAIN
+from ....formats.slic_constants import HYPER_GAIN
 from ....models.slic.settings import CAUSAL_OFFSETS, BranchSettings
 from ...common.layers import RELU, Convolution, Weights, floats
 from .quantiser import whole_symbols

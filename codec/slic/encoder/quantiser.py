@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .... import kernels
-from ....models.slic.constants import LEAN, STEP_CHANNEL
+from ....formats.slic_constants import LEAN, STEP_CHANNEL
 from ....models.slic.settings import BranchSettings
 from ...common.layers import Weights, floats
 from ..bitstream.blocks import Gain

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....formats.progress import counted
+from ....base.progress import counted
 from ....models.rate import logistic_bits, signed_log
 from ....models.slic.entropy import EntropyModel
 from ...common.tiling import Window, halo_tiles

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ....formats.progress import counted
+from ....base.progress import counted
+from ....formats.slic_constants import SCALAR_CHANNELS, STEP_CHANNEL
 from ....models.rate import logistic_bits
-from ....models.slic.constants import SCALAR_CHANNELS, STEP_CHANNEL
 from ....models.slic.tuned import TunedModel, indices_of
 from ....models.slic.tuned_entropy import TunedEntropyModel
 from ...common.tiling import Window, spans, with_margin

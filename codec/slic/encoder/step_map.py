@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....models.slic.constants import (
+from ....formats.slic_constants import (
     BAND_EDGES,
     BAND_GAIN,
     CONDITIONS,

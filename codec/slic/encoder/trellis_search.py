@@ -8,7 +8,7 @@ A symbol's size falls in one of four subsets, `2 * odd + parity`, by the state t
 import numpy as np
 
 from .... import kernels
-from ....models.slic.constants import SCALAR_CHANNELS
+from ....formats.slic_constants import SCALAR_CHANNELS
 from ...common.layers import floats
 from ..bitstream.trellis import NEXT_STATE
 

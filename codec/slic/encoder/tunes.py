@@ -1,7 +1,7 @@
 """Which tune a picture is coded for."""
 
-from ....formats.errors import TriptychError, warn
-from ....models.slic.constants import TUNES
+from ....base.errors import TriptychError, warn
+from ....formats.slic_constants import TUNES
 from ..bitstream.network import Network
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....base.errors import damaged
 from ....formats.container import Chunk, Container
-from ....formats.errors import damaged
 from ....formats.fields import FieldReader, number
+from ...common.blas_threads import in_threads
 from ...common.chunks import SMOE_FRAME, SMOE_TILE
-from ...common.threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles, window_shape
 from ...entropy import Decoder, Encoder
 from .blocks import Blocks

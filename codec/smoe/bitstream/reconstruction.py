@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ....formats.errors import check_range
-from ....formats.limits import check_pixels
-from ...common.threads import in_threads
+from ....base.errors import check_range
+from ....base.limits import check_pixels
+from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from .colour import write_pixels
 from .planes import Plane

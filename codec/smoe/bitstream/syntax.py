@@ -6,7 +6,7 @@ from math import comb, prod
 import numpy as np
 
 from .... import kernels
-from ....formats.errors import damaged
+from ....base.errors import damaged
 from ....models.smoe.settings import KERNELS
 from ...entropy import Coder
 from ...entropy.adaptive import code_classes, code_flags, code_signed

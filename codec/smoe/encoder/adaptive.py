@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import Window, window_shape
 from ..bitstream.planes import Plane, tile_windows
 from ..bitstream.render import render

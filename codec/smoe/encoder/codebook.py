@@ -14,7 +14,7 @@ from math import prod
 import numpy as np
 
 from .... import kernels
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ..bitstream.basis import LISTED_LATTICE, Basis
 from ..bitstream.blocks import batches
 from ..bitstream.gates import TERMS, gates, lattice, logit_quadratics

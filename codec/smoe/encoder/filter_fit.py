@@ -6,8 +6,8 @@ import numpy as np
 
 from .... import kernels
 from ....formats.fields import signed
+from ...common.blas_threads import in_threads
 from ...common.rounding import solve_in_whole_numbers
-from ...common.threads import in_threads
 from ...common.tiling import spans
 from ..bitstream.planes import Plane
 from ..bitstream.post_filter import MAX_TAP, OFFSETS, TAP_UNIT, differences, inside

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from ....models.smoe.settings import BLOCK
-from ...common.threads import in_threads
+from ...common.blas_threads import in_threads
 from ...common.tiling import window_shape
 from ..bitstream.basis import lattice_side
 from ..bitstream.planes import Plane, tile_windows

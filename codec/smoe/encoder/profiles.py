@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ....base.errors import TriptychError
 from ....formats.container import Chunk
-from ....formats.errors import TriptychError
 from ....models.smoe.settings import BLOCK, SmoeSettings
+from ...common.blas_threads import in_threads
 from ...common.chunks import SMOE_PROFILES
 from ...common.devices import check_device, pick_device
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
-from ...common.threads import in_threads
 from ...common.weights import CheckpointPath, find_checkpoint
 from ..bitstream.colour import PLANE_PEAK
 from ..bitstream.planes import Plane, frame_chunks, tile_streams

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from .... import kernels
+from ....base.errors import TriptychError
 from ....formats.checkpoint import Checkpoint
-from ....formats.errors import TriptychError
 from ....models.smoe.settings import KERNELS, SmoeSettings
 from ...common.devices import CPU
 from .blocking import Cells, Propose

@@ -24,7 +24,7 @@
 #define UNROLLED _Pragma("GCC unroll 32")
 #endif
 
-#include "../machine.h"
+#include "machine.h"
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 INLINE int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }

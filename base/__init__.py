@@ -1,0 +1,1 @@
+"""What every other folder builds on: errors, limits, threads, progress and atomic output."""

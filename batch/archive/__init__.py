@@ -1,0 +1,1 @@
+"""Jobs on archives of packs: packing, unpacking and verifying files and folders."""

@@ -1,0 +1,1 @@
+"""The codings in which cameras store their sensor data."""
