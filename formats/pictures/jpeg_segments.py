@@ -1,9 +1,9 @@
 """A JPEG file's structure: its segments, its frame and its scans."""
 
-import re
 from collections.abc import Iterator
 
 from ...base.errors import damaged
+from ..jpeg_markers import image_segments
 
 SIGNATURE = b"\xff\xd8\xff"
 APP0, ADOBE, SCAN, END = 0xE0, 0xEE, 0xDA, 0xD9
@@ -11,26 +11,15 @@ END_MARKER = bytes([0xFF, END])
 PROGRESSIVE, LOSSLESS = {0xC2, 0xCA}, {0xC3, 0xCB}
 COEFFICIENTS = 64
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
-_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _MAX_SCANS = 1000
 
 #: Each marker of the first image with its payload. A scan's takes in its coded data, and the end's what follows.
 Segments = list[tuple[int, memoryview]]
 
 
-def _spans(data: bytes) -> Iterator[tuple[int, slice]]:
-    found = _MARKER.search(data)
-    while found and found[0][1] != END:
-        marker, start = found[0][1], found.end()
-        end = start + max(int.from_bytes(data[start : start + 2]), 2)
-        found = _MARKER.search(data, end)
-        yield marker, slice(start + 2, (found.start() if found else len(data)) if marker == SCAN else end)
-    yield END, slice(found.end() if found else len(data), len(data))
-
-
 def segments_of(data: bytes) -> Segments:
     view = memoryview(data)
-    return [(marker, view[span]) for marker, span in _spans(data)]
+    return [(segment.marker, view[segment.payload_start : segment.end]) for segment in image_segments(data)]
 
 
 def coded_parts(data: bytes) -> Iterator[memoryview]:
@@ -84,5 +73,5 @@ def ended_after_picture(data: bytes, segments: Segments) -> bytes:
         return data
     if is_ended(data, segments) and all(marker >= APP0 for marker, _ in segments[last + 1 : -1]):
         return data
-    end = [span.stop for _, span in _spans(data)][last]
+    end = list(image_segments(data))[last].end
     return data[:end] + END_MARKER + data[end:]

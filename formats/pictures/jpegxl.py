@@ -2,7 +2,6 @@
 
 import ctypes
 import importlib
-import struct
 from collections.abc import Iterator
 from functools import cache
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...base.errors import TriptychError, damaged
 from ...base.limits import MAX_METADATA_BYTES, check_metadata, check_pixels
-from .. import exif
+from .. import bmff, exif
 from ..picture import Metadata, Picture, stretch
 from .common import animation_error, float_error, unpremultiplied
 from .jpegxl_header import Header, read_header
@@ -70,16 +69,16 @@ def _profile(data: bytes, header: Header, is_jpeg: bool) -> bytes:
 
 def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     """A bare codestream has none. Of those that hold no metadata, only the start is given."""
-    place = 0
-    while data.startswith(b"\0") and place + 8 <= len(data):
-        (size, name), start = struct.unpack_from(">I4s", data, place), place + 8
-        if size == 1:
-            size, start = int.from_bytes(data[start : start + 8]), start + 8
-        place = max(place + size, start) if size else len(data)
-        if name == b"brob":
-            yield data[start : start + 4], imagecodecs.brotli_decode(data[start + 4 : place], out=MAX_METADATA_BYTES)
+    if not data.startswith(b"\0"):
+        return
+    for box in bmff.boxes(data):
+        start = box.payload_start
+        if box.type == b"brob":
+            yield data[start : start + 4], imagecodecs.brotli_decode(data[start + 4 : box.end], out=MAX_METADATA_BYTES)
+        elif box.type in (b"Exif", b"xml "):
+            yield box.type, box.payload(data)
         else:
-            yield name, data[start : place if name in (b"Exif", b"xml ") else min(place, start + _START_BYTES)]
+            yield box.type, data[start : min(box.end, start + _START_BYTES)]
 
 
 def read(data: bytes, max_pixels: int) -> Picture:

@@ -5,7 +5,9 @@ import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 
+from .. import bmff
 from ..tiff import (
     ORDER_MARKS,
     Directory,
@@ -153,26 +155,11 @@ def _from_raf(data: bytes) -> CameraRecords:
     return records
 
 
-def _boxes(data: bytes) -> Iterator[tuple[bytes, int, int]]:
-    """The name, or UUID, and the payload's span of each box in a CR3, in the file's order."""
-    place = 0
-    for _ in range(_MAX_BOXES):
-        if place + 8 > len(data):
-            return
-        (size, name), start = struct.unpack_from(">I4s", data, place), place + 8
-        if size == 1:
-            size, start = int.from_bytes(data[start : start + 8]), start + 8
-        if name == b"uuid":
-            name, start = data[start : start + 16], start + 16
-        end = max(place + size, start) if size else len(data)
-        yield name, start, end
-        place = start if name in _CR3_NESTING else end
-
-
 def _from_cr3(data: bytes) -> CameraRecords:
     """It keeps each EXIF directory as a small TIFF file in a box, and its colour and lens data in a track, CTMD."""
     boxes, pictures, track = dict[bytes, bytes](), list[Span](), (0, 0)
-    for name, start, end in _boxes(data):
+    for box in islice(bmff.boxes(data, enter=_CR3_NESTING), _MAX_BOXES):
+        name, start, end = box.name, box.payload_start, box.end
         if name == b"mdat":
             pictures += [(start, track[0]), (track[1], end)] if start <= track[0] < end else [(start, end)]
         elif name in (_CR3_PREVIEW, b"THMB"):

@@ -1,80 +1,115 @@
-"""A camera's file with its samples and previews cut out: the facts, from which a later release may build more."""
+"""A camera's file with its samples and previews cut out. A sidecar stores it, so that a later release can read more."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from ...base.errors import TriptychError
+from .. import jpeg_markers
 from ..fields import FieldReader, number, sized
 
-#: A start and an end, in bytes.
+#: A range of bytes: the offset of the first, and the offset after the last.
 Span = tuple[int, int]
 
-_JPEG_START, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
-_FIRST_MARKER, _SCAN, _FIRST_APPLICATION = 0xC0, 0xDA, 0xE0
-_MAX_SEGMENTS, _MAX_PREVIEWS, _MAX_PIECES = 64, 1024, 1 << 16
+_MAX_PREVIEWS = 1024
+_MAX_PIECES = 1 << 16
 _MAX_FILE_BYTES = 1 << 40
 
 
 @dataclass(frozen=True)
 class Records:
-    #: The size of the whole file.
+    """The parts of a camera's file that are not picture data, each with its place in that file."""
+
+    #: The size of the whole file, in bytes.
     size: int
-    #: What is kept of it, as (offset, bytes), in order.
+    #: The parts, as (offset, bytes), in the file's order.
     pieces: tuple[tuple[int, bytes], ...]
 
     @classmethod
     def of(cls, data: bytes, holes: Iterable[Span]) -> "Records":
-        """`data` without `holes`, and without the picture data of any JPEG in the rest. A JPEG's EXIF stays."""
+        """Cut from the file `data` the byte ranges `holes`, and the picture data of any JPEG in what remains.
+
+        A JPEG's metadata stays, since some cameras keep their EXIF there.
+        """
         pieces = []
-        for start, end in _between(holes, len(data)):
+        for start, end in _spans_outside(holes, len(data)):
             part = data[start:end]
-            previews = [(tables, last) for _, tables, last in embedded_jpegs(part)]
-            pieces += [(start + first, part[first:last]) for first, last in _between(previews, len(part))]
+            previews = [(jpeg.metadata_end, jpeg.end) for jpeg in embedded_jpegs(part)]
+            pieces += [(start + first, part[first:last]) for first, last in _spans_outside(previews, len(part))]
         return cls(len(data), tuple(pieces))
 
     @property
-    def kept(self) -> int:
+    def stored_bytes(self) -> int:
+        """The number of bytes in all the pieces together."""
         return sum(len(piece) for _, piece in self.pieces)
 
+    kept = stored_bytes  # ALIAS
+
     def to_bytes(self) -> bytes:
+        """Serialise the file's size and the number of pieces, and then each piece's offset, length and bytes."""
         pieces = (number(offset) + sized(piece) for offset, piece in self.pieces)
         return b"".join([number(self.size, len(self.pieces)), *pieces])
 
     @classmethod
     def read(cls, reader: FieldReader) -> "Records":
-        size, count = reader.number(_MAX_FILE_BYTES), reader.number(_MAX_PIECES)
-        return cls(size, tuple((offset := reader.number(size), reader.sized(size - offset)) for _ in range(count)))
+        """Parse what `to_bytes` wrote, from the position of `reader`."""
+        size = reader.number(_MAX_FILE_BYTES)
+        count = reader.number(_MAX_PIECES)
+        pieces = []
+        for _ in range(count):
+            offset = reader.number(size)
+            pieces.append((offset, reader.sized(size - offset)))
+        return cls(size, tuple(pieces))
 
 
-def _between(holes: Iterable[Span], size: int) -> Iterator[Span]:
-    place = 0
-    for start, end in [*sorted(hole for hole in holes if 0 <= hole[0] < min(hole[1], size)), (size, size)]:
-        if start > place:
-            yield place, start
-        place = max(place, end)
+def _spans_outside(holes: Iterable[Span], size: int) -> Iterator[Span]:
+    """Yield, in order, the byte ranges of a file of `size` bytes that none of the ranges `holes` covers."""
+    holes_in_file = sorted((start, end) for start, end in holes if 0 <= start < min(end, size))
+    offset = 0
+    for start, end in [*holes_in_file, (size, size)]:
+        if start > offset:
+            yield offset, start
+        offset = max(offset, end)
 
 
-def _tables_and_scan(data: bytes, place: int) -> Span | None:
-    """Where a JPEG's metadata ends, and where its coded data begins; None if no JPEG's segments start at `place`."""
-    tables = None
-    for _ in range(_MAX_SEGMENTS):
-        head = data[place : place + 4]
-        if len(head) < 4 or head[0] != 0xFF or head[1] < _FIRST_MARKER:
-            return None
-        if tables is None and head[1] < _FIRST_APPLICATION:
-            tables = place
-        place += 2 + int.from_bytes(head[2:])
-        if tables is not None and head[1] == _SCAN:
-            return tables, place
+class EmbeddedJpeg(NamedTuple):
+    """The offsets of a JPEG inside another file."""
+
+    start: int
+    #: Where its leading application segments end, and its tables begin.
+    metadata_end: int
+    #: The offset after its end marker.
+    end: int
+
+
+def _coding_header_span(data: bytes, start: int) -> Span | None:
+    """Return the range from the end of a JPEG's metadata to the start of its coded data.
+
+    `start` is the offset in `data` of what may be a JPEG. The result is None if no JPEG's header lies there.
+    """
+    metadata_end = None
+    with suppress(TriptychError):
+        for segment in jpeg_markers.header_segments(data, start):
+            if segment.marker < jpeg_markers.SOF0:
+                return None
+            if metadata_end is None and segment.marker < jpeg_markers.APP0:
+                metadata_end = segment.start
+            if metadata_end is not None and segment.marker == jpeg_markers.SOS:
+                return metadata_end, segment.end
     return None
 
 
-def embedded_jpegs(data: bytes) -> Iterator[tuple[int, int, int]]:
-    """The start, the end of the metadata and the end of each JPEG, also of one inside another's metadata."""
+def embedded_jpegs(data: bytes) -> Iterator[EmbeddedJpeg]:
+    """Search the bytes `data` for JPEGs, and yield the offsets of each, even of one inside another's metadata."""
     start = -1
     for _ in range(_MAX_PREVIEWS):
-        if (start := data.find(_JPEG_START, start + 1)) < 0:
+        start = data.find(jpeg_markers.SIGNATURE, start + 1)
+        if start < 0:
             return
-        if found := _tables_and_scan(data, start + 2):
-            if (end := data.find(_JPEG_END, found[1])) < 0:
+        if header := _coding_header_span(data, start):
+            metadata_end, coded_start = header
+            end_marker = data.find(jpeg_markers.END_OF_IMAGE, coded_start)
+            if end_marker < 0:
                 return
-            yield start, found[0], end + len(_JPEG_END)
+            yield EmbeddedJpeg(start, metadata_end, end_marker + len(jpeg_markers.END_OF_IMAGE))
