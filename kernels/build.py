@@ -24,17 +24,24 @@ import cffi
 sources = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("sources.py"))))
 
 _FLAGS = "-std=c11 -O3 -fvisibility=hidden -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra"
-_AVX2 = "-mavx2 -mfma -mbmi2"
-_X86_FLAGS = {"baseline": "", "avx2": _AVX2, "avx512": f"{_AVX2} -mavx512f -mavx512bw -mavx512dq -mavx512vl"}
-_SANITIZERS = "-O1 -g1 -DSANITIZED -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
+_AVX2_FLAGS = "-mavx2 -mfma -mbmi2"
+#: The further flags of each kernel path on x86-64. Other processors have only the baseline.
+_X86_FLAGS = {
+    "baseline": "",
+    "avx2": _AVX2_FLAGS,
+    "avx512": f"{_AVX2_FLAGS} -mavx512f -mavx512bw -mavx512dq -mavx512vl",
+}
+_SANITIZER_FLAGS = "-O1 -g1 -DSANITIZED -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
+#: The cache of compiled objects.
 _OBJECTS = Path(__file__).parents[1] / "build" / "objects"
 
 
 class BuildError(Exception):
-    pass
+    """There is no C compiler, or it failed."""
 
 
-def _run(command: Sequence[str | Path]) -> str:
+def _run_compiler(command: Sequence[str | Path]) -> str:
+    """Run a compiler's command line and return its standard output. Raise `BuildError` if it fails."""
     result = subprocess.run(command, capture_output=True, text=True)
     if result.returncode:
         raise BuildError(f"the C compiler failed\n{result.stderr}")
@@ -42,28 +49,38 @@ def _run(command: Sequence[str | Path]) -> str:
 
 
 def find_compiler() -> list[str]:
-    """The one that `CC` names; or else Python's own, or any that takes GCC's options."""
+    """Return the C compiler's command, as words.
+
+    It is the one that the variable `CC` names. Without that, it is Python's own, or any that takes GCC's options.
+    """
     named = os.environ.get("CC")
-    for command in [named] if named else [sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]:
+    candidates = [named] if named else [sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]
+    for command in candidates:
         if command and shutil.which(shlex.split(command)[0]):
             return shlex.split(command)
     raise BuildError("no C compiler was found")
 
 
-def _with_includes(source: Path) -> str:
-    found = [source.resolve()]
-    for path in found:
+def _text_with_includes(source: Path) -> str:
+    """Return the text of a C file, followed by that of every header of ours that it includes, directly or not."""
+    files = [source.resolve()]
+    for path in files:
         names = re.findall(r'#include "(.+)"', path.read_text("utf-8"))
-        found += sorted({(path.parent / name).resolve() for name in names} - set(found))
-    return "".join(path.read_text("utf-8") for path in found)
+        files += sorted({(path.parent / name).resolve() for name in names} - set(files))
+    return "".join(path.read_text("utf-8") for path in files)
 
 
 def _compile(command: list[str], source: Path) -> Path:
-    """Objects are named by all that they depend on, so only what has changed is compiled again."""
-    target = _OBJECTS / f"{hashlib.sha256(repr([command, _with_includes(source)]).encode()).hexdigest()[:20]}.o"
+    """Compile one C file with a compiler's `command`, and return the object file.
+
+    The object is named by a hash of all that it depends on, so an unchanged source is not compiled again.
+    """
+    dependencies = repr([command, _text_with_includes(source)])
+    target = _OBJECTS / f"{hashlib.sha256(dependencies.encode()).hexdigest()[:20]}.o"
     if not target.exists():
-        _run([*command, "-c", source, "-o", part := target.with_suffix(f".{os.getpid()}")])
-        part.replace(target)
+        unfinished = target.with_suffix(f".{os.getpid()}")
+        _run_compiler([*command, "-c", source, "-o", unfinished])
+        unfinished.replace(target)
     return target
 
 
@@ -90,35 +107,48 @@ def _declarations() -> str:
 
 
 def _clear(folder: Path) -> None:
+    """Make the folder of builds if it is missing, and remove from it all that an earlier build wrote."""
     folder.mkdir(parents=True, exist_ok=True)
     libraries = [sources.library_file(folder, path) for path in sources.BUILDS]
     for file in (folder / sources.STAMP, folder / sources.FAILURE, folder / sources.BINDINGS, *libraries):
         file.unlink(missing_ok=True)
 
 
-def build(folder: Path, flags: Sequence[str] = (), paths: Sequence[str] = sources.BUILDS) -> None:
-    compiler = find_compiler()
-    machine = _run([*compiler, "-dumpmachine"])
-    by_path = _X86_FLAGS if machine.startswith("x86_64") else {"baseline": ""}
-    unix = [] if re.search("windows|mingw", machine) else ["-fPIC", "-lm"]
-    _clear(folder)
-    _OBJECTS.mkdir(parents=True, exist_ok=True)
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for path in (path for path in by_path if path in paths):
-            command = [*compiler, *_FLAGS.split(), *unix[:1], *by_path[path].split(), *flags]
-            objects = [pool.submit(_compile, command, source) for source in sorted(sources.SOURCES.rglob("*.c"))]
-            library = sources.library_file(folder, path)
-            _run([*command, "-shared", *(each.result() for each in objects), "-o", library, *unix[1:]])
+def _write_bindings(file: Path) -> None:
+    """Write the Python module through which cffi knows the kernels' declarations."""
     ffi = cffi.FFI()
     ffi.cdef(_declarations())
     ffi.set_source("bindings", None)
     with contextlib.redirect_stdout(io.StringIO()):
-        ffi.emit_python_code(str(folder / sources.BINDINGS))
+        ffi.emit_python_code(str(file))
+
+
+def build(folder: Path, flags: Sequence[str] = (), paths: Sequence[str] = sources.BUILDS) -> None:
+    """Build the kernel `paths` that suit the compiler's target into `folder`, with further compiler `flags`."""
+    compiler = find_compiler()
+    target = _run_compiler([*compiler, "-dumpmachine"])
+    flags_by_path = _X86_FLAGS if target.startswith("x86_64") else {"baseline": ""}
+    for_windows = re.search("windows|mingw", target)
+    system_flags = [] if for_windows else ["-fPIC"]
+    system_libraries = [] if for_windows else ["-lm"]
+
+    _clear(folder)
+    _OBJECTS.mkdir(parents=True, exist_ok=True)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for path, path_flags in flags_by_path.items():
+            if path not in paths:
+                continue
+            command = [*compiler, *_FLAGS.split(), *system_flags, *path_flags.split(), *flags]
+            jobs = [pool.submit(_compile, command, source) for source in sorted(sources.SOURCES.rglob("*.c"))]
+            objects = [job.result() for job in jobs]
+            library = sources.library_file(folder, path)
+            _run_compiler([*command, "-shared", *objects, "-o", library, *system_libraries])
+    _write_bindings(folder / sources.BINDINGS)
     (folder / sources.STAMP).write_text(sources.source_stamp())
 
 
 def build_if_possible(folder: Path) -> None:
-    """Without kernels the package still works, and says why it is slow."""
+    """Build the kernels into `folder`, or record there why that failed. Without kernels, Triptych works slowly."""
     try:
         build(folder)
     except BuildError as error:
@@ -128,13 +158,14 @@ def build_if_possible(folder: Path) -> None:
 
 
 def main() -> None:
+    """Build the kernels as the command line asks, with the compiler's warnings as errors."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=sources.BUILT, help="TRIPTYCH_KERNEL_FOLDER selects it later")
     parser.add_argument("--only", choices=sources.BUILDS, action="append", help="build these paths, and the baseline")
     parser.add_argument("--sanitize", action="store_true", help="with AddressSanitizer and UBSan")
     parser.add_argument("--flags", default="", help="more options for the compiler")
     options = parser.parse_args()
-    flags = ["-Werror", *(_SANITIZERS.split() if options.sanitize else ()), *shlex.split(options.flags)]
+    flags = ["-Werror", *(_SANITIZER_FLAGS.split() if options.sanitize else ()), *shlex.split(options.flags)]
     try:
         build(options.folder, flags, ["baseline", *options.only] if options.only else sources.BUILDS)
     except BuildError as error:

@@ -1,5 +1,6 @@
-"""One build of the kernels, called with numpy arrays. A call releases the interpreter lock."""
+"""One build of the kernels, whose functions take numpy arrays. A call releases the interpreter lock."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,79 +8,103 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-_C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double", np.dtype(bool): "uint8_t"} | {
-    np.dtype(name): f"{name}_t" for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
+#: The C type that holds one element of each numpy type.
+_C_TYPES: dict[np.dtype, str] = {
+    np.dtype(np.float32): "float",
+    np.dtype(np.float64): "double",
+    np.dtype(bool): "uint8_t",
+    **{np.dtype(f"int{bits}"): f"int{bits}_t" for bits in (8, 16, 32, 64)},
+    **{np.dtype(f"uint{bits}"): f"uint{bits}_t" for bits in (8, 16, 32, 64)},
 }
-_CACHE_LINE = 64
+_CACHE_LINE_BYTES = 64
 _NUMBERS = (int, float)
+_UNDER_ADDRESS_SANITIZER = "ASAN_OPTIONS" in os.environ
 
 
-def aligned(count: int, kind: DTypeLike) -> np.ndarray:
-    """An empty array that starts on a cache line, for weights that a kernel reads again and again."""
-    size = count * np.dtype(kind).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-    return memory[start : start + size].view(kind)
+def aligned(count: int, dtype: DTypeLike) -> np.ndarray:
+    """Return an uninitialised vector of `count` items that starts on a cache line, for weights that are read often."""
+    if _UNDER_ADDRESS_SANITIZER:
+        # Alignment is only for speed, and its spare bytes would hide an overrun.
+        return np.empty(count, dtype)
+    size = count * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE_BYTES
+    return memory[start : start + size].view(dtype)
 
 
 class Struct:
-    """A C struct, with the arrays and structs that it points to kept alive. Kernels take it for a pointer."""
+    """A C struct that can be passed to a kernel. It keeps alive the arrays and structs to which it points."""
 
-    def __init__(self, pointer: Any, held: object) -> None:
-        self.pointer, self._held = pointer, held
+    def __init__(self, pointer: Any, keep_alive: object) -> None:
+        self.pointer = pointer
+        self._keep_alive = keep_alive
 
 
 class Library:
-    """Its attributes are the functions and constants of the headers in `src`.
+    """A loaded build of the kernels. Its attributes are the functions and constants of the headers in `src`.
 
-    Where C takes a pointer, pass a `Struct`, None, or a contiguous array of just that type; another raises TypeError.
+    Where C takes a pointer, pass a `Struct`, None, or a contiguous array of exactly that type.
+    Any other array raises TypeError.
     """
 
     def __init__(self, path: str, ffi: Any, file: Path) -> None:
-        self.path, self.ffi, self._library = path, ffi, ffi.dlopen(str(file))
-        self._pointers = {kind: ffi.typeof(f"{name} *") for kind, name in _C_TYPES.items()}
-        self._structs: dict[str, tuple[Any, dict[str, Any]]] = {}
+        """Load the shared library `file`, which is the build for kernel path `path`, with cffi's declarations `ffi`."""
+        self.path = path
+        self.ffi = ffi
+        self._library = ffi.dlopen(str(file))
+        self._pointer_types = {dtype: ffi.typeof(f"{name} *") for dtype, name in _C_TYPES.items()}
+        #: For each struct that has been used: the type of a pointer to it, and the type of each field.
+        self._struct_types: dict[str, tuple[Any, dict[str, Any]]] = {}
 
     def pointer(self, array: np.ndarray) -> Any:
-        """To the first element of any view, for a kernel that is given its strides. The caller keeps it alive."""
-        return self.ffi.cast(self._pointers[array.dtype], array.__array_interface__["data"][0])
+        """Return a C pointer to the first element of `array`, which need not be contiguous.
 
-    def _to_c(self, value: Any, kind: Any) -> Any:
+        This is for kernels that are also given the strides. The caller must keep the array alive.
+        """
+        return self.ffi.cast(self._pointer_types[array.dtype], array.__array_interface__["data"][0])
+
+    def _to_c(self, value: Any, c_type: Any) -> Any:
+        """Convert a Python argument or field to what cffi takes for `c_type`, checking an array's type and layout."""
         if isinstance(value, np.ndarray):
-            own = self._pointers.get(value.dtype)
-            if not value.flags.c_contiguous or own is None or (own is not kind and kind.cname != "void *"):
-                raise TypeError(f"a contiguous array for {kind.cname} is needed, not {value.dtype} by {value.strides}")
-            return self.ffi.from_buffer(own, value)
+            pointer_type = self._pointer_types.get(value.dtype)
+            type_matches = pointer_type is not None and (pointer_type is c_type or c_type.cname == "void *")
+            if not (type_matches and value.flags.c_contiguous):
+                found = f"{value.dtype} with strides {value.strides}"
+                raise TypeError(f"a contiguous array for {c_type.cname} is needed, not {found}")
+            return self.ffi.from_buffer(pointer_type, value)
         if isinstance(value, _NUMBERS):
             return value
         if isinstance(value, Struct):
-            return value.pointer if kind.kind == "pointer" else value.pointer[0]
-        if kind.kind == "array":
-            return [self._to_c(each, kind.item) for each in value]
+            return value.pointer if c_type.kind == "pointer" else value.pointer[0]
+        if c_type.kind == "array":
+            return [self._to_c(item, c_type.item) for item in value]
         return self.ffi.NULL if value is None else value
 
     def struct(self, name: str, /, **fields: Any) -> Struct:
-        """Fields that are not given are zero. A field that is a C array takes a list."""
-        if name not in self._structs:
-            kinds = {field: about.type for field, about in self.ffi.typeof(name).fields}
-            self._structs[name] = self.ffi.typeof(f"{name} *"), kinds
-        pointer, kinds = self._structs[name]
-        values = {field: self._to_c(value, kinds[field]) for field, value in fields.items()}
-        return Struct(self.ffi.new(pointer, values), fields)
+        """Make the C struct called `name`. Fields that are not given are zero, and a C array takes a list."""
+        if name not in self._struct_types:
+            field_types = {field: layout.type for field, layout in self.ffi.typeof(name).fields}
+            self._struct_types[name] = self.ffi.typeof(f"{name} *"), field_types
+        pointer_type, field_types = self._struct_types[name]
+        values = {field: self._to_c(value, field_types[field]) for field, value in fields.items()}
+        return Struct(self.ffi.new(pointer_type, values), fields)
 
-    def _wrapped(self, function: Any) -> Callable[..., Any]:
+    def _wrap(self, function: Any) -> Callable[..., Any]:
+        """Wrap a cffi function so that it takes arrays and structs, and raises MemoryError for a failed `Status`."""
         signature = self.ffi.typeof(function)
-        kinds, may_fail = signature.args, signature.result is self.ffi.typeof("Status")
+        c_types = signature.args
+        returns_status = signature.result is self.ffi.typeof("Status")
 
-        def call(*values: Any) -> Any:
-            result = function(*[self._to_c(value, kind) for value, kind in zip(values, kinds, strict=True)])
-            if may_fail and result:
+        def call(*arguments: Any) -> Any:
+            result = function(*[self._to_c(value, c_type) for value, c_type in zip(arguments, c_types, strict=True)])
+            if returns_status and result:
                 raise MemoryError
             return result
 
         return call
 
     def __getattr__(self, name: str) -> Any:
+        """Look up a C function or integer constant, and keep it as an attribute for the next use."""
         found = getattr(self._library, name)
-        setattr(self, name, found if isinstance(found, int) else self._wrapped(found))
+        setattr(self, name, found if isinstance(found, int) else self._wrap(found))
         return getattr(self, name)

@@ -3,38 +3,58 @@
 #include "integer.h"
 
 #define PROBABILITY_BITS 24
+/* The frequencies of a table add up to this. */
 #define TOTAL (1u << PROBABILITY_BITS)
 #define BUCKET_SIZE (TOTAL / BUCKETS)
+/* The number of bit lengths that an escaped offset can have. */
 #define ESCAPE_LENGTHS 23
-/* From this many symbols on, a call of constriction for their table is quicker than giving each its own. */
+/* From this many symbols on, a call of constriction for their table is quicker than giving each symbol its own. */
 #define LONG_RUN 192
-#define PUSHED_TOGETHER (1 << 16)
+/* `next_pushes` prepares about this many symbols at a time, which bounds its memory. */
+#define SYMBOLS_PER_PUSH (1 << 16)
+#define CRC_POLYNOMIAL 0xEDB88320
 
-void prepare_bank(Bank *bank)
+/* Record, for each bucket of each logistic table, the entry in which the bucket begins. */
+static void fill_buckets(Bank *bank)
 {
     for (int table = 0; table < LOGISTIC_TABLES; table++) {
         const uint32_t *starts = bank->starts + bank->firsts[table];
-        for (uint32_t bucket = 0, entry = 0; bucket <= BUCKETS; bucket++) {
+        uint32_t entry = 0;
+        for (uint32_t bucket = 0; bucket <= BUCKETS; bucket++) {
             while (starts[entry + 1] <= least(bucket * BUCKET_SIZE, TOTAL - 1))
                 entry++;
             bank->buckets[table][bucket] = (uint16_t)entry;
         }
     }
-    for (uint32_t byte = 0; byte < 256; byte++)
-        for (uint32_t later = 0, crc = byte; later < 16; later++) {
-            for (int bit = 0; bit < 8; bit++)
-                crc = (crc >> 1) ^ (crc & 1 ? 0xEDB88320 : 0);
-            bank->crc[later][byte] = crc;
-        }
 }
 
+/* Fill the "slicing by 16" CRC tables: `crc[n][byte]` is the remainder of `byte` followed by n zero bytes. */
+static void fill_crc_tables(Bank *bank)
+{
+    for (uint32_t byte = 0; byte < 256; byte++) {
+        uint32_t crc = byte;
+        for (int zeros = 0; zeros < 16; zeros++) {
+            for (int bit = 0; bit < 8; bit++)
+                crc = (crc >> 1) ^ (crc & 1 ? CRC_POLYNOMIAL : 0);
+            bank->crc[zeros][byte] = crc;
+        }
+    }
+}
+
+void prepare_bank(Bank *bank)
+{
+    fill_buckets(bank);
+    fill_crc_tables(bank);
+}
+
+/* Return what the four bytes of `word` add to a CRC-32, given four consecutive slicing tables. */
 INLINE uint32_t crc_of_word(const uint32_t (*tables)[256], uint32_t word)
 {
     return tables[3][word & 255] ^ tables[2][(word >> 8) & 255] ^ tables[1][(word >> 16) & 255] ^ tables[0][word >> 24];
 }
 
-/* zlib's CRC-32 of the symbols as little-endian int32, four at a time. */
-static void note(Coder *coder, int64_t count, const int32_t *symbols)
+/* Add `count` symbols to the stream's checksum, which is zlib's CRC-32 of them as little-endian int32. */
+static void update_checksum(Coder *coder, int64_t count, const int32_t *symbols)
 {
     const uint32_t(*tables)[256] = coder->bank->crc;
     const uint32_t *words = (const uint32_t *)symbols;
@@ -47,23 +67,31 @@ static void note(Coder *coder, int64_t count, const int32_t *symbols)
     coder->checksum = ~crc;
 }
 
-/* Room for `count` more items; NULL once memory has run out. */
+/* Append `count` items of `size` bytes to one of the coder's lists, and return the first for the caller to fill.
+ * Once memory has run out, set `coder->failed` and return NULL. */
 static void *extend(Coder *coder, List *list, int64_t count, size_t size)
 {
-    if (!coder->failed && list->count + count >= list->room) {
-        int64_t room = most(2 * list->room, list->count + count + 1024);
-        void *items = realloc(list->items, (size_t)room * size);
-        coder->failed = !items;
-        if (items)
-            *list = (List){items, list->count, room};
-    }
     if (coder->failed)
         return NULL;
+    if (list->count + count >= list->capacity) {
+        int64_t capacity = most(2 * list->capacity, list->count + count + 1024);
+        void *items = realloc(list->items, (size_t)capacity * size);
+        if (!items) {
+            coder->failed = 1;
+            return NULL;
+        }
+        list->items = items;
+        list->capacity = capacity;
+    }
+    char *first = (char *)list->items + (size_t)list->count * size;
     list->count += count;
-    return (char *)list->items + (size_t)(list->count - count) * size;
+    UNPOISON(first, (size_t)count * size);
+    POISON(first + (size_t)count * size, size);
+    return first;
 }
 
-static int32_t *scratch(Coder *coder, int64_t count)
+/* Return working memory for `count` int32, or NULL if memory has run out. It lasts until the next call. */
+static int32_t *batch_memory(Coder *coder, int64_t count)
 {
     coder->scratch.count = 0;
     return extend(coder, &coder->scratch, count, sizeof(int32_t));
@@ -82,83 +110,137 @@ Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t 
 
 void free_coder(Coder *coder)
 {
-    List lists[] = {coder->runs, coder->held, coder->pushes, coder->entries, coder->weights, coder->scratch};
-    for (size_t at = 0; at < sizeof(lists) / sizeof(List); at++)
-        free(lists[at].items);
+    free(coder->runs.items);
+    free(coder->run_entries.items);
+    free(coder->pushes.items);
+    free(coder->entries.items);
+    free(coder->weights.items);
+    free(coder->scratch.items);
     free(coder);
 }
 
-/* Writing */
+/* Encoding */
 
+/* Consecutive symbols that share a table. In `Coder.runs`, a negative `table` marks one uniform symbol instead:
+ * `table` is then minus its size, and `count` is its value. */
 typedef struct {
-    int32_t table, count;
+    int32_t table;
+    int32_t count;
 } Run;
 
-static void add_run(Coder *coder, List *list, int32_t table, int32_t count)
+INLINE int is_uniform(Run run) { return run.table < 0; }
+
+/* Append a run to `list`, which is the coder's `runs` or its `pushes`. */
+static void append_run(Coder *coder, List *list, int32_t table, int32_t count)
 {
     Run *run = extend(coder, list, 1, sizeof(Run));
     if (run)
         *run = (Run){table, count};
 }
 
+/* Give an encoder `count` symbols of one table. Their entries are `entries[order[0]]`, `entries[order[1]]` and so on. */
 static void write_run(Coder *coder, int table, int64_t count, const int32_t *order, const int32_t *entries)
 {
-    add_run(coder, &coder->runs, table, (int32_t)count);
-    uint16_t *held = extend(coder, &coder->held, count, sizeof(uint16_t));
-    for (int64_t at = 0; at < count && held; at++)
-        held[at] = (uint16_t)entries[order[at]];
+    append_run(coder, &coder->runs, table, (int32_t)count);
+    uint16_t *stored = extend(coder, &coder->run_entries, count, sizeof(uint16_t));
+    if (!stored)
+        return;
+    for (int64_t at = 0; at < count; at++)
+        stored[at] = (uint16_t)entries[order[at]];
 }
 
-INLINE uint32_t uniform_start(int32_t size, int32_t value) { return value < size ? (uint32_t)value * (TOTAL / (uint32_t)size) : TOTAL; }
-
-/* A table of three entries, as constriction takes it, and which of them has this range. None may be empty. */
-INLINE int32_t three_entries(uint32_t start, uint32_t end, float *weights)
+/* Return the cumulative frequency at which `value` starts, in a uniform distribution over `size` values.
+ * The last value takes what is left over, so `value == size` gives TOTAL. */
+INLINE uint32_t uniform_start(int32_t size, int32_t value)
 {
-    int first = start == 0, last = end == TOTAL;
-    int32_t low = (int32_t)(first ? end : last ? 1 : start), high = (int32_t)(first ? TOTAL - 1 : last ? start : end);
-    weights[0] = (float)(low - 1);
-    weights[1] = (float)(high - low - 1);
-    weights[2] = (float)((int32_t)TOTAL - high - 1);
-    return 1 - first + last;
+    return value < size ? (uint32_t)value * (TOTAL / (uint32_t)size) : TOTAL;
+}
+
+/* Make a table of three entries, one of which covers the cumulative frequencies from `start` up to `end`.
+ * Write it to `weights` as constriction takes it, which is each frequency less one, and return that entry.
+ * No entry may be empty, so a range at either end of the table becomes the first or the last entry. */
+INLINE int32_t make_three_entry_table(uint32_t start, uint32_t end, float *weights)
+{
+    int is_first = start == 0;
+    int is_last = end == TOTAL;
+    int32_t second_start = (int32_t)(is_first ? end : is_last ? 1 : start);
+    int32_t third_start = (int32_t)(is_first ? TOTAL - 1 : is_last ? start : end);
+    weights[0] = (float)(second_start - 1);
+    weights[1] = (float)(third_start - second_start - 1);
+    weights[2] = (float)((int32_t)TOTAL - third_start - 1);
+    return 1 - is_first + is_last;
+}
+
+/* Append `count` symbols of `table` to the coder's pushes, joining them to the last push if that has the same table. */
+static void append_push(Coder *coder, int32_t table, int32_t count)
+{
+    Run *pushes = coder->pushes.items;
+    int64_t last = coder->pushes.count - 1;
+    if (last >= 0 && pushes[last].table == table)
+        pushes[last].count += count;
+    else
+        append_run(coder, &coder->pushes, table, count);
+}
+
+/* Turn one of an encoder's runs into work for constriction: a push, its entries and, for a short run, its weights.
+ * `first_entry` is the index in `coder->run_entries` at which the run's entries begin. */
+static void prepare_push(Coder *coder, Run run, int64_t first_entry)
+{
+    int32_t count = is_uniform(run) ? 1 : run.count;
+    int is_short = count < LONG_RUN;
+    append_push(coder, is_short ? MIXED_TABLES : run.table, count);
+    int32_t *entries = extend(coder, &coder->entries, count, sizeof(int32_t));
+    float *weights = extend(coder, &coder->weights, is_short ? 3 * count : 0, sizeof(float));
+    if (coder->failed)
+        return;
+
+    if (is_uniform(run)) {
+        int32_t size = -run.table;
+        int32_t value = run.count;
+        *entries = make_three_entry_table(uniform_start(size, value), uniform_start(size, value + 1), weights);
+        return;
+    }
+    const uint32_t *starts = coder->bank->starts + coder->bank->firsts[run.table];
+    const uint16_t *stored = (const uint16_t *)coder->run_entries.items + first_entry;
+    for (int64_t at = 0; at < count; at++) {
+        int32_t entry = stored[at];
+        entries[at] = is_short ? make_three_entry_table(starts[entry], starts[entry + 1], weights + 3 * at) : entry;
+    }
 }
 
 int next_pushes(Coder *coder)
 {
     const Run *runs = coder->runs.items;
     int64_t end = coder->runs.count;
-    for (int64_t symbols = 0; coder->runs.count && symbols < PUSHED_TOGETHER;) {
+
+    /* Take runs off the end of the lists. Their memory stays as it is, and is read below. */
+    int64_t symbols = 0;
+    while (coder->runs.count && symbols < SYMBOLS_PER_PUSH) {
         Run run = runs[--coder->runs.count];
-        symbols += run.table < 0 ? 1 : run.count;
-        coder->held.count -= run.table < 0 ? 0 : run.count;
+        symbols += is_uniform(run) ? 1 : run.count;
+        if (!is_uniform(run))
+            coder->run_entries.count -= run.count;
     }
-    coder->pushes.count = coder->entries.count = coder->weights.count = 0;
-    for (int64_t index = coder->runs.count, first = coder->held.count; index < end; index++) {
-        Run run = runs[index], *last = coder->pushes.count ? (Run *)coder->pushes.items + coder->pushes.count - 1 : NULL;
-        int32_t count = run.table < 0 ? 1 : run.count, table = count < LONG_RUN ? MIXED_TABLES : run.table;
-        if (last && last->table == table)
-            last->count += count;
-        else
-            add_run(coder, &coder->pushes, table, count);
-        int32_t *entries = extend(coder, &coder->entries, count, sizeof(int32_t));
-        float *weights = extend(coder, &coder->weights, table == MIXED_TABLES ? 3 * count : 0, sizeof(float));
+
+    coder->pushes.count = 0;
+    coder->entries.count = 0;
+    coder->weights.count = 0;
+    int64_t first_entry = coder->run_entries.count;
+    for (int64_t index = coder->runs.count; index < end; index++) {
+        prepare_push(coder, runs[index], first_entry);
         if (coder->failed)
             return 0;
-        if (run.table < 0) {
-            *entries = three_entries(uniform_start(-run.table, run.count), uniform_start(-run.table, run.count + 1), weights);
-            continue;
-        }
-        const uint32_t *starts = coder->bank->starts + coder->bank->firsts[run.table];
-        const uint16_t *held = (const uint16_t *)coder->held.items + first;
-        for (int64_t at = 0; at < count; at++)
-            entries[at] = table == MIXED_TABLES ? three_entries(starts[held[at]], starts[held[at] + 1], weights + 3 * at) : held[at];
-        first += count;
+        if (!is_uniform(runs[index]))
+            first_entry += runs[index].count;
     }
     return end > 0;
 }
 
-/* Reading */
+/* Decoding */
 
-INLINE void advance(Coder *coder, uint32_t start, uint32_t end)
+/* Remove from a decoder's ANS state the symbol whose cumulative frequencies run from `start` up to `end`.
+ * Read another word if the state has become too small. */
+INLINE void pop_symbol(Coder *coder, uint32_t start, uint32_t end)
 {
     uint64_t state = (coder->state >> PROBABILITY_BITS) * (end - start) + ((coder->state & (TOTAL - 1)) - start);
     if (state >> 32 == 0 && coder->left)
@@ -166,141 +248,192 @@ INLINE void advance(Coder *coder, uint32_t start, uint32_t end)
     coder->state = state;
 }
 
+/* Return the entry of a logistic table whose range holds the cumulative frequency `quantile`.
+ * `starts` and `buckets` are that table's. The entry at the bucket's start is nearly always the one; else bisect. */
+INLINE uint32_t find_entry(const uint32_t *starts, const uint16_t *buckets, uint32_t quantile)
+{
+    uint32_t entry = buckets[quantile / BUCKET_SIZE];
+    if (__builtin_expect(quantile >= starts[entry + 1], 0)) {
+        uint32_t last = buckets[quantile / BUCKET_SIZE + 1];
+        while (entry < last) {
+            uint32_t middle = (entry + last + 1) / 2;
+            entry = starts[middle] <= quantile ? middle : entry;
+            last = starts[middle] <= quantile ? last : middle - 1;
+        }
+    }
+    return entry;
+}
+
+/* Decode `count` symbols of one table. Their entries go to `entries[order[0]]`, `entries[order[1]]` and so on. */
 static void read_run(Coder *coder, int table, int64_t count, const int32_t *order, int32_t *entries)
 {
     const uint32_t *starts = coder->bank->starts + coder->bank->firsts[table];
-    Coder own = {.state = coder->state, .words = coder->words, .left = coder->left}; /* so that it stays in registers */
-    if (table >= LOGISTIC_TABLES) {
+    /* A local copy of the ANS state can stay in registers. */
+    Coder local = {.state = coder->state, .words = coder->words, .left = coder->left};
+    int is_flag_table = table >= LOGISTIC_TABLES;
+    if (is_flag_table) {
         for (int64_t at = 0; at < count; at++) {
-            int entry = entries[order[at]] = (own.state & (TOTAL - 1)) >= starts[1];
-            advance(&own, starts[entry], starts[entry + 1]);
+            int entry = (local.state & (TOTAL - 1)) >= starts[1];
+            entries[order[at]] = entry;
+            pop_symbol(&local, starts[entry], starts[entry + 1]);
         }
     } else {
         const uint16_t *buckets = coder->bank->buckets[table];
         for (int64_t at = 0; at < count; at++) {
-            uint32_t share = own.state & (TOTAL - 1), entry = buckets[share / BUCKET_SIZE];
-            if (__builtin_expect(share >= starts[entry + 1], 0))
-                for (uint32_t last = buckets[share / BUCKET_SIZE + 1]; entry < last;) {
-                    uint32_t middle = (entry + last + 1) / 2;
-                    entry = starts[middle] <= share ? middle : entry;
-                    last = starts[middle] <= share ? last : middle - 1;
-                }
+            uint32_t entry = find_entry(starts, buckets, local.state & (TOTAL - 1));
             entries[order[at]] = (int32_t)entry;
-            advance(&own, starts[entry], starts[entry + 1]);
+            pop_symbol(&local, starts[entry], starts[entry + 1]);
         }
     }
-    coder->state = own.state;
-    coder->left = own.left;
+    coder->state = local.state;
+    coder->left = local.left;
 }
 
 /* Either direction */
 
-static int32_t code_by_size(Coder *coder, int32_t size, int32_t value)
+/* Encode or decode one integer that is uniform from 0 to `size - 1`, and return it. A decoder ignores `value`. */
+static int32_t code_one_uniform(Coder *coder, int32_t size, int32_t value)
 {
     if (coder->encoding) {
-        add_run(coder, &coder->runs, -size, (int32_t)clamp(value, 0, size - 1));
+        append_run(coder, &coder->runs, -size, (int32_t)clamp(value, 0, size - 1));
         return value;
     }
-    value = (int32_t)least((uint32_t)(coder->state & (TOTAL - 1)) / uniform_start(size, 1), size - 1);
-    advance(coder, uniform_start(size, value), uniform_start(size, value + 1));
+    uint32_t quantile = (uint32_t)(coder->state & (TOTAL - 1));
+    value = (int32_t)least(quantile / uniform_start(size, 1), size - 1);
+    pop_symbol(coder, uniform_start(size, value), uniform_start(size, value + 1));
     return value;
 }
 
-/* A batch is stored sorted by table, stably. `tables` count from `first_table`, and `order` is working memory. */
+/* Encode or decode the `entries` of a batch of `count` symbols. The stream holds them sorted by table, stably.
+ * Symbol `i` has the table `first_table + tables[i]`. `order` is working memory for `count` indices. */
 static void code_by_table(Coder *coder, int64_t count, int first_table, const uint16_t *tables, int32_t *order,
                           int32_t *entries)
 {
-    /* Neighbours often share a table, so each half of the batch has counters of its own that need not wait. */
-    int32_t places[2][LOGISTIC_TABLES] = {0};
+    /* This is a counting sort. Neighbours often share a table, and would wait for each other's update of its counter,
+     * so each half of the batch has counters of its own. */
+    int32_t cursors[2][LOGISTIC_TABLES] = {0};
     int64_t half = count / 2;
     for (int64_t at = 0; at < half; at++) {
-        places[0][tables[at]]++;
-        places[1][tables[half + at]]++;
+        cursors[0][tables[at]]++;
+        cursors[1][tables[half + at]]++;
     }
     if (count % 2)
-        places[1][tables[count - 1]]++;
+        cursors[1][tables[count - 1]]++;
+
+    /* Turn the counts into the places in `order` at which they start. */
     for (int32_t table = 0, start = 0; start < count; table++)
         for (int side = 0; side < 2; side++) {
-            start += places[side][table];
-            places[side][table] = start - places[side][table];
+            int32_t symbols = cursors[side][table];
+            cursors[side][table] = start;
+            start += symbols;
         }
     for (int64_t at = 0; at < half; at++) {
-        order[places[0][tables[at]]++] = (int32_t)at;
-        order[places[1][tables[half + at]]++] = (int32_t)(half + at);
+        order[cursors[0][tables[at]]++] = (int32_t)at;
+        order[cursors[1][tables[half + at]]++] = (int32_t)(half + at);
     }
     if (count % 2)
-        order[places[1][tables[count - 1]]++] = (int32_t)(count - 1);
-    for (int32_t table = 0, start = 0; start < count; start = places[1][table++]) {
-        int64_t run = places[1][table] - start;
-        if (run && coder->encoding)
-            write_run(coder, first_table + table, run, order + start, entries);
-        else if (run)
-            read_run(coder, first_table + table, run, order + start, entries);
+        order[cursors[1][tables[count - 1]]++] = (int32_t)(count - 1);
+
+    /* Each table's second cursor now stands at the end of that table's run. */
+    for (int32_t table = 0, start = 0; start < count; table++) {
+        int32_t end = cursors[1][table];
+        if (end > start && coder->encoding)
+            write_run(coder, first_table + table, end - start, order + start, entries);
+        else if (end > start)
+            read_run(coder, first_table + table, end - start, order + start, entries);
+        start = end;
     }
 }
 
-INLINE int32_t centre_of(int32_t mean) { return (mean + ONE / 2) >> FRACTION_BITS; }
-INLINE int32_t sign_of(int32_t mean) { return mean & (ONE / 2) ? -1 : 1; }
+/* Round a mean with FRACTION_BITS to the nearest integer. */
+INLINE int32_t rounded_mean(int32_t mean) { return (mean + ONE / 2) >> FRACTION_BITS; }
 
-/* Offsets beyond their tables: twice the excess, plus 1 if negative, as a length and that many bits. */
+/* Return -1 if a mean with FRACTION_BITS lies below its nearest integer, and otherwise 1.
+ * Tables exist only for means above that integer; the others use the mirror image. */
+INLINE int32_t mirror_sign(int32_t mean) { return mean & (ONE / 2) ? -1 : 1; }
+
+/* Return a symbol's distance from its rounded fixed-point mean, mirrored as its table is. */
+INLINE int32_t offset_from_mean(int32_t symbol, int32_t mean) { return (symbol - rounded_mean(mean)) * mirror_sign(mean); }
+
+/* Return the number that stands for an `offset` beyond a table's `radius`: twice the excess, plus 1 if it is negative. */
+INLINE int32_t escape_number(int32_t offset, int32_t radius) { return 2 * (abs(offset) - radius) + (offset < 0); }
+
+/* Encode or decode the `count` symbols of a batch that lie beyond their tables. `escaped` holds their indices in
+ * `mean`, `tables` and `symbols`. The stream has the bit lengths of all their escape numbers, and then the bits below
+ * each number's top bit. `lengths` is working memory for `count` integers. */
 static void code_escapes(Coder *coder, int64_t count, const int32_t *escaped, const int32_t *mean, const uint16_t *tables,
                          int32_t *lengths, int32_t *symbols)
 {
-    for (int pass = 0; pass < 2; pass++)
-        for (int64_t index = 0; index < count; index++) {
-            int32_t at = escaped[index], radius = coder->bank->radii[tables[at]], number = 2;
-            if (coder->encoding) {
-                int32_t offset = (symbols[at] - centre_of(mean[at])) * sign_of(mean[at]);
-                number = 2 * (abs(offset) - radius) + (offset < 0);
-            }
-            if (pass == 0) {
-                lengths[index] = code_by_size(coder, ESCAPE_LENGTHS, 30 - __builtin_clz((uint32_t)number));
-                continue;
-            }
-            int32_t top = 2 << lengths[index];
-            number = top + code_by_size(coder, top, number - top);
-            if (!coder->encoding)
-                symbols[at] = centre_of(mean[at]) + ((number >> 1) + radius) * (number & 1 ? -1 : 1) * sign_of(mean[at]);
+    const int32_t *radii = coder->bank->radii;
+    for (int64_t index = 0; index < count; index++) {
+        int32_t at = escaped[index];
+        int32_t length = 0;
+        if (coder->encoding) {
+            int32_t number = escape_number(offset_from_mean(symbols[at], mean[at]), radii[tables[at]]);
+            length = 30 - __builtin_clz((uint32_t)number); /* The smallest numbers, 2 and 3, have length 0. */
         }
+        lengths[index] = code_one_uniform(coder, ESCAPE_LENGTHS, length);
+    }
+    for (int64_t index = 0; index < count; index++) {
+        int32_t at = escaped[index];
+        int32_t radius = radii[tables[at]];
+        int32_t top_bit = 2 << lengths[index];
+        if (coder->encoding) {
+            code_one_uniform(coder, top_bit, escape_number(offset_from_mean(symbols[at], mean[at]), radius) - top_bit);
+        } else {
+            int32_t number = top_bit + code_one_uniform(coder, top_bit, 0);
+            int32_t offset = ((number >> 1) + radius) * (number & 1 ? -1 : 1);
+            symbols[at] = rounded_mean(mean[at]) + offset * mirror_sign(mean[at]);
+        }
+    }
 }
 
 void code_logistic(Coder *coder, int64_t count, const int32_t *mean, const uint8_t *scale_index, int32_t *symbols)
 {
-    int32_t *order = scratch(coder, 3 * count);
+    int decoding = !coder->encoding;
+    int32_t *order = batch_memory(coder, 3 * count);
     if (!order) {
-        if (!coder->encoding)
+        if (decoding)
             memset(symbols, 0, (size_t)count * sizeof(int32_t));
         return;
     }
-    int32_t *entries = order + count, escapes = 0;
+    int32_t *entries = order + count;
     uint16_t *tables = (uint16_t *)(entries + count);
     const uint16_t *table_of = coder->bank->table_of;
     const int32_t *radii = coder->bank->radii;
+
     for (int64_t at = 0; at < count; at++)
         tables[at] = table_of[least(scale_index[at], SCALE_COUNT - 1) * ONE + ((mean[at] + ONE / 2) & (ONE - 1))];
-    if (coder->encoding)
+    if (!decoding)
         for (int64_t at = 0; at < count; at++) {
-            int32_t radius = radii[tables[at]], offset = (symbols[at] - centre_of(mean[at])) * sign_of(mean[at]);
-            entries[at] = (int32_t)least((uint32_t)(offset + radius), 2 * radius + 1);
+            /* As an unsigned number, an offset that is too far on either side is too large, and gives the escape. */
+            int32_t radius = radii[tables[at]];
+            uint32_t entry = (uint32_t)(offset_from_mean(symbols[at], mean[at]) + radius);
+            entries[at] = (int32_t)least(entry, 2 * radius + 1);
         }
     code_by_table(coder, count, 0, tables, order, entries);
-    int any = 0, decoding = !coder->encoding;
+
+    int any_escape = 0;
     for (int64_t at = 0; at < count; at++) {
         int32_t radius = radii[tables[at]];
-        any |= entries[at] > 2 * radius;
+        any_escape |= entries[at] > 2 * radius;
         if (decoding)
-            symbols[at] = centre_of(mean[at]) + (entries[at] - radius) * sign_of(mean[at]);
+            symbols[at] = rounded_mean(mean[at]) + (entries[at] - radius) * mirror_sign(mean[at]);
     }
-    for (int64_t at = 0; any && at < count; at++)
-        if (entries[at] > 2 * radii[tables[at]])
-            order[escapes++] = (int32_t)at;
-    code_escapes(coder, escapes, order, mean, tables, entries, symbols);
-    note(coder, count, symbols);
+    if (any_escape) {
+        int32_t *escaped = order;
+        int32_t escape_count = 0;
+        for (int64_t at = 0; at < count; at++)
+            if (entries[at] > 2 * radii[tables[at]])
+                escaped[escape_count++] = (int32_t)at;
+        code_escapes(coder, escape_count, escaped, mean, tables, entries, symbols);
+    }
+    update_checksum(coder, count, symbols);
 }
 
 void code_flags(Coder *coder, int64_t count, const uint8_t *table, uint8_t *flags)
 {
-    int32_t *order = scratch(coder, 3 * count);
+    int32_t *order = batch_memory(coder, 3 * count);
     if (!coder->encoding)
         memset(flags, 0, (size_t)count);
     if (!order)
@@ -315,12 +448,14 @@ void code_flags(Coder *coder, int64_t count, const uint8_t *table, uint8_t *flag
     if (!coder->encoding)
         for (int64_t at = 0; at < count; at++)
             flags[at] = (uint8_t)entries[at];
-    note(coder, count, entries);
+    update_checksum(coder, count, entries);
 }
 
 void code_uniform(Coder *coder, int64_t count, const int32_t *sizes, int32_t *values)
 {
-    for (int64_t at = 0; at < count; at++)
-        values[at] = sizes[at] > 1 ? code_by_size(coder, sizes[at], coder->encoding ? values[at] : 0) : 0;
-    note(coder, count, values);
+    for (int64_t at = 0; at < count; at++) {
+        int32_t known = coder->encoding ? values[at] : 0;
+        values[at] = sizes[at] > 1 ? code_one_uniform(coder, sizes[at], known) : 0;
+    }
+    update_checksum(coder, count, values);
 }

@@ -1,6 +1,7 @@
-/* One stream of symbols, in either direction. The reference is `codec/entropy/reference.py`.
+/* The entropy coder for one stream of symbols, in either direction. The reference is `codec/entropy/reference.py`.
  *
- * A decoder reads the ANS words in place. An encoder only lists what constriction is to push.
+ * A decoder reads the ANS words in place. An encoder only lists the symbols, and constriction then writes the words.
+ * An "entry" is a symbol's index in its probability table.
  */
 #pragma once
 
@@ -9,56 +10,86 @@
 #define SCALE_COUNT 72
 #define LOGISTIC_TABLES 276
 #define FLAG_TABLES 256
+/* A decoder finds an entry quickly by cutting the range of probabilities into this many equal buckets. */
 #define BUCKETS 1024
+/* In `Coder.pushes`, this stands in place of a table's number where every symbol has a table of its own. */
 #define MIXED_TABLES -1
 
+/* A table set: the logistic tables, and then the flag tables. */
 typedef struct {
-    /* Where each entry's range starts, table after table, each closed by the total. Flag tables come last. */
+    /* The cumulative frequency at which each entry starts, table after table. Each table ends with the total. */
     const uint32_t *starts;
-    /* For each table: its place in `starts`, and a logistic one's radius. */
-    const int32_t *firsts, *radii;
-    /* By scale index, and then by the fraction of a mean. */
+    /* For each table, the index in `starts` at which it begins. */
+    const int32_t *firsts;
+    /* For each logistic table, the largest offset from the mean that has an entry. Larger ones are escaped. */
+    const int32_t *radii;
+    /* The table to use, indexed by the scale index and then by the fractional part of the mean plus a half. */
     const uint16_t *table_of;
-    /* `prepare_bank` fills these: the entry in which each equal part of a table begins, and the CRC's tables. */
+    /* For each logistic table and bucket, the entry in which the bucket begins. `prepare_bank` fills this. */
     uint16_t buckets[LOGISTIC_TABLES][1025];
+    /* Lookup tables for computing a CRC-32 sixteen bytes at a time. `prepare_bank` fills this. */
     uint32_t crc[16][256];
 } Bank;
 
+/* Fill the lookup tables of a table set whose pointers have been set. */
 KERNEL void prepare_bank(Bank *bank);
 
+/* A growing array. `count` and `capacity` are in items, whose size its user knows. */
 typedef struct {
     void *items;
-    int64_t count, room;
+    int64_t count, capacity;
 } List;
 
 typedef struct {
     const Bank *bank;
+    /* 1 for an encoder, 0 for a decoder. */
     int encoding;
     /* Set when memory has run out. Calls then give zeros, and finishing the stream raises the error. */
     int failed;
+    /* The CRC-32 of all symbols so far. */
     uint32_t checksum;
-    /* A decoder's state, and the words that it has not read. */
+
+    /* A decoder's ANS state, its words, and how many of them are left. It reads them from the end. */
     uint64_t state;
     const uint32_t *words;
     int64_t left;
-    /* What an encoder has been given: int32 pairs of a table and a count, or of minus a uniform size and its value; and
-     * the uint16 entries of those tables. */
-    List runs, held;
-    /* The work that `next_pushes` has for constriction: int32 pairs of a table and a count, and all their int32 entries.
-     * A call for each short run would be slow, so those are MIXED_TABLES: each symbol has a table of three entries,
-     * one of which has its range. `weights` has three floats for each. */
-    List pushes, entries, weights;
+
+    /* What an encoder has been given, as pairs of int32: a table and its count of symbols, or for one uniform
+     * symbol, minus its size and its value. */
+    List runs;
+    /* The uint16 entries of the runs that have a table, in order. */
+    List run_entries;
+
+    /* The work that `next_pushes` has prepared for constriction, as pairs of int32: a table and its count of symbols.
+     * One call of constriction for each short run would be slow, so short runs are joined as MIXED_TABLES. */
+    List pushes;
+    /* The int32 entries of all those symbols. */
+    List entries;
+    /* For each symbol under MIXED_TABLES, three floats: a table of three entries, one of which has its range. */
+    List weights;
+
+    /* Working memory of int32, which each batch uses anew. */
     List scratch;
 } Coder;
 
+/* Make an encoder, or a decoder of `count` ANS words. Return NULL if memory has run out.
+ * The caller keeps the table set and the words alive for as long as the coder. */
 KERNEL Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t count);
 KERNEL void free_coder(Coder *coder);
-/* Take the last of what an encoder still holds, since ANS is a stack. Gives 0 when nothing is left. */
+
+/* Move the last symbols that an encoder still holds into its `pushes`, `entries` and `weights`.
+ * The last go first, since ANS is a stack. Return 0 when no symbol is left. */
 KERNEL int next_pushes(Coder *coder);
 
-/* Each call is one batch. An encoder reads the last argument, and a decoder fills it.
- * Means have FRACTION_BITS and lie within 2**30 of zero. Decoded symbols may lie anywhere within 2**24. */
+/* Each of the next three functions codes one batch of `count` symbols.
+ * An encoder reads the symbols from the last argument, and a decoder writes them there. */
+
+/* Code integers, each with its own mean and scale index.
+ * Means have FRACTION_BITS and lie within 2**30 of zero. Decoded symbols may lie anywhere within 2**24 of zero. */
 KERNEL void code_logistic(Coder *coder, int64_t count, const int32_t *mean, const uint8_t *scale_index, int32_t *symbols);
+
+/* Code flags of 0 or 1, each with the flag table whose number is in `table`. */
 KERNEL void code_flags(Coder *coder, int64_t count, const uint8_t *table, uint8_t *flags);
-/* Sizes run from 1 to 2**23. */
+
+/* Code integers that are uniform from 0 to their size less one. Sizes run from 1 to 2**23. */
 KERNEL void code_uniform(Coder *coder, int64_t count, const int32_t *sizes, int32_t *values);

@@ -1,32 +1,38 @@
-/* 16-bit products are several times quicker than doubles, but their sums have only 32 bits. So the inputs go in
- * chunks, whose sums are added up in doubles; and a row that could overflow even then is split into digits. */
+/* Products of 16-bit integers are several times quicker than those of doubles, but their sums have only 32 bits.
+ * So the inputs are taken in chunks, whose sums are added up in doubles. A row of inputs that could overflow even then
+ * is split into digits, and each row of digits is multiplied on its own. */
 #include "integer.h"
 
 #include "matrix.h"
 
-#define DIGIT 1024
-/* Inputs within 2**25 have this many at most. A chunk of digits, times any weights, stays under 2**31. */
-#define MOST_DIGITS 3
-#define MOST_ROWS (24 + MOST_DIGITS - 1)
-/* What the rows of one batch may fill: on the stack, and in the cache. */
-#define ROOM (2 * MOST_DIGITS * INTEGER_MOST_INPUTS)
+/* The base of the digits. A chunk of digits, times any weights, stays under 2**31. */
+#define DIGIT_BASE 1024
+/* Inputs within 2**25 of zero have at most this many digits. */
+#define MAX_DIGITS 3
+#define MAX_BATCH_ROWS (24 + MAX_DIGITS - 1)
+/* The int16 numbers that the rows of one batch may fill. They lie on the stack, and should stay in the cache. */
+#define BATCH_NUMBERS (2 * MAX_DIGITS * INTEGER_MOST_INPUTS)
 
+/* Rows of 16-bit digits that are multiplied by the weights together. */
 typedef struct {
     union {
-        int16_t numbers[ROOM];
-        int32_t pairs[ROOM / 2];
+        int16_t numbers[BATCH_NUMBERS];
+        int32_t pairs[BATCH_NUMBERS / 2];
     };
-    int64_t count, pair_count;
-    /* For each row of digits: what it counts for, and the sums that it adds to. */
-    double worth[MOST_ROWS];
-    double *sums[MOST_ROWS];
+    int64_t row_count;
+    int64_t pairs_per_row;
+    /* For each row, the factor of its products: the digit's place value times the layer's unit. */
+    double scale[MAX_BATCH_ROWS];
+    /* For each row, the output row to which its products are added. */
+    double *sums[MAX_BATCH_ROWS];
 } Batch;
 
-/* By Cauchy and Schwarz, whether every chunk's sum fits; and whether the inputs themselves do. */
-static int fits(const IntegerLinear *layer, const int32_t *row)
+/* Return whether a `row` of the layer's inputs can be multiplied in 16 bits as it is: every input must fit int16,
+ * and by the Cauchy-Schwarz inequality no chunk's sum of products may overflow int32. */
+static int fits_in_16_bits(const IntegerLinear *layer, const int32_t *row)
 {
     floats peak = {0};
-    float energy = 0;
+    float largest_energy = 0;
     for (int64_t first = 0; first < layer->inputs; first += INTEGER_CHUNK) {
         floats squares = {0};
         for (int64_t at = first; at < least(first + INTEGER_CHUNK, layer->inputs); at += LANES) {
@@ -34,89 +40,129 @@ static int fits(const IntegerLinear *layer, const int32_t *row)
             squares += values * values;
             peak = max_floats(peak, abs_floats(values));
         }
-        float sum = sum_floats(squares);
-        energy = sum > energy ? sum : energy;
+        float energy = sum_floats(squares);
+        largest_energy = energy > largest_energy ? energy : largest_energy;
     }
+    int sums_fit = largest_energy * layer->energy < 0x0.fp62;
     floats excess = max_floats(peak - INT16_MAX, all_floats(0));
-    return energy * layer->energy < 0x0.fp62 && sum_floats(excess) == 0;
+    return sums_fit && sum_floats(excess) == 0;
 }
 
-static void add_row(const IntegerLinear *layer, const double *inputs, double *sums, Batch *batch)
+/* Append one row of the layer's `inputs` to `batch`, as up to MAX_DIGITS rows of 16-bit digits, lowest first.
+ * `sums` is the output row to which their products will be added. */
+static void append_digit_rows(const IntegerLinear *layer, const double *inputs, double *sums, Batch *batch)
 {
-    int32_t row[INTEGER_MOST_INPUTS + LANES];
-    int64_t length = 2 * batch->pair_count;
+    int32_t remainder[INTEGER_MOST_INPUTS + LANES];
     for (int64_t at = 0; at < layer->inputs; at++)
-        row[at] = (int32_t)inputs[at];
-    store_ints(row + layer->inputs, all_ints(0));
-    double worth = layer->unit;
-    for (int digit = 1, last = 0; !last; digit++, worth *= DIGIT) {
-        int16_t *numbers = batch->numbers + batch->count * length;
-        batch->worth[batch->count] = worth;
-        batch->sums[batch->count++] = sums;
-        last = digit == MOST_DIGITS || fits(layer, row);
-        for (int64_t at = 0; at < length && last; at++)
-            numbers[at] = (int16_t)row[at];
-        for (int64_t at = 0; at < length && !last; at++) {
-            numbers[at] = (int16_t)(((row[at] + DIGIT / 2) & (DIGIT - 1)) - DIGIT / 2);
-            row[at] = (row[at] - numbers[at]) / DIGIT;
+        remainder[at] = (int32_t)inputs[at];
+    store_ints(remainder + layer->inputs, all_ints(0));
+
+    int64_t length = 2 * batch->pairs_per_row;
+    double scale = layer->unit;
+    for (int digit = 1;; digit++) {
+        int16_t *digits = batch->numbers + batch->row_count * length;
+        batch->scale[batch->row_count] = scale;
+        batch->sums[batch->row_count] = sums;
+        batch->row_count++;
+        if (digit == MAX_DIGITS || fits_in_16_bits(layer, remainder)) {
+            for (int64_t at = 0; at < length; at++)
+                digits[at] = (int16_t)remainder[at];
+            return;
         }
+        for (int64_t at = 0; at < length; at++) {
+            digits[at] = (int16_t)(((remainder[at] + DIGIT_BASE / 2) & (DIGIT_BASE - 1)) - DIGIT_BASE / 2);
+            remainder[at] = (remainder[at] - digits[at]) / DIGIT_BASE;
+        }
+        scale *= DIGIT_BASE;
     }
 }
 
-/* `left` outputs remain from the panel's `column` on. */
-INLINE void tile(int rows, int vectors, const Batch *batch, int64_t row, const int32_t *panel, int64_t column, int64_t left)
+/* Multiply `rows` rows of the batch, from `first_row` on, by one `panel` of weights that is `vectors` vectors wide.
+ * Add the products to those rows' sums, from output `column` on. `outputs_left` outputs remain from that column. */
+INLINE void multiply_rows(int rows, int vectors, const Batch *batch, int64_t first_row, const int32_t *panel,
+                          int64_t column, int64_t outputs_left)
 {
-    for (int64_t first = 0; first < batch->pair_count; first += INTEGER_CHUNK / 2) {
+    int64_t pair_count = batch->pairs_per_row;
+    for (int64_t first_pair = 0; first_pair < pair_count; first_pair += INTEGER_CHUNK / 2) {
         ints products[ACCUMULATORS] = {0};
-        multiply_ints(rows, vectors, least(INTEGER_CHUNK / 2, batch->pair_count - first),
-                      batch->pairs + row * batch->pair_count + first, batch->pair_count, panel + first * vectors * LANES,
-                      vectors * LANES, products);
-        int32_t held[ACCUMULATORS * LANES];
-        UNROLLED for (int at = 0; at < rows * vectors; at++) store_ints(held + at * LANES, products[at]);
-        __asm__("" : "+m"(held)); /* Keeps what follows from taking the loop's registers. */
-        UNROLLED for (int own = 0; own < rows; own++) {
-            double *sums = batch->sums[row + own] + column, worth = batch->worth[row + own];
+        multiply_ints(rows, vectors, least(INTEGER_CHUNK / 2, pair_count - first_pair),
+                      batch->pairs + first_row * pair_count + first_pair, pair_count,
+                      panel + first_pair * vectors * LANES, vectors * LANES, products);
+
+        int32_t spilled[ACCUMULATORS * LANES];
+        UNROLLED for (int at = 0; at < rows * vectors; at++) store_ints(spilled + at * LANES, products[at]);
+        __asm__("" : "+m"(spilled)); /* This keeps the code below from taking the registers of the loop above. */
+
+        /* A vector of int32 becomes two of doubles. The very last of those may lie wholly past the outputs. */
+        UNROLLED for (int row = 0; row < rows; row++) {
+            double *sums = batch->sums[first_row + row] + column;
+            double scale = batch->scale[first_row + row];
             UNROLLED for (int half = 0; half < 2 * vectors; half++, sums += DOUBLE_LANES)
-                if (half + 1 < 2 * vectors || half * DOUBLE_LANES < left)
-                    store_doubles(sums, load_doubles(sums) + worth * widened(held + (2 * own * vectors + half) * DOUBLE_LANES));
+                if (half + 1 < 2 * vectors || half * DOUBLE_LANES < outputs_left) {
+                    doubles addend = widened(spilled + (2 * row * vectors + half) * DOUBLE_LANES);
+                    store_doubles(sums, load_doubles(sums) + scale * addend);
+                }
         }
     }
 }
 
-INLINE void panel(int rows, int vectors, const Batch *batch, const int32_t *weights, int64_t column, int64_t left)
+/* Multiply every row of the batch, `rows` at a time, by one `panel` of weights that is `vectors` vectors wide.
+ * The panel starts at output `column`, and `outputs_left` outputs remain from there. */
+INLINE void multiply_panel(int rows, int vectors, const Batch *batch, const int32_t *panel, int64_t column,
+                           int64_t outputs_left)
 {
     int64_t row = 0;
-    for (; row + rows <= batch->count; row += rows)
-        tile(rows, vectors, batch, row, weights, column, left);
-    for (; row < batch->count; row++)
-        tile(1, vectors, batch, row, weights, column, left);
+    for (; row + rows <= batch->row_count; row += rows)
+        multiply_rows(rows, vectors, batch, row, panel, column, outputs_left);
+    for (; row < batch->row_count; row++)
+        multiply_rows(1, vectors, batch, row, panel, column, outputs_left);
+}
+
+/* Multiply every row of the batch by all of the layer's weights, and add the products to the rows' sums. */
+INLINE void multiply_batch(const IntegerLinear *layer, const Batch *batch)
+{
+    for (int64_t column = 0; column < layer->outputs;) {
+        const int32_t *panel = layer->weights + column * batch->pairs_per_row;
+        int64_t outputs_left = layer->outputs - column;
+        int vectors = panel_vectors((outputs_left + LANES - 1) / LANES);
+        if (vectors == 3)
+            multiply_panel(ACCUMULATORS / 4, 3, batch, panel, column, outputs_left);
+        else if (vectors == 2)
+            multiply_panel(ACCUMULATORS / 3, 2, batch, panel, column, outputs_left);
+        else
+            multiply_panel(4, 1, batch, panel, column, outputs_left);
+        column += vectors * LANES;
+    }
+}
+
+/* Finish one row of `sums` in place: add the layer's bias, round halves up, and clamp, from 0 if `relu` is set. */
+INLINE void finish_row(const IntegerLinear *layer, int relu, double *sums)
+{
+    int64_t outputs = layer->outputs;
+    double lowest = relu ? 0 : -ACTIVATION_LIMIT;
+    for (int64_t at = 0; at < outputs; at += DOUBLE_LANES) {
+        doubles exact = load_doubles(sums + at) + load_doubles(layer->bias + at) + 0.5;
+        store_doubles(sums + at, floor_doubles(clamp_doubles(exact, lowest, ACTIVATION_LIMIT)));
+    }
 }
 
 void integer_linear(const IntegerLinear *layer, const double *inputs, int64_t count, int64_t stride, int relu,
                     double *out, int64_t out_stride)
 {
     Batch batch;
-    batch.pair_count = (layer->inputs + 1) / 2;
-    int64_t outputs = layer->outputs, room = least(MOST_ROWS, ROOM / 2 / batch.pair_count);
-    for (int64_t first = 0, end = 0; first < count; first = end) {
-        for (batch.count = 0; end < count && batch.count + MOST_DIGITS <= room; end++) {
-            memset(out + end * out_stride, 0, (size_t)round_up(outputs, DOUBLE_LANES) * sizeof(double));
-            add_row(layer, inputs + end * stride, out + end * out_stride, &batch);
+    batch.pairs_per_row = (layer->inputs + 1) / 2;
+    int64_t max_rows = least(MAX_BATCH_ROWS, BATCH_NUMBERS / 2 / batch.pairs_per_row);
+    size_t output_bytes = (size_t)round_up(layer->outputs, DOUBLE_LANES) * sizeof(double);
+
+    for (int64_t first = 0; first < count;) {
+        int64_t end = first;
+        batch.row_count = 0;
+        for (; end < count && batch.row_count + MAX_DIGITS <= max_rows; end++) {
+            memset(out + end * out_stride, 0, output_bytes);
+            append_digit_rows(layer, inputs + end * stride, out + end * out_stride, &batch);
         }
-        for (int64_t column = 0, vectors; column < outputs; column += vectors * LANES) {
-            const int32_t *weights = layer->weights + column * batch.pair_count;
-            vectors = panel_vectors((outputs - column + LANES - 1) / LANES);
-            if (vectors == 3)
-                panel(ACCUMULATORS / 4, 3, &batch, weights, column, outputs - column);
-            else if (vectors == 2)
-                panel(ACCUMULATORS / 3, 2, &batch, weights, column, outputs - column);
-            else
-                panel(4, 1, &batch, weights, column, outputs - column);
-        }
-        for (double *sums = out + first * out_stride; sums < out + end * out_stride; sums += out_stride)
-            for (int64_t at = 0; at < outputs; at += DOUBLE_LANES) {
-                doubles exact = load_doubles(sums + at) + load_doubles(layer->bias + at) + 0.5;
-                store_doubles(sums + at, floor_doubles(clamp_doubles(exact, relu ? 0 : -ACTIVATION_LIMIT, ACTIVATION_LIMIT)));
-            }
+        multiply_batch(layer, &batch);
+        for (; first < end; first++)
+            finish_row(layer, relu, out + first * out_stride);
     }
 }

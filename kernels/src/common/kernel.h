@@ -1,7 +1,8 @@
-/* What every kernel source starts from.
+/* What every kernel source starts from: the export macro, small integer helpers and working memory.
  *
- * A header beside the sources holds only declarations that Python may call: no macros but KERNEL, includes and
- * whole-number constants. `build.py` hands those headers to cffi. Python checks every shape and range before a call.
+ * A header that has a `.c` file of the same name declares what Python may call. `build.py` hands such headers to cffi,
+ * so they may hold only declarations, includes and integer constants, and no macro but KERNEL.
+ * Python checks every shape and range before a call.
  */
 #pragma once
 
@@ -10,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* KERNEL marks a function that the shared library exports. */
 #ifdef _WIN32
 #define KERNEL __declspec(dllexport)
 #else
@@ -17,7 +19,9 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline, unused))
-/* Unrolled loops with a check at every access would take many minutes to compile. */
+
+/* UNROLLED stands before a loop with a constant number of rounds.
+ * With the sanitizers' check at every access, unrolled loops would take many minutes to compile. */
 #ifdef SANITIZED
 #define UNROLLED
 #else
@@ -25,39 +29,13 @@
 #endif
 
 #include "machine.h"
+#include "scratch.h"
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 INLINE int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
+
+/* Return the number nearest to `value` that lies from `low` to `high`, both included. */
 INLINE int64_t clamp(int64_t value, int64_t low, int64_t high) { return least(most(value, low), high); }
+
+/* Round `value`, which must not be negative, up to a multiple of `multiple`. */
 INLINE int64_t round_up(int64_t value, int64_t multiple) { return (value + multiple - 1) / multiple * multiple; }
-
-/* Working memory that is freed all at once. Take every piece, then look at `failed` before using any. */
-typedef struct {
-    void *last;
-    int failed;
-} Scratch;
-
-enum { CACHE_LINE = 64 };
-
-/* Zeros that start on a cache line, with a spare line behind them for a last, partly used vector. */
-INLINE void *take(Scratch *scratch, int64_t count, size_t size)
-{
-    void **block = calloc((size_t)count * size + 3 * CACHE_LINE, 1);
-    if (!block) {
-        scratch->failed = 1;
-        return NULL;
-    }
-    *block = scratch->last;
-    scratch->last = block;
-    return (char *)block + 2 * CACHE_LINE - (uintptr_t)block % CACHE_LINE;
-}
-
-INLINE Status release(Scratch *scratch)
-{
-    while (scratch->last) {
-        void **block = scratch->last;
-        scratch->last = *block;
-        free(block);
-    }
-    return scratch->failed ? NO_MEMORY : DONE;
-}

@@ -1,11 +1,11 @@
-/* The machine, and what a build takes it for. */
+/* Facts about the processor and about this build of the kernels. */
 #pragma once
 
-/* Where a kernel returns this, the bindings raise MemoryError for NO_MEMORY. */
+/* The result of a kernel that allocates memory. The Python bindings raise MemoryError for NO_MEMORY. */
 typedef enum { DONE, NO_MEMORY } Status;
 
-/* The widest build that this processor can run: 0 for baseline, 1 for AVX2, 2 for AVX-512. */
+/* Return the widest kernel path that this processor can run: 0 for baseline, 1 for AVX2, 2 for AVX-512. */
 KERNEL int widest_path(void);
 
-/* The floats in one vector of this build. */
+/* Return the number of floats in one vector of this build. */
 KERNEL int lanes(void);

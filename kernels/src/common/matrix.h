@@ -1,5 +1,5 @@
-/* The one matrix micro-kernel. It serves the convolutions and every perceptron, in floats or in pairs of
- * 16-bit integers (see `multiply_pairs`).
+/* The matrix micro-kernel behind the convolutions and every perceptron. This file defines `multiply_floats`, and
+ * `multiply_ints` for pairs of 16-bit integers (see `multiply_pairs`). Both compute:
  *
  *     sums[row * vectors + v] += a[row * a_stride + k] * (the v-th vector at b + k * b_stride),   for k < depth
  *
@@ -10,11 +10,13 @@
 
 #include "simd.h"
 
+/* How many vectors of sums the registers can hold beside the factors. */
 #if defined(__AVX512F__) || defined(__aarch64__) || VECTOR_BYTES == 64
 #define ACCUMULATORS 24
 #else
 #define ACCUMULATORS 12
 #endif
+/* The largest `vectors` that the micro-kernel takes. */
 #define MOST_VECTORS 4
 
 #define DEFINE_MULTIPLY(vector, scalar, product)                                                                        \
@@ -23,12 +25,12 @@
     {                                                                                                                 \
         _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; k++, b += b_stride)                                    \
         {                                                                                                             \
-            vector across[MOST_VECTORS];                                                                              \
-            UNROLLED for (int v = 0; v < vectors; v++) across[v] = load_##vector(b + v * LANES);                      \
+            vector weights[MOST_VECTORS];                                                                             \
+            UNROLLED for (int v = 0; v < vectors; v++) weights[v] = load_##vector(b + v * LANES);                     \
             UNROLLED for (int row = 0; row < rows; row++)                                                             \
             {                                                                                                         \
                 vector factor = all_##vector(a[row * a_stride + k]);                                                  \
-                UNROLLED for (int v = 0; v < vectors; v++) sums[row * vectors + v] += product(factor, across[v]);        \
+                UNROLLED for (int v = 0; v < vectors; v++) sums[row * vectors + v] += product(factor, weights[v]);    \
             }                                                                                                         \
         }                                                                                                             \
     }
@@ -38,5 +40,5 @@ DEFINE_MULTIPLY(floats, float, TIMES)
 DEFINE_MULTIPLY(ints, int32_t, multiply_pairs)
 
 /* A layer's weights (inputs, outputs) are packed in panels of columns, each stored row by row. A panel is two vectors
- * wide; an odd vector joins the last panel. This gives the next panel's width when `left` vectors remain. */
-INLINE int panel_vectors(int64_t left) { return left > 3 ? 2 : (int)left; }
+ * wide; an odd vector joins the last panel. Return the next panel's width in vectors, given how many remain. */
+INLINE int panel_vectors(int64_t vectors_left) { return vectors_left > 3 ? 2 : (int)vectors_left; }

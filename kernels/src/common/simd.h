@@ -1,12 +1,15 @@
-/* Vectors as wide as the instruction set has them. Arithmetic is the compiler's; all intrinsics are in this file.
+/* SIMD vectors of the widest size that the build's instruction set has.
  *
- * Comparing two vectors gives `ints` of -1 and 0. Loads and stores need no alignment.
+ * Kernels use GCC's vector extensions for arithmetic, so `a + b` works lane by lane. Every intrinsic is in this file.
+ * Comparing two vectors gives a mask: `ints` whose lanes are -1 for true and 0 for false.
+ * Loads and stores need no alignment.
  */
 #pragma once
 
 #include "kernel.h"
 
-#if defined(VECTOR_BYTES) /* Any width in plain C, so that a machine can test code for a wider one. */
+#if defined(VECTOR_BYTES)
+/* The build has chosen a width. It uses no intrinsics, so any processor can test the code for wider vectors. */
 #elif defined(__AVX512F__)
 #define VECTOR_BYTES 64
 #define X86(name) _mm512_##name
@@ -39,14 +42,16 @@ typedef double doubles __attribute__((vector_size(VECTOR_BYTES)));
 typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES)));
 typedef uint32_t uints __attribute__((vector_size(VECTOR_BYTES)));
 typedef int64_t longs __attribute__((vector_size(VECTOR_BYTES)));
-/* Narrower lanes, as many as `ints` has; `CONVERT` widens and narrows. */
+/* These have as many lanes as `ints`, but narrower ones. `CONVERT` widens and narrows between them. */
 typedef int16_t shorts __attribute__((vector_size(2 * LANES)));
 typedef uint16_t ushorts __attribute__((vector_size(2 * LANES)));
 typedef uint8_t bytes __attribute__((vector_size(LANES)));
 
-/* Lane by lane, as a C cast would. */
+/* Convert a vector to another vector type, lane by lane, as a C cast would. */
 #define CONVERT(values, type) __builtin_convertvector(values, type)
 
+/* For a vector type such as `floats`, define `load_floats`, `store_floats`, and `all_floats`, which puts one value in
+ * every lane. */
 #define DEFINE_ACCESS(vector, scalar)                                                                                 \
     INLINE vector load_##vector(const scalar *from)                                                                   \
     {                                                                                                                 \
@@ -68,29 +73,32 @@ DEFINE_ACCESS(shorts, int16_t)
 DEFINE_ACCESS(ushorts, uint16_t)
 DEFINE_ACCESS(bytes, uint8_t)
 
-/* At the end of a row: only the first `count` lanes, if there are fewer than LANES. The rest load as zeros. */
+/* Load a vector from a row that has only `count` floats left. Lanes past the end of the row are zero. */
 INLINE floats load_some(const float *from, int64_t count)
 {
     if (__builtin_expect(count >= LANES, 1))
         return load_floats(from);
-    float some[LANES] = {0};
-    memcpy(some, from, (size_t)count * sizeof(float));
-    return load_floats(some);
+    float padded[LANES] = {0};
+    memcpy(padded, from, (size_t)count * sizeof(float));
+    return load_floats(padded);
 }
 
+/* Store a vector into a row that has room for only `count` more floats. Lanes past the end of the row are dropped. */
 INLINE void store_some(float *to, floats values, int64_t count)
 {
     if (__builtin_expect(count >= LANES, 1)) {
         store_floats(to, values);
         return;
     }
-    float some[LANES];
-    store_floats(some, values);
-    memcpy(to, some, (size_t)count * sizeof(float));
+    float padded[LANES];
+    store_floats(padded, values);
+    memcpy(to, padded, (size_t)count * sizeof(float));
 }
 
+/* Store a vector into a row that has room for only `count` more integers. */
 INLINE void store_some_ints(int32_t *to, ints values, int64_t count) { store_some((float *)to, (floats)values, count); }
 
+/* Take each lane from `yes` where the mask `where` is true, and from `no` where it is false. */
 INLINE ints select_ints(ints where, ints yes, ints no) { return (where & yes) | (~where & no); }
 INLINE floats select_floats(ints where, floats yes, floats no) { return (floats)select_ints(where, (ints)yes, (ints)no); }
 INLINE doubles select_doubles(longs where, doubles yes, doubles no)
@@ -99,7 +107,7 @@ INLINE doubles select_doubles(longs where, doubles yes, doubles no)
 }
 INLINE floats abs_floats(floats x) { return (floats)((ints)x & INT32_MAX); }
 
-/* Where `a` is not a number, min and max give `b`. */
+/* Minimum, maximum and square root, lane by lane. Where `a` is NaN, the minimum and the maximum give `b`. */
 #if defined(X86)
 INLINE floats min_floats(floats a, floats b) { return X86(min_ps)(a, b); }
 INLINE floats max_floats(floats a, floats b) { return X86(max_ps)(a, b); }
@@ -125,7 +133,8 @@ INLINE floats sqrt_floats(floats x)
 }
 #endif
 
-/* `round_floats` takes halves to the even neighbour. Floats must lie within 2**22 of zero, doubles within 2**51. */
+/* Rounding to integers, lane by lane. `round_floats` takes halves to the even neighbour.
+ * Floats must lie within 2**22 of zero, and doubles within 2**51. */
 #if defined(X86_ROUND)
 INLINE floats round_floats(floats x) { return X86_ROUND(ps)(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC); }
 INLINE floats floor_floats(floats x) { return X86_ROUND(ps)(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
@@ -135,7 +144,7 @@ INLINE floats round_floats(floats x) { return (floats)vrndnq_f32((float32x4_t)x)
 INLINE floats floor_floats(floats x) { return (floats)vrndmq_f32((float32x4_t)x); }
 INLINE doubles floor_doubles(doubles x) { return (doubles)vrndmq_f64((float64x2_t)x); }
 #else
-/* A sum this large has no bits left for a fraction. */
+/* Adding a constant this large leaves no bits for a fraction, so the addition itself rounds. */
 INLINE floats round_floats(floats x) { return (x + 0x1.8p23f) - 0x1.8p23f; }
 INLINE floats floor_floats(floats x)
 {
@@ -160,7 +169,7 @@ INLINE ints max_ints(ints a, ints b) { return select_ints(a > b, a, b); }
 INLINE ints abs_ints(ints x) { return select_ints(x < 0, -x, x); }
 #endif
 
-/* What is not a number becomes `low`. */
+/* Limit each lane to the range from `low` to `high`. NaN becomes `low`. */
 INLINE floats clamp_floats(floats x, float low, float high)
 {
     return min_floats(max_floats(x, all_floats(low)), all_floats(high));
@@ -171,7 +180,7 @@ INLINE doubles clamp_doubles(doubles x, double low, double high)
 }
 INLINE ints clamp_ints(ints x, int32_t low, int32_t high) { return min_ints(max_ints(x, all_ints(low)), all_ints(high)); }
 
-/* DOUBLE_LANES whole numbers, as doubles. */
+/* Load DOUBLE_LANES integers, and convert them to a vector of doubles. */
 INLINE doubles widened(const int32_t *from)
 {
 #if defined(X86) && VECTOR_BYTES == 32
@@ -182,6 +191,7 @@ INLINE doubles widened(const int32_t *from)
 #endif
 }
 
+/* Return the sum of all lanes, added in pairs. */
 INLINE float sum_floats(floats x)
 {
     typedef float four __attribute__((vector_size(16)));
@@ -196,7 +206,7 @@ INLINE float sum_floats(floats x)
     return last[0] + last[1];
 }
 
-/* Within 4e-7 of the true value, relatively, for `x` from -87 to 87; beyond that, as at those ends. */
+/* Return e to the power of each lane, with a relative error under 4e-7. `x` is first clamped to -87 to 87. */
 INLINE floats exp_floats(floats x)
 {
     x = clamp_floats(x, -87, 87);
@@ -208,24 +218,27 @@ INLINE floats exp_floats(floats x)
     return series * (floats)((CONVERT(octaves, ints) + 127) << 23);
 }
 
-/* `x` times the normal distribution's mass below it: Abramowitz and Stegun's formula 26.2.19. */
+/* Return the GELU activation of each lane: `x` times the normal distribution's mass below `x`.
+ * The mass is approximated by Abramowitz and Stegun's formula 26.2.19. */
 INLINE floats gelu_floats(floats x)
 {
-    floats size = abs_floats(x), power = all_floats(5.3830e-6f);
+    floats magnitude = abs_floats(x);
+    floats power = all_floats(5.3830e-6f);
     static const float terms[] = {4.88906e-5f, 3.80036e-5f, 3.2776263e-3f, 2.11410061e-2f, 4.98673470e-2f, 1};
-    UNROLLED for (int order = 0; order < 6; order++) power = power * size + terms[order];
+    UNROLLED for (int order = 0; order < 6; order++) power = power * magnitude + terms[order];
     UNROLLED for (int squaring = 0; squaring < 4; squaring++) power *= power;
-    return max_floats(x, all_floats(0)) - 0.5f * size / power;
+    return max_floats(x, all_floats(0)) - 0.5f * magnitude / power;
 }
 
-/* Each lane holds two signed 16-bit numbers. This multiplies them with those of `b`, and adds the two products. */
+/* Each 32-bit lane of `a` and of `b` holds two signed 16-bit numbers. Return, lane by lane, their dot product. */
 #if defined(X86)
 typedef long long x86_pairs __attribute__((vector_size(VECTOR_BYTES)));
 INLINE ints multiply_pairs(ints a, ints b) { return (ints)X86(madd_epi16)((x86_pairs)a, (x86_pairs)b); }
 #elif defined(NEON)
 INLINE ints multiply_pairs(ints a, ints b)
 {
-    int16x8_t first = (int16x8_t)a, second = (int16x8_t)b;
+    int16x8_t first = (int16x8_t)a;
+    int16x8_t second = (int16x8_t)b;
     int32x4_t low = vmull_s16(vget_low_s16(first), vget_low_s16(second));
     return (ints)vpaddq_s32(low, vmull_high_s16(first, second));
 }
@@ -236,7 +249,7 @@ INLINE ints multiply_pairs(ints a, ints b)
 }
 #endif
 
-/* Every second lane of `a` and then of `b`, from lane `first`, which is a constant 0 or 1. */
+/* Return every second lane of `a` and then of `b`, starting at lane `first`, which must be a constant 0 or 1. */
 INLINE ints every_other(ints a, ints b, int first)
 {
     ints picked = {0};
@@ -250,4 +263,5 @@ INLINE ints every_other(ints a, ints b, int first)
 #endif
 }
 
+/* Load the integers at the even indices among the next 2 * LANES. */
 INLINE ints load_evens(const int32_t *from) { return every_other(load_ints(from), load_ints(from + LANES), 0); }
