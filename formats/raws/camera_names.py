@@ -2,10 +2,13 @@
 
 import re
 
-#: How a make starts, in capitals, and Adobe's word for it.
+_ONE_WORD_MAKERS = (
+    *("Canon", "Casio", "Fujifilm", "Hasselblad", "Kodak", "Leaf", "Leica", "Mamiya", "Minolta", "Nikon"),
+    *("Olympus", "Panasonic", "Pentax", "Ricoh", "Samsung", "Sigma", "Sinar", "Sony"),
+)
+#: Adobe's name for each maker, by the start of the EXIF `Make` in capitals.
 _MAKERS = {
-    **{name.upper(): name for name in "Canon Casio Fujifilm Hasselblad Kodak Leaf Leica Mamiya Minolta Nikon".split()},  # noqa: SIM905
-    **{name.upper(): name for name in "Olympus Panasonic Pentax Ricoh Samsung Sigma Sinar Sony".split()},  # noqa: SIM905
+    **{name.upper(): name for name in _ONE_WORD_MAKERS},
     "EASTMAN KODAK": "Kodak",
     "KONICA MINOLTA": "Konica Minolta",
     "OM DIGITAL": "OM Digital Solutions",
@@ -40,8 +43,14 @@ _CANON_NAMES = {
     "M50": "Kiss M",
     "M50 Mark II": "Kiss M2",
 }
-_ALIASES = {f"EOS {alias}".upper(): f"EOS {name}" for name, own in _CANON_NAMES.items() for alias in own.split(", ")}
-_SPELLINGS = {
+#: The European name of a Canon model, by any of its other names in capitals.
+_EUROPEAN_NAMES = {
+    f"EOS {other_name}".upper(): f"EOS {european_name}"
+    for european_name, other_names in _CANON_NAMES.items()
+    for other_name in other_names.split(", ")
+}
+#: For each maker, regular expressions and their replacements, which turn the EXIF `Model` into Adobe's spelling.
+_RESPELLINGS = {
     "Canon": {r"(?i) DIGITAL\b": "", r"(?<=\d)m2$": " Mark II", r"(?<=\d)m3$": " Mark III"},
     "Nikon": {"_": " ", "COOLPIX": "Coolpix"},
     "Olympus": {r"(?<=\d)Mark": " Mark "},
@@ -49,14 +58,17 @@ _SPELLINGS = {
 }
 
 
-def maker_of(make: str) -> str:
-    return next((name for start, name in _MAKERS.items() if make.upper().startswith(start)), make)
+def maker_name(make: str) -> str:
+    """Return Adobe's name for an EXIF `Make`, such as "Nikon" for "NIKON CORPORATION". An unknown make is unchanged."""
+    return next((name for prefix, name in _MAKERS.items() if make.upper().startswith(prefix)), make)
 
 
-def unique_model(make: str, model: str) -> str:
+def unique_camera_model(make: str, model: str) -> str:
+    """Return the value of DNG's `UniqueCameraModel` for a camera's EXIF `Make` and `Model`, as Adobe spells it."""
     # Ricoh's Pentaxes have their brand in the model alone.
-    maker = "Pentax" if model.upper().startswith("PENTAX") else maker_of(make)
+    maker = "Pentax" if model.upper().startswith("PENTAX") else maker_name(make)
     model = re.sub(rf"(?i)^{re.escape(maker)}\s+", "", model)
-    for old, new in _SPELLINGS.get(maker, {}).items():
-        model = re.sub(old, new, model)
-    return f"{maker} {_ALIASES.get(model.upper(), model)}".strip() or "Unknown camera"
+    for expression, replacement in _RESPELLINGS.get(maker, {}).items():
+        model = re.sub(expression, replacement, model)
+    model = _EUROPEAN_NAMES.get(model.upper(), model)
+    return f"{maker} {model}".strip() or "Unknown camera"

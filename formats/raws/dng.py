@@ -1,4 +1,4 @@
-"""Writing DNG files, and the DNG tags that describe a sensor."""
+"""Writing DNG files, and building the DNG tags that describe a sensor."""
 
 import itertools
 from collections.abc import Sequence
@@ -20,140 +20,200 @@ from ..tiff import (
     shorts,
     write_tiff,
 )
-from .camera_names import unique_model
-from .framing import framed
+from .camera_names import unique_camera_model
+from .framing import add_borders
 from .image import RawImage
 from .opcodes import read_opcodes
 from .preview import thumbnail
 from .tags import COLOUR_CODES, OPCODE_LISTS, SONY_LENS_TAGS, DngTag
 
 #: The `ProcessingSoftware` of every DNG and JPEG that rawmeta writes.
-OUR_MARK = "Triptych rawmeta"
+SOFTWARE_NAME = "Triptych rawmeta"
+OUR_MARK = SOFTWARE_NAME  # ALIAS
 #: The make of a simulated raw, behind which there is no camera's file.
 SIMULATED_MAKE = "Triptych"
-_D65 = 21
-_VERSION, _BACKWARD_VERSION = bytes([1, 4, 0, 0]), bytes([1, 1, 0, 0])
-JPEG, _PHOTOMETRIC_YCBCR = 7, 6
-_TILE_SIDE, _MAX_JPEG_SIDE = 256, 65500
-_PREVIEW_SIDE, _PREVIEW_QUALITY = 768, 85
-#: A reduced picture; JPEG's luma weights, subsampling, siting and range; and sRGB.
+#: TIFF's `Compression` for JPEG. For a DNG's raw samples it means lossless JPEG.
+COMPRESSION_JPEG = 7
+
+#: The `DNGVersion` and `DNGBackwardVersion` that we write unless the tags call for others.
+_DEFAULT_VERSION = bytes([1, 4, 0, 0])
+_DEFAULT_BACKWARD_VERSION = bytes([1, 1, 0, 0])
+_ILLUMINANT_D65 = 21
+_MATRIX_DENOMINATOR = 10_000
+_PHOTOMETRIC_YCBCR = 6
+_TILE_SIDE = 256
+_MAX_JPEG_SIDE = 65500
+#: By the number of components, the libjpeg colour space in which a JPEG is written without any conversion.
+_JPEG_COLOUR_SPACES = {1: "GRAYSCALE", 2: "UNKNOWN", 3: "RGB", 4: "CMYK"}
+
+_PREVIEW_SIDE = 768
+_PREVIEW_QUALITY = 85
+#: The tags that mark a directory as a reduced picture, stored as a 4:2:0 JPEG in sRGB.
 _PREVIEW_FIELDS: dict[int, Field] = {
     Tag.SUBFILE_TYPE: longs(1),
-    529: Field.of(Type.RATIONAL, [0.299, 0.587, 0.114]),
-    530: shorts(2, 2),
-    531: shorts(1),
-    532: Field.of(Type.RATIONAL, [0, 255, 128, 255, 128, 255]),
-    50970: longs(2),
+    529: Field.of(Type.RATIONAL, [0.299, 0.587, 0.114]),  # YCbCrCoefficients
+    530: shorts(2, 2),  # YCbCrSubSampling
+    531: shorts(1),  # YCbCrPositioning
+    532: Field.of(Type.RATIONAL, [0, 255, 128, 255, 128, 255]),  # ReferenceBlackWhite
+    DngTag.PREVIEW_COLOUR_SPACE: longs(2),
 }
 
 
 def mosaic_fields(pattern: np.ndarray, colours: str) -> dict[int, Field]:
-    """`colours` has a letter for each colour that `pattern` numbers."""
+    """Build the DNG tags that describe a colour filter array.
+
+    `pattern` has a colour number for each site of the repeating cell. `colours` has a letter for each of those numbers,
+    such as "RGB" or "GMCY".
+    """
     codes = np.array([COLOUR_CODES[letter] for letter in colours])
     fields = {
         DngTag.CFA_DIMENSIONS.value: shorts(*pattern.shape),
         DngTag.CFA_PATTERN.value: Field.of(Type.BYTE, codes[pattern].ravel()),
     }
-    return fields if colours == "RGB" else fields | {DngTag.CFA_PLANE_COLOUR: Field.of(Type.BYTE, codes)}
+    if colours != "RGB":
+        fields[DngTag.CFA_PLANE_COLOUR] = Field.of(Type.BYTE, codes)
+    return fields
 
 
 def level_fields(black: np.ndarray, white: int, channels: int) -> dict[int, Field]:
-    """`black` is (rows, columns, channels) over the cell in which it repeats."""
-    cell = black[:1, :1] if (black == black[:1, :1]).all() else black
-    fields = {DngTag.BLACK_LEVEL.value: shorts(*cell.ravel()), DngTag.WHITE_LEVEL.value: longs(*[white] * channels)}
+    """Build the DNG tags for the black and white levels of a raw with `channels` samples in each pixel.
+
+    `black` is (rows, columns, channels), over the cell in which the black levels repeat. All channels share `white`.
+    """
+    is_uniform = (black == black[:1, :1]).all()
+    cell = black[:1, :1] if is_uniform else black
+    fields = {
+        DngTag.BLACK_LEVEL.value: shorts(*cell.ravel()),
+        DngTag.WHITE_LEVEL.value: longs(*[white] * channels),
+    }
     # RawTherapee tints the shadows of a linear raw that states its cell of 1 x 1.
-    return fields if cell.size == channels > 1 else fields | {DngTag.BLACK_DIMENSIONS: shorts(*cell.shape[:2])}
+    is_linear_with_one_cell = channels > 1 and cell.size == channels
+    if not is_linear_with_one_cell:
+        fields[DngTag.BLACK_DIMENSIONS] = shorts(*cell.shape[:2])
+    return fields
 
 
 def matrix_fields(xyz_to_camera: np.ndarray) -> dict[int, Field]:
-    entries = np.rint(xyz_to_camera.ravel() * 10_000).astype("<i4")
-    ratios = np.stack([entries, np.full_like(entries, 10_000)], 1)
-    return {DngTag.COLOUR_MATRIX: Field(Type.SRATIONAL, ratios.tobytes()), DngTag.ILLUMINANT: shorts(_D65)}
+    """Build the DNG tags for a colour matrix (colours, 3), which takes CIE XYZ to the camera's colours under D65."""
+    numerators = np.rint(xyz_to_camera.ravel() * _MATRIX_DENOMINATOR).astype("<i4")
+    ratios = np.stack([numerators, np.full_like(numerators, _MATRIX_DENOMINATOR)], 1)
+    return {DngTag.COLOUR_MATRIX: Field(Type.SRATIONAL, ratios.tobytes()), DngTag.ILLUMINANT: shorts(_ILLUMINANT_D65)}
 
 
 def neutral_fields(neutral: Sequence[float] | np.ndarray) -> dict[int, Field]:
+    """Build the DNG tag for the white balance. `neutral` is the response of each of the camera's colours to grey."""
     return {DngTag.AS_SHOT_NEUTRAL: Field.of(Type.RATIONAL, neutral)}
 
 
-def balanced_fields(gains: np.ndarray) -> dict[int, Field]:
-    """For samples that the camera has multiplied by `gains` already. Its colour matrix holds for them as they were."""
+def prebalanced_fields(gains: np.ndarray) -> dict[int, Field]:
+    """Build the DNG tags for the white balance of samples that the camera has already multiplied by `gains`.
+
+    There is one gain for each colour. `AnalogBalance` tells readers that the colour matrix is for the samples without
+    the gains.
+    """
     return neutral_fields(np.ones(len(gains))) | {DngTag.ANALOG_BALANCE: Field.of(Type.RATIONAL, gains)}
 
 
 def version_fields(tags: Directory) -> dict[int, Field]:
-    """Versions that cover what the tags use. Where a DNG states no backward version, DNG takes its own."""
+    """Build `DNGVersion` and `DNGBackwardVersion`: those in `tags`, raised to cover every opcode that is required."""
     stated = {tag: field.data for tag, field in tags.fields.items() if field.type == Type.BYTE and field.count == 4}
     version = stated.get(Tag.DNG_VERSION)
-    backward = stated.get(DngTag.BACKWARD_VERSION, version[:2] + bytes(2) if version else _BACKWARD_VERSION)
-    needed = [opcode.version for tag in OPCODE_LISTS for opcode in read_opcodes(tags, tag) if opcode.required]
-    backward = max([backward, *needed])
+    # By DNG's rule, a file that states no backward version has the first two numbers of its version as that.
+    implied_backward = version[:2] + bytes(2) if version else _DEFAULT_BACKWARD_VERSION
+    opcode_versions = [opcode.version for tag in OPCODE_LISTS for opcode in read_opcodes(tags, tag) if opcode.required]
+    backward = max([stated.get(DngTag.BACKWARD_VERSION, implied_backward), *opcode_versions])
     return {
-        Tag.DNG_VERSION: Field(Type.BYTE, max(version or _VERSION, backward)),
+        Tag.DNG_VERSION: Field(Type.BYTE, max(version or _DEFAULT_VERSION, backward)),
         DngTag.BACKWARD_VERSION: Field(Type.BYTE, backward),
     }
 
 
-def max_note_offset(samples: int) -> int:
-    """How far into a DNG a maker note is pinned, at most: the file is padded up to it."""
-    return MAX_METADATA_BYTES + 4 * samples
+def max_note_offset(sample_count: int) -> int:
+    """Return the largest byte offset at which a maker note may be pinned in a DNG of `sample_count` samples.
+
+    The file is padded up to a pinned note, so without a limit a small sidecar could ask for a huge DNG.
+    """
+    return MAX_METADATA_BYTES + 4 * sample_count
 
 
 def _preview_directory(raw: RawImage) -> Directory:
-    """darktable looks for Sony's lens corrections in the first sub-directory, so they stand beside the preview."""
+    """Build the sub-directory of a DNG that holds a small JPEG preview of `raw`.
+
+    darktable looks for Sony's lens corrections in the first sub-directory, so they are copied into it.
+    """
     from ..picture import Picture
     from ..pictures import jpeg
 
     pixels = thumbnail(raw, _PREVIEW_SIDE)
     fields = {tag: raw.tags.fields[tag] for tag in SONY_LENS_TAGS if tag in raw.tags.fields}
-    fields |= picture_fields(pixels.shape, 8, _PHOTOMETRIC_YCBCR, JPEG, len(pixels)) | _PREVIEW_FIELDS
+    fields |= picture_fields(pixels.shape, 8, _PHOTOMETRIC_YCBCR, COMPRESSION_JPEG, len(pixels)) | _PREVIEW_FIELDS
     return Directory(fields, strips=[jpeg.write(Picture(pixels), _PREVIEW_QUALITY, "4:2:0")])
 
 
-def _lossless_jpeg(tile: np.ndarray) -> bytes:
-    """Pairs of a mosaic's columns count as two components, so that each is predicted from its own colour."""
+def _encode_lossless_jpeg(tile: np.ndarray) -> bytes:
+    """Encode `uint16` samples (height, width, channels) as a lossless JPEG.
+
+    A mosaic's even and odd columns are stored as two components, so that each sample is predicted from its own colour.
+    """
     import imagecodecs
 
-    paired = tile.reshape(len(tile), -1, 2) if tile.shape[2] == 1 and tile.shape[1] % 2 == 0 else tile
-    space = {1: "GRAYSCALE", 2: "UNKNOWN", 3: "RGB", 4: "CMYK"}[paired.shape[2]]
+    height, width, channels = tile.shape
+    if channels == 1 and width % 2 == 0:
+        tile = tile.reshape(height, -1, 2)
+    components = tile.shape[2]
+    space = _JPEG_COLOUR_SPACES[components]
     options = {"lossless": True, "predictor": 1, "bitspersample": 16, "colorspace": space, "outcolorspace": space}
-    return imagecodecs.jpeg8_encode(np.ascontiguousarray(paired if paired.shape[2] > 1 else paired[..., 0]), **options)
+    return imagecodecs.jpeg8_encode(np.ascontiguousarray(tile if components > 1 else tile[..., 0]), **options)
 
 
-def _compressed(samples: np.ndarray) -> tuple[dict[int, Field], list[bytes]]:
-    """The tags that differ, and the data. LibRaw misreads tiles wider than the picture, so a thin one is a strip."""
+def _compress_samples(samples: np.ndarray) -> tuple[dict[int, Field], list[bytes]]:
+    """Compress samples (height, width, channels) as lossless JPEG. Return the tags of the layout, and the JPEGs.
+
+    LibRaw misreads tiles that are wider than the picture, so a thin picture is stored as one strip and not as tiles.
+    """
     height, width = samples.shape[:2]
+    fields: dict[int, Field] = {Tag.COMPRESSION: shorts(COMPRESSION_JPEG)}
     if min(height, width) <= _TILE_SIDE and max(height, width) <= _MAX_JPEG_SIDE:
-        return {Tag.COMPRESSION: shorts(JPEG), Tag.ROWS_PER_STRIP: longs(height)}, [_lossless_jpeg(samples)]
+        fields[Tag.ROWS_PER_STRIP] = longs(height)
+        return fields, [_encode_lossless_jpeg(samples)]
 
-    def tile(corner: tuple[int, ...]) -> bytes:
-        own = samples[corner[0] :, corner[1] :][:_TILE_SIDE, :_TILE_SIDE]
-        return _lossless_jpeg(np.pad(own, [(0, _TILE_SIDE - side) for side in own.shape[:2]] + [(0, 0)]))
+    def encode_tile(corner: tuple[int, ...]) -> bytes:
+        """Encode the tile whose top left sample is at `corner`. Past the picture's edges it is filled with zeros."""
+        top, left = corner
+        tile = samples[top : top + _TILE_SIDE, left : left + _TILE_SIDE]
+        padding = [(0, _TILE_SIDE - side) for side in tile.shape[:2]]
+        return _encode_lossless_jpeg(np.pad(tile, [*padding, (0, 0)]))
 
+    fields[Tag.TILE_WIDTH] = fields[Tag.TILE_HEIGHT] = longs(_TILE_SIDE)
     corners = itertools.product(range(0, height, _TILE_SIDE), range(0, width, _TILE_SIDE))
-    sides = dict.fromkeys((Tag.TILE_WIDTH.value, Tag.TILE_HEIGHT.value), longs(_TILE_SIDE))
-    return sides | {Tag.COMPRESSION: shorts(JPEG)}, in_threads(tile, corners)
+    return fields, in_threads(encode_tile, corners)
 
 
 def dng_bytes(raw: RawImage, *, compress: bool = False, preview: bool = True) -> bytes:
-    """The samples are in the first directory: uncompressed in one strip, or with `compress` as lossless JPEG.
+    """Return `raw` as the bytes of a DNG file.
 
-    The `preview` for file browsers is a JPEG in a sub-directory. A Sony's DNG always has it.
+    The samples are in the first directory: uncompressed in one strip, or with `compress` as lossless JPEG. `preview`
+    adds a small JPEG for file browsers, in a sub-directory. A raw with Sony's lens corrections always gets one.
     """
-    samples, tags = framed(raw)
+    samples, tags = add_borders(raw)
     photometric = PHOTOMETRIC_CFA if raw.pattern.size > 1 else PHOTOMETRIC_LINEAR_RAW
+    # These two are defaults, which the raw's tags may replace.
     fields: dict[int, Field] = {
-        DngTag.UNIQUE_CAMERA_MODEL: Field.of_text(unique_model(tags.text(Tag.MAKE), tags.text(Tag.MODEL))),
+        DngTag.UNIQUE_CAMERA_MODEL: Field.of_text(unique_camera_model(tags.text(Tag.MAKE), tags.text(Tag.MODEL))),
         Tag.ORIENTATION: shorts(1),
     }
     fields |= tags.fields | version_fields(tags)
     fields |= picture_fields(samples.shape, 16, photometric, UNCOMPRESSED, len(samples))
-    fields[Tag.PROCESSING_SOFTWARE] = Field.of_text(OUR_MARK)
-    stored: Sequence[bytes | memoryview]
+    fields[Tag.PROCESSING_SOFTWARE] = Field.of_text(SOFTWARE_NAME)
+
+    segments: Sequence[bytes | memoryview]
     if compress:
         del fields[Tag.ROWS_PER_STRIP]
-        storage, stored = _compressed(samples)
-        fields |= storage
+        layout_fields, segments = _compress_samples(samples)
+        fields |= layout_fields
     else:
-        stored = [np.ascontiguousarray(samples, tags.order + "u2").reshape(-1).view(np.uint8).data]
-    below = [_preview_directory(raw)] if preview or tags.fields.keys() & SONY_LENS_TAGS else []
-    return write_tiff(Directory(fields, tags.children | {Tag.SUB_DIRECTORIES: below}, tags.order), stored)
+        segments = [np.ascontiguousarray(samples, tags.order + "u2").reshape(-1).view(np.uint8).data]
+
+    has_sony_lens_tags = any(tag in tags.fields for tag in SONY_LENS_TAGS)
+    sub_directories = [_preview_directory(raw)] if preview or has_sony_lens_tags else []
+    return write_tiff(Directory(fields, tags.children | {Tag.SUB_DIRECTORIES: sub_directories}, tags.order), segments)

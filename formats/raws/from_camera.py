@@ -1,4 +1,7 @@
-"""A camera's own raw file: LibRaw's reading of its samples, and the file's records, as a DNG would say them."""
+"""Reading a camera's own raw format: LibRaw decodes the samples, and the file's records are turned into DNG tags.
+
+A `handle` here is the `rawpy.RawPy` object in which LibRaw has unpacked the file.
+"""
 
 import re
 from typing import Any
@@ -13,198 +16,283 @@ from . import dng, libraw, private_data
 from .camera_records import RW2_START, CameraRecords, read_records
 from .framing import margin_fields
 from .image import RawImage
-from .libraw_meaning import Developed, meaning_by_libraw
+from .libraw_meaning import LibRawRendering, meaning_by_libraw
 from .meaning import Meaning
-from .opcodes import with_dead_zeros
+from .opcodes import mark_zeros_as_dead
 from .preview import XYZ_TO_SRGB
 from .records import Records
-from .sensor import KEEP_IT, MAX_PATTERN, X_TRANS, check_levels, clipping_level, smallest_cell
+from .sensor import KEEP_RAW_REMEDY, MAX_PATTERN, MAX_SAMPLE, X_TRANS, check_levels, clipping_level, smallest_cell
 from .tags import LENS_TAGS, NO_MATRIX, NO_RECORDS, DngTag
 
-_EXPOSURE_TIME, _F_NUMBER, _PROGRAM, _ISO, _EXIF_VERSION = 33434, 33437, 34850, 34855, 36864
-_FLASH, _FOCAL_LENGTH, _LENS_MODEL = 37385, 37386, 42036
-#: TIFF/EP keeps these in the main directory.
-_MAIN_DIRECTORY_EXIF = (_EXPOSURE_TIME, _F_NUMBER, _PROGRAM, _ISO, Tag.DATE_TAKEN, _FLASH, _FOCAL_LENGTH)
-#: Beside the descriptive tags. The last three are the rating in per cent, the serial number and the lens's range.
-_CARRIED = (Tag.XMP, Tag.IPTC, Tag.PHOTOSHOP, 18249, 50735, 50736)
+# Tags of the EXIF directory.
+_EXPOSURE_TIME = 33434
+_F_NUMBER = 33437
+_EXPOSURE_PROGRAM = 34850
+_ISO = 34855
+_EXIF_VERSION = 36864
+_FLASH = 37385
+_FOCAL_LENGTH = 37386
+_LENS_MODEL = 42036
+#: The EXIF tags that TIFF/EP keeps in the main directory.
+_MAIN_DIRECTORY_EXIF = (_EXPOSURE_TIME, _F_NUMBER, _EXPOSURE_PROGRAM, _ISO, Tag.DATE_TAKEN, _FLASH, _FOCAL_LENGTH)
+#: An exposure time, aperture or focal length from LibRaw is believed only below this.
+_MAX_EXIF_VALUE = 1e5
+#: LibRaw gives a time in this year if the file has none.
+_EPOCH_YEAR = 1970
+
+_RATING_PERCENT = 18249
+_CAMERA_SERIAL_NUMBER = 50735
+_LENS_INFO = 50736
+#: Tags of the main directory that are copied to the DNG, beside the descriptive ones.
+_COPIED_TAGS = (Tag.XMP, Tag.IPTC, Tag.PHOTOSHOP, _RATING_PERCENT, _CAMERA_SERIAL_NUMBER, _LENS_INFO)
+
 _RAF_BLACK_LEVELS = 0xF00A
-#: Of Panasonic's codings, this one alone takes zero for a level like any other.
-_RW2_CODING, _RW2_PLAIN_ZEROS = 0x2D, 5
-#: Phase One's files and Sigma's X3F, whose samples need corrections that the file holds in a form of its own.
-_CALIBRATED = re.compile(rb"(.{8})?(IIII|MMMM)|FOVb", re.DOTALL)
-#: Records are kept if the file's pictures were found, so that at least this many bits a sample were cut out,
-#: and if what remains is at most this many bytes, or this share of the file.
-_MIN_SAMPLE_BITS, _MAX_RECORD_BYTES, _MAX_RECORD_SHARE = 0.5, 1 << 20, 0.125
-#: LibRaw's matrix is none, if it changes no colour by more than this many of 65535.
-_ROUNDING = 2
+#: The tag that gives the camera coding of Panasonic's RW2, and the one coding in which zero is an ordinary level.
+_RW2_CODING = 0x2D
+_RW2_CODING_WITH_VALID_ZEROS = 5
+#: The start of Phase One's files and Sigma's X3F, whose samples need corrections that are stored in a private form.
+_NEEDS_CALIBRATION = re.compile(rb"(.{8})?(IIII|MMMM)|FOVb", re.DOTALL)
+
+#: The sensor stream counts as found if at least this many bits for each sample were cut out of the file.
+_MIN_BITS_PER_SAMPLE = 0.5
+#: Records are stored up to this many bytes or this share of the file, whichever is more.
+_MAX_RECORD_BYTES = 1 << 20
+_MAX_RECORD_SHARE = 0.125
+#: LibRaw has no colour matrix for a camera if its conversion to sRGB changes no 16-bit value by more than this.
+_MAX_ROUNDING_ERROR = 2
 
 
-def _samples(handle: Any) -> np.ndarray:
-    visible, colours = handle.raw_image_visible, handle.num_colors
+def _visible_samples(handle: Any) -> np.ndarray:
+    """Copy the samples without their margins out of rawpy's `handle`: (height, width), or with a colour axis."""
+    visible = handle.raw_image_visible
+    colours = handle.num_colors
     if visible.shape[:2] != (handle.sizes.height, handle.sizes.width):
-        raise TriptychError("its sensor is diagonal (Fujifilm Super CCD)", KEEP_IT)
-    if visible.ndim == 3 and colours == 4 and handle.color_desc == b"RGBG":
-        raise TriptychError("it is a merge of several frames (pixel shift), with two greens in each pixel", KEEP_IT)
+        raise TriptychError("its sensor is diagonal (Fujifilm Super CCD)", KEEP_RAW_REMEDY)
     if visible.ndim == 3:
+        if colours == 4 and handle.color_desc == b"RGBG":
+            cause = "it is a merge of several frames (pixel shift), with two greens in each pixel"
+            raise TriptychError(cause, KEEP_RAW_REMEDY)
         visible = visible[..., 0] if colours == 1 else visible[..., :colours]
     return visible.copy()
 
 
 def _black_levels(handle: Any, sites: np.ndarray, channels: int, records: CameraRecords) -> np.ndarray:
-    """(rows, columns, channels), over the mosaic's cell."""
-    levels = np.array(handle.black_level_per_channel)
+    """Return the black levels over the mosaic's cell, as (rows, columns, channels).
+
+    `handle` is rawpy's, `sites` has LibRaw's colour number for each site of the cell, and `channels` is the number of
+    samples in each pixel. `records` is needed for X-Trans, of whose 36 levels rawpy gives only the lowest.
+    """
+    by_colour = np.array(handle.black_level_per_channel)
     if channels > 1:
-        return levels[None, None, :channels]
-    # rawpy gives only the lowest of an X-Trans sensor's 36 levels.
-    own = records.sensor.numbers(_RAF_BLACK_LEVELS)
-    if own.size == sites.size == X_TRANS.size and own.min() == levels.min():
-        return own.reshape(*sites.shape, 1)
-    return levels[sites][..., None]
+        return by_colour[None, None, :channels]
+    by_site = records.sensor.numbers(_RAF_BLACK_LEVELS)
+    if by_site.size == sites.size == X_TRANS.size and by_site.min() == by_colour.min():
+        return by_site.reshape(*sites.shape, 1)
+    return by_colour[sites][..., None]
 
 
-def _stated_white(handle: Any, black: int, nominal: int) -> int:
-    """The level that the camera wrote, if it is a plausible one."""
-    stated = min(handle.camera_white_level_per_channel or [nominal])
-    plausible = stated > black + libraw.LOWEST_WHITE * (nominal - black) and stated != int(nominal / libraw.NIKON_GUESS)
-    return stated if plausible else nominal
+def _stated_white(handle: Any, black: int, nominal_white: int) -> int:
+    """Return the white level that the camera wrote, from rawpy's `handle`, if it is plausible for the `black` level.
+
+    Otherwise return `nominal_white`, which is LibRaw's level for the camera.
+    """
+    stated = min(handle.camera_white_level_per_channel or [nominal_white])
+    is_high_enough = stated > black + libraw.MIN_WHITE_SHARE * (nominal_white - black)
+    is_libraws_guess = stated == int(nominal_white / libraw.NIKON_WHITE_DIVISOR)
+    return stated if is_high_enough and not is_libraws_guess else nominal_white
 
 
 def _white_level(handle: Any, samples: np.ndarray, pattern: np.ndarray, black: int) -> int:
-    """LibRaw's level is often just the largest number that the bits hold. Highlights that clip below it turn pink."""
-    white = min(int(handle.white_level), 65535)
-    check_levels(black, white)
+    """Choose the white level: the lower of the camera's stated level and the level at which `samples` clip.
+
+    `handle` is rawpy's, `pattern` is the mosaic's cell and `black` is the highest black level. LibRaw's white level is
+    often just the largest number that the bits hold, and highlights that clip below it would turn pink.
+    """
+    nominal_white = min(int(handle.white_level), MAX_SAMPLE)
+    check_levels(black, nominal_white)
     if samples.ndim == 3:  # The camera's level is that of the mosaic, which it has already developed.
-        return white
-    return min(_stated_white(handle, black, white), clipping_level(samples, pattern, black, white))
+        return nominal_white
+    return min(_stated_white(handle, black, nominal_white), clipping_level(samples, pattern, black, nominal_white))
 
 
 def _colour_matrix(handle: Any) -> np.ndarray | None:
-    """XYZ to camera. Where LibRaw has one that rawpy does not give, it is read off two renderings."""
+    """Return the matrix (colours, 3) from CIE XYZ to the camera's colours, or None if LibRaw has none.
+
+    Where LibRaw has a matrix that rawpy's `handle` does not show, it is fitted to renderings with and without it.
+    """
     if handle.rgb_xyz_matrix.any():
         return handle.rgb_xyz_matrix[: handle.num_colors]
     if handle.num_colors != 3:
         return None
-    gains = np.array(handle.daylight_whitebalance[:3])
-    camera, srgb = libraw.camera_and_srgb(handle)
-    unclipped = ((srgb > 0) & (srgb < 65535)).all(1)
+    daylight_gains = np.array(handle.daylight_whitebalance[:3])
+    camera, srgb = libraw.camera_and_srgb_pixels(handle)
+    unclipped = ((srgb > 0) & (srgb < MAX_SAMPLE)).all(1)
     camera, srgb = camera[unclipped], srgb[unclipped]
-    if np.abs(camera - srgb).max(initial=0) <= _ROUNDING:
+    if np.abs(camera - srgb).max(initial=0) <= _MAX_ROUNDING_ERROR:
         return None
-    to_camera = np.eye(3) + np.linalg.lstsq(srgb, camera - srgb, rcond=1e-4)[0].T
-    return to_camera / np.where(gains > 0, gains, 1)[:, None] @ XYZ_TO_SRGB
+    srgb_to_camera = np.eye(3) + np.linalg.lstsq(srgb, camera - srgb, rcond=1e-4)[0].T
+    return srgb_to_camera / np.where(daylight_gains > 0, daylight_gains, 1)[:, None] @ XYZ_TO_SRGB
 
 
-def _balance_fields(handle: Any, applied: np.ndarray) -> dict[int, Field]:
-    """`applied` are the gains that LibRaw renders with."""
+def _balance_fields(handle: Any, applied_gains: np.ndarray) -> dict[int, Field]:
+    """Build the DNG tags for the camera's white balance from rawpy's `handle`, or none if LibRaw cannot read it.
+
+    `applied_gains` has the gain that LibRaw renders each colour with.
+    """
     if not libraw.has_white_balance(handle):
         return {}
-    gains = np.array(handle.camera_whitebalance[: len(applied)])
-    if np.ptp(applied) == 0 and np.ptp(gains) > 0:  # Small raws and multiple exposures.
-        return dng.balanced_fields(gains / gains[1])
-    return dng.neutral_fields(applied[1] / applied)
+    camera_gains = np.array(handle.camera_whitebalance[: len(applied_gains)])
+    # The samples of small raws and multiple exposures are balanced already, so LibRaw applies equal gains.
+    is_prebalanced = np.ptp(applied_gains) == 0 and np.ptp(camera_gains) > 0
+    if is_prebalanced:
+        return dng.prebalanced_fields(camera_gains / camera_gains[1])
+    return dng.neutral_fields(applied_gains[1] / applied_gains)
 
 
 def _geometry_fields(sizes: Any) -> dict[int, Field]:
-    fields: dict[int, Field] = {Tag.ORIENTATION: shorts(libraw.orientation(sizes))}
-    left, top = sizes.crop_left_margin - sizes.left_margin, sizes.crop_top_margin - sizes.top_margin
-    # LibRaw's visible area may end a little inside the camera's crop.
-    right, bottom = min(left + sizes.crop_width, sizes.width), min(top + sizes.crop_height, sizes.height)
-    inside = min(left, top, right - left - sizes.crop_width, bottom - top - sizes.crop_height) > -MAX_PATTERN
+    """Build the DNG tags for the orientation, the camera's crop and the pixel aspect, from rawpy's `ImageSizes`."""
+    fields: dict[int, Field] = {Tag.ORIENTATION: shorts(libraw.exif_orientation(sizes))}
+    left = sizes.crop_left_margin - sizes.left_margin
+    top = sizes.crop_top_margin - sizes.top_margin
+    right = left + sizes.crop_width
+    bottom = top + sizes.crop_height
+    # LibRaw's visible area may end a little inside the camera's crop, which is then cut to fit.
+    overhang = max(-left, -top, right - sizes.width, bottom - sizes.height)
     left, top = max(left, 0), max(top, 0)
-    if inside and left < right and top < bottom:
-        fields |= {DngTag.CROP_ORIGIN: longs(left, top), DngTag.CROP_SIZE: longs(right - left, bottom - top)}
+    right, bottom = min(right, sizes.width), min(bottom, sizes.height)
+    if overhang < MAX_PATTERN and left < right and top < bottom:
+        fields[DngTag.CROP_ORIGIN] = longs(left, top)
+        fields[DngTag.CROP_SIZE] = longs(right - left, bottom - top)
     if sizes.pixel_aspect != 1:
         fields[DngTag.DEFAULT_SCALE] = Field.of(Type.RATIONAL, [sizes.pixel_aspect, 1])
     return fields
 
 
-def _exif_directory(main: Directory, handle: Any) -> Directory:
-    """The source's EXIF directory without its maker note, filled up with what LibRaw knows of the shot."""
+def _exif_fields_from_libraw(handle: Any) -> dict[int, Field]:
+    """Build EXIF tags for what rawpy's `handle` knows of the shot: exposure, focal length, time and lens."""
     fields: dict[int, Field] = {}
-    other = handle.other
-    ratios = {_EXPOSURE_TIME: other.shutter_speed, _F_NUMBER: other.aperture, _FOCAL_LENGTH: other.focal_length}
+    shot = handle.other
+    ratios = {_EXPOSURE_TIME: shot.shutter_speed, _F_NUMBER: shot.aperture, _FOCAL_LENGTH: shot.focal_length}
     for tag, value in ratios.items():
-        if 0 < value < 1e5:
+        if 0 < value < _MAX_EXIF_VALUE:
             fields[tag] = Field.of(Type.RATIONAL, [float(f"{value:.3g}")])
-    if 0 < other.iso_speed < 1 << 16:
-        fields[_ISO] = shorts(round(other.iso_speed))
-    if other.timestamp and other.timestamp.year > 1970:
-        fields[Tag.DATE_TAKEN] = Field.of_text(other.timestamp.strftime("%Y:%m:%d %H:%M:%S"))
+    if 0 < shot.iso_speed < 1 << 16:
+        fields[_ISO] = shorts(round(shot.iso_speed))
+    if shot.timestamp and shot.timestamp.year > _EPOCH_YEAR:
+        fields[Tag.DATE_TAKEN] = Field.of_text(shot.timestamp.strftime("%Y:%m:%d %H:%M:%S"))
     if handle.lens.model:
         fields[_LENS_MODEL] = Field.of_text(handle.lens.model)
-    own = main.child(Tag.EXIF)
-    fields |= {tag: main.fields[tag] for tag in _MAIN_DIRECTORY_EXIF if tag in main.fields} | own.fields
+    return fields
+
+
+def _exif_directory(main: Directory, handle: Any) -> Directory:
+    """Build the DNG's EXIF directory from that under the source's `main` directory, without its maker note.
+
+    Tags that the source lacks are filled in from rawpy's `handle`.
+    """
+    source = main.child(Tag.EXIF)
+    fields = _exif_fields_from_libraw(handle)
+    fields |= {tag: main.fields[tag] for tag in _MAIN_DIRECTORY_EXIF if tag in main.fields}
+    fields |= source.fields
     fields.pop(Tag.MAKER_NOTE, None)
     if fields:
         fields.setdefault(_EXIF_VERSION, Field(Type.UNDEFINED, b"0230"))
-    return Directory(fields, own.children, own.order)
+    return Directory(fields, source.children, source.order)
 
 
-def _description(records: CameraRecords, handle: Any) -> Directory:
-    """All that does not describe the samples."""
-    main, tags = records.main, records.main.described()
-    tags.fields |= {tag: main.fields[tag] for tag in _CARRIED if tag in main.fields}
-    beside = main.fields | records.sensor.fields
-    tags.fields |= {tag: beside[tag] for tag in LENS_TAGS if tag in beside}
-    shot = _exif_directory(main, handle)
-    tags.children[Tag.EXIF] = [shot] if shot.fields else []
-    children = {tag: [exif.in_order(each, "<") for each in own] for tag, own in tags.children.items()}
+def _metadata_tags(records: CameraRecords, handle: Any) -> Directory:
+    """Build the DNG tags that do not describe the samples: EXIF, GPS, XMP, lens corrections and private data.
+
+    They come from the file's `records`, and rawpy's `handle` fills gaps in the EXIF. The result is little-endian.
+    """
+    main = records.main
+    tags = main.described()
+    tags.fields |= {tag: main.fields[tag] for tag in _COPIED_TAGS if tag in main.fields}
+    all_fields = main.fields | records.sensor.fields
+    tags.fields |= {tag: all_fields[tag] for tag in LENS_TAGS if tag in all_fields}
+    exif_directory = _exif_directory(main, handle)
+    tags.children[Tag.EXIF] = [exif_directory] if exif_directory.fields else []
+    children = {
+        tag: [exif.in_order(directory, "<") for directory in directories] for tag, directories in tags.children.items()
+    }
     return private_data.with_sections(Directory(tags.fields, children), records.sections)
 
 
-def _kept_records(data: bytes, records: CameraRecords, samples: np.ndarray) -> Records | None:
-    kept = Records.of(data, records.pictures + records.repeated)
-    found = records.pictures and 8 * (len(data) - kept.kept) >= _MIN_SAMPLE_BITS * samples.size
-    most = min(max(_MAX_RECORD_BYTES, _MAX_RECORD_SHARE * len(data)), MAX_METADATA_BYTES // 2)
-    return kept if found and kept.kept <= most else None
+def _records_to_store(data: bytes, records: CameraRecords, sample_count: int) -> Records | None:
+    """Return the raw file `data` without its samples and previews, whose byte ranges `records` gives.
+
+    Return None if what is left is too large, or if too little was cut out to have held `sample_count` samples.
+    """
+    remainder = Records.of(data, records.pictures + records.repeated)
+    removed_bits = 8 * (len(data) - remainder.kept)
+    found_samples = bool(records.pictures) and removed_bits >= _MIN_BITS_PER_SAMPLE * sample_count
+    max_bytes = min(max(_MAX_RECORD_BYTES, _MAX_RECORD_SHARE * len(data)), MAX_METADATA_BYTES // 2)
+    return remainder if found_samples and remainder.kept <= max_bytes else None
 
 
-def _zeros_are_dead(data: bytes, records: CameraRecords, developed: Developed) -> bool:
+def _zeros_are_dead(data: bytes, records: CameraRecords, rendering: LibRawRendering) -> bool:
+    """Tell whether a sample of zero marks a dead pixel in the raw file `data`.
+
+    For Panasonic's RW2, the coding in its `records` decides. For other files, LibRaw's `rendering` shows it.
+    """
     if data.startswith(RW2_START):
-        return records.sensor.integer(_RW2_CODING) != _RW2_PLAIN_ZEROS
-    return developed.mends_zeros
+        return records.sensor.integer(_RW2_CODING) != _RW2_CODING_WITH_VALID_ZEROS
+    return rendering.interpolates_zeros
 
 
-def _describe(data: bytes, records: CameraRecords, handle: Any) -> tuple[RawImage, Meaning]:
-    samples, sizes, colours = _samples(handle), handle.sizes, handle.num_colors
+def _convert_to_raw_image(data: bytes, records: CameraRecords, handle: Any) -> tuple[RawImage, Meaning]:
+    """Build the `RawImage` of the camera's file `data`, and what the file means to LibRaw.
+
+    `records` is the file's parsed metadata, and `handle` is rawpy's, with the file unpacked.
+    """
+    samples = _visible_samples(handle)
+    sizes = handle.sizes
+    colours = handle.num_colors
     channels = 1 if samples.ndim == 2 else samples.shape[2]
-    mosaic = libraw.is_mosaic(handle)
-    sites = smallest_cell(libraw.site_colours(handle, 0, 0, 4 * MAX_PATTERN)) if mosaic else np.zeros((1, 1), np.uint8)
-    pattern = np.where(sites == colours, 1, sites).astype(np.uint8)
+    is_mosaic = libraw.is_mosaic(handle)
+    if is_mosaic:
+        sites = smallest_cell(libraw.site_colours(handle, 0, 0, 4 * MAX_PATTERN))
+    else:
+        sites = np.zeros((1, 1), np.uint8)
+    pattern = libraw.merge_greens(sites, colours).astype(np.uint8)
     black = _black_levels(handle, sites, channels, records)
     white = _white_level(handle, samples, pattern, int(black.max()))
-    tags = _description(records, handle).changed(_geometry_fields(sizes) | dng.level_fields(black, white, channels))
-    if mosaic:
+    tags = _metadata_tags(records, handle).changed(_geometry_fields(sizes) | dng.level_fields(black, white, channels))
+    if is_mosaic:
         tags.fields |= dng.mosaic_fields(pattern, handle.color_desc.decode()[:colours])
 
-    developed = Developed.of(handle)
-    meaning = meaning_by_libraw(handle, developed)
-    tags.fields |= _balance_fields(handle, developed.gains)
-    if _zeros_are_dead(data, records, developed):
-        tags = with_dead_zeros(tags, pattern)
+    # Rendering changes the handle, so all of the above must come first.
+    rendering = LibRawRendering.render(handle)
+    meaning = meaning_by_libraw(handle, rendering)
+    tags.fields |= _balance_fields(handle, rendering.gains)
+    if _zeros_are_dead(data, records, rendering):
+        tags = mark_zeros_as_dead(tags, pattern)
     if DngTag.OPCODE_LIST_1 not in tags.fields:
         tags.fields |= margin_fields(tags, samples.shape, sizes.top_margin, sizes.left_margin)
     matrix = _colour_matrix(handle) if colours > 1 else None
     if matrix is not None:
         tags.fields |= dng.matrix_fields(matrix)
 
-    kept, make = _kept_records(data, records, samples), tags.text(Tag.MAKE)
-    lost = {
+    stored_records = _records_to_store(data, records, samples.size)
+    is_left_out = {
         NO_MATRIX: colours > 1 and matrix is None,
         "the camera's white balance (LibRaw cannot read it)": colours > 1 and not libraw.has_white_balance(handle),
-        "the sensor's calibration (flat field and defects)": _CALIBRATED.match(data) is not None,
-        NO_RECORDS: kept is None and bool(make),
+        "the sensor's calibration (flat field and defects)": _NEEDS_CALIBRATION.match(data) is not None,
+        NO_RECORDS: stored_records is None and bool(tags.text(Tag.MAKE)),
         "masked borders and edge samples": (sizes.raw_height, sizes.raw_width) != samples.shape[:2],
     }
-    left_out = tuple(name for name, missing in lost.items() if missing)
-    return RawImage(samples, pattern, round(black.mean()), white, tags, left_out, kept), meaning
+    left_out = tuple(description for description, applies in is_left_out.items() if applies)
+    return RawImage(samples, pattern, round(black.mean()), white, tags, left_out, stored_records), meaning
 
 
 def read_camera_raw(data: bytes, max_pixels: int) -> tuple[RawImage, Meaning]:
-    """The raw, and what it means to LibRaw."""
-    with libraw.opened(data) as handle:
+    """Read the file `data`, in a camera's own raw format. Return the raw, and what the file means to LibRaw.
+
+    A picture of more than `max_pixels` is refused.
+    """
+    with libraw.open_raw(data) as handle:
         check_pixels(handle.sizes.width, handle.sizes.height, max_pixels)
         if libraw.has_frame(data, 1):
-            raise TriptychError("it holds several frames (pixel shift or dual pixel)", KEEP_IT)
+            raise TriptychError("it holds several frames (pixel shift or dual pixel)", KEEP_RAW_REMEDY)
         handle.unpack()
-        return _describe(data, read_records(data), handle)
+        return _convert_to_raw_image(data, read_records(data), handle)

@@ -15,58 +15,79 @@ from .meaning import Meaning
 
 # The readers are imported when needed: decoding a sidecar should not wait for LibRaw and tifffile.
 
-_BIG_TIFF_STARTS = (b"II+\0", b"MM\0+")
+_BIG_TIFF_SIGNATURES = (b"II+\0", b"MM\0+")
 
 
 @dataclass(frozen=True)
-class Original:
-    """A raw file, and our reading of it."""
+class SourceRaw:
+    """The bytes of a raw file, together with what we read from them."""
 
     data: bytes
     raw: RawImage
     #: What a camera's own file means to LibRaw; None for a DNG.
-    by_libraw: Meaning | None
+    libraw_meaning: Meaning | None
 
     def differences(self, rebuilt: RawImage) -> list[str]:
-        """What the DNG of `rebuilt`, read back, does not say as this file does."""
+        """Write `rebuilt` as a DNG, read that back, and name each fact in which it differs from this file.
+
+        The facts are those on which a rendering depends, such as "white level" and "colour pattern".
+        """
         from .dng_meaning import meaning_of_dng
 
-        meaning = self.by_libraw or meaning_of_dng(self.data, self.raw.samples)
-        return meaning.differences(meaning_of_dng(dng_bytes(rebuilt, preview=False)))
+        expected = self.libraw_meaning or meaning_of_dng(self.data, self.raw.samples)
+        return expected.differences(meaning_of_dng(dng_bytes(rebuilt, preview=False)))
 
     def render(self) -> np.ndarray:
-        """LibRaw misreads some DNGs, so it gets them in the plain form that we write."""
-        return render_raw(self.data if self.by_libraw else dng_bytes(self.raw, preview=False))
+        """Render this raw with LibRaw, as `uint8` sRGB (height, width, 3) that is not rotated.
+
+        LibRaw misreads some DNGs, so it gets a DNG in the plain form that we write.
+        """
+        return render_raw(self.data if self.libraw_meaning else dng_bytes(self.raw, preview=False))
 
 
-def libraw_knows(data: bytes) -> bool:
+def libraw_recognises(data: bytes) -> bool:
+    """Tell whether LibRaw takes the file `data` for a raw. Its samples are not decoded."""
     from .libraw import has_frame
 
     return has_frame(data, 0)
 
 
-def read_original(source: Source, max_pixels: int = MAX_PIXELS) -> Original:
+def read_source_raw(source: Source, max_pixels: int = MAX_PIXELS) -> SourceRaw:
+    """Read a DNG or a camera's raw from a path or bytes, and keep the file, so that a rebuilt DNG can be checked.
+
+    A picture of more than `max_pixels` is refused.
+    """
     with about(source):
         data = read_source(source)
-        if data.startswith(_BIG_TIFF_STARTS):
+        if data.startswith(_BIG_TIFF_SIGNATURES):
             raise TriptychError("it is a BigTIFF, which we cannot read as a raw", "convert it to an ordinary DNG first")
-        chain = read_directories(data)
-        if chain and Tag.DNG_VERSION in chain[0].fields:
+        main_directories = read_directories(data)
+        if main_directories and Tag.DNG_VERSION in main_directories[0].fields:
             from .from_dng import read_dng
 
-            return Original(data, read_dng(data, chain, max_pixels), None)
+            return SourceRaw(data, read_dng(data, main_directories, max_pixels), None)
         from .from_camera import read_camera_raw
 
-        return Original(data, *read_camera_raw(data, max_pixels))
+        raw, libraw_meaning = read_camera_raw(data, max_pixels)
+        return SourceRaw(data, raw, libraw_meaning)
 
 
 def read_raw(source: Source, max_pixels: int = MAX_PIXELS) -> RawImage:
-    return read_original(source, max_pixels).raw
+    """Read a DNG or a camera's raw from a path or bytes. A picture of more than `max_pixels` is refused."""
+    return read_source_raw(source, max_pixels).raw
 
 
 def render_raw(source: Source, **options: Any) -> np.ndarray:
-    """LibRaw's rendering as the sensor lies, in sRGB with the camera's white balance; `options` are rawpy's."""
+    """Render a raw from a path or bytes with LibRaw: sRGB (height, width, 3), in the camera's white balance.
+
+    The picture is not rotated. `options` are passed to rawpy's `postprocess`.
+    """
     from .libraw import render
 
     with about(source):
         return render(read_source(source), **options)
+
+
+Original = SourceRaw  # ALIAS
+read_original = read_source_raw  # ALIAS
+libraw_knows = libraw_recognises  # ALIAS

@@ -10,9 +10,9 @@ from raw_files import EXIF, SUB, UNDEFINED, X_TRANS, XMP, Dng, exposed, jpeg_of,
 from triptych.base.errors import TriptychWarning
 from triptych.codec import rawmeta
 from triptych.formats.raws import private_data
-from triptych.formats.raws.camera_names import unique_model
+from triptych.formats.raws.camera_names import unique_camera_model
 from triptych.formats.raws.camera_records import read_records
-from triptych.formats.raws.reading import read_original, render_raw
+from triptych.formats.raws.reading import read_source_raw, render_raw
 from triptych.formats.raws.records import Records
 
 PRIVATE = 50740
@@ -68,7 +68,7 @@ def test_a_raf_has_the_right_colour_at_each_site_whatever_its_margins(top, left)
 
 def test_sharp_detail_on_x_trans_passes_the_check():
     light = np.random.default_rng(1).random((150, 200, 1)).repeat(3, 0).repeat(3, 1) ** 6 * np.ones(3)
-    original = read_original(made.raf(light=light))
+    original = read_source_raw(made.raf(light=light))
     assert not original.differences(original.raw)
 
 
@@ -124,7 +124,7 @@ def test_a_cr3s_note_rating_and_lens_track_are_read():
     samples, lens = b"sample" * 999, b"the lens's track"
     records = read_records(data := made.cr3_records(samples, lens))
     assert (records.main.fields[700].data, records.main.child(EXIF).integer(34855)) == (XMP, 400)
-    note, offset, order = private_data.read_moved(records.sections[private_data.MAKER_NOTE])
+    note, offset, order = private_data.read_relocated_section(records.sections[private_data.MAKER_NOTE])
     assert tags_in(bytes(offset) + note, offset, order) == stored(made.canon_note(14000))
     pieces = Records.of(data, records.pictures).pieces
     assert b"".join(piece for _, piece in pieces) == data.replace(samples, b"")
@@ -157,4 +157,4 @@ def test_only_a_small_sidecar_drops_the_records_and_it_says_so():
     ],
 )
 def test_cameras_are_named_as_adobe_names_them(make, model, name):
-    assert unique_model(make, model) == name
+    assert unique_camera_model(make, model) == name

@@ -46,7 +46,7 @@ from raw_files import (
 from triptych.base.errors import TriptychError
 from triptych.codec import rawmeta
 from triptych.formats.raws import framing
-from triptych.formats.raws.reading import read_original
+from triptych.formats.raws.reading import read_source_raw
 
 
 def rebuilt(source):
@@ -254,7 +254,7 @@ def test_any_dng_comes_back_with_the_same_meaning_or_is_refused_by_name(data):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_dng_that_is_cut_short_is_refused(form):
     whole = dng(store=stored_as(np.atleast_3d(exposed(256, 4095)), form, 16 if "deflate" in form else 12, "<"))
-    sensor = read_original(whole)
+    sensor = read_source_raw(whole)
     assert np.array_equal(sensor.raw.samples, exposed(256, 4095)) and not sensor.differences(sensor.raw)
     offsets = tags_in(whole, Dng(whole)[330][0])[324 if "tiles" in form else 273][1]
     with pytest.raises(TriptychError, match="cut short"):

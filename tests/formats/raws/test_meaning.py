@@ -18,11 +18,11 @@ SITES = {50713: (SHORT, [2, 2]), 50714: (SHORT, [250, 252, 254, 256])}
 def spoilt(tag, change):
     """A DNG's tag is misread."""
 
-    def merged(*arguments, right=from_dng._merged_tags):
+    def merged(*arguments, right=from_dng._merge_tags):
         tags = right(*arguments)
         return tags.changed({tag: tiff.Field.of(tags.fields[tag].type, change(tags.fields[tag].values))})
 
-    return from_dng, "_merged_tags", merged
+    return from_dng, "_merge_tags", merged
 
 
 def little_endian(raw, **form):
@@ -33,7 +33,7 @@ def off_by_a_column(*arguments, right=from_camera.smallest_cell):
     return np.roll(right(*arguments), 1, 1)
 
 
-def curves_twice(samples, tags, right=from_dng._with_curves_applied):
+def curves_twice(samples, tags, right=from_dng._apply_lossy_curves):
     linear, without = right(samples, tags)
     return linear, without.changed({DngTag.OPCODE_LIST_2: tags.fields[DngTag.OPCODE_LIST_2]})
 
@@ -59,8 +59,8 @@ FAULTS = {
     "byte order, dng": (lambda: dng(sensor={52525: gain_table(">")}, order=">"), (reading, "dng_bytes", little_endian)),
     "colour matrix, nef": (made.nef, (from_camera, "_colour_matrix", lambda handle: np.eye(3))),
     "dead pixels, rw2": (made.rw2, (from_camera, "_zeros_are_dead", lambda *_: False)),
-    "rendering, lossy dng": (made.lossy_dng, (from_dng, "_with_curves_applied", curves_twice)),
-    "rendering, samples": (dng, (from_dng, "stored_samples", lambda *_: exposed(256, 4095)[::-1, :, None])),
+    "rendering, lossy dng": (made.lossy_dng, (from_dng, "_apply_lossy_curves", curves_twice)),
+    "rendering, samples": (dng, (from_dng, "read_stored_samples", lambda *_: exposed(256, 4095)[::-1, :, None])),
 }
 
 
