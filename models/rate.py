@@ -16,46 +16,61 @@ from ..formats.distribution import (
     SCALE_FLOOR_LOG2,
 )
 
-# Training may go a little under the bank's smallest scale, so that a channel there can still recover.
+#: Training may go this many octaves under the table set's smallest scale, so that a channel there can still recover.
 _LOG_SCALE_SLACK = 4
 
 
-def scale_of(log_scale: Tensor) -> Tensor:
-    return 2.0**SCALE_FLOOR_LOG2 + torch.exp2(log_scale.float().clamp(MIN_LOG_SCALE - _LOG_SCALE_SLACK, MAX_LOG_SCALE))
+def scale_from_log(log_scale: Tensor) -> Tensor:
+    """Turn a network's base-2 `log_scale` into a distribution's scale, with the limits and floor of the table sets."""
+    clamped = log_scale.float().clamp(MIN_LOG_SCALE - _LOG_SCALE_SLACK, MAX_LOG_SCALE)
+    return 2.0**SCALE_FLOOR_LOG2 + torch.exp2(clamped)
 
 
 def logistic_bits(error: Tensor, scale: Tensor) -> Tensor:
-    """Bits for the unit bin that lies `error` from the mean, element by element.
+    """Return the bits that each symbol costs under a logistic distribution of that `scale`, with bins of width 1.
 
-    Past the coder's precision the cost grows only logarithmically, as that of an escape does.
+    `error` is the symbol less the distribution's mean. Past the coder's precision the cost grows only logarithmically,
+    as that of an escape code does.
     """
-    sharpness = 1 / scale
+    inverse_scale = 1 / scale
     nats = (
-        functional.softplus((error - 0.5) * sharpness)
-        + functional.softplus((-error - 0.5) * sharpness)
-        - torch.log(1 - torch.exp(-sharpness))
+        functional.softplus((error - 0.5) * inverse_scale)
+        + functional.softplus((-error - 0.5) * inverse_scale)
+        - torch.log(1 - torch.exp(-inverse_scale))
     )
     bits = nats / math.log(2)
     return bits.clamp(max=PROBABILITY_BITS) + torch.log1p(functional.relu(bits - PROBABILITY_BITS))
 
 
-def bell_bits(error: Tensor, scale: Tensor) -> Tensor:
-    """As `logistic_bits`, for the bell."""
-    # On the lower side, where float32 keeps small probabilities.
+def near_gaussian_bits(error: Tensor, scale: Tensor) -> Tensor:
+    """Return the bits that each symbol costs under a near-Gaussian of that `scale`, with bins of width 1.
+
+    `error` is the symbol less the distribution's mean. The distribution, which `formats/distribution.py` defines, is
+    an approximate Gaussian mixed with a small share of the logistic for its tails.
+    """
+    # The bin is mirrored to the lower side of the mean, where float32 keeps small probabilities.
     edges = ((edge - error.abs()) / scale for edge in (0.5, -0.5))
     upper, lower = (torch.sigmoid(edge * (float(BELL_LINEAR) + float(BELL_CUBIC) * edge * edge)) for edge in edges)
-    return -torch.log2(torch.lerp(upper - lower, torch.exp2(-logistic_bits(error, scale)), float(BELL_LOGISTIC_SHARE)))
+    gaussian_probability = upper - lower
+    logistic_probability = torch.exp2(-logistic_bits(error, scale))
+    return -torch.log2(torch.lerp(gaussian_probability, logistic_probability, float(BELL_LOGISTIC_SHARE)))
 
 
-def round_through(values: Tensor) -> Tensor:
-    """Round, with the gradient of the identity."""
+def round_straight_through(values: Tensor) -> Tensor:
+    """Round `values`, but pass gradients through as if nothing had been done (the straight-through estimator)."""
     return values + (values.round() - values).detach()
 
 
 def add_noise(values: Tensor) -> Tensor:
+    """Add uniform noise from -0.5 to 0.5, which stands in for rounding during training."""
     return values + torch.rand_like(values) - 0.5
 
 
 def signed_log(values: Tensor) -> Tensor:
-    """Compress a wide range for a network's input; odd, and near the identity at zero."""
+    """Return `sign(x) * log(1 + |x|)`, which compresses a large range for a network's input and keeps small values."""
     return torch.sign(values) * torch.log1p(values.abs())
+
+
+scale_of = scale_from_log  # ALIAS
+bell_bits = near_gaussian_bits  # ALIAS
+round_through = round_straight_through  # ALIAS

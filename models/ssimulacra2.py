@@ -10,16 +10,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from .ciede2000 import srgb_to_linear
-from .ssim import WINDOW, blur
+from .ssim import WINDOW, gaussian_blur
 
+#: The smallest side that a picture, or one of its scales, may have.
 MIN_SIDE = 8
 
 _SCALES = 6
 _RADIUS = WINDOW // 2
+#: From linear RGB to the responses of the eye's three cones, as JPEG XL models them.
 _OPSIN = ((0.30, 0.622, 0.078), (0.23, 0.692, 0.078), (0.24342269, 0.20476744, 0.55180987))
 _OPSIN_BIAS = 0.0037930733
 #: From the cube roots of the opsin responses to X, Y and B - Y, and the offsets that make those positive.
-_TO_XYB, _XYB_OFFSETS = ((7.0, -7.0, 0.0), (0.5, 0.5, 0.0), (-0.5, -0.5, 1.0)), (0.42, 0.01, 0.55)
+_TO_XYB = ((7.0, -7.0, 0.0), (0.5, 0.5, 0.0), (-0.5, -0.5, 1.0))
+_XYB_OFFSETS = (0.42, 0.01, 0.55)
+_Y_PLANE = slice(1, 2)
+_ALL_PLANES = slice(None)
 _CONTRAST_FLOOR = 0.03**2
 _TINY = 1e-32
 # A row for each plane and scale: the weights of the three maps' means, and then of their 4-norms.
@@ -47,59 +52,80 @@ _WEIGHTS = (
 # fmt: on
 
 
-def _xyb(linear: Tensor, planes: slice) -> Tensor:
+def _linear_to_xyb(linear: Tensor, planes: slice) -> Tensor:
+    """Convert linear RGB (batch, 3, H, W) to SSIMULACRA 2's XYB, and return those of its three `planes` asked for."""
     responses = (linear.new_tensor(_OPSIN) @ linear.flatten(2) + _OPSIN_BIAS).clamp_min(_OPSIN_BIAS / 4)
     roots = torch.exp(torch.log(responses) / 3) - _OPSIN_BIAS ** (1 / 3)  # Several times quicker than a power.
     xyb = linear.new_tensor(_TO_XYB)[planes] @ roots + linear.new_tensor(_XYB_OFFSETS)[planes, None]
     return xyb.unflatten(2, linear.shape[2:])
 
 
-def _blur(maps: Tensor, crop: bool) -> Tensor:
-    """Edges are mirrored. PyPI's `ssimulacra2` has black to the left and right, and so has this unless for a `crop`."""
-    for axis in (2, 3):
-        size = maps.shape[axis]
-        if crop or axis == 2:
-            index = torch.arange(-_RADIUS, size + _RADIUS, device=maps.device) % (2 * size)
-            maps = maps.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
-    return blur(maps if crop else functional.pad(maps, (_RADIUS, _RADIUS)))
+def _mirror_pad(maps: Tensor, axis: int) -> Tensor:
+    """Extend `maps` at both ends of `axis` by the blur's radius, with their mirror image."""
+    size = maps.shape[axis]
+    index = torch.arange(-_RADIUS, size + _RADIUS, device=maps.device) % (2 * size)
+    return maps.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
 
 
-def _norms(original: Tensor, decoded: Tensor, crop: bool) -> Tensor:
-    """XYB planes -> (batch, planes, 6), in the order of a row of weights."""
-    mean, square = _blur(torch.cat([original, original * original], 1), crop).chunk(2, 1)
+def _padded_blur(maps: Tensor, crop: bool) -> Tensor:
+    """Blur `maps` (batch, channels, H, W) with a Gaussian, and keep their size.
+
+    If they are a `crop` of a larger picture, all edges are mirrored. Otherwise the left and right are padded with
+    zeros, as in PyPI's `ssimulacra2`.
+    """
+    maps = _mirror_pad(maps, 2)
+    maps = _mirror_pad(maps, 3) if crop else functional.pad(maps, (_RADIUS, _RADIUS))
+    return gaussian_blur(maps)
+
+
+def _error_norms(original: Tensor, decoded: Tensor, crop: bool) -> Tensor:
+    """Compare two sets of XYB planes (batch, planes, H, W) at one scale, and return (batch, planes, 6).
+
+    The six are the means of SSIM's error, of added edges and of lost edges, and then the 4-norms of the same maps.
+    `crop` says that the planes are part of a larger picture, which changes how their edges are padded.
+    """
+    mean, mean_square = _padded_blur(torch.cat([original, original * original], 1), crop).chunk(2, 1)
     error = decoded - original
-    # In terms of the error, so that float32 keeps the small variances.
-    moments = _blur(torch.cat([error, error * error, error * original], 1), crop)
-    error_mean, error_square, product = moments.chunk(3, 1)
-    shift = error_mean * error_mean
-    error_variance = error_square - shift
-    variances = 2 * (square - mean * mean + product - mean * error_mean) + error_variance
-    ssim_error = shift + (1 - shift) * error_variance / (variances + _CONTRAST_FLOOR)
-    edge = (1 + (decoded - mean - error_mean).abs()) / (1 + (original - mean).abs()) - 1
-    maps = [functional.relu(each) for each in (ssim_error, edge, -edge)]
-    means = [each.mean((2, 3)) for each in maps]
-    fourths = [(each.square().square().mean((2, 3)) + _TINY) ** 0.25 for each in maps]
-    return torch.stack(means + fourths, 2)
+    # SSIM is written in terms of the error, so that float32 keeps the small variances.
+    moments = _padded_blur(torch.cat([error, error * error, error * original], 1), crop)
+    error_mean, error_mean_square, mean_product = moments.chunk(3, 1)
+    squared_bias = error_mean * error_mean
+    error_variance = error_mean_square - squared_bias
+    variance_sum = 2 * (mean_square - mean * mean + mean_product - mean * error_mean) + error_variance
+    ssim_error = squared_bias + (1 - squared_bias) * error_variance / (variance_sum + _CONTRAST_FLOOR)
+    edge_gain = (1 + (decoded - mean - error_mean).abs()) / (1 + (original - mean).abs()) - 1
+    error_maps = [functional.relu(values) for values in (ssim_error, edge_gain, -edge_gain)]
+    means = [error_map.mean((2, 3)) for error_map in error_maps]
+    four_norms = [(error_map.square().square().mean((2, 3)) + _TINY) ** 0.25 for error_map in error_maps]
+    return torch.stack(means + four_norms, 2)
+
+
+def _score(norms: Tensor) -> Tensor:
+    """Turn the error norms (batch, planes, scales, 6) into scores (batch,), by SSIMULACRA 2's weights and curve."""
+    # With fewer than six scales, the original program takes its weights in order all the same.
+    flat = norms.flatten(1)
+    total = 0.95623826 * (flat @ flat.new_tensor(_WEIGHTS).flatten()[: flat.shape[1]])
+    total = total * (2.32676564 + total * (-0.02088452 + total * 6.2484966e-05))
+    return 100 - 10 * total.clamp_min(_TINY) ** 0.62763365
 
 
 def ssimulacra2(original: Tensor, decoded: Tensor, crop: bool = False) -> Tensor:
-    """(batch, 3, H, W) twice -> (batch,). Sides must be at least `MIN_SIDE`.
+    """Return the scores (batch,) of two sRGB pictures (batch, 3, H, W) from 0 to 1, with sides of `MIN_SIDE` or more.
 
     With `crop`, the pictures are taken as parts of larger ones, as a loss needs: all six scales count however small
     they get, and the finest is seen in Y alone, which has all but a ten-thousandth of its weight.
     """
-    first, second = srgb_to_linear(original), srgb_to_linear(decoded)
-    norms = []
+    original, decoded = srgb_to_linear(original), srgb_to_linear(decoded)
+    norms_by_scale = []
     for scale in range(_SCALES):
-        if not crop and min(first.shape[2:]) < MIN_SIDE:
+        if not crop and min(original.shape[2:]) < MIN_SIDE:
             break
         only_y = crop and scale == 0
-        planes = slice(1, 2) if only_y else slice(None)
-        found = _norms(_xyb(first, planes), _xyb(second, planes), crop)
-        norms.append(functional.pad(found, (0, 0, 1, 1)) if only_y else found)
-        first, second = (functional.avg_pool2d(each, 2, ceil_mode=True) for each in (first, second))
-    # With fewer than six scales, the original takes its weights in order all the same.
-    flat = torch.stack(norms, 2).flatten(1)
-    total = 0.95623826 * (flat @ flat.new_tensor(_WEIGHTS).flatten()[: flat.shape[1]])
-    total = total * (2.32676564 + total * (-0.02088452 + total * 6.2484966e-05))
-    return 100 - 10 * total.clamp_min(_TINY) ** 0.62763365
+        planes = _Y_PLANE if only_y else _ALL_PLANES
+        norms = _error_norms(_linear_to_xyb(original, planes), _linear_to_xyb(decoded, planes), crop)
+        if only_y:
+            norms = functional.pad(norms, (0, 0, 1, 1))  # Zeros stand for the X and B planes.
+        norms_by_scale.append(norms)
+        original = functional.avg_pool2d(original, 2, ceil_mode=True)
+        decoded = functional.avg_pool2d(decoded, 2, ceil_mode=True)
+    return _score(torch.stack(norms_by_scale, 2))

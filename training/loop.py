@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ..base.errors import TriptychError
 from ..base.output import write_output
 from ..formats.checkpoint import Checkpoint
-from ..models.device import fast_type
+from ..models.device import mixed_precision_dtype
 from .processes import Processes
 from .run import Run
 from .soap import Soap
@@ -121,7 +121,7 @@ def _descend(task: Task, run: Run, processes: Processes) -> Checkpoint:
     # A resumed run must not see the same batches again, nor one process those of another.
     rng = np.random.default_rng([run.seed, processes.rank, task.start.steps if task.start else 0])
     torch.manual_seed(int(rng.integers(1 << 62)))
-    short_type = fast_type(device)
+    short_type = mixed_precision_dtype(device)
     scaler = torch.amp.GradScaler("cuda", enabled=short_type == torch.float16)
 
     means, step, skipped, progress = _Means(), 0, 0, 0.0

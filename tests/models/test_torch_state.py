@@ -18,7 +18,7 @@ from triptych.models.torch_state import with_torch
 
 
 @contextlib.contextmanager
-def changed(read, write, value):
+def temporary_setting(read, write, value):
     before = read()
     write(value)
     try:
@@ -28,7 +28,7 @@ def changed(read, write, value):
 
 
 def precision(owner, value):
-    return changed(lambda: owner.fp32_precision, lambda own: setattr(owner, "fp32_precision", own), value)
+    return temporary_setting(lambda: owner.fp32_precision, lambda new: setattr(owner, "fp32_precision", new), value)
 
 
 def state():
@@ -44,22 +44,23 @@ STATES = {
     "inference": torch.inference_mode,
     "tf32": lambda: precision(torch.backends, "tf32"),
     "bfloat16": lambda: precision(torch.backends.mkldnn.matmul, "bf16"),
-    "float64": lambda: changed(torch.get_default_dtype, torch.set_default_dtype, torch.float64),
+    "float64": lambda: temporary_setting(torch.get_default_dtype, torch.set_default_dtype, torch.float64),
     "meta": lambda: torch.device("meta"),
 }
 
 
-def by_descent(folder):
-    """Copies of the checkpoints are loaded anew, under whatever state there is."""
-    own = shutil.copy(GOLDEN / "own-slic.safetensors", folder), shutil.copy(checkpoints.shipped("smoe").path, folder)
-    coded = slic.compress(photo(16, 32), effort=4, checkpoint=own[0])
-    blocks = smoe.encode(photo(16, 32), effort=4, profile="paper", checkpoint=own[1])
-    return coded, slic.decompress(coded, checkpoint=own[0]).pixels.tolist(), blocks
+def code_with_torch(folder):
+    """Code a picture at efforts that use torch. Checkpoints are copied to `folder`, so that they are loaded anew."""
+    slic_checkpoint = shutil.copy(GOLDEN / "own-slic.safetensors", folder)
+    smoe_checkpoint = shutil.copy(checkpoints.shipped("smoe").path, folder)
+    coded = slic.compress(photo(16, 32), effort=4, checkpoint=slic_checkpoint)
+    blocks = smoe.encode(photo(16, 32), effort=4, profile="paper", checkpoint=smoe_checkpoint)
+    return coded, slic.decompress(coded, checkpoint=slic_checkpoint).pixels.tolist(), blocks
 
 
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
-    return by_descent(tmp_path_factory.mktemp("plain"))
+    return code_with_torch(tmp_path_factory.mktemp("plain"))
 
 
 @pytest.mark.parametrize("name", STATES)
@@ -67,7 +68,7 @@ def test_the_callers_state_neither_leaks_in_nor_changes(name, plain, tmp_path):
     outside = state()
     with STATES[name]():
         inside = state()
-        assert by_descent(tmp_path) == plain
+        assert code_with_torch(tmp_path) == plain
         assert with_torch("cuda", state)[0][1:3] == with_torch("cpu", state)[0][3:] == ["ieee", "ieee"]
         assert state() == inside
     assert state() == outside
@@ -82,7 +83,7 @@ def test_what_was_loaded_in_inference_mode_can_descend_later():
 def test_mps_is_taken_only_when_asked_and_then_from_one_thread(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(torch_state, "_plain_state", lambda device: contextlib.nullcontext())
+    monkeypatch.setattr(torch_state, "_isolated_state", lambda device: contextlib.nullcontext())
     assert (choose_device("auto").type, devices.pick_device("auto", 1e20)) == ("cpu", "cpu")
     assert devices.pick_device("mps", 0) == "mps"
     seen = []
