@@ -16,51 +16,68 @@ from .loop import Task
 from .raws import RawSet
 from .run import Run
 
+#: The fields of `Recipe` that override the latent's settings of the same names.
+_ABLATION_FIELDS = ("order", "adaptive_bins", "backbone")
+
 
 @dataclass(frozen=True)
 class Recipe:
-    #: `latent` or `residual`.
+    """The choices of a training run that are particular to rawmeta."""
+
+    #: The network to train: `latent` or `residual`.
     layer: str = "latent"
-    #: Used unless the run resumes.
+    #: The name of the network's settings in `PRESETS`. It is used unless the run resumes.
     preset: str = "standard"
     #: The share of the latent's distortion that is absolute error; the rest is squared error.
     absolute_share: float = 0.15
-    #: For the paper's ablation; None leaves the model's own setting.
+    #: These three change the latent's settings, for the paper's ablation. None leaves a setting as it is.
     order: str | None = None
     adaptive_bins: bool | None = None
     backbone: str | None = None
 
 
-def _build(recipe: Recipe, start: Checkpoint | None) -> RawmetaModel:
-    """From scratch, the network that is not being trained is the shipped one, so the result is whole."""
-    other = start or find_checkpoint("rawmeta")
-    settings = other.parse_settings(RawmetaSettings)
+def _build_model(recipe: Recipe, start: Checkpoint | None) -> RawmetaModel:
+    """Build the model that `recipe` asks for, with the weights of the checkpoint `start` if the run resumes.
+
+    Otherwise the network to be trained has random weights, and the other is the shipped one, so the result is complete.
+    """
+    source = start or find_checkpoint("rawmeta")
+    settings = source.parse_settings(RawmetaSettings)
     if start is None:
         settings = dataclasses.replace(settings, **{recipe.layer: getattr(PRESETS[recipe.preset], recipe.layer)})
-    changes = {
-        name: value for name in ("order", "adaptive_bins", "backbone") if (value := getattr(recipe, name)) is not None
-    }
-    model = RawmetaModel(dataclasses.replace(settings, latent=dataclasses.replace(settings.latent, **changes)))
+    overrides = {name: getattr(recipe, name) for name in _ABLATION_FIELDS if getattr(recipe, name) is not None}
+    model = RawmetaModel(dataclasses.replace(settings, latent=dataclasses.replace(settings.latent, **overrides)))
     for name, network in model.named_children():
-        if start is not None or name != recipe.layer:
-            load_weights(network, other.tensors, f"{name}.")
+        starts_from_scratch = start is None and name == recipe.layer
+        if not starts_from_scratch:
+            load_weights(network, source.tensors, f"{name}.")
     return model
 
 
 def make_task(folders: list[Path], recipe: Recipe, run: Run) -> Task:
+    """Set up the training of the rawmeta network that `recipe` names, on the raws and pictures in `folders`.
+
+    `run` gives the seed, the batch size and any checkpoint to resume from.
+    """
     start = read_checkpoint(run.resume, "rawmeta") if run.resume else None
-    model = _build(recipe, start)
-    raws = RawSet(folders, run.seed, run.quiet, hardships=recipe.layer == "residual")
+    model = _build_model(recipe, start)
+    raws = RawSet(folders, run.seed, run.quiet, degrade=recipe.layer == "residual")
     if recipe.layer == "residual":
-        pool = residual.RowPool(model, raws, run.batch_size or residual.BATCH_SIZE)
-        objective = residual.ResidualObjective(model.residual)
-        return Task(objective, pool.draw, pool.validation, model.checkpoint, residual.LEARNING_RATE, start)
-    draw, held_back = partial(latent.draw, raws, run.batch_size or latent.BATCH_SIZE), latent.validation(raws)
+        buffer = residual.ReplayBuffer(model, raws, run.batch_size or residual.BATCH_SIZE)
+        return Task(
+            objective=residual.ResidualObjective(model.residual),
+            draw=buffer.draw_batch,
+            validation=buffer.validation_batches,
+            export=model.checkpoint,
+            learning_rate=residual.LEARNING_RATE,
+            start=start,
+        )
+    validation_batches = latent.validation_batches(raws)
     return Task(
-        latent.LatentObjective(model.latent, recipe.absolute_share),
-        draw,
-        lambda: held_back,
-        model.checkpoint,
-        latent.LEARNING_RATE,
-        start,
+        objective=latent.LatentObjective(model.latent, recipe.absolute_share),
+        draw=partial(latent.draw_batch, raws, run.batch_size or latent.BATCH_SIZE),
+        validation=lambda: validation_batches,
+        export=model.checkpoint,
+        learning_rate=latent.LEARNING_RATE,
+        start=start,
     )

@@ -18,67 +18,93 @@ from .run import Run
 
 _LEARNING_RATE = 2e-3
 _BATCH_SIZE = 512
-_CROP = 4 * BLOCK
-_POOL_CROPS = 60_000
-#: Training blurs the parameters by about a quantiser step, so that they survive being coded.
+_CROP_SIDE = 4 * BLOCK
+#: Batches are cut this many at a time, from a pool of this many crops for each block of a batch, up to a maximum.
+_BATCHES_PER_POOL = 48
+_POOL_CROPS_PER_BLOCK = 8
+_MAX_POOL_CROPS = 60_000
+#: Training adds uniform noise of about a quantiser step to the parameters, so that they survive being coded.
 _CENTRE_NOISE = 1 / 14
 _BOTTLENECK_NOISE = 1 / 48
-#: The paper finds that predicting the experts too leads to better centres.
+#: The weight of the error in the predicted experts. The paper finds that predicting them too gives better centres.
 _EXPERT_WEIGHT = 0.05
+_LOSS_SCALE = 100
+#: A block's sampling weight is its standard deviation plus the floor, over that of an ordinary block.
+_CONTRAST_FLOOR = 0.005
+_ORDINARY_CONTRAST = 0.1
+_LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 class Objective(nn.Module):
+    """The loss of smoe's encoder network: the squared error of blocks that are rendered from its parameters."""
+
     def __init__(self, network: SmoeNetwork) -> None:
         super().__init__()
         self.network = network
 
-    def _shake(self, values: Tensor, width: float) -> Tensor:
-        return values + width * (torch.rand_like(values) - 0.5) if self.training else values
+    def _add_quantisation_noise(self, values: Tensor, step: float) -> Tensor:
+        """In training, add the uniform noise that a quantiser of that `step` would add. In validation, add none."""
+        return values + step * (torch.rand_like(values) - 0.5) if self.training else values
 
     def forward(self, blocks: Tensor) -> dict[str, Tensor]:
+        """Encode and render grey `blocks` (batch, 16, 16) from 0 to 1, and return the loss and the PSNR."""
         pixels = blocks.flatten(1)
         if self.network.settings.autoencoder:
-            decoded = self.network.expand(self._shake(self.network.bottleneck(blocks), _BOTTLENECK_NOISE))
-            loss = error = ((decoded - blocks) ** 2).mean((1, 2))
+            bottleneck = self._add_quantisation_noise(self.network.bottleneck(blocks), _BOTTLENECK_NOISE)
+            loss = error = ((self.network.expand(bottleneck) - blocks) ** 2).mean((1, 2))
         else:
-            centres, experts = self.network(blocks)
+            centres, predicted_experts = self.network(blocks)
             with full_precision(blocks):
-                gates = mixture.gates(self._shake(centres.float(), _CENTRE_NOISE), BLOCK)
-                best = mixture.best_experts(gates, blocks)
-                error = ((mixture.mix(gates, best) - pixels) ** 2).mean(1)
-                loss = error + _EXPERT_WEIGHT * ((experts - best) ** 2 * gates.detach().mean(2)).sum(1)
+                gates = mixture.gates(self._add_quantisation_noise(centres.float(), _CENTRE_NOISE), BLOCK)
+                optimal_experts = mixture.best_experts(gates, blocks)
+                error = ((mixture.mix(gates, optimal_experts) - pixels) ** 2).mean(1)
+                expert_error = ((predicted_experts - optimal_experts) ** 2 * gates.detach().mean(2)).sum(1)
+                loss = error + _EXPERT_WEIGHT * expert_error
         # Blocks are drawn in proportion to their contrast, so each counts for that much less.
-        weight = 1 / _contrast(pixels) if self.training else 1
-        return {"loss": 100 * (weight * loss).mean(), "psnr": -10 * torch.log10(error.detach().mean() + 1e-10)}
+        weight = 1 / _sampling_weight(pixels) if self.training else 1
+        psnr = -10 * torch.log10(error.detach().mean() + 1e-10)
+        return {"loss": _LOSS_SCALE * (weight * loss).mean(), "psnr": psnr}
 
 
-def _contrast(pixels: Tensor) -> Tensor:
-    return (pixels.std(1) + 0.005) / 0.1
+def _sampling_weight(pixels: Tensor) -> Tensor:
+    """Return how likely each block of `pixels` (blocks, pixels) is to be drawn, in relative terms, by its contrast."""
+    return (pixels.std(1) + _CONTRAST_FLOOR) / _ORDINARY_CONTRAST
 
 
-def _blocks(rgb: np.ndarray) -> np.ndarray:
-    """(height, width, 3) -> grey blocks (n, 16, 16)."""
-    grey = np.rint(rgb @ np.array([0.299, 0.587, 0.114], np.float32)).astype(np.uint8)
+def _grey_blocks(rgb: np.ndarray) -> np.ndarray:
+    """Cut `uint8` RGB (height, width, 3), with sides that are multiples of 16, into `uint8` luma blocks (n, 16, 16)."""
+    grey = np.rint(rgb @ _LUMA_WEIGHTS).astype(np.uint8)
     return grey.reshape(len(grey) // BLOCK, BLOCK, -1, BLOCK).swapaxes(1, 2).reshape(-1, BLOCK, BLOCK)
 
 
+def _draw_batches(pictures: PictureSet, batch_size: int, rng: np.random.Generator) -> Tensor:
+    """Draw many batches of grey blocks from `pictures`, as (batches, batch_size, 16, 16) from 0 to 1.
+
+    Blocks with more contrast are more likely. Cutting blocks for one batch at a time would cost more than its step.
+    """
+    crop_count = min(_MAX_POOL_CROPS, batch_size * _POOL_CROPS_PER_BLOCK)
+    pool = torch.from_numpy(np.concatenate([_grey_blocks(pictures.crop(rng)) for _ in range(crop_count)])) / 255
+    weights = _sampling_weight(pool.flatten(1)).double().numpy()
+    return pool[rng.choice(len(pool), (_BATCHES_PER_POOL, batch_size), p=weights / weights.sum())]
+
+
 def make_task(folder: Path, preset: str, run: Run) -> Task:
+    """Set up the training of smoe's network on the pictures in `folder`.
+
+    `preset` names the network's settings, unless `run` resumes from a checkpoint, which has its own.
+    """
     start = read_checkpoint(run.resume, "smoe") if run.resume else None
     network = SmoeNetwork(start.parse_settings(SmoeSettings) if start else PRESETS[preset])
     if start:
         load_weights(network, start.tensors)
-    pictures = PictureSet(folder, _CROP, run.seed)
-    size = run.batch_size or _BATCH_SIZE
-    waiting: list[Tensor] = []
+    pictures = PictureSet(folder, _CROP_SIDE, run.seed)
+    pending_batches: list[Tensor] = []
 
-    def draw(rng: np.random.Generator) -> Batch:
-        # Cutting blocks one batch at a time would cost more than the step itself.
-        if not waiting:
-            crops = min(_POOL_CROPS, size * 8)
-            pool = torch.from_numpy(np.concatenate([_blocks(pictures.crop(rng)) for _ in range(crops)])) / 255
-            chance = _contrast(pool.flatten(1)).double().numpy()
-            waiting.extend(pool[rng.choice(len(pool), (48, size), p=chance / chance.sum())])
-        return (waiting.pop(),)
+    def draw_batch(rng: np.random.Generator) -> Batch:
+        """Return the next training batch of grey blocks, and draw many more when none are left."""
+        if not pending_batches:
+            pending_batches.extend(_draw_batches(pictures, run.batch_size or _BATCH_SIZE, rng))
+        return (pending_batches.pop(),)
 
-    validation = [(torch.from_numpy(_blocks(pixels)) / 255,) for pixels in pictures.validation]
-    return Task(Objective(network), draw, lambda: validation, network.checkpoint, _LEARNING_RATE, start)
+    validation = [(torch.from_numpy(_grey_blocks(pixels)) / 255,) for pixels in pictures.validation]
+    return Task(Objective(network), draw_batch, lambda: validation, network.checkpoint, _LEARNING_RATE, start)

@@ -8,101 +8,132 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-_MOMENTUM = 0.92
+#: The decay rates of Adam's first and second moments, and of the gradient's covariances.
+_MOMENTUM_DECAY = 0.92
 _VARIANCE_DECAY = 0.98
 _COVARIANCE_DECAY = 0.95
-_LARGEST_ROTATED_SIDE = 820
-_OBSERVING_STEPS = 4
+#: A longer axis is not rotated, since its decomposition would cost too much.
+_MAX_ROTATED_SIDE = 820
+#: The first steps only gather covariances, and change no weights.
+_WARM_UP_STEPS = 4
+#: Up to this step, covariances and bases change quickly, and are updated more often.
 _EARLY_STEPS = 300
-#: Adam's own moments stay within this. But a new basis can turn momentum into a direction that has had no variance,
-#: and one step of thousands of times the rate then ruins the tensor.
-_LARGEST_RATIO = 2.0
+#: A parameter's bases are refreshed once in this many steps.
+_EARLY_REFRESH_INTERVAL = 10
+_LATE_REFRESH_INTERVAL = 40
+#: The limit on momentum over the root of the variance. Adam's own moments stay within it. But a new basis can turn
+#: momentum into a direction that has had no variance, and one step of thousands of times the rate ruins the tensor.
+_MAX_UPDATE_RATIO = 2.0
 
 
-class _Slot:
-    """One parameter, with a basis along each of its axes and Adam's moments in that basis."""
+def _merge_taps(tensor: Tensor) -> Tensor:
+    """Reshape a parameter or its gradient to the axes that SOAP rotates.
+
+    Convolution weights become (outputs, taps, inputs), and axes of length one are dropped.
+    """
+    if tensor.dim() == 4:
+        tensor = tensor.permute(0, 2, 3, 1).flatten(1, 2)
+    return torch.atleast_1d(tensor.squeeze())
+
+
+class _ParameterState:
+    """The optimiser's state for one parameter: an eigenbasis along each axis, and Adam's moments in that basis."""
 
     def __init__(self, parameter: Tensor, rate_factor: float) -> None:
+        """Start with zero moments for `parameter`, whose learning rate is multiplied by `rate_factor`."""
         self.parameter = parameter
         self.rate_factor = rate_factor
-        shape = self._arrange(parameter).shape
+        shape = _merge_taps(parameter).shape
         self.momentum = parameter.new_zeros(shape)
         self.variance = parameter.new_zeros(shape)
-        rotated = [len(shape) > 1 and side <= _LARGEST_ROTATED_SIDE for side in shape]
-        self.covariances = {axis: parameter.new_zeros(side, side) for axis, side in enumerate(shape) if rotated[axis]}
+        #: By axis, for the axes that are rotated. A vector has none, and so gets plain Adam.
+        self.covariances = {
+            axis: parameter.new_zeros(side, side)
+            for axis, side in enumerate(shape)
+            if len(shape) > 1 and side <= _MAX_ROTATED_SIDE
+        }
+        #: By axis, with one eigenvector in each column.
         self.bases: dict[int, Tensor] = {}
 
-    @staticmethod
-    def _arrange(tensor: Tensor) -> Tensor:
-        """Convolution weights as (outputs, taps, inputs); no axes of length one."""
-        if tensor.dim() == 4:
-            tensor = tensor.permute(0, 2, 3, 1).flatten(1, 2)
-        return torch.atleast_1d(tensor.squeeze())
-
-    def _rotate(self, tensor: Tensor, back: bool = False) -> Tensor:
+    def _rotate(self, tensor: Tensor, inverse: bool = False) -> Tensor:
+        """Express `tensor`, which has the shape of the moments, in the eigenbases. With `inverse`, take it back out."""
         if not self.bases:
             return tensor
         shape = tensor.shape
-        for axis, side in enumerate(shape):  # Each turn moves the first axis to the end.
+        for axis, side in enumerate(shape):  # Each round moves the first axis to the end.
             tensor = tensor.reshape(side, -1).T
             if axis in self.bases:
-                tensor = tensor @ (self.bases[axis].T if back else self.bases[axis])
+                tensor = tensor @ (self.bases[axis].T if inverse else self.bases[axis])
         return tensor.reshape(shape)
 
-    def observe(self, gradient: Tensor) -> None:
+    def update_covariances(self, gradient: Tensor) -> None:
+        """Add the parameter's `gradient` to the moving average of its covariance along each axis."""
         for axis, covariance in self.covariances.items():
-            rows = self._arrange(gradient).movedim(axis, 0).flatten(1)
+            rows = _merge_taps(gradient).movedim(axis, 0).flatten(1)
             covariance.addmm_(rows, rows.T, beta=_COVARIANCE_DECAY, alpha=1 - _COVARIANCE_DECAY)
 
     def refresh_bases(self) -> None:
-        """Find the eigenvectors at first; later, follow them by one power iteration."""
-        momentum = self._rotate(self.momentum, back=True)
+        """Update each axis's basis to the eigenvectors of its covariance, and carry Adam's moments over to it.
+
+        The first call does a full decomposition. Later calls follow the eigenvectors by one power iteration.
+        """
+        momentum = self._rotate(self.momentum, inverse=True)
         for axis, covariance in self.covariances.items():
             covariance = covariance / (covariance.trace() + 1e-30)
             if axis not in self.bases:
                 self.bases[axis] = torch.linalg.eigh(covariance.cpu().double())[1].flip(1).to(covariance)
                 continue
             basis = self.bases[axis]
-            estimate = covariance @ basis + 1e-9 * basis
-            order = (basis * estimate).sum(0).argsort(descending=True)
-            self.variance = self.variance.index_select(axis, order)
-            self.bases[axis] = torch.linalg.qr(estimate[:, order].cpu())[0].to(basis)
+            iterated = covariance @ basis + 1e-9 * basis
+            by_eigenvalue = (basis * iterated).sum(0).argsort(descending=True)
+            self.variance = self.variance.index_select(axis, by_eigenvalue)
+            self.bases[axis] = torch.linalg.qr(iterated[:, by_eigenvalue].cpu())[0].to(basis)
         self.momentum = self._rotate(momentum).contiguous()
 
-    def update(self, gradient: Tensor, rate: float, count: int) -> None:
-        rotated = self._rotate(self._arrange(gradient))
-        self.momentum.lerp_(rotated, 1 - _MOMENTUM)
+    def update_parameter(self, gradient: Tensor, learning_rate: float, update_count: int) -> None:
+        """Take one Adam step along `gradient` in the eigenbases, and change the parameter in place.
+
+        `update_count` numbers the updates from 1, for Adam's bias correction.
+        """
+        rotated = self._rotate(_merge_taps(gradient))
+        self.momentum.lerp_(rotated, 1 - _MOMENTUM_DECAY)
         self.variance.mul_(_VARIANCE_DECAY).addcmul_(rotated, rotated, value=1 - _VARIANCE_DECAY)
         ratio = self.momentum / self.variance.sqrt().add_(1e-10)
-        change = self._rotate(ratio.clamp_(-_LARGEST_RATIO, _LARGEST_RATIO), back=True)
-        rate *= self.rate_factor * (1 - _VARIANCE_DECAY**count) ** 0.5 / (1 - _MOMENTUM**count)
+        change = self._rotate(ratio.clamp_(-_MAX_UPDATE_RATIO, _MAX_UPDATE_RATIO), inverse=True)
+        variance_correction = (1 - _VARIANCE_DECAY**update_count) ** 0.5
+        momentum_correction = 1 - _MOMENTUM_DECAY**update_count
+        learning_rate *= self.rate_factor * variance_correction / momentum_correction
         if self.parameter.dim() == 4:
             outputs, inputs, height, width = self.parameter.shape
             change = change.reshape(outputs, height, width, inputs).permute(0, 3, 1, 2)
-        self.parameter.sub_(change.reshape(self.parameter.shape), alpha=rate)
+        self.parameter.sub_(change.reshape(self.parameter.shape), alpha=learning_rate)
 
 
 class Soap(torch.optim.Optimizer):
+    """The SOAP optimiser. Call `apply_gradients` in place of torch's `step`."""
+
     def __init__(self, parameters: Iterable[tuple[Tensor, float]]) -> None:
-        """`parameters` pairs each tensor with a factor on its learning rate."""
-        self._slots = [_Slot(parameter, factor) for parameter, factor in parameters]
+        """Set up to optimise `parameters`, which pairs each tensor with a factor on its learning rate."""
+        self._states = [_ParameterState(parameter, rate_factor) for parameter, rate_factor in parameters]
         self._steps = 0
-        super().__init__([slot.parameter for slot in self._slots], {})
+        super().__init__([state.parameter for state in self._states], {})
 
     @torch.no_grad()
-    def descend(self, rate: float) -> None:
+    def apply_gradients(self, learning_rate: float) -> None:
+        """Take one optimiser step for every parameter that has a gradient. The first few only gather statistics."""
         self._steps += 1
-        count = self._steps - _OBSERVING_STEPS
-        early = self._steps < _EARLY_STEPS
-        for index, slot in enumerate(self._slots):
-            gradient = slot.parameter.grad
+        update_count = self._steps - _WARM_UP_STEPS
+        is_early = self._steps < _EARLY_STEPS
+        refresh_interval = _EARLY_REFRESH_INTERVAL if is_early else _LATE_REFRESH_INTERVAL
+        for index, state in enumerate(self._states):
+            gradient = state.parameter.grad
             if gradient is None:
                 continue
-            if early or self._steps % 2:
-                slot.observe(gradient)
-            if count < 1:
+            if is_early or self._steps % 2:
+                state.update_covariances(gradient)
+            if update_count < 1:
                 continue
-            # Slots take turns, so that no step pays for all the decompositions.
-            if count == 1 or (count + index) % (10 if early else 40) == 0:
-                slot.refresh_bases()
-            slot.update(gradient, rate, count)
+            # Parameters take turns, so that no step pays for all the decompositions.
+            if update_count == 1 or (update_count + index) % refresh_interval == 0:
+                state.refresh_bases()
+            state.update_parameter(gradient, learning_rate, update_count)

@@ -8,7 +8,8 @@ from torch.nn import functional
 
 from triptych.training.winograd import convolve
 
-SIDES, WIDTHS = st.integers(3, 14), st.sampled_from([1, 6, 16, 24, 34, 48, 80])
+SIDES = st.integers(3, 14)
+WIDTHS = st.sampled_from([1, 6, 16, 24, 34, 48, 80])
 
 
 @given(st.integers(1, 3), SIDES, SIDES, WIDTHS, WIDTHS, st.integers(0, 1))

@@ -30,7 +30,7 @@ TABLE_5 = (
     *(0.1000, 0.0448, 0.0438, 0.0550, 0.1210, 0.0733, 0.0709, 0.1436, 0.0537, 0.0547, 0.0700, 0.0515),
     *(0.1132, 0.0843, 0.0612, 0.0484, 0.0625, 0.0761, 0.0693, 0.0529, 0.0702, 0.0594, 0.0475, 0.0828),
 )
-SHORT = "--steps 2 --batch-size 1 -o own.safetensors"
+SHORT_RUN = "--steps 2 --batch-size 1 -o own.safetensors"
 
 
 @pytest.fixture
@@ -45,17 +45,17 @@ def folder(here):
     "flags", ["--resume shipped --context luma --difficulty 5 --augmentation jitter", "--preset paper"]
 )
 def test_slic_trains_a_checkpoint_that_codes(run, fails, here, folder, flags):
-    run(f"slic train pictures {SHORT} --crop-size 64 {flags}")
+    run(f"slic train pictures {SHORT_RUN} --crop-size 64 {flags}")
     assert "opens only with" in run("slic compress photo.png --checkpoint own.safetensors").stderr
     fails("slic decompress photo.slic back.png", "needs the checkpoint")
     run("slic decompress photo.slic back.png --checkpoint own.safetensors")
     assert psnr(photo(), read_picture("back.png").pixels) > 28
     assert float(next(csv.DictReader((here / "own.log.csv").read_text().splitlines()))["validation_psnr"]) > 15
     assert read_picture("own.log.png").width > 100
-    fails(f"slic train pictures {SHORT}", "exists already")
+    fails(f"slic train pictures {SHORT_RUN}", "exists already")
     checkpoint = read_checkpoint(here / "own.safetensors", "slic")
     if "paper" in flags:
-        assert 13e6 < sum(each.size for each in checkpoint.tensors.values() if each.dtype == np.float16) < 17e6
+        assert 13e6 < sum(tensor.size for tensor in checkpoint.tensors.values() if tensor.dtype == np.float16) < 17e6
     else:
         assert checkpoint.steps == find_checkpoint("slic").steps + 2
 
@@ -73,18 +73,22 @@ def test_slic_grows_the_first_model_into_one_with_tunes_that_resumes(run, fails,
 
 
 def test_a_model_without_tunes_keeps_its_hash_through_torch():
-    own = read_checkpoint(GOLDEN / "own-slic.safetensors", "slic")
-    load_weights(model := new_model(own.parse_settings(SlicSettings)), own.tensors)
-    assert model.checkpoint().hash == own.hash
+    checkpoint = read_checkpoint(GOLDEN / "own-slic.safetensors", "slic")
+    model = new_model(checkpoint.parse_settings(SlicSettings))
+    load_weights(model, checkpoint.tensors)
+    assert model.checkpoint().hash == checkpoint.hash
 
 
 def test_soap_takes_no_wild_step_when_a_silent_input_wakes():
     weight = torch.zeros(8, 8)
-    optimiser, generator = Soap([(weight, 1.0)]), torch.Generator().manual_seed(0)
+    optimiser = Soap([(weight, 1.0)])
+    generator = torch.Generator().manual_seed(0)
     for step in range(40):
-        weight.grad, before = torch.randn(8, 8, generator=generator), weight.clone()
-        weight.grad[:, : 4 * (step < 13)] = 0
-        optimiser.descend(1.0)
+        before = weight.clone()
+        weight.grad = torch.randn(8, 8, generator=generator)
+        if step < 13:
+            weight.grad[:, :4] = 0
+        optimiser.apply_gradients(1.0)
         assert (weight - before).square().mean().sqrt() < 4
 
 
@@ -108,7 +112,7 @@ def test_smoe_learns_from_scratch(run, here, folder):
 )
 def test_rawmeta_trains_a_checkpoint_that_codes(run, folder, flags, target):
     (folder / "1.png").unlink()
-    run(f"rawmeta train pictures {SHORT} {flags}")
+    run(f"rawmeta train pictures {SHORT_RUN} {flags}")
     run(f"rawmeta encode photo.dng photo.jpg {target} -e 1 --checkpoint own.safetensors")
     assert "failed" not in run("rawmeta verify meta.bin --checkpoint own.safetensors").stdout
 
@@ -133,13 +137,14 @@ def test_two_processes_end_with_the_same_weights(run, folder, program, flags, co
         "2",
     ]
     subprocess.run(
-        [*launcher, "-m", f"triptych.cli.{program}", "train", "pictures", *f"{SHORT} {flags}".split()], check=True
+        [*launcher, "-m", f"triptych.cli.{program}", "train", "pictures", *f"{SHORT_RUN} {flags}".split()], check=True
     )
     run(f"{program} {coding} --checkpoint own.safetensors")
 
 
 def test_checkpoints_with_wild_settings_or_weights_are_refused(tmp_path):
-    shipped, path = find_checkpoint("slic"), tmp_path / "wild.safetensors"
+    shipped = find_checkpoint("slic")
+    path = tmp_path / "wild.safetensors"
     fields = {"codec": "slic", "encoder_only": [], "steps": 1, "seconds": 1, "settings": shipped.settings}
     path.write_bytes(safetensors.numpy.save({"a": np.array([np.nan])}, {"triptych": json.dumps(fields)}))
     with pytest.raises(TriptychError, match="not finite"):
@@ -154,7 +159,7 @@ def test_checkpoints_with_wild_settings_or_weights_are_refused(tmp_path):
 def test_cutsharp_sharpens_one_box_by_one_and_a_half(seed):
     pixels = photo(256, 256)
     result = cut_sharp(pixels, np.random.default_rng(seed))
-    box = tuple(slice(each.min(), each.max() + 1) for each in np.nonzero((result != pixels).any(2)))
+    box = tuple(slice(indices.min(), indices.max() + 1) for indices in np.nonzero((result != pixels).any(2)))
     assert max(result[box].shape) <= 64
     assert np.array_equal(result[box], np.asarray(ImageEnhance.Sharpness(Image.fromarray(pixels)).enhance(1.5))[box])
 
