@@ -18,21 +18,23 @@ from triptych.formats.raws.records import Records
 PRIVATE = 50740
 
 
-def rebuilt(source, **options):
+def round_trip(source, **options):
+    """Code the raw file `source` as a sidecar, lossless by default, and return the DNG and the raw that it gives."""
     raw = rawmeta.decode(jpeg_of(), rawmeta.encode(source, jpeg_of(), effort=1, **options or {"lossless": True}))
     return Dng(rawmeta.dng_bytes(raw)), raw
 
 
-def kept(raw):
+def record_bytes(raw):
     return b"".join(piece for _, piece in raw.records.pieces)
 
 
 def stored(tags):
+    """Turn the values in a directory of `tags` into their little-endian bytes."""
     return {tag: (kind, value_bytes(kind, values, "<")) for tag, (kind, values) in tags.items()}
 
 
 def test_canon_gets_its_own_white_level_and_neutral_highlights():
-    back = rebuilt(made.cr2())[0]
+    back = round_trip(made.cr2())[0]
     assert back[50717] == [12800] and back.tags[50708][1] == b"Canon EOS 5D Mark IV\0"
     blown = (3 * scene() * made.NEUTRAL > 1.1).all(2).reshape(32, 2, 48, 2).all((1, 3))
     assert (
@@ -43,24 +45,24 @@ def test_canon_gets_its_own_white_level_and_neutral_highlights():
 
 @pytest.mark.parametrize(("gain", "white"), [(1, 16383), (3, 15520)])
 def test_a_nikons_white_is_where_it_clips_and_not_libraws_guess(gain, white):
-    assert rebuilt(made.nef(samples=exposed(1008, 15520, light=0.9 * gain * scene())))[0][50717] == [white]
+    assert round_trip(made.nef(samples=exposed(1008, 15520, light=0.9 * gain * scene())))[0][50717] == [white]
 
 
 def test_sonys_small_raws_stay_grey():
-    back = rebuilt(made.arw(small=True))[0]
+    back = round_trip(made.arw(small=True))[0]
     assert back[50728] == [1, 1, 1] and back[50727] == pytest.approx([2, 1, 1.4287], abs=1e-3)
     assert np.ptp(render_raw(back.data, no_auto_bright=True)) <= 1
 
 
 def test_a_multiple_exposure_is_not_balanced_again():
     note = {0xB0: (UNDEFINED, b"0100" + struct.pack("<3I", 1, 2, 0))}
-    assert rebuilt(made.nef(samples=exposed(1008, 16383, neutral=1), note=note))[0][50728] == [1, 1, 1]
-    assert rebuilt(made.nef())[0][50728] == pytest.approx(made.NEUTRAL, abs=1e-3)
+    assert round_trip(made.nef(samples=exposed(1008, 16383, neutral=1), note=note))[0][50728] == [1, 1, 1]
+    assert round_trip(made.nef())[0][50728] == pytest.approx(made.NEUTRAL, abs=1e-3)
 
 
 @pytest.mark.parametrize(("top", "left"), [(0, 0), (6, 6), (13, 8), (21, 24)])
 def test_a_raf_has_the_right_colour_at_each_site_whatever_its_margins(top, left):
-    back = rebuilt(made.raf(top, left, np.ones((96, 132, 3)) * [0.2, 0.4, 0.9]))[0]
+    back = round_trip(made.raf(top, left, np.ones((96, 132, 3)) * [0.2, 0.4, 0.9]))[0]
     light = (back.samples[..., 0] - 1024) / (16383 - 1024)
     colours = tiled(np.reshape(back[33422], (6, 6)), light.shape)
     assert np.abs(light - (made.NEUTRAL * [0.2, 0.4, 0.9])[colours]).max() < 0.01
@@ -73,28 +75,28 @@ def test_sharp_detail_on_x_trans_passes_the_check():
 
 
 def test_a_raf_keeps_its_lens_data_black_levels_note_and_rating():
-    back, raw = rebuilt(made.raf(black=1020 + X_TRANS))
+    back, raw = round_trip(made.raf(black=1020 + X_TRANS))
     assert stored(made.FUJIFILM_LENS).items() <= back.tags.items()
-    assert all(block in kept(raw) for _, block in stored(made.FUJIFILM_LENS).values())
+    assert all(block in record_bytes(raw) for _, block in stored(made.FUJIFILM_LENS).values())
     assert back[50714] == (1020 + np.array(back[33422])).tolist()
     assert made.FUJIFILM_NOTE in back.tags[PRIVATE][1] and back.tags[700][1] == XMP
 
 
 def test_a_nef_keeps_its_lens_data_and_iptc():
     lens, iptc = {0xC7D5: (UNDEFINED, b"Nikon\0" + bytes(range(90)))}, {33723: (UNDEFINED, b"\x1c\2\x78\0\4Oslo")}
-    back, raw = rebuilt(made.nef(sensor=lens, main=iptc))
+    back, raw = round_trip(made.nef(sensor=lens, main=iptc))
     assert (lens | iptc).items() <= back.tags.items() and raw.left_out == ()
-    assert lens[0xC7D5][1] in kept(raw) and len(kept(raw)) < 1000
+    assert lens[0xC7D5][1] in record_bytes(raw) and len(record_bytes(raw)) < 1000
 
 
 def test_a_big_endian_nefs_exif_is_swapped_where_it_holds_numbers():
     shot = {41730: (UNDEFINED, b"\0\2\0\2\0\1\1\2"), 37510: (UNDEFINED, b"UNICODE\0" + "Åsa".encode("utf-16-be"))}
-    found = rebuilt(made.nef(exif=shot, order=">"))[0].child(EXIF)
+    found = round_trip(made.nef(exif=shot, order=">"))[0].child(EXIF)
     assert (found[41730][1], found[37510][1][8:].decode("utf-16-le")) == (b"\2\0\2\0\0\1\1\2", "Åsa")
 
 
 def test_sonys_lens_tags_are_in_the_first_sub_directory_and_its_private_block_is_kept():
-    back = rebuilt(made.arw())[0]
+    back = round_trip(made.arw())[0]
     assert stored(made.SONY_LENS).items() <= back.child(SUB).items()
     assert back[262] == [made.CFA] and back.child(SUB)[254][1] == b"\1\0\0\0"
     assert b"SR2 " in back.tags[PRIVATE][1] and made.SONY_SECRET in back.tags[PRIVATE][1]
@@ -102,27 +104,28 @@ def test_sonys_lens_tags_are_in_the_first_sub_directory_and_its_private_block_is
 
 def test_an_unknown_camera_gets_no_matrix_and_a_warning():
     with pytest.warns(TriptychWarning, match="colour matrix"):
-        back, raw = rebuilt(made.nef("NIKON Y 1"))
+        back, raw = round_trip(made.nef("NIKON Y 1"))
     assert 50721 not in back.tags and "colour matrix" in raw.left_out[0]
 
 
 @pytest.mark.parametrize("options", [{"lossless": True}, {"quality": 62}], ids=["lossless", "lossy"])
 def test_panasonics_dead_pixels_are_marked_and_stay_zero(options):
-    back = rebuilt(made.rw2(), **options)[0]
+    back = round_trip(made.rw2(), **options)[0]
     assert struct.unpack(">II4sIIII", back.tags[51008][1]) == (1, 4, b"\1\3\0\0", 0, 8, 0, 0)
     assert back[50707] == [1, 3, 0, 0] and not back.samples[made.DEAD].any()
 
 
 def test_an_rw2s_own_tags_are_not_taken_for_tiffs_and_its_preview_gives_the_note():
-    back, raw = rebuilt(made.rw2())
+    back, raw = round_trip(made.rw2())
     assert not {281, 282} & back.tags.keys() and back.tags[700][1] == XMP
     assert made.PANASONIC_NOTE in back.tags[PRIVATE][1] and made.PANASONIC_LENS in back.tags[PRIVATE][1]
-    assert made.PANASONIC_LENS in kept(raw) and len(kept(raw)) < 1000
+    assert made.PANASONIC_LENS in record_bytes(raw) and len(record_bytes(raw)) < 1000
 
 
 def test_a_cr3s_note_rating_and_lens_track_are_read():
     samples, lens = b"sample" * 999, b"the lens's track"
-    records = read_records(data := made.cr3_records(samples, lens))
+    data = made.cr3_records(samples, lens)
+    records = read_records(data)
     assert (records.main.fields[700].data, records.main.child(EXIF).integer(34855)) == (XMP, 400)
     note, offset, order = private_data.read_relocated_section(records.sections[private_data.MAKER_NOTE])
     assert tags_in(bytes(offset) + note, offset, order) == stored(made.canon_note(14000))
@@ -133,7 +136,7 @@ def test_a_cr3s_note_rating_and_lens_track_are_read():
 
 def test_only_a_small_sidecar_drops_the_records_and_it_says_so():
     source = made.nef(main={60000: (UNDEFINED, np.random.default_rng(0).bytes(3000))})
-    assert rebuilt(source, quality=75)[1].records == rawmeta.read_raw(source).records
+    assert round_trip(source, quality=75)[1].records == rawmeta.read_raw(source).records
     with pytest.warns(TriptychWarning, match="the camera's own records"):
         sidecar = rawmeta.encode(source, jpeg_of(), bpp=3, effort=1)
     raw = rawmeta.decode(jpeg_of(), sidecar)

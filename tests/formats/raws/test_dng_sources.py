@@ -49,13 +49,13 @@ from triptych.formats.raws import framing
 from triptych.formats.raws.reading import read_source_raw
 
 
-def rebuilt(source):
+def round_trip(source):
     """The DNG of a lossless sidecar, and what that says it lacks."""
     raw = rawmeta.decode(jpeg_of(), rawmeta.encode(source, jpeg_of(), lossless=True, effort=1))
     return Dng(rawmeta.dng_bytes(raw)), raw.left_out
 
 
-def framed(samples, top, left):
+def with_borders(samples, top, left):
     return np.pad(samples, ((top, 3), (left, 2)) + ((0, 0),) * (samples.ndim - 2), constant_values=7)
 
 
@@ -64,14 +64,14 @@ def area(samples, top, left):
 
 
 def test_a_gain_table_is_in_the_byte_order_of_its_file():
-    back = rebuilt(dng(exposed(0, 65535, None), {52525: gain_table(">")}, order=">", pattern=None))[0]
+    back = round_trip(dng(exposed(0, 65535, None), {52525: gain_table(">")}, order=">", pattern=None))[0]
     assert struct.unpack_from(back.order + "2I4dI", back.tags[52525][1]) == (1, 1, 1, 1, 0, 0, 8)
 
 
 @pytest.mark.parametrize(("top", "left"), [(0, 8), (12, 0), (7, 11)])
 def test_x_trans_keeps_its_pattern_at_any_margin(top, left):
     samples = exposed(256, 4095, X_TRANS)
-    back = rebuilt(dng(framed(samples, top, left), area(samples, top, left), pattern=X_TRANS))[0]
+    back = round_trip(dng(with_borders(samples, top, left), area(samples, top, left), pattern=X_TRANS))[0]
     assert back[33422] == X_TRANS.ravel().tolist() and np.array_equal(back.samples[..., 0], samples)
 
 
@@ -79,7 +79,7 @@ def test_an_odd_active_area_keeps_every_sample_its_black_levels_opcodes_and_crop
     samples, listed = exposed(256, 4095), opcodes(gain_map(64, 96))
     tags = {50713: (SHORT, [2, 2]), 50714: (SHORT, [60, 120, 180, 240]), 51009: listed}
     tags |= {50719: (LONG, [8, 8]), 50720: (LONG, [80, 48])} | area(samples, 3, 5)
-    back, left_out = rebuilt(dng(framed(samples, 3, 5), tags))
+    back, left_out = round_trip(dng(with_borders(samples, 3, 5), tags))
     assert np.array_equal(back.samples[..., 0], samples) and left_out == ("masked borders",)
     assert (back[33422], back[50714], back.tags[51009]) == ([0, 1, 1, 2], [60, 120, 180, 240], listed)
     assert (back[50719], back[50720]) == ([8, 8], [80, 48])
@@ -89,32 +89,32 @@ def test_an_odd_active_area_keeps_every_sample_its_black_levels_opcodes_and_crop
 def test_the_sensors_that_rawtherapee_crops_get_black_borders(make, pattern, margins, monkeypatch):
     monkeypatch.setattr(framing, "MIN_SAMPLES", 5000)
     samples = exposed(256, 4095, pattern)
-    back = rebuilt(dng(framed(samples, 4, 10), area(samples, 4, 10), {271: (ASCII, make)}, pattern=pattern))[0]
+    back = round_trip(dng(with_borders(samples, 4, 10), area(samples, 4, 10), {271: (ASCII, make)}, pattern=pattern))[0]
     assert back[50829] == [*margins, 64 + margins[0], 96 + margins[1]]
     assert np.array_equal(back.samples[..., 0], np.pad(samples, [(each, 0) for each in margins], constant_values=256))
 
 
 def test_each_channel_keeps_its_white_level():
     whites = [8000, 16000, 12000]
-    assert rebuilt(dng(exposed(0, whites, None), {50717: (LONG, whites)}, pattern=None))[0][50717] == whites
+    assert round_trip(dng(exposed(0, whites, None), {50717: (LONG, whites)}, pattern=None))[0][50717] == whites
 
 
 def test_a_lossy_dngs_curve_is_applied_once():
-    back = rebuilt(lossy_dng())[0]
+    back = round_trip(lossy_dng())[0]
     assert 51009 not in back.tags
     assert (back.samples / back[50717]).mean((0, 1)) == pytest.approx((scene() * NEUTRAL).mean((0, 1)), rel=0.02)
 
 
 def test_unknown_tags_and_utf8_are_kept():
     main = {52552: (ASCII, "Group"), 52551: (UNDEFINED, bytes(range(8))), 315: (UTF8, "Zoë 山田")}
-    back = rebuilt(dng(main=main | {EXIF: [{42039: (UTF8, "Åsa")}]}))[0]
+    back = round_trip(dng(main=main | {EXIF: [{42039: (UTF8, "Åsa")}]}))[0]
     assert [back.tags[tag] for tag in main] == [(kind, value_bytes(kind, each, "<")) for kind, each in main.values()]
     assert back.child(EXIF)[42039] == (UTF8, "Åsa\0".encode())
 
 
 @pytest.mark.parametrize("order", "<>")
 def test_the_offsets_in_a_maker_note_still_lead_to_its_values(order):
-    back = rebuilt(dng(main={EXIF: [{NOTE: plain_note({7: (ASCII, "Summilux 35")}, order)}]}, order=order))[0]
+    back = round_trip(dng(main={EXIF: [{NOTE: plain_note({7: (ASCII, "Summilux 35")}, order)}]}, order=order))[0]
     start = back.data.index(back.child(EXIF)[NOTE][1])
     assert tags_in(back.data, start) == {7: (ASCII, b"Summilux 35\0")}
 
@@ -129,17 +129,17 @@ def test_a_second_picture_is_named_as_what_it_is(kind, words):
 
 def test_what_points_elsewhere_is_named_and_digests_are_dropped():
     main = {50828: (UNDEFINED, bytes(99)), 50933: (LONG, 8), 51111: (BYTE, bytes(16)), 60000: (99, b"odd")}
-    back, left_out = rebuilt(dng(main=main))
+    back, left_out = round_trip(dng(main=main))
     assert left_out == ("extra camera profiles", "tag 60000, which cannot be read", "the embedded original")
     assert not main.keys() & back.tags.keys()
 
 
 @pytest.mark.parametrize("stated", [None, (BYTE, [1, 1, 0, 0])])
 def test_the_backward_version_covers_the_opcodes(stated):
-    assert rebuilt(dng(sensor={51009: opcodes(gain_map(64, 96))}, main={50707: stated}))[0][50707] >= [1, 3, 0, 0]
+    assert round_trip(dng(sensor={51009: opcodes(gain_map(64, 96))}, main={50707: stated}))[0][50707] >= [1, 3, 0, 0]
 
 
-def stored_as(samples, form, bits, order):
+def sample_writer(samples, form, bits, order):
     """A function that adds `samples` (height, width, channels) to a file."""
     height, width, channels = samples.shape
     rows, columns = (32, 48) if "tiles" in form else (13, width)
@@ -224,17 +224,17 @@ def test_any_dng_comes_back_with_the_same_meaning_or_is_refused_by_name(data):
     main, shot = (draw(st.dictionaries(st.integers(low, low + 99), UNKNOWN, max_size=3)) for low in (60000, 60100))
     sensor |= draw(st.dictionaries(st.integers(60200, 60299), UNKNOWN, max_size=2))
     refusal = draw(st.sampled_from([None] * 20 + list(REFUSED)))
-    stored = framed(active, top, left)
+    stored = with_borders(active, top, left)
     layout = area(active, top, left) | REFUSED.get(refusal, {})
     source = dng(
-        None, sensor | layout, main | {EXIF: shot and [shot]}, order, pattern, stored_as(stored, form, bits, order)
+        None, sensor | layout, main | {EXIF: shot and [shot]}, order, pattern, sample_writer(stored, form, bits, order)
     )
     if refusal:
         with pytest.raises(TriptychError, match=refusal):
-            rebuilt(source)
+            round_trip(source)
         return
 
-    back, left_out = rebuilt(source)
+    back, left_out = round_trip(source)
     assert back.order == order and left_out == (() if 51008 in sensor else ("masked borders",))
     if 51008 in sensor:
         assert np.array_equal(back.samples, stored) and back[50829] == layout[50829][1]
@@ -253,7 +253,7 @@ def test_any_dng_comes_back_with_the_same_meaning_or_is_refused_by_name(data):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_dng_that_is_cut_short_is_refused(form):
-    whole = dng(store=stored_as(np.atleast_3d(exposed(256, 4095)), form, 16 if "deflate" in form else 12, "<"))
+    whole = dng(store=sample_writer(np.atleast_3d(exposed(256, 4095)), form, 16 if "deflate" in form else 12, "<"))
     sensor = read_source_raw(whole)
     assert np.array_equal(sensor.raw.samples, exposed(256, 4095)) and not sensor.differences(sensor.raw)
     offsets = tags_in(whole, Dng(whole)[330][0])[324 if "tiles" in form else 273][1]
