@@ -10,7 +10,8 @@ import numpy as np
 import raw_files
 from raw_files import CFA, EXIF, LINEAR, LONG, NOTE, SHORT, SUB, UNDEFINED, Tiff, camera, jpeg_of, mosaic_tags, scene
 
-from triptych.codec.cameras import maker_tables
+from triptych.codec.cameras.crw import CANON_TABLES
+from triptych.codec.cameras.nikon_pentax import NIKON_TABLES, PENTAX_TABLE
 
 #: Two tables of lossless JPEG: how many codes have each length, and the sizes that they stand for.
 JPEG_TABLES = (
@@ -24,6 +25,7 @@ def mosaic(bits, height=64, width=96, pattern=raw_files.RGGB):
 
 
 def codes_of(counts, symbols):
+    """Return each symbol's first code in a JPEG Huffman table, as a string of 0 and 1."""
     codes, code, symbols = {}, 0, iter(symbols)
     for length, count in enumerate(counts, 1):
         for _ in range(count):
@@ -34,6 +36,7 @@ def codes_of(counts, symbols):
 
 
 def magnitude(value):
+    """Return the size of the difference `value`, and its extra bits as a string of 0 and 1."""
     size = abs(value).bit_length()
     return size, f"{value if value > 0 else value + (1 << size) - 1:0{size}b}" if 0 < size < 16 else ""
 
@@ -48,31 +51,40 @@ def stuffed(text):
 
 
 def lossless_jpeg(samples, bits, predictor=1, interval=None):
-    """Of (height, width, components), with a restart after every `interval` rows."""
+    """Encode `samples` (height, width, components) as a lossless JPEG that restarts after every `interval` rows."""
     height, width, components = samples.shape
     codes, pieces = [codes_of(*table) for table in JPEG_TABLES], []
     for top in range(0, height, interval or height):
         band, text = samples[top : top + (interval or height)].tolist(), []
-        for y, x, own in np.ndindex(len(band), width, components):
-            a, b, c = band[y][x - 1][own], band[y - 1][x][own], band[y - 1][x - 1][own]
+        for y, x, component in np.ndindex(len(band), width, components):
+            a, b, c = band[y][x - 1][component], band[y - 1][x][component], band[y - 1][x - 1][component]
             inner = (a, b, c, a + b - c, a + ((b - c) >> 1), b + ((a - c) >> 1), (a + b) >> 1)[predictor - 1]
             guess = inner if x and y else a if x else b if y else 1 << (bits - 1)
-            size, extra = magnitude((band[y][x][own] - guess + 32768) % 65536 - 32768)
-            text.append(codes[min(own, 1)][size] + extra)
+            size, extra = magnitude((band[y][x][component] - guess + 32768) % 65536 - 32768)
+            text.append(codes[min(component, 1)][size] + extra)
         pieces += [bytes([255, 0xD0 + (len(pieces) // 2 - 1) % 8]) if top else b"", stuffed("".join(text))]
     names = range(components)
     segments = {
         0xC4: b"".join(bytes([name, *counts, *symbols]) for name, (counts, symbols) in enumerate(JPEG_TABLES)),
-        0xC3: struct.pack(">BHHB", bits, height, width, components) + b"".join(bytes([own, 17, 0]) for own in names),
+        0xC3: struct.pack(">BHHB", bits, height, width, components)
+        + b"".join(bytes([component, 17, 0]) for component in names),
         **({0xDD: struct.pack(">H", interval * width)} if interval else {}),
-        0xDA: bytes([components, *(part for own in names for part in (own, min(own, 1) << 4)), predictor, 0, 0]),
+        0xDA: bytes(
+            [
+                components,
+                *(part for component in names for part in (component, min(component, 1) << 4)),
+                predictor,
+                0,
+                0,
+            ]
+        ),
     }
     head = b"".join(struct.pack(">BBH", 255, marker, len(body) + 2) + body for marker, body in segments.items())
     return b"\xff\xd8" + head + b"".join(pieces) + b"\xff\xd9"
 
 
 def with_preview(file, preview):
-    """The tags by which a TIFF points to a JPEG."""
+    """Add the JPEG `preview` to the TIFF `file`, and return the tags that point to it. None stands for a usual one."""
     preview = jpeg_of() if preview is None else preview
     return {513: (LONG, file.add(preview)), 514: (LONG, len(preview))} if preview else {}
 
@@ -140,7 +152,7 @@ def ten_in_sixteen():
 
 
 def with_thumbnail():
-    """Its only preview is uncompressed, between black bars."""
+    """Make a NEF whose only preview is an uncompressed thumbnail between black bars."""
     file, samples = Tiff(), mosaic(12, 96, 144)
     small = np.pad(np.rint(255 * scene(48, 72) ** (1 / 2.2)), ((3, 3), (0, 0), (0, 0)))
     sensor = file.picture(samples, CFA, 12, packed_rows(samples, 12)) | mosaic_tags()
@@ -149,21 +161,22 @@ def with_thumbnail():
 
 
 def row_differences(samples, start, codes, split=None, later=None):
-    """The bits, and the samples that they give: after the split, some differences lose their lowest bits."""
+    """Encode `samples` as Nikon does. Return the bytes, and their samples, which lose bits from row `split` on."""
     samples, text = samples.astype(int), []
     for y, x in np.ndindex(samples.shape):
         guess = samples[y, x - 2] if x > 1 else samples[y - 2, x] if y > 1 else start[2 * y + x]
-        own, (size, extra) = later if split and y >= split else codes, magnitude(int(samples[y, x] - guess))
-        symbol = next(each for each in own if each & 15 == size)
+        row_codes = later if split and y >= split else codes
+        size, extra = magnitude(int(samples[y, x] - guess))
+        symbol = next(symbol for symbol in row_codes if symbol & 15 == size)
         if dropped := symbol >> 4:
             extra = extra[:-dropped]
             samples[y, x] = guess + int(extra + "1".ljust(dropped, "0"), 2) - ((extra[0] == "0") << size)
-        text.append(own[symbol] + extra)
+        text.append(row_codes[symbol] + extra)
     return as_bytes("".join(text), "0"), samples.astype(np.uint16)
 
 
 def nef(bits=14, lossless=True, split=0, order=">", preview=None):
-    tables = [codes_of(each.counts, each.symbols) for each in maker_tables.NIKON[bits]]
+    tables = [codes_of(each.counts, each.symbols) for each in NIKON_TABLES[bits]]
     start, wanted = (300, 310, 320, 330), mosaic(bits) // (1 if lossless else 5) + (0 if lossless else 64)
     block, samples = row_differences(wanted, start, tables[not lossless], split, tables[2])
     # The lossy curve is a straight line, so that LibRaw gives the stored samples.
@@ -175,7 +188,7 @@ def nef(bits=14, lossless=True, split=0, order=">", preview=None):
 
 
 def pef(newer=False):
-    table = maker_tables.PENTAX
+    table = PENTAX_TABLE
     codes = codes_of(table.counts, (3, 5, 2, 4, 1, 6, 0, 7, 8, 9, 10, 11, 12))
     block, samples = row_differences(mosaic(12), (0, 0, 0, 0), codes)
     entries = [int(codes[size].ljust(12, "0"), 2) for size in range(13)], [len(codes[size]) for size in range(13)]
@@ -207,15 +220,19 @@ def lossless_arw():
 
 
 def arw2(rounds=True, every=1):
-    """A camera that `rounds` takes the last of equal highest samples; the other kind cuts, and takes the first."""
+    """Make an ARW whose samples are multiples of `every` before they are coded.
+
+    A camera that `rounds` its deltas names the last of equal highest samples. The other kind truncates, and names the
+    first.
+    """
     samples, blocks = mosaic(11, 64, 128).astype(int) // every * every, []
     for row in samples:
-        for own in (row[first + colour : first + 32 : 2] for first in range(0, len(row), 32) for colour in (0, 1)):
-            high, low, values = int(own.max()), int(own.min()), own.tolist()
+        for block in (row[first + colour : first + 32 : 2] for first in range(0, len(row), 32) for colour in (0, 1)):
+            high, low, values = int(block.max()), int(block.min()), block.tolist()
             low_at, shift = values.index(low), max((high - low).bit_length() - 7, 0)
             high_at = 15 - values[::-1].index(high) if rounds or high == low else values.index(high)
             offsets = [min((each - low + rounds * (1 << shift) // 2) >> shift, 127) for each in values]
-            own[:] = [high if at == high_at else low + (each << shift) for at, each in enumerate(offsets)]
+            block[:] = [high if at == high_at else low + (each << shift) for at, each in enumerate(offsets)]
             others = [each for at, each in enumerate(offsets) if at not in (high_at, low_at)]
             word = (
                 high
@@ -234,7 +251,7 @@ def crw(table=0, low_bits=False):
     high = samples.astype(int) >> 2 * low_bits
     blocks = (high - np.pad(high, ((0, 0), (2, 0)), constant_values=512)[:, :-2]).reshape(-1, 64)
     blocks[:, 0] = np.diff(blocks[:, 0], prepend=0)
-    (first, later), text = (codes_of(each.counts, each.symbols) for each in maker_tables.CANON[table]), ""
+    (first, later), text = (codes_of(each.counts, each.symbols) for each in CANON_TABLES[table]), ""
     for head, *rest in blocks.tolist():
         text, zeros = text + first[magnitude(head)[0]] + magnitude(head)[1], 0
         for size, extra in map(magnitude, rest):
@@ -295,4 +312,5 @@ KINDS = list(_MAKERS)
 
 @cache
 def made_up(kind):
+    """Return the bytes of a raw of this `kind`, one of `KINDS`, and the samples that it stores."""
     return _MAKERS[kind]()

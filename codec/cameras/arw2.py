@@ -2,141 +2,364 @@
 
 Of every 32 samples in a row, one block has the even ones and the next the odd ones. From its lowest bit, a block holds
 
-    highest: 11 | lowest: 11 | place of the highest: 4 | place of the lowest: 4 | 14 offsets from the lowest: 7 each
+    highest: 11 | lowest: 11 | position of the highest: 4 | position of the lowest: 4 | 14 deltas: 7 each
 
-Offsets count steps of `2 ** shift`, the finest with which 128 of them pass the block's range. So all samples but the
-highest lie on one lattice. We move that one to the lattice too, by rounding, and keep what it loses in `Heads`.
+The first four fields are its header. A delta counts steps of `2 ** shift` up from the lowest sample, with the smallest
+shift for which 128 steps exceed the block's range. So all samples but the highest lie on one lattice. Reading rounds
+that one to the lattice too, and keeps what it loses among the choices.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from ... import kernels
 from ...formats.fields import FieldReader
+from ..entropy import Coder, Encoder
+from ..entropy.adaptive import code_flags
+from .coding import CameraCoding, Planes, SegmentContent, Shape
+from .segments import Segment, SensorStream
 
-BLOCK, MAX_SHIFT = 16, 4
-#: The first bit and the mask of each field in a block's head.
-_FIELDS = ((0, 2047), (11, 2047), (22, 15), (26, 15))
-_HEAD_BITS, _OFFSET_BITS, _OFFSET_MASK = 30, 7, 127
-_OFFSETS = BLOCK - 2
-_PLACES = np.arange(BLOCK, dtype=np.int16)
+if TYPE_CHECKING:
+    from .tiff_image import TiffImage
 
-
-def _by_block(samples: np.ndarray) -> np.ndarray:
-    return samples.reshape(-1, BLOCK, 2).swapaxes(1, 2).reshape(-1, BLOCK)
-
-
-def by_sample(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """(blocks, 16), or (blocks, 1) for what a block's samples share, as the mosaic has them."""
-    return np.broadcast_to(blocks, (len(blocks), BLOCK)).reshape(-1, 2, BLOCK).swapaxes(1, 2).reshape(shape)
-
-
-def _fields(heads: np.ndarray) -> list[np.ndarray]:
-    """The highest, the lowest, their places, and the shift."""
-    fields = [((heads >> first) & mask).astype(np.int16) for first, mask in _FIELDS]
-    limits = (_OFFSET_MASK + 1) << np.arange(MAX_SHIFT)
-    return [*fields, limits.searchsorted(fields[0] - fields[1], "right").astype(np.int16)]
-
-
-def _heads_in(data: bytes, count: int) -> np.ndarray:
-    return np.frombuffer(data, "<u4", count // 4)[:: BLOCK // 4]
+_SONY_COMPRESSION = 32767
+_BLOCK_SAMPLES = 16
+_BLOCK_BYTES = 16
+_MAX_SHIFT = 4
+#: The first bit and the mask of each field of a header: highest, lowest, and the positions of those two.
+_HEADER_FIELDS = ((0, 2047), (11, 2047), (22, 15), (26, 15))
+_HEADER_BITS = 30
+_DELTA_BITS = 7
+_DELTA_MASK = (1 << _DELTA_BITS) - 1
+_DELTA_COUNT = _BLOCK_SAMPLES - 2
+#: Shifts are coded for every eighth row first, and then for the rows halfway between those that are known.
+_ROW_STRIDES = (8, 4, 2, 1)
+#: How many values a shift can take, and how many the sum of two.
+_SHIFT_VALUES = _MAX_SHIFT + 1
+_SHIFT_SUM_VALUES = 2 * _MAX_SHIFT + 1
 
 
-def _offset_places(highest_at: np.ndarray, lowest_at: np.ndarray) -> np.ndarray:
-    """(blocks, 16): the places that have an offset. Were both extremes in one place, the last would go without."""
-    others = (highest_at[:, None] != _PLACES) & (lowest_at[:, None] != _PLACES)
-    return others & (others.cumsum(1, np.int8) <= _OFFSETS)
+def _to_blocks(samples: np.ndarray) -> np.ndarray:
+    """Regroup the mosaic `samples` (rows, columns) as ARW2's blocks, (blocks, 16)."""
+    return samples.reshape(-1, _BLOCK_SAMPLES, 2).swapaxes(1, 2).reshape(-1, _BLOCK_SAMPLES)
+
+
+def _to_mosaic(blocks: np.ndarray, shape: Shape) -> np.ndarray:
+    """Regroup `blocks` (blocks, 16) as a mosaic of `shape`. With (blocks, 1), a block's samples share a value."""
+    whole_blocks = np.broadcast_to(blocks, (len(blocks), _BLOCK_SAMPLES))
+    return whole_blocks.reshape(-1, 2, _BLOCK_SAMPLES).swapaxes(1, 2).reshape(shape)
+
+
+def _require_block_pairs(sample_count: int) -> None:
+    """Guard a kernel: raise `KernelArgumentError` unless `sample_count` samples make whole pairs of ARW2 blocks."""
+    kernels.require(sample_count % (2 * _BLOCK_SAMPLES) == 0, "the samples make whole pairs of blocks")
+
+
+@dataclass(frozen=True)
+class BlockHeaders:
+    """The fields of the blocks' headers, each as `int16` (blocks,)."""
+
+    highest: np.ndarray
+    lowest: np.ndarray
+    highest_position: np.ndarray
+    lowest_position: np.ndarray
+    #: It is not stored, but follows from the block's range.
+    shift: np.ndarray
+
+    @classmethod
+    def from_words(cls, words: np.ndarray) -> "BlockHeaders":
+        """Split `words`, the first 32 bits of each block, into the header's fields, and work out each block's shift."""
+        highest, lowest, highest_position, lowest_position = (
+            ((words >> first_bit) & mask).astype(np.int16) for first_bit, mask in _HEADER_FIELDS
+        )
+        range_limits = (_DELTA_MASK + 1) << np.arange(_MAX_SHIFT)
+        shift = range_limits.searchsorted(highest - lowest, "right").astype(np.int16)
+        return cls(highest, lowest, highest_position, lowest_position, shift)
+
+    @classmethod
+    def from_blocks(cls, stored: np.ndarray) -> "BlockHeaders":
+        """Read the headers from the blocks' bytes, `stored` as (blocks, 16)."""
+        return cls.from_words(stored.view("<u4")[:, 0])
+
+    def range_plus_half_step(self) -> np.ndarray:
+        """Return each block's highest less its lowest, plus half a step, so that dividing by the step rounds it."""
+        return self.highest - self.lowest + ((1 << self.shift) >> 1)
+
+    def has_delta(self) -> np.ndarray:
+        """Return booleans (blocks, 16) that mark the 14 positions of each block that have a delta.
+
+        Those are all but the two extremes'. If a damaged header puts both in one position, the last goes without.
+        """
+        positions = np.arange(_BLOCK_SAMPLES, dtype=np.int16)
+        is_other = (self.highest_position[:, None] != positions) & (self.lowest_position[:, None] != positions)
+        return is_other & (is_other.cumsum(1, np.int8) <= _DELTA_COUNT)
 
 
 @dataclass(frozen=True)
 class Extremes:
-    """Of each block's samples: the highest and the lowest, and for each a bit at every place that has it."""
+    """The highest and lowest of each block's decoded samples, each as `uint16` (blocks,)."""
 
     highest: np.ndarray
     lowest: np.ndarray
-    at_highest: np.ndarray
-    at_lowest: np.ndarray
+    #: Bit `n` is set if the block's sample `n` has that value.
+    highest_mask: np.ndarray
+    lowest_mask: np.ndarray
 
-    @classmethod
-    def of(cls, samples: np.ndarray) -> "Extremes":
-        if library := kernels.active():
-            found = np.empty((4, samples.size // BLOCK), np.uint16)
-            library.find_arw2_extremes(np.ascontiguousarray(samples), found.shape[1], found)
-            return cls(*found)
-        blocks = _by_block(samples)
-        levels = blocks.max(1), blocks.min(1)
-        masks = (np.packbits(blocks == level[:, None], 1, bitorder="little").view("<u2")[:, 0] for level in levels)
-        return cls(*levels, *masks)
+
+def _find_extremes_in_c(samples: np.ndarray) -> Extremes:
+    """Find the highest and lowest value of each ARW2 block of the mosaic `samples`, using the kernel."""
+    _require_block_pairs(samples.size)
+    block_count = samples.size // _BLOCK_SAMPLES
+    fields = np.empty((4, block_count), np.uint16)
+    kernels.compiled().find_arw2_extremes(np.ascontiguousarray(samples), block_count, fields)
+    return Extremes(*fields)
+
+
+@kernels.reference_for(_find_extremes_in_c)
+def find_extremes(samples: np.ndarray) -> Extremes:
+    """Find the highest and lowest value of each ARW2 block of the mosaic `samples`, and where they lie."""
+    blocks = _to_blocks(samples)
+    highest = blocks.max(1)
+    lowest = blocks.min(1)
+    highest_mask, lowest_mask = (
+        np.packbits(blocks == level[:, None], 1, bitorder="little").view("<u2")[:, 0] for level in (highest, lowest)
+    )
+    return Extremes(highest, lowest, highest_mask, lowest_mask)
 
 
 @dataclass(frozen=True)
-class Heads:
-    """What the samples do not say of each block."""
+class BlockChoices:
+    """What the samples do not tell of the blocks' headers, each as (blocks,)."""
 
     shift: np.ndarray
-    #: The true highest, less its sample, plus half a step: from 0 to under one step.
+    #: The header's highest value less its rounded sample, plus half a step: from 0 to under one step.
     excess: np.ndarray
-    #: Where several samples are equal, the camera has chosen one.
-    highest_at: np.ndarray
-    lowest_at: np.ndarray
+    #: Where several samples of a block are equal, the camera has chosen one of them.
+    highest_position: np.ndarray
+    lowest_position: np.ndarray
 
     @classmethod
-    def of(cls, data: bytes, count: int) -> "Heads":
-        highest, lowest, highest_at, lowest_at, shift = _fields(_heads_in(data, count))
-        return cls(shift, (highest - lowest + ((1 << shift) >> 1)) & ((1 << shift) - 1), highest_at, lowest_at)
+    def from_headers(cls, headers: BlockHeaders) -> "BlockChoices":
+        """Take from the blocks' `headers` what cannot be worked out from their decoded samples."""
+        excess = headers.range_plus_half_step() & ((1 << headers.shift) - 1)
+        return cls(headers.shift, excess, headers.highest_position, headers.lowest_position)
 
-    def words(self, extremes: Extremes) -> np.ndarray:
+    def header_words(self, extremes: Extremes) -> np.ndarray:
+        """Return each block's 30 header bits as `uint32`, from these choices and the `extremes` of its samples."""
         highest = extremes.highest + self.excess - ((1 << self.shift) >> 1)
-        fields = zip((highest, extremes.lowest, self.highest_at, self.lowest_at), _FIELDS, strict=True)
-        return np.bitwise_or.reduce([(field & mask).astype(np.uint32) << first for field, (first, mask) in fields])
+        values = highest, extremes.lowest, self.highest_position, self.lowest_position
+        words = np.zeros(len(highest), np.uint32)
+        for value, (first_bit, mask) in zip(values, _HEADER_FIELDS, strict=True):
+            words |= (value & mask).astype(np.uint32) << first_bit
+        return words
+
+
+def _read_blocks_in_c(stored: np.ndarray, shape: Shape) -> np.ndarray:
+    """Decode the ARW2 blocks `stored` as bytes (blocks, 16) to a mosaic of `shape`, using the kernel."""
+    _require_block_pairs(stored.size)
+    kernels.require(stored.shape == (shape[0] * shape[1] / _BLOCK_SAMPLES, _BLOCK_BYTES), "the blocks fill the mosaic")
+    samples = np.empty(shape, np.uint16)
+    kernels.compiled().read_arw2(stored, len(stored), samples)
+    return samples
+
+
+@kernels.reference_for(_read_blocks_in_c)
+def _read_blocks(stored: np.ndarray, shape: Shape) -> np.ndarray:
+    """Decode the ARW2 blocks `stored` as bytes (blocks, 16) to a `uint16` mosaic of `shape` (rows, columns).
+
+    Each block's highest sample is rounded to the lattice of the others.
+    """
+    headers = BlockHeaders.from_blocks(stored)
+    padded = np.pad(stored, ((0, 0), (0, 1)))
+    deltas = np.empty((len(stored), _DELTA_COUNT), np.int16)
+    for index in range(_DELTA_COUNT):
+        byte, bit = divmod(_HEADER_BITS + _DELTA_BITS * index, 8)
+        two_bytes = padded[:, byte] | (padded[:, byte + 1].astype(np.uint16) << 8)
+        deltas[:, index] = (two_bytes >> bit) & _DELTA_MASK
+    steps = np.zeros((len(stored), _BLOCK_SAMPLES), np.int16)
+    steps[headers.has_delta()] = deltas.ravel()
+    steps[np.arange(len(steps)), headers.highest_position] = headers.range_plus_half_step() >> headers.shift
+    return _to_mosaic(headers.lowest[:, None] + (steps << headers.shift[:, None]), shape).astype(np.uint16)
+
+
+def _write_blocks_in_c(samples: np.ndarray, header_words: np.ndarray) -> bytes:
+    """Encode the mosaic `samples` as ARW2 blocks that start with `header_words` (blocks,), using the kernel."""
+    _require_block_pairs(samples.size)
+    kernels.require(len(header_words) * _BLOCK_SAMPLES == samples.size, "each block has one header")
+    stored = np.empty(len(header_words) * _BLOCK_BYTES, np.uint8)
+    kernels.compiled().write_arw2(np.ascontiguousarray(samples), header_words, len(header_words), stored)
+    return stored.tobytes()
+
+
+@kernels.reference_for(_write_blocks_in_c)
+def _write_blocks(samples: np.ndarray, header_words: np.ndarray) -> bytes:
+    """Encode the mosaic `samples` as ARW2 blocks. `header_words` (blocks,) has the first 30 bits of each."""
+    headers = BlockHeaders.from_words(header_words)
+    steps = ((_to_blocks(samples) - headers.lowest[:, None]) >> headers.shift[:, None]) & _DELTA_MASK
+    deltas = steps[headers.has_delta()].reshape(-1, _DELTA_COUNT)
+    padded = np.zeros((len(header_words), _BLOCK_BYTES + 1), np.uint8)
+    padded[:, :4] = header_words.astype("<u4").view(np.uint8).reshape(-1, 4)
+    for index in range(_DELTA_COUNT):
+        byte, bit = divmod(_HEADER_BITS + _DELTA_BITS * index, 8)
+        padded[:, byte : byte + 2] |= (deltas[:, index, None] << bit).astype("<u2").view(np.uint8)
+    return padded[:, :_BLOCK_BYTES].tobytes()
+
+
+def _code_unary(coder: Coder, context: np.ndarray, shifts: np.ndarray | None) -> np.ndarray:
+    """Entropy-code `shifts` (n,) from 0 to 4 in unary flags, each under its `context` (n,), and return them.
+
+    A decoder passes None for `shifts`.
+    """
+    result = np.zeros(len(context), np.int16)
+    remaining = np.arange(len(context))
+    for threshold in range(1, _MAX_SHIFT + 1):
+        flags = None if shifts is None else shifts[remaining] >= threshold
+        remaining = remaining[code_flags(coder, context[remaining], flags)]
+        result[remaining] = threshold
+    return result
+
+
+def _code_shifts(coder: Coder, shape: Shape, shifts: np.ndarray | None) -> np.ndarray:
+    """Entropy-code the `shifts` (blocks,) of a mosaic of `shape`, and return them. A decoder passes None.
+
+    A block's context is the shift of its partner, which covers the same 32 columns in the other colour, and the shifts
+    of both in the nearest coded rows above and below. What is not yet coded counts as 0.
+    """
+    row_count, columns = shape
+    known = np.zeros((row_count, columns // (2 * _BLOCK_SAMPLES), 2), np.int16)
+    source = None if shifts is None else shifts.reshape(known.shape)
+    for stride in _ROW_STRIDES:
+        is_first_pass = stride == _ROW_STRIDES[0]
+        rows = np.arange(0, row_count, stride) if is_first_pass else np.arange(stride, row_count, 2 * stride)
+        above = np.abs(rows - stride)
+        below = np.where(rows + stride < row_count, rows + stride, rows - stride)
+        sums = known.take(above, 0, mode="clip") + known.take(below, 0, mode="clip")
+        for colour, partner in ((0, 1), (1, 0)):
+            vertical_context = sums[..., colour] * _SHIFT_SUM_VALUES + sums[..., partner]
+            context = vertical_context * _SHIFT_VALUES + known[rows, :, partner]
+            values = None if source is None else source[rows, :, colour].ravel()
+            known[rows, :, colour] = _code_unary(coder, context.ravel(), values).reshape(context.shape)
+    return known.ravel()
+
+
+def _nth_set_bit(masks: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Return the position in each of the 16-bit `masks` (n,) of the set bit that has `rank` (n,) others below it."""
+    remaining_bits = masks.astype(np.int32)
+    unfinished = np.flatnonzero(rank)
+    for cleared in range(1, _BLOCK_SAMPLES):
+        remaining_bits[unfinished] &= remaining_bits[unfinished] - 1
+        unfinished = unfinished[rank[unfinished] > cleared]
+    lowest_bit = remaining_bits & -remaining_bits
+    return np.bitwise_count(lowest_bit - 1)
+
+
+def _code_position(coder: Coder, masks: np.ndarray, shift: np.ndarray, position: np.ndarray | None) -> np.ndarray:
+    """Entropy-code which `position` each block's header names for an extreme, and return it. A decoder passes None.
+
+    All are (blocks,). `masks` has a bit at each candidate position, and `shift` is context. A flag says whether it is
+    the first candidate, another whether it is the last, and then a number says which of those between. A position that
+    is no candidate comes back as one that is.
+    """
+    count = np.bitwise_count(masks).astype(np.int32)
+    context = 2 * shift + np.where(count > 2, 1, 0)
+    true_rank = None
+    if position is not None:
+        earlier_candidates = masks & ((1 << position.astype(int)) - 1)
+        true_rank = np.minimum(np.bitwise_count(earlier_candidates), count - 1)
+
+    rank = np.zeros_like(count)
+    undecided = np.flatnonzero(count > 1)
+    is_first = code_flags(coder, context[undecided], None if true_rank is None else true_rank[undecided] == 0)
+    undecided = undecided[~is_first]
+    rank[undecided] = count[undecided] - 1
+    undecided = undecided[count[undecided] > 2]
+    is_last = code_flags(
+        coder, context[undecided], None if true_rank is None else true_rank[undecided] == rank[undecided]
+    )
+    undecided = undecided[~is_last]
+    rank[undecided] = 1 + coder.uniform(count[undecided] - 2, None if true_rank is None else true_rank[undecided] - 1)
+    return _nth_set_bit(masks, rank)
 
 
 @dataclass(frozen=True)
-class Arw2:
-    #: They are entropy-coded around the samples, by `arw2_heads`, and needed only for writing.
-    heads: Heads | None = None
+class Arw2(CameraCoding):
+    """Sony's lossy compression. It has no parameters, and its choices are `BlockChoices`."""
+
+    name = "sony-arw2"
+    v1_number = 4
+    has_choices = True
+    has_lattice = True
 
     @classmethod
-    def parse(cls, reader: FieldReader) -> "Arw2":
+    def locate_in_tiff(cls, image: "TiffImage") -> SensorStream | None:
+        """Return the stream of a TIFF `image` if it has Sony's compression and a byte for each sample, or else None."""
+        start, end = image.grid.spans[0]
+        shape = image.grid.height, image.grid.width
+        if image.compression != _SONY_COMPRESSION or not cls().fits(shape, end - start):
+            return None
+        return SensorStream.of_segment(Segment(start, end - start, cls(), 0, 0, *shape))
+
+    @classmethod
+    def parse(cls, reader: FieldReader) -> Self:
+        """Return the coding without reading from `reader`, since it has no parameters."""
         return cls()
 
     def to_bytes(self) -> bytes:
+        """Return no bytes, since the coding has no parameters."""
         return b""
 
-    def fits(self, shape: tuple[int, ...], length: int) -> bool:
-        return shape[1] % (2 * BLOCK) == 0 and length == shape[0] * shape[1]
+    def fits(self, shape: Shape, length: int) -> bool:
+        """Return whether each row of `shape` is whole pairs of blocks, and `length` is one byte for each sample."""
+        rows, columns = shape
+        return columns % (2 * _BLOCK_SAMPLES) == 0 and length == rows * columns
 
-    def read(self, data: bytes, shape: tuple[int, int]) -> np.ndarray:
-        """Before the camera's tone curve, and not clipped to 11 bits."""
-        stored = np.frombuffer(data, np.uint8, shape[0] * shape[1]).reshape(-1, BLOCK)
-        if library := kernels.active():
-            library.read_arw2(stored, len(stored), samples := np.empty(shape, np.uint16))
-            return samples
-        highest, lowest, highest_at, lowest_at, shift = _fields(_heads_in(data, stored.size))
-        padded, offsets = np.pad(stored, ((0, 0), (0, 1))), np.empty((len(stored), _OFFSETS), np.int16)
-        for index in range(_OFFSETS):
-            byte, bit = divmod(_HEAD_BITS + _OFFSET_BITS * index, 8)
-            offsets[:, index] = ((padded[:, byte] | (padded[:, byte + 1].astype(np.uint16) << 8)) >> bit) & _OFFSET_MASK
-        steps = np.zeros(stored.shape, np.int16)
-        steps[_offset_places(highest_at, lowest_at)] = offsets.ravel()
-        steps[np.arange(len(steps)), highest_at] = (highest - lowest + ((1 << shift) >> 1)) >> shift
-        return by_sample(lowest[:, None] + (steps << shift[:, None]), shape).astype(np.uint16)
+    def read(self, data: bytes, shape: Shape) -> SegmentContent:
+        """Decode the blocks in `data` to one plane of `shape` (rows, columns), and their `BlockChoices`.
 
-    def write(self, samples: np.ndarray) -> bytes:
-        assert self.heads is not None
-        heads = self.heads.words(Extremes.of(samples))
-        if library := kernels.active():
-            library.write_arw2(
-                np.ascontiguousarray(samples), heads, len(heads), data := np.empty(samples.size, np.uint8)
-            )
-            return data.tobytes()
-        _, lowest, highest_at, lowest_at, shift = _fields(heads)
-        steps = ((_by_block(samples) - lowest[:, None]) >> shift[:, None]) & _OFFSET_MASK
-        offsets = steps[_offset_places(highest_at, lowest_at)].reshape(-1, _OFFSETS)
-        padded = np.zeros((len(heads), BLOCK + 1), np.uint8)
-        padded[:, :4] = heads.astype("<u4").view(np.uint8).reshape(-1, 4)
-        for index in range(_OFFSETS):
-            byte, bit = divmod(_HEAD_BITS + _OFFSET_BITS * index, 8)
-            padded[:, byte : byte + 2] |= (offsets[:, index, None] << bit).astype("<u2").view(np.uint8)
-        return padded[:, :BLOCK].tobytes()
+        The samples are those before the camera's tone curve, and are not clipped to 11 bits.
+        """
+        stored = np.frombuffer(data, np.uint8, shape[0] * shape[1]).reshape(-1, _BLOCK_BYTES)
+        planes = (_read_blocks(stored, shape),)
+        choices = BlockChoices.from_headers(BlockHeaders.from_blocks(stored))
+        # A damaged header may name a position that its samples contradict. Coding it gives what a decoder will get.
+        return SegmentContent(planes, self.code_choices_after(Encoder(), planes, choices.shift, choices))
+
+    def write(self, planes: Planes, choices: BlockChoices) -> bytes:
+        """Encode the one plane in `planes` as blocks, whose headers follow from its samples and the `choices`."""
+        (samples,) = planes
+        return _write_blocks(samples, choices.header_words(find_extremes(samples)))
+
+    def code_choices_before(self, coder: Coder, shape: Shape, choices: BlockChoices | None) -> np.ndarray:
+        """Entropy-code and return each block's shift in a mosaic of `shape`. A decoder passes None for `choices`."""
+        return _code_shifts(coder, shape, choices.shift if choices else None)
+
+    def code_lattice(
+        self, coder: Coder, shape: Shape, early_choices: np.ndarray, planes: Planes | None, origin: int
+    ) -> np.ndarray:
+        """Entropy-code each block's offset within its step, and return `step + offset` for each sample of `shape`.
+
+        `early_choices` has the blocks' shifts. Offsets count from the sample value `origin`, and an encoder takes them
+        from `planes`, for which a decoder passes None.
+        """
+        step = 1 << early_choices
+        offset = None if planes is None else (find_extremes(planes[0]).lowest - origin) & (step - 1)
+        offset = coder.uniform(step, offset)
+        return _to_mosaic((step + offset).astype(np.uint8)[:, None], shape)
+
+    def code_choices_after(
+        self, coder: Coder, planes: Planes, early_choices: np.ndarray, choices: BlockChoices | None
+    ) -> BlockChoices:
+        """Entropy-code each block's excess and the positions of its extremes, and return all the `choices`.
+
+        `planes` has the decoded mosaic, and `early_choices` the blocks' shifts. A decoder passes None for `choices`.
+        """
+        shift = early_choices
+        extremes = find_extremes(planes[0])
+        return BlockChoices(
+            shift,
+            coder.uniform(1 << shift, choices.excess if choices else None),
+            _code_position(coder, extremes.highest_mask, shift, choices.highest_position if choices else None),
+            _code_position(coder, extremes.lowest_mask, shift, choices.lowest_position if choices else None),
+        )

@@ -1,12 +1,12 @@
-"""Huffman codes as JPEG gives them, and the differences that lossless JPEG, Nikon and Pentax write with them.
+"""Huffman tables in JPEG's form, and the differences that lossless JPEG, Nikon and Pentax write with them.
 
-A difference is the code of its size (the bits of its magnitude), and then that many bits: the value itself, less one
-if it is negative. Size 16 stands for -32768, and has no bits. In Nikon's lossy tables, the high half of a symbol says
-how many of the lowest bits are dropped.
+A difference is written as the code of its size (the bit length of its magnitude), and then that many extra bits: the
+value itself, less one if it is negative. Symbol 16 stands for -32768, and has no extra bits. In Nikon's lossy tables,
+the high four bits of a symbol say how many of the lowest extra bits are dropped.
 """
 
 from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, cycle, islice, repeat
@@ -16,193 +16,259 @@ import numpy as np
 from ... import kernels
 from ...base.errors import TriptychError, damaged
 from ...formats.fields import FieldReader
+from .bits import join_bits, written_bytes
 
-MAX_LENGTH = 16
-#: No value takes more, with its code.
+MAX_CODE_BITS = 16
+#: No value takes more bytes than this, with its code and its extra bits.
 MAX_VALUE_BYTES = 4
-_SIZES, _LOWEST_SIZE, _LOWEST = 17, 16, -32768
-_SYMBOLS = 256
-#: The references work on this many values at a time.
-CHUNK = 1 << 18
+#: The references work on this many values at a time, to bound their memory.
+BATCH_VALUES = 1 << 18
+#: Differences have sizes from 0 to 16.
+_SIZE_COUNT = 17
+_SYMBOL_COUNT = 256
+_MOST_NEGATIVE = -32768
+_MOST_NEGATIVE_SYMBOL = 16
 
 
 @dataclass(frozen=True)
-class Table:
-    """Codes count up from zero, in the order of `symbols`."""
+class HuffmanTable:
+    """A canonical Huffman code, as in JPEG's DHT segment: codes count up from zero, in the order of `symbols`."""
 
     #: How many codes have each length from 1 to 16.
     counts: bytes
     symbols: bytes
 
     @classmethod
-    def parse(cls, reader: FieldReader) -> "Table":
-        counts = reader.take(MAX_LENGTH)
-        if sum(count << (MAX_LENGTH - length) for length, count in enumerate(counts, 1)) > 1 << MAX_LENGTH:
+    def parse(cls, reader: FieldReader) -> "HuffmanTable":
+        """Read 16 counts and then the symbols. Raise `TriptychError` if so many codes cannot exist."""
+        counts = reader.take(MAX_CODE_BITS)
+        code_space = sum(count << (MAX_CODE_BITS - length) for length, count in enumerate(counts, 1))
+        if code_space > 1 << MAX_CODE_BITS:
             raise damaged("a Huffman table has too many codes")
         return cls(counts, reader.take(sum(counts)))
 
     @classmethod
-    def of(cls, *by_length: str) -> "Table":
-        """From the symbols of each length, in hexadecimal."""
-        groups = [bytes.fromhex(each) for each in by_length]
-        return cls(bytes(map(len, groups)).ljust(MAX_LENGTH, b"\0"), b"".join(groups))
+    def from_hex(cls, *symbols_by_length: str) -> "HuffmanTable":
+        """Make a table from one string for each code length, from 1 up, that lists its symbols in hexadecimal."""
+        groups = [bytes.fromhex(symbols) for symbols in symbols_by_length]
+        return cls(bytes(map(len, groups)).ljust(MAX_CODE_BITS, b"\0"), b"".join(groups))
 
     def to_bytes(self) -> bytes:
+        """Serialise the table as JPEG does: the 16 counts, and then the symbols."""
         return self.counts + self.symbols
 
     def _codes(self) -> Iterator[tuple[int, int, int]]:
-        """Each symbol, its code and that code's length."""
-        code, symbols = 0, iter(self.symbols)
+        """Yield (symbol, code, the code's length in bits) for each code of the table, shortest first."""
+        first_code = 0
+        symbols = iter(self.symbols)
         for length, count in enumerate(self.counts, 1):
-            yield from ((symbol, code + index, length) for index, symbol in enumerate(islice(symbols, count)))
-            code = 2 * (code + count)
+            for index, symbol in enumerate(islice(symbols, count)):
+                yield symbol, first_code + index, length
+            first_code = 2 * (first_code + count)
 
     def lookup(self) -> np.ndarray:
-        """By the next 16 bits: the code's length times 256, plus its symbol; zero where there is no code."""
-        entries = np.zeros(1 << MAX_LENGTH, np.uint16)
+        """Return the decoding table: for each value of the next 16 bits, the code's length times 256, plus its symbol.
+
+        The entry is zero where no code matches.
+        """
+        entries = np.zeros(1 << MAX_CODE_BITS, np.uint16)
         for symbol, code, length in self._codes():
-            entries[code << (MAX_LENGTH - length) : (code + 1) << (MAX_LENGTH - length)] = (length << 8) | symbol
+            spare_bits = MAX_CODE_BITS - length
+            entries[code << spare_bits : (code + 1) << spare_bits] = (length << 8) | symbol
         return entries
 
-    def by_symbol(self) -> np.ndarray:
-        """(256, 2): the first code of each symbol, and its length; zeros if it has none."""
-        words = np.zeros((_SYMBOLS, 2), np.int32)
+    def codes_by_symbol(self) -> np.ndarray:
+        """Return an encoding table (256, 2): each symbol's first code and its length, or zeros if it has none."""
+        codes = np.zeros((_SYMBOL_COUNT, 2), np.int32)
         for symbol, code, length in reversed(list(self._codes())):
-            words[symbol] = code, length
-        return words
+            codes[symbol] = code, length
+        return codes
 
-    def by_size(self) -> np.ndarray:
-        """(17, 3): the first code of each size, its length, and the bits dropped; zeros if it has none."""
-        words = np.zeros((_SIZES, 3), np.int32)
+    def codes_by_size(self) -> np.ndarray:
+        """Return an encoding table (17, 3) by a difference's size: its first code, its length, and dropped bits.
+
+        A size that has no code gets zeros.
+        """
+        codes = np.zeros((_SIZE_COUNT, 3), np.int32)
         for symbol, code, length in reversed(list(self._codes())):
-            size = symbol if symbol == _LOWEST_SIZE else symbol & 15
-            words[size] = code, length, min(symbol >> 4, symbol & 15)
-        return words
+            size = symbol if symbol == _MOST_NEGATIVE_SYMBOL else symbol & 15
+            codes[size] = code, length, min(symbol >> 4, symbol & 15)
+        return codes
 
 
 @dataclass(frozen=True)
-class Tables:
-    """Values take turns with those in `turns`. From value `split` on, they all have `later`, if there is one."""
+class TableSchedule:
+    """Which Huffman table codes each value of a stream."""
 
-    turns: tuple[Table, ...]
-    later: Table | None = None
+    #: Successive values use these in turn, as the components of a JPEG do.
+    cycle: tuple[HuffmanTable, ...]
+    #: If there is one, it codes all values from number `split` on.
+    after_split: HuffmanTable | None = None
     split: int = 0
 
-    def schedule(self, count: int) -> tuple[int, int]:
-        """How many tables take turns, and for how many of `count` values."""
-        return len(self.turns), min(self.split, count) if self.later else count
+    def values_before_split(self, count: int) -> int:
+        """Return how many of a stream's `count` values use the tables in `cycle`."""
+        return min(self.split, count) if self.after_split else count
 
-    def index(self, places: np.ndarray) -> np.ndarray:
-        turns, split = self.schedule(places[-1] + 1)
-        return np.where(places < split, places % turns, turns)
+    def table_indices(self, value_indices: np.ndarray) -> np.ndarray:
+        """Return the table for each of the rising `value_indices`: an index into `cycle`, or one past its end."""
+        split = self.values_before_split(value_indices[-1] + 1)
+        return np.where(value_indices < split, value_indices % len(self.cycle), len(self.cycle))
 
 
 @lru_cache(maxsize=8)
-def _stacked(tables: Tables, form: Callable[[Table], np.ndarray]) -> np.ndarray:
-    """Kept, since a JPEG may restart in every row."""
-    return np.stack([form(table) for table in (*tables.turns, tables.later) if table])
+def _stack_tables(schedule: TableSchedule, to_array: Callable[[HuffmanTable], np.ndarray]) -> np.ndarray:
+    """Stack the arrays that `to_array` makes of each table of `schedule`, with any table after the split last.
+
+    The result is cached, since a JPEG may restart in every row.
+    """
+    return np.stack([to_array(table) for table in (*schedule.cycle, schedule.after_split) if table])
 
 
-def broken_code() -> TriptychError:
+def invalid_code_error() -> TriptychError:
+    """Return the error for a stream that has an invalid Huffman code, or ends before its last value."""
     return damaged("its Huffman codes break off")
 
 
-def stuffed(data: bytes) -> bytes:
-    """As in JPEG, where 0xff alone would begin a marker."""
+def add_stuffing(data: bytes) -> bytes:
+    """Put a zero after every 0xff in `data`, as JPEG does so that coded data cannot be taken for a marker."""
     return data.replace(b"\xff", b"\xff\0")
 
 
-def unstuffed(data: bytes) -> bytes:
+def remove_stuffing(data: bytes) -> bytes:
+    """Remove the zero that JPEG puts after every 0xff of its coded `data`."""
     return data.replace(b"\xff\0", b"\xff")
 
 
-def windows_of(data: bytes) -> np.ndarray:
-    """For each byte and the end: 24 bits from there on, in which lie the 16 from any of its bits on."""
+def bit_windows(data: bytes) -> np.ndarray:
+    """Return the 24 bits that start at each byte of `data`, and at its end, as `int32`. Bits past the end are zero.
+
+    A window holds the next 16 bits from any bit of its first byte.
+    """
     padded = np.frombuffer(data + bytes(3), np.uint8)
     return (padded[:-2].astype(np.int32) << 16) | (padded[1:-1].astype(np.int32) << 8) | padded[2:]
 
 
-def _peek(windows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def _peek_16_bits(windows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return the 16 bits that start at each of the bit `positions` of a stream, given its `bit_windows`."""
     return (windows[positions >> 3] >> (8 - (positions & 7))) & 0xFFFF
 
 
-def sizes_of(differences: np.ndarray) -> np.ndarray:
+def difference_sizes(differences: np.ndarray) -> np.ndarray:
+    """Return the size of each of `differences`, which JPEG calls its category: the bit length of its magnitude."""
     return np.frexp(differences.astype(np.float32))[1]
 
 
-def bits_of(differences: np.ndarray, size: np.ndarray, dropped: np.ndarray | int = 0) -> np.ndarray:
-    return ((differences.astype(np.int64) - ((differences < 0) & (dropped == 0))) & ((1 << size) - 1)) >> dropped
+def extra_bits(differences: np.ndarray, size: np.ndarray, dropped: np.ndarray | int = 0) -> np.ndarray:
+    """Return the bits that follow the code of each of `differences`: its lowest `size`, without the lowest `dropped`.
+
+    A negative difference is first made one less, unless bits are dropped.
+    """
+    borrow = (differences < 0) & (dropped == 0)
+    return ((differences.astype(np.int64) - borrow) & ((1 << size) - 1)) >> dropped
 
 
-def joined_bits(parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> bytes:
-    """Values of under 32 bits, with their lengths, one after another and highest bit first. Ones fill the last byte."""
-    pieces, waiting = [], np.zeros(0, np.uint8)
-    for values, lengths in parts:
-        bits = np.unpackbits(values.astype(">u4").view(np.uint8)).reshape(-1, 32)
-        bits = np.concatenate(
-            [waiting, bits[np.arange(32, 0, -1, dtype=np.uint8) <= lengths.astype(np.uint8)[:, None]]]
-        )
-        whole, waiting = np.split(bits, [len(bits) // 8 * 8])
-        pieces.append(np.packbits(whole).tobytes())
-    return b"".join(pieces) + np.packbits(np.pad(waiting, (0, -len(waiting) % 8), constant_values=1)).tobytes()
+def _split_entries(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split `entries` of a decoding table into the code's length, the difference's size, and its dropped bits."""
+    size = entries & 15
+    return entries >> 8, size, np.minimum((entries >> 4) & 15, size)
 
 
-def _starts(windows: np.ndarray, advances: list[bytes], turns: int, split: int, count: int) -> np.ndarray:
-    """The bit at which each value begins, and then the end. Only this part of reading cannot be vectorised."""
-    starts, position, near = array("q", [0]), 0, windows.data
+def _find_value_starts(windows: np.ndarray, schedule: TableSchedule, count: int) -> np.ndarray:
+    """Return the bit position at which each of `count` values begins, and then the position after the last.
+
+    `windows` is the stream's `bit_windows`, and `schedule` has its Huffman tables. The position stays where no code
+    matches. This is the only part of reading that cannot be vectorised.
+    """
+    length, size, dropped = _split_entries(_stack_tables(schedule, HuffmanTable.lookup))
+    # For each table, the bits that a whole value takes, by its first 16 bits.
+    value_bits = [table.tobytes() for table in (length + size - dropped).astype(np.uint8)]
+    split = schedule.values_before_split(count)
+    before_split = islice(cycle(value_bits[: len(schedule.cycle)]), split)
+    starts = array("q", [0])
+    position = 0
+    window_at = windows.data
     try:
-        for advance in chain(islice(cycle(advances[:turns]), split), repeat(advances[-1], count - split)):
-            position += advance[(near[position >> 3] >> (8 - (position & 7))) & 0xFFFF]
+        for table in chain(before_split, repeat(value_bits[-1], count - split)):
+            position += table[(window_at[position >> 3] >> (8 - (position & 7))) & 0xFFFF]
             starts.append(position)
     except IndexError:
-        raise broken_code() from None
+        raise invalid_code_error() from None
     return np.frombuffer(starts, np.int64)
 
 
-def read_differences(data: bytes, tables: Tables, count: int) -> np.ndarray:
-    """`int16`."""
+def _read_differences_in_c(data: bytes, schedule: TableSchedule, count: int) -> np.ndarray:
+    """Decode `count` differences, as `int16`, from `data` with the Huffman tables of `schedule`, using the kernel."""
+    kernels.require(schedule.cycle, "there is at least one table")
     if count > 8 * len(data):
-        raise broken_code()
-    lookups, differences = _stacked(tables, Table.lookup), np.empty(count, np.int16)
-    if library := kernels.active():
-        stored = np.frombuffer(data, np.uint8)
-        if not library.read_differences(stored, len(data), lookups, *tables.schedule(count), count, differences):
-            raise broken_code()
-        return differences
-
-    def fields(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return entries >> 8, entries & 15, np.minimum((entries >> 4) & 15, entries & 15)
-
-    windows, (length, size, dropped) = windows_of(data), fields(lookups)
-    starts = _starts(
-        windows, [each.tobytes() for each in (length + size - dropped).astype(np.uint8)], *tables.schedule(count), count
-    )
-    # Where there is no code, the position does not move.
-    if starts[-1] > 8 * len(data) or not np.diff(starts).all():
-        raise broken_code()
-    for first in range(0, count, CHUNK):
-        own = np.arange(first, min(first + CHUNK, count))
-        entries = lookups[tables.index(own), _peek(windows, starts[own])].astype(np.int32)
-        length, size, dropped = fields(entries)
-        bits = _peek(windows, starts[own] + length)
-        value = ((2 * (bits >> (MAX_LENGTH - size + dropped)) + 1) << dropped) >> 1
-        value -= ((size > 0) & (bits < 0x8000)) * ((1 << size) - (dropped == 0))
-        differences[own] = np.where((entries & 255) == _LOWEST_SIZE, _LOWEST, value)
+        raise invalid_code_error()
+    stored = np.frombuffer(data, np.uint8)
+    lookups = _stack_tables(schedule, HuffmanTable.lookup)
+    split = schedule.values_before_split(count)
+    differences = np.empty(count, np.int16)
+    if not kernels.compiled().read_differences(
+        stored, len(data), lookups, len(schedule.cycle), split, count, differences
+    ):
+        raise invalid_code_error()
     return differences
 
 
-def write_differences(differences: np.ndarray, tables: Tables) -> bytes:
-    words, differences = _stacked(tables, Table.by_size), differences.ravel()
-    if library := kernels.active():
-        data = np.empty(MAX_VALUE_BYTES * len(differences), np.uint8)
-        size = library.write_differences(differences, len(differences), words, *tables.schedule(len(differences)), data)
-        return data[:size].tobytes()
+@kernels.reference_for(_read_differences_in_c)
+def read_differences(data: bytes, schedule: TableSchedule, count: int) -> np.ndarray:
+    """Decode `count` differences, as `int16`, from `data` with the Huffman tables of `schedule`.
 
-    def part(first: int) -> tuple[np.ndarray, np.ndarray]:
-        own = differences[first : first + CHUNK]
-        size = sizes_of(own)
-        code, length, dropped = words[tables.index(np.arange(first, first + len(own))), size].T
-        kept = (size & 15) - dropped
-        return (code << kept) | bits_of(own, size & 15, dropped), length + kept
+    `data` has no stuffing. Raise `TriptychError` if it has an invalid code or is too short.
+    """
+    if count > 8 * len(data):
+        raise invalid_code_error()
+    windows = bit_windows(data)
+    starts = _find_value_starts(windows, schedule, count)
+    all_codes_match = np.diff(starts).all()
+    if starts[-1] > 8 * len(data) or not all_codes_match:
+        raise invalid_code_error()
+    lookups = _stack_tables(schedule, HuffmanTable.lookup)
+    differences = np.empty(count, np.int16)
+    for first in range(0, count, BATCH_VALUES):
+        batch = np.arange(first, min(first + BATCH_VALUES, count))
+        entries = lookups[schedule.table_indices(batch), _peek_16_bits(windows, starts[batch])].astype(np.int32)
+        length, size, dropped = _split_entries(entries)
+        following = _peek_16_bits(windows, starts[batch] + length)
+        stored_bits = following >> (16 - size + dropped)
+        # Dropped bits are taken to be in the middle of their range.
+        value = ((2 * stored_bits + 1) << dropped) >> 1
+        is_negative = (size > 0) & (following < 0x8000)
+        negative_bias = np.where(dropped == 0, (1 << size) - 1, 1 << size)
+        value = np.where(is_negative, value - negative_bias, value)
+        differences[batch] = np.where((entries & 255) == _MOST_NEGATIVE_SYMBOL, _MOST_NEGATIVE, value)
+    return differences
 
-    return joined_bits(map(part, range(0, len(differences), CHUNK)))
+
+def _write_differences_in_c(differences: np.ndarray, schedule: TableSchedule) -> bytes:
+    """Encode the `int16` `differences` with the Huffman tables of `schedule`, using the kernel."""
+    kernels.require(schedule.cycle, "there is at least one table")
+    codes = _stack_tables(schedule, HuffmanTable.codes_by_size)
+    count = differences.size
+    split = schedule.values_before_split(count)
+    buffer = np.empty(MAX_VALUE_BYTES * count, np.uint8)
+    library = kernels.compiled()
+    size = library.write_differences(differences.ravel(), count, codes, len(schedule.cycle), split, buffer, len(buffer))
+    return written_bytes(buffer, size)
+
+
+@kernels.reference_for(_write_differences_in_c)
+def write_differences(differences: np.ndarray, schedule: TableSchedule) -> bytes:
+    """Encode the `int16` `differences`, row by row, with the Huffman tables of `schedule`, and without stuffing."""
+    codes = _stack_tables(schedule, HuffmanTable.codes_by_size)
+    differences = differences.ravel()
+
+    def encode_batch(first: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bits, and their number, for each difference of the batch that starts at index `first`."""
+        batch = differences[first : first + BATCH_VALUES]
+        size = difference_sizes(batch)
+        tables = schedule.table_indices(np.arange(first, first + len(batch)))
+        code, length, dropped = codes[tables, size].T
+        size &= 15  # Size 16 has no extra bits.
+        stored_bits = size - dropped
+        return (code << stored_bits) | extra_bits(batch, size, dropped), length + stored_bits
+
+    return join_bits(map(encode_batch, range(0, len(differences), BATCH_VALUES)))

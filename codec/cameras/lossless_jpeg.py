@@ -3,129 +3,246 @@
 import re
 import struct
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from ...base.errors import TriptychError, damaged
+from ...formats import jpeg_markers
 from ...formats.fields import FieldReader, sized
-from .huffman import Table, Tables, broken_code, read_differences, stuffed, unstuffed, write_differences
-from .prediction import PREDICTORS, differences_of, samples_of
+from ...formats.tiff import Tag
+from . import huffman
+from .coding import CameraCoding, Planes, SegmentContent, Shape, UnknownCodingError
+from .huffman import HuffmanTable, TableSchedule
+from .prediction import PREDICTORS, to_differences, to_samples
+from .segments import Segment, SensorStream
 
-START = b"\xff\xd8"
-_FRAME, _TABLES, _RESTART, _SCAN, _INTERVAL = 0xC3, 0xC4, 0xD0, 0xDA, 0xDD
-_OTHER_FRAMES = set(range(0xC0, 0xD0)) - {_FRAME, _TABLES, 0xC8, 0xCC}
-_RESTARTS, _RESTART_MARKER = 8, re.compile(rb"\xff[\xd0-\xd7]")
-_MAX_SEGMENTS, _MAX_HEADER_BYTES, _MAX_COMPONENTS, _MAX_BITS = 64, 1 << 20, 4, 16
+if TYPE_CHECKING:
+    from .tiff_image import TiffImage
+
+_RESTART_MARKER = re.compile(rb"\xff[\xd0-\xd7]")
+_RESTART_MARKER_COUNT = 8
+_MAX_HEADER_BYTES = 1 << 20
+_MAX_COMPONENTS = 4
+_MAX_BITS = 16
+#: The sampling factors of a component that is not subsampled: 1 each way.
 _FULL_SIZE = 0x11
-#: Restart intervals are whole rows, and at least this many pixels: each costs a call.
-_MIN_INTERVAL = 32
+#: A restart interval must be whole rows, and at least this many pixels, since each costs a call.
+_MIN_INTERVAL_PIXELS = 32
+
+#: The values of TIFF's Compression tag that stand for JPEG.
+_JPEG_COMPRESSIONS = (6, 7, 99)
+#: A CR2's tag with the number of vertical slices before the last, their width, and the last one's width.
+_CANON_SLICES_TAG = 50752
 
 
-class OtherJpegError(TriptychError):
-    """A JPEG that may be sound, but is not of this kind."""
+class UnsupportedJpegError(TriptychError):
+    """A JPEG that may be valid, but is not of the kind that `LosslessJpeg` reads. Its cause names the kind."""
 
 
-class LossyJpegError(OtherJpegError):
-    """A JPEG with a DCT, as every preview is."""
+class LossyJpegError(UnsupportedJpegError):
+    """A JPEG with another frame type than lossless Huffman coding, as every preview has."""
 
 
-def _segments(data: bytes) -> tuple[dict[int, bytes], int]:
-    """The payloads before the coded data, by marker, and where that data begins. Those of one marker are joined."""
-    reader, payloads, size = FieldReader(data), dict[int, bytes](), len(START)
-    if reader.take(len(START)) == START:
-        for _ in range(_MAX_SEGMENTS):
-            mark, marker, length = struct.unpack(">BBH", reader.take(4))
-            if mark != 0xFF or length < 2:
-                break
-            if marker in _OTHER_FRAMES:
-                raise LossyJpegError("lossy JPEG")
-            payloads[marker], size = payloads.get(marker, b"") + reader.take(length - 2), size + 2 + length
-            if marker == _SCAN and size <= _MAX_HEADER_BYTES:
-                return payloads, size
-    raise damaged("a JPEG's header makes no sense")
+def _invalid_header_error() -> TriptychError:
+    """Return the error for a JPEG whose header breaks the standard."""
+    return damaged("a JPEG's header makes no sense")
 
 
-def _tables(payload: bytes) -> dict[int, Table]:
-    reader, tables, left = FieldReader(payload), {}, len(payload)
-    while left:
-        (name,) = reader.take(1)
-        tables[name] = table = Table.parse(reader)
-        left -= 1 + len(table.to_bytes())
+def _read_header(data: bytes) -> tuple[dict[int, bytes], int]:
+    """Return the payloads of the header of the JPEG `data`, by marker, and the offset at which its coded data begins.
+
+    Payloads of one marker are joined. Raise `LossyJpegError` if the frame is not lossless.
+    """
+    payloads: dict[int, bytes] = {}
+    for segment in jpeg_markers.header_segments(data):
+        if segment.end < segment.payload_start:
+            raise _invalid_header_error()
+        if segment.marker in jpeg_markers.FRAME_MARKERS and segment.marker != jpeg_markers.SOF3:
+            raise LossyJpegError("lossy JPEG")
+        payloads[segment.marker] = payloads.get(segment.marker, b"") + segment.payload(data)
+    if segment.end > _MAX_HEADER_BYTES:
+        raise _invalid_header_error()
+    return payloads, segment.end
+
+
+def _read_tables(payload: bytes) -> dict[int, HuffmanTable]:
+    """Return the Huffman tables in the `payload` of JPEG's DHT segments, by their class and identifier byte."""
+    reader = FieldReader(payload)
+    tables = {}
+    remaining = len(payload)
+    while remaining:
+        (identifier,) = reader.take(1)
+        tables[identifier] = HuffmanTable.parse(reader)
+        remaining -= 1 + len(tables[identifier].to_bytes())
     return tables
 
 
+def is_lossy_jpeg(data: bytes) -> bool:
+    """Return whether `data` starts as an ordinary JPEG does, such as a preview, and not as a lossless one."""
+    try:
+        _read_header(data)
+    except TriptychError as error:
+        return isinstance(error, LossyJpegError)
+    return False
+
+
 @dataclass(frozen=True)
-class LosslessJpeg:
-    #: All before the coded data. The other fields are read from it.
+class LosslessJpeg(CameraCoding):
+    """A lossless JPEG's header. Its frame may have another shape than its segment, but the same samples in order."""
+
+    name = "lossless-jpeg"
+    v1_number = 1
+
+    #: All bytes before the coded data. The other fields are read from it.
     header: bytes
-    #: The components lie side by side in a row.
+    #: Of the JPEG's frame. Columns count samples, with the components of a pixel side by side.
     rows: int
     columns: int
-    #: One for each component.
-    tables: Tables
+    #: One table for each component.
+    tables: TableSchedule
+    #: From 1 to 7.
     predictor: int
-    #: What the first sample of each interval is predicted to be, and an interval's rows.
-    start: int
-    interval: int
+    #: The prediction for the first pixel of each restart interval.
+    initial_value: int
+    #: The rows in each restart interval.
+    interval_rows: int
 
     @classmethod
-    def of(cls, data: bytes) -> "LosslessJpeg":
-        """From the start of a JPEG."""
-        payloads, size = _segments(data)
-        frame, scan = FieldReader(payloads.get(_FRAME, b"")), FieldReader(payloads[_SCAN])
+    def from_jpeg(cls, data: bytes) -> Self:
+        """Read the parameters from the header at the start of the JPEG `data`.
+
+        Raise `UnsupportedJpegError` for another kind of JPEG, and `TriptychError` for a damaged one.
+        """
+        payloads, header_size = _read_header(data)
+        frame = FieldReader(payloads.get(jpeg_markers.SOF3, b""))
         bits, rows, width, components = struct.unpack(">BHHB", frame.take(6))
-        samplings, selectors = frame.take(3 * components)[1::3], scan.take(2 * scan.take(1)[0])[1::2]
-        predictor, _, lowered = scan.take(3)
-        interval, tables = int.from_bytes(payloads.get(_INTERVAL, b"")[-2:]), _tables(payloads.get(_TABLES, b""))
-        if not (
-            rows and width and 1 <= components <= _MAX_COMPONENTS and tables and (lowered & 15) < bits <= _MAX_BITS
-        ):
-            raise damaged("a JPEG's header makes no sense")
-        if set(samplings) != {_FULL_SIZE}:
-            raise OtherJpegError("lossless JPEG with subsampled colour")
-        if (
-            len(selectors) != components
-            or predictor not in PREDICTORS
-            or interval % width
-            or 0 < interval < _MIN_INTERVAL
-        ):
-            raise OtherJpegError("a rare kind of lossless JPEG")
+        sampling_factors = frame.take(3 * components)[1::3]
+        scan = FieldReader(payloads[jpeg_markers.SOS])
+        (scan_components,) = scan.take(1)
+        table_selectors = scan.take(2 * scan_components)[1::2]
+        predictor, _, approximation = scan.take(3)
+        point_transform = approximation & 15
+        interval_pixels = int.from_bytes(payloads.get(jpeg_markers.DRI, b"")[-2:])
+        tables = _read_tables(payloads.get(jpeg_markers.DHT, b""))
+
+        has_samples = rows > 0 and width > 0 and 1 <= components <= _MAX_COMPONENTS
+        if not (has_samples and tables and point_transform < bits <= _MAX_BITS):
+            raise _invalid_header_error()
+        if set(sampling_factors) != {_FULL_SIZE}:
+            raise UnsupportedJpegError("lossless JPEG with subsampled colour")
+        has_odd_interval = interval_pixels % width != 0 or 0 < interval_pixels < _MIN_INTERVAL_PIXELS
+        if scan_components != components or predictor not in PREDICTORS or has_odd_interval:
+            raise UnsupportedJpegError("a rare kind of lossless JPEG")
+
         # Some cameras name a table that they do not give.
-        chosen = Tables(tuple(tables.get(selector >> 4, tables[max(tables)]) for selector in selectors))
-        start = 1 << (bits - (lowered & 15) - 1)
-        return cls(data[:size], rows, width * components, chosen, predictor, start, interval // width or rows)
+        last_table = tables[max(tables)]
+        return cls(
+            header=data[:header_size],
+            rows=rows,
+            columns=width * components,
+            tables=TableSchedule(tuple(tables.get(selector >> 4, last_table) for selector in table_selectors)),
+            predictor=predictor,
+            initial_value=1 << (bits - point_transform - 1),
+            interval_rows=interval_pixels // width or rows,
+        )
 
     @classmethod
-    def parse(cls, reader: FieldReader) -> "LosslessJpeg":
-        return cls.of(reader.sized(_MAX_HEADER_BYTES))
+    def locate_in_tiff(cls, image: "TiffImage") -> SensorStream | None:
+        """Return the stream of a TIFF `image` if its strips or tiles are JPEGs, and otherwise None."""
+        if image.compression not in _JPEG_COMPRESSIONS:
+            return None
+        is_dng = Tag.DNG_VERSION in image.main.fields
+        is_one_strip = len(image.grid.spans) == 1 and not image.grid.is_tiled
+        try:
+            return _locate_cr2_strip(image) if is_one_strip and not is_dng else _locate_tiles(image, is_dng)
+        except UnsupportedJpegError as error:
+            raise UnknownCodingError(error.cause) from error
+
+    @classmethod
+    def parse(cls, reader: FieldReader) -> Self:
+        """Read the JPEG header that `to_bytes` wrote, and take the parameters from it."""
+        return cls.from_jpeg(reader.sized(_MAX_HEADER_BYTES))
 
     def to_bytes(self) -> bytes:
+        """Serialise the parameters as the JPEG's own header, with its length in front."""
         return sized(self.header)
 
-    def fits(self, shape: tuple[int, ...], length: int) -> bool:
+    def fits(self, shape: Shape, length: int) -> bool:
+        """Return whether `shape` (rows, columns) has the frame's sample count, and `length` bytes a bit for each."""
         return shape[0] * shape[1] == self.rows * self.columns <= 8 * length
 
     @property
-    def _start(self) -> np.ndarray:
-        return np.full((1, len(self.tables.turns)), self.start, np.uint16)
+    def components(self) -> int:
+        """The samples in each pixel of the JPEG's frame."""
+        return len(self.tables.cycle)
 
-    def read(self, data: bytes, shape: tuple[int, int]) -> np.ndarray:
-        tops, coded = range(0, self.rows, self.interval), data[len(self.header) :]
-        parts = _RESTART_MARKER.split(coded, len(tops) - 1) if len(tops) > 1 else [coded]
-        if len(parts) < len(tops):
-            raise broken_code()
+    @property
+    def _initial_predictions(self) -> np.ndarray:
+        """The predictions for the first pixel of a restart interval, as (1, components)."""
+        return np.full((1, self.components), self.initial_value, np.uint16)
+
+    def read(self, data: bytes, shape: Shape) -> SegmentContent:
+        """Decode the JPEG `data`, which starts with this header, to one plane of `shape` (rows, columns)."""
+        tops = range(0, self.rows, self.interval_rows)
+        coded = data[len(self.header) :]
+        intervals = _RESTART_MARKER.split(coded, len(tops) - 1) if len(tops) > 1 else [coded]
+        if len(intervals) < len(tops):
+            raise huffman.invalid_code_error()
         bands = []
-        for top, part in zip(tops, parts, strict=True):
-            count = min(self.interval, self.rows - top) * self.columns
-            differences = read_differences(unstuffed(part), self.tables, count).reshape(-1, self.columns)
-            bands.append(samples_of(differences, self._start, self.predictor))
-        return np.concatenate(bands).reshape(shape)
+        for top, interval in zip(tops, intervals, strict=True):
+            count = min(self.interval_rows, self.rows - top) * self.columns
+            differences = huffman.read_differences(huffman.remove_stuffing(interval), self.tables, count)
+            bands.append(to_samples(differences.reshape(-1, self.columns), self._initial_predictions, self.predictor))
+        return SegmentContent((np.concatenate(bands).reshape(shape),))
 
-    def write(self, samples: np.ndarray) -> bytes:
-        """Up to the end of the coded data."""
-        parts, samples = [self.header], samples.reshape(self.rows, self.columns)
-        for index, top in enumerate(range(0, self.rows, self.interval)):
-            differences = differences_of(samples[top : top + self.interval], self._start, self.predictor)
-            marker = bytes([0xFF, _RESTART + (index - 1) % _RESTARTS]) if index else b""
-            parts += [marker, stuffed(write_differences(differences, self.tables))]
+    def write(self, planes: Planes, choices: None) -> bytes:
+        """Encode the one plane in `planes` as a JPEG, without its end marker. This coding has no `choices`."""
+        (plane,) = planes
+        samples = plane.reshape(self.rows, self.columns)
+        parts = [self.header]
+        for index, top in enumerate(range(0, self.rows, self.interval_rows)):
+            if index > 0:
+                marker = jpeg_markers.RST0 + (index - 1) % _RESTART_MARKER_COUNT
+                parts.append(bytes([jpeg_markers.MARKER_PREFIX, marker]))
+            band = samples[top : top + self.interval_rows]
+            differences = to_differences(band, self._initial_predictions, self.predictor)
+            parts.append(huffman.add_stuffing(huffman.write_differences(differences, self.tables)))
         return b"".join(parts)
+
+
+def _locate_cr2_strip(image: "TiffImage") -> SensorStream:
+    """Return the stream of a TIFF `image` that is one lossless JPEG, perhaps in vertical slices as in Canon's CR2.
+
+    The size comes from the JPEG and the slices, since a CR2 need not give another.
+    """
+    start, end = image.grid.spans[0]
+    coding = LosslessJpeg.from_jpeg(image.file[start:end])
+    slicing = image.tags.numbers(_CANON_SLICES_TAG, 0, 0, 0)
+    is_three_integers = slicing.shape == (3,) and slicing.dtype.kind in "iu"
+    slices, slice_columns, last_columns = slicing.tolist() if is_three_integers else (0, 0, 0)
+    columns = max(slices * slice_columns + last_columns, 1) if slices > 0 else coding.columns
+    rows = coding.rows * coding.columns // columns
+    segment = Segment(start, end - start, coding, 0, 0, rows, columns, max(slices, 0), max(slice_columns, 0))
+    return SensorStream.of_segment(segment)
+
+
+def _locate_tiles(image: "TiffImage", is_dng: bool) -> SensorStream:
+    """Return the stream of a TIFF `image` of which each strip or tile is a lossless JPEG.
+
+    Unless the file `is_dng`, a JPEG of four components and half its tile's height has a 2 x 2 cell in each pixel.
+    """
+    grid = image.grid
+    places = grid.places()
+    if sum(place.end - place.start for place in places) > len(image.file):
+        raise damaged("its tiles overlap")
+    segments = []
+    for place in places:
+        coding = LosslessJpeg.from_jpeg(image.file[place.start : place.end])
+        rows = coding.rows * coding.columns // place.columns
+        by_cell = not is_dng and coding.components == 4 * grid.channels and rows == 2 * coding.rows
+        length = place.end - place.start
+        segments.append(
+            Segment(place.start, length, coding, place.top, place.left, rows, place.columns, by_cell=by_cell)
+        )
+    return SensorStream(grid.height, grid.width, grid.channels, tuple(segments))

@@ -1,1 +1,1 @@
-"""What the format of a pack defines: all that unpacking must do. Each coding's reader stands beside its writer."""
+"""What the format of a pack defines, which is all that unpacking must do."""

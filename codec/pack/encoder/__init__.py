@@ -1,1 +1,1 @@
-"""What packing is free to change: finding the sensor's stream and a guide, and choosing how to store each part."""
+"""What packing is free to change: reading the sensor stream, finding a guide, and choosing how to store each part."""

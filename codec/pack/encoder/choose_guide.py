@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,62 +18,99 @@ from ...rawmeta.bitstream.mosaic import Sensor
 from ...rawmeta.encoder.base_fit import fit_base
 from ...rawmeta.encoder.registration import SAME_SCENE, register
 from ...rawmeta.encoder.scene import Scene
-from ..bitstream.contents import BY_JPEG, BY_LEVELS, OWN_JPEG
-from ..bitstream.pictures import flat_base
-from .previews import Preview
+from ..bitstream.picture import FLAT_LEVELS, GUIDE_HASHES, RENDERED_GUIDE, flat_base
+from .previews import Preview, try_read_guide
 
-#: A smaller picture cannot be registered, and is often blank.
+#: A picture with a shorter side cannot be registered, and is often blank.
 _MIN_SIDE = 48
-#: A row or column that is nowhere brighter than this is a bar.
+#: A row or column that is nowhere brighter than this is a black bar.
 _BAR_LEVEL = 12
-_OWN_QUALITY = 60
+#: The JPEG quality of a guide that is rendered from the mosaic.
+_RENDERED_QUALITY = 60
 
 
 @dataclass(frozen=True)
-class Offer:
-    """A picture that may be the guide."""
+class GuideCandidate:
+    """A picture that may serve as the guide."""
 
+    #: 8-bit RGB, (height, width, 3).
     pixels: np.ndarray
-    #: By which a decoder finds it.
+    #: The chunks by which a decoder finds it.
     chunks: list[Chunk]
+    #: The JPEG among the non-sensor bytes that it was decoded from, if any.
     preview: Preview | None = None
 
 
-def _without_bars(pixels: np.ndarray) -> np.ndarray:
-    """Cameras fill thumbnails up to 4:3 with black, whose edges would outweigh the scene's in the registration."""
+class GuideChoice(NamedTuple):
+    """The prediction that was chosen for a mosaic."""
+
+    #: The mosaic, with its base and warped guide.
+    scene: Scene
+    #: The chunks from which a decoder makes the same base.
+    chunks: list[Chunk]
+    #: None if the base is flat.
+    candidate: GuideCandidate | None
+
+
+def _fill_black_bars(pixels: np.ndarray) -> np.ndarray:
+    """Return `pixels` (height, width, 3) with any black bars at its edges replaced by the nearest line of the picture.
+
+    Cameras fill thumbnails up to 4:3 with black, whose edges would outweigh the scene's in the registration.
+    """
     for axis in (0, 1):
         lines = pixels.swapaxes(0, axis)
-        if lines[0].max() <= _BAR_LEVEL and (lit := np.flatnonzero(lines.max((1, 2)) > _BAR_LEVEL)).size:
-            pixels = pixels.take(np.arange(len(lines)).clip(lit[0], lit[-1]), axis)
+        if lines[0].max() > _BAR_LEVEL:
+            continue
+        lit_lines = np.flatnonzero(lines.max((1, 2)) > _BAR_LEVEL)
+        if lit_lines.size:
+            pixels = pixels.take(np.arange(len(lines)).clip(lit_lines[0], lit_lines[-1]), axis)
     return pixels
 
 
-def _with_own(offers: Iterable[Offer], mosaic: np.ndarray, sensor: Sensor) -> Iterator[Offer]:
-    """The residual layer takes each site of a 2 x 2 cell for one colour, and in X-Trans only a guide makes that so.
+def _usable_candidates(
+    candidates: Iterable[GuideCandidate], mosaic: np.ndarray, sensor: Sensor
+) -> Iterator[GuideCandidate]:
+    """Yield the `candidates` that are large enough to guide `mosaic`; for X-Trans, then one rendered from the mosaic.
 
-    It must have about a pixel for each cell. If the file has no such picture, one is made.
+    The residual layer takes each site of a 2 x 2 cell for one colour, and if `sensor` has a larger pattern only a guide
+    makes that so. Such a guide must have about a pixel for each repeat of the pattern.
     """
-    cell = sensor.pattern.size
     if sensor.pattern.shape == (2, 2):
-        yield from (each for each in offers if min(each.pixels.shape[:2]) >= _MIN_SIDE)
+        yield from (candidate for candidate in candidates if min(candidate.pixels.shape[:2]) >= _MIN_SIDE)
         return
-    yield from (each for each in offers if 2 * cell * each.pixels[..., 0].size >= mosaic.size)
+    for candidate in candidates:
+        height, width = candidate.pixels.shape[:2]
+        if 2 * height * width * sensor.pattern.size >= mosaic.size:
+            yield candidate
     raw = RawImage(mosaic, sensor.pattern, sensor.black_level, sensor.white_level, Directory())
-    data = jpeg.write(Picture(thumbnail(raw, max(mosaic.shape))), _OWN_QUALITY)
-    if guide := Preview(0, data).guide(mosaic.size):
-        yield Offer(guide.pixels, [Chunk(OWN_JPEG, data), Chunk(BY_JPEG, guide.hashes)])
+    rendered = jpeg.write(Picture(thumbnail(raw, max(mosaic.shape))), _RENDERED_QUALITY)
+    guide = try_read_guide(rendered, mosaic.size)
+    if guide:
+        yield GuideCandidate(guide.pixels, [Chunk(RENDERED_GUIDE, rendered), Chunk(GUIDE_HASHES, guide.hashes)])
 
 
-def guided_scene(
-    mosaic: np.ndarray, sensor: Sensor, offers: Iterable[Offer]
-) -> tuple[Scene, list[Chunk], Offer | None]:
-    """With the first offer that shows the same scene, or else with none."""
-    for offer in _with_own(offers, mosaic, sensor):
-        if (found := register(mosaic, sensor, _without_bars(offer.pixels))).correlation >= SAME_SCENE:
-            layer, warped, base = fit_base(mosaic, sensor, offer.pixels, found.warp)
-            return Scene(mosaic, base, warped), [*offer.chunks, Chunk(RAW_BASE, layer.to_bytes())], offer
+def _fit_flat_base(mosaic: np.ndarray, sensor: Sensor) -> GuideChoice:
+    """Predict `mosaic` without a guide, by the mean of its samples at each site of the pattern of `sensor`."""
     rows, columns = sensor.pattern.shape
     means = [mosaic[row::rows, column::columns].mean() for row, column in np.ndindex(rows, columns)]
     levels = np.rint(means).astype(int).reshape(rows, columns)
-    warped, base = flat_base(levels, sensor)
-    return Scene(mosaic, base, warped), [Chunk(BY_LEVELS, number(*levels.ravel()))], None
+    warped_guide, base = flat_base(levels, sensor)
+    return GuideChoice(Scene(mosaic, base, warped_guide), [Chunk(FLAT_LEVELS, number(*levels.ravel()))], None)
+
+
+def choose_guide(mosaic: np.ndarray, sensor: Sensor, candidates: Iterable[GuideCandidate]) -> GuideChoice:
+    """Fit the base to the first of `candidates` that shows the scene of `mosaic`, or use a flat base if none does.
+
+    `sensor` gives the mosaic's pattern and levels. Candidates are taken one at a time, so later ones need not be
+    decoded.
+    """
+    for candidate in _usable_candidates(candidates, mosaic, sensor):
+        registration = register(mosaic, sensor, _fill_black_bars(candidate.pixels))
+        if registration.correlation >= SAME_SCENE:
+            layer, warped_guide, base = fit_base(mosaic, sensor, candidate.pixels, registration.warp)
+            chunks = [*candidate.chunks, Chunk(RAW_BASE, layer.to_bytes())]
+            return GuideChoice(Scene(mosaic, base, warped_guide), chunks, candidate)
+    return _fit_flat_base(mosaic, sensor)
+
+
+guided_scene = choose_guide  # ALIAS

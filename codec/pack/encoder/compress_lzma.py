@@ -1,54 +1,78 @@
-"""Choosing which bytes are worth general compression. Most that a camera has compressed already are not."""
+"""Choosing which bytes are worth compressing with LZMA. Most that a camera has compressed already are not."""
 
 import lzma
 import zlib
 
 from ....base.threads import in_threads
-from ..bitstream.lzma_runs import RUN_BYTES, lzma_filters, runs_to_bytes
+from ..bitstream.lzma_runs import MAX_RUN_BYTES, Run, lzma_filters, runs_to_bytes
 
-#: Pieces of this size are tried with a quick method, and go on to LZMA if that leaves at most this share.
-_PIECE, _WORTHWHILE = 1 << 16, 0.985
-#: A compressed run must pay for its own sizes, and for those of the stored run after it.
-_RUN_COST = 16
+#: Pieces of this size are tried with zlib's quickest level, and go on to LZMA if that leaves at most this share.
+_PIECE_BYTES = 1 << 16
+_MAX_ZLIB_SHARE = 0.985
+#: A compressed run must save this much: its own sizes, and those of the stored run after it.
+_RUN_OVERHEAD_BYTES = 16
+#: A large stream's compressed size is estimated from this many pieces, and may be this many times too high.
 _PROBES = 4
-
-
-def _lzma(data: bytes) -> bytes:
-    return lzma.compress(data, lzma.FORMAT_RAW, filters=lzma_filters(len(data)))
+_ESTIMATE_MARGIN = 1.1
 
 
 def _may_shrink(piece: bytes) -> bool:
-    return len(piece) < _PIECE or len(zlib.compress(piece, 1)) <= _WORTHWHILE * len(piece)
+    """Return whether `piece` is worth trying with LZMA: it is a short last piece, or zlib quickly makes it smaller."""
+    return len(piece) < _PIECE_BYTES or len(zlib.compress(piece, 1)) <= _MAX_ZLIB_SHARE * len(piece)
 
 
-def _spans(data: bytes) -> list[tuple[int, int, bool]]:
-    """The start and end of each run, and whether to try it."""
-    starts, spans = range(0, len(data), _PIECE), list[tuple[int, int, bool]]()
-    for start, tried in zip(starts, in_threads(lambda at: _may_shrink(data[at : at + _PIECE]), starts), strict=True):
-        goes_on = spans and spans[-1][2] == tried and not (tried and start - spans[-1][0] >= RUN_BYTES)
-        spans.append((spans.pop()[0] if goes_on else start, min(start + _PIECE, len(data)), tried))
+def _compressible_spans(data: bytes) -> list[tuple[int, int]]:
+    """Return the start and end of each stretch of `data` that is worth trying with LZMA, none longer than one run."""
+    starts = range(0, len(data), _PIECE_BYTES)
+    verdicts = in_threads(lambda start: _may_shrink(data[start : start + _PIECE_BYTES]), starts)
+    spans: list[tuple[int, int]] = []
+    for start, may_shrink in zip(starts, verdicts, strict=True):
+        if not may_shrink:
+            continue
+        end = min(start + _PIECE_BYTES, len(data))
+        follows_last_span = bool(spans) and spans[-1][1] == start
+        if follows_last_span and start - spans[-1][0] < MAX_RUN_BYTES:
+            spans[-1] = spans[-1][0], end
+        else:
+            spans.append((start, end))
     return spans
 
 
-def squeeze(data: bytes) -> bytes:
-    """What `general.expand` undoes. It is at most 16 bytes larger."""
-    spans, runs, stored_from = _spans(data), [], 0
-    tried = [(start, end) for start, end, worthwhile in spans if worthwhile]
-    for (start, end), payload in zip(
-        tried, in_threads(lambda span: _lzma(data[slice(*span)]), tried, "compressing"), strict=True
-    ):
-        if len(payload) + _RUN_COST <= end - start:
-            runs += [(start - stored_from, data[stored_from:start]), (end - start, payload)]
-            stored_from = end
-    runs.append((len(data) - stored_from, data[stored_from:]))
-    return runs_to_bytes(run for run in runs if run[0])
+def compress_runs(data: bytes) -> bytes:
+    """Compress `data` into serialised runs, with LZMA where that pays. The result is at most 16 bytes larger.
+
+    `decompress_runs` undoes it.
+    """
+
+    def compress_span(span: tuple[int, int]) -> bytes:
+        """Return the raw LZMA2 stream of the bytes of `data` from the start to the end of `span`."""
+        start, end = span
+        return lzma.compress(data[start:end], lzma.FORMAT_RAW, filters=lzma_filters(end - start))
+
+    spans = _compressible_spans(data)
+    runs = []
+    covered = 0
+    for (start, end), payload in zip(spans, in_threads(compress_span, spans, "compressing"), strict=True):
+        if len(payload) + _RUN_OVERHEAD_BYTES <= end - start:
+            runs.append(Run(start - covered, data[covered:start]))
+            runs.append(Run(end - start, payload))
+            covered = end
+    runs.append(Run(len(data) - covered, data[covered:]))
+    return runs_to_bytes(run for run in runs if run.size)
 
 
-def squeezes_below(data: bytes, size: int) -> bool:
-    """Whether general compression beats `size`. For a large stream, it is run in full only if a few pieces say so."""
-    if len(data) > _PROBES * _PIECE:
-        starts = ((2 * index + 1) * (len(data) - _PIECE) // (2 * _PROBES) for index in range(_PROBES))
-        probe = b"".join(data[start : start + _PIECE] for start in starts)
-        if len(squeeze(probe)) * len(data) > 1.1 * size * len(probe):
-            return size >= len(data)
-    return len(squeeze(data)) <= size
+def compresses_to(data: bytes, size: int) -> bool:
+    """Return whether `compress_runs` makes `data` at most `size` bytes long.
+
+    Large data is compressed in full only if a few pieces of it suggest so.
+    """
+    if len(data) > _PROBES * _PIECE_BYTES:
+        starts = ((2 * index + 1) * (len(data) - _PIECE_BYTES) // (2 * _PROBES) for index in range(_PROBES))
+        probe = b"".join(data[start : start + _PIECE_BYTES] for start in starts)
+        is_far_off = len(compress_runs(probe)) * len(data) > _ESTIMATE_MARGIN * size * len(probe)
+        if is_far_off:
+            return len(data) <= size
+    return len(compress_runs(data)) <= size
+
+
+squeeze = compress_runs  # ALIAS

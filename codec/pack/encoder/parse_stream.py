@@ -1,4 +1,4 @@
-"""Reading a stream's samples, and writing them again to see which bytes need a patch."""
+"""Reading a sensor stream's samples and choices, and writing them again to see which bytes need a patch."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -7,60 +7,82 @@ import numpy as np
 
 from ....base.errors import TriptychError
 from ....base.threads import in_threads
-from ...cameras.arw2 import Arw2, Extremes
-from ...cameras.arw2_heads import code_heads
-from ...cameras.locate_streams import Stream
-from ...entropy import Encoder
-from ..bitstream.layout import Layout, Patch, Segment
+from ...cameras.coding import Choices, UnknownCodingError
+from ...cameras.segments import Segment, SensorStream
+from ..bitstream.layout import Layout, Patch
 
-#: With a larger share of its bytes patched, a stream was not written as we think.
-_MAX_PATCHED = 0.1
+#: If a larger share of a segment's bytes needs a patch, it was not written as its coding says.
+_MAX_PATCHED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Reading:
-    #: (height, width) for a mosaic, else with a colour axis.
+class ParsedStream:
+    """A sensor stream, taken apart into all that is needed to write it again exactly."""
+
+    #: (height, width) for a mosaic, and otherwise (height, width, channels).
     samples: np.ndarray
+    #: One item for each segment of the layout.
+    choices: list[Choices]
     layout: Layout
 
-    def stored(self, file: bytes) -> bytes:
-        return b"".join(file[each.offset : each.end] for each in self.layout.segments)
+    def original_bytes(self, file: bytes) -> bytes:
+        """Return the bytes of the camera's `file` that this stream's segments cover, joined."""
+        return b"".join(file[segment.offset : segment.end] for segment in self.layout.segments)
 
 
-def _samples(file: bytes, stream: Stream) -> np.ndarray:
-    """(rows, columns). Where tiles reach past the picture, it grows with them unless they hold only zeros there."""
-    rows, columns = (max(each.window[axis].stop for each in stream.segments) for axis in (0, 1))
-    samples = np.zeros((max(rows, stream.height), max(columns, stream.width * stream.channels)), np.uint16)
+def _read_segments(file: bytes, stream: SensorStream) -> tuple[np.ndarray, list[Choices]]:
+    """Decode all segments of `stream` in the camera's `file`. Return the samples (rows, columns) and their choices.
 
-    def read(segment: Segment) -> None:
-        samples[segment.window] = segment.read(file)
+    Where tiles reach past the picture's bottom or right edge, the picture grows with them, unless they are zero there.
+    """
+    picture_columns = stream.width * stream.channels
+    rows = max(stream.height, *(segment.top + segment.rows for segment in stream.segments))
+    columns = max(picture_columns, *(segment.left + segment.columns for segment in stream.segments))
+    samples = np.zeros((rows, columns), np.uint16)
 
-    in_threads(read, stream.segments)
-    samples = samples if samples[stream.height :].any() else samples[: stream.height]
-    beside = samples[:, stream.width * stream.channels :]
-    return samples if beside.any() else np.ascontiguousarray(samples[:, : stream.width * stream.channels])
+    def read_segment(segment: Segment) -> Choices:
+        """Decode `segment` into its rectangle of `samples`, and return its choices."""
+        content = segment.read(file)
+        if [plane.shape for plane in content.planes] != [segment.shape]:
+            raise UnknownCodingError(segment.coding.name)
+        samples[segment.window] = segment.to_rectangle(content.planes)
+        return content.choices
+
+    choices = in_threads(read_segment, stream.segments)
+    if not samples[stream.height :].any():
+        samples = samples[: stream.height]
+    if not samples[:, picture_columns:].any():
+        samples = np.ascontiguousarray(samples[:, :picture_columns])
+    return samples, choices
 
 
-def _as_decoded(segment: Segment, samples: np.ndarray) -> Segment:
-    """The heads of damaged ARW2 blocks do not come back as they were."""
-    if not isinstance(segment.coding, Arw2) or (heads := segment.coding.heads) is None:
-        return segment
-    return dataclasses.replace(segment, coding=Arw2(code_heads(Encoder(), Extremes.of(samples), heads.shift, heads)))
+def _compare_rewritten(
+    file: bytes, segment: Segment, samples: np.ndarray, choices: Choices
+) -> tuple[Segment, np.ndarray]:
+    """Write `segment` again from the picture's `samples` (rows, columns) and its `choices`, and compare it with `file`.
+
+    Return the segment cut to the length that was written, and the offsets in the file of the bytes that differ.
+    Raise `TriptychError` if too many do.
+    """
+    written = segment.write(samples, choices)
+    segment = dataclasses.replace(segment, length=len(written))
+    differs = written != np.frombuffer(file, np.uint8)[segment.offset : segment.end]
+    if np.count_nonzero(differs) > _MAX_PATCHED_SHARE * len(written) or not segment.is_valid:
+        raise TriptychError("its samples are damaged, or not written as its kind of file has them")
+    return segment, segment.offset + np.flatnonzero(differs)
 
 
-def read_stream(file: bytes, stream: Stream) -> Reading:
-    samples, original = _samples(file, stream), np.frombuffer(file, np.uint8)
+def parse_stream(file: bytes, stream: SensorStream) -> ParsedStream:
+    """Decode the located `stream` of a camera's `file`, and work out the patch with which it is written back exactly.
 
-    def rewrite(segment: Segment) -> tuple[Segment, np.ndarray]:
-        segment = _as_decoded(segment, samples)
-        written = np.frombuffer(segment.write(samples), np.uint8)[: segment.length]
-        segment = dataclasses.replace(segment, length=len(written))
-        differs = written != original[segment.offset : segment.end]
-        if np.count_nonzero(differs) > _MAX_PATCHED * len(written) or not segment.is_sound:
-            raise TriptychError("its samples are damaged, or not written as its kind of file has them")
-        return segment, segment.offset + np.flatnonzero(differs)
-
-    segments, differing = zip(*in_threads(rewrite, stream.segments), strict=True)
-    places = np.concatenate(differing)
+    Raise `TriptychError` if it is damaged, or not in the coding that it was taken for.
+    """
+    samples, choices = _read_segments(file, stream)
+    compared = in_threads(
+        lambda index: _compare_rewritten(file, stream.segments[index], samples, choices[index]), range(len(choices))
+    )
+    segments = tuple(segment for segment, _ in compared)
+    offsets = np.concatenate([differing for _, differing in compared])
+    patch = Patch(offsets, np.frombuffer(file, np.uint8)[offsets])
     shaped = samples if stream.channels == 1 else samples.reshape(len(samples), -1, stream.channels)
-    return Reading(shaped, Layout(segments, Patch(places, original[places])))
+    return ParsedStream(shaped, choices, Layout(segments, patch))

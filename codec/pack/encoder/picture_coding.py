@@ -1,16 +1,14 @@
-"""Coding one picture of an exact pack with the residual layer."""
+"""Coding one picture of an exact pack: its base, its samples by the residual layer, and the camera's choices."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from ....formats.container import Chunk
-from ....formats.fields import number
-from ...cameras import arw2_heads
-from ...cameras.arw2 import Arw2, Extremes, Heads
 from ...common.chunks import RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ...entropy import Encoder
 from ...rawmeta.bitstream.companding import LOSSLESS
+from ...rawmeta.bitstream.mosaic import Sensor
 from ...rawmeta.bitstream.residual import ResidualLayer
 from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork
 from ...rawmeta.bitstream.sidecar import sensor_chunk
@@ -18,44 +16,65 @@ from ...rawmeta.encoder.noise import estimate_noise
 from ...rawmeta.encoder.residual_coding import encode_residual
 from ...rawmeta.encoder.residual_layer import adapted, plain_layer, without_outliers
 from ...rawmeta.encoder.value_map import ValueMaps, find_value_maps
-from ..bitstream.contents import BLOCK_HEADS, PICTURE
-from .choose_guide import Offer, guided_scene
-from .compress_lzma import squeeze
-from .infer_sensor import sensor_of
-from .parse_stream import Reading
+from ..bitstream.choices import ChoiceCoder
+from ..bitstream.picture import CHOICES
+from .choose_guide import GuideCandidate, choose_guide
+from .infer_sensor import infer_sensor
+from .parse_stream import ParsedStream
 
 
 def payload_bytes(chunks: Iterable[Chunk]) -> int:
+    """Return the total size in bytes of the payloads of `chunks`."""
     return sum(len(chunk.payload) for chunk in chunks)
 
 
-def _block_heads(samples: np.ndarray, heads: Heads, layer: ResidualLayer) -> tuple[Chunk, np.ndarray | None]:
-    """The chunk, and the lattice. A value map would bend that, so it has none."""
-    encoder, extremes, lattice, sensor = Encoder(), Extremes.of(samples), None, layer.companding.sensor
-    arw2_heads.code_shifts(encoder, samples.shape, heads.shift)
-    if not layer.has_value_map:
-        lowest = extremes.lowest - sensor.lowest
-        lattice = sensor.to_mosaic(arw2_heads.code_lattice(encoder, samples.shape, heads.shift, lowest))
-    arw2_heads.code_heads(encoder, extremes, heads.shift, heads)
-    return Chunk(BLOCK_HEADS, encoder.finish()), lattice
+def _encode_choices(
+    parsed: ParsedStream, sensor: Sensor, layer: ResidualLayer
+) -> tuple[list[Chunk], np.ndarray | None]:
+    """Entropy-code the camera's choices in the stream `parsed`, for its `sensor` and its residual `layer`.
+
+    Return their chunk, or none if the coding has no choices; and the lattice for the residual layer, or None. A value
+    map spaces the samples unevenly, so a layer that has one gets no lattice.
+    """
+    if not parsed.layout.has_choices:
+        return [], None
+    encoder = Encoder()
+    choice_coder = ChoiceCoder(encoder, parsed.layout, parsed.choices)
+    choice_coder.code_before()
+    lattice = None if layer.has_value_map else choice_coder.code_lattice(sensor, parsed.samples)
+    choice_coder.code_after(parsed.samples)
+    return [Chunk(CHOICES, encoder.finish())], lattice
 
 
-def code_picture(
-    reading: Reading, offers: Iterable[Offer], network: IntegerResidualNetwork, effort: int
-) -> tuple[list[Chunk], Offer | None]:
-    """Its chunks, and the offer that it has taken."""
-    samples, coding, sensor = reading.samples, reading.layout.segments[0].coding, sensor_of(reading.samples)
-    heads = coding.heads if isinstance(coding, Arw2) else None
-    scene, guided, taken = guided_scene(mosaic := sensor.to_mosaic(samples), sensor, offers)
-    noise, found = estimate_noise(mosaic, sensor), find_value_maps(mosaic, sensor, network.settings.wide)
+def encode_picture(
+    parsed: ParsedStream, candidates: Iterable[GuideCandidate], network: IntegerResidualNetwork, effort: int
+) -> tuple[list[Chunk], GuideCandidate | None]:
+    """Code the samples and choices of the stream `parsed` losslessly, with the residual layer's `network`.
 
-    def attempt(maps: ValueMaps) -> list[Chunk]:
-        common = without_outliers(scene, maps.outliers)
-        layer = adapted(plain_layer(network, sensor, LOSSLESS, noise, maps), common, effort)
-        own, lattice = _block_heads(samples, heads, layer) if heads else (None, None)
-        tiles = [Chunk(RAW_RESIDUAL_TILE, each) for each in encode_residual(layer, common, lattice=lattice)[0]]
-        return [*([own] if own else []), Chunk(RAW_RESIDUAL, layer.to_bytes()), *tiles]
+    The guide is the first of `candidates` that shows the same scene, and `effort` is from 1 to 9. Return the picture's
+    chunks, without its size and layout, and the candidate that became the guide, or None.
+    """
+    sensor = infer_sensor(parsed.samples)
+    mosaic = sensor.to_mosaic(parsed.samples)
+    guide_choice = choose_guide(mosaic, sensor, candidates)
+    noise = estimate_noise(mosaic, sensor)
+    value_maps = find_value_maps(mosaic, sensor, network.settings.wide)
 
-    coded = min(map(attempt, [found, ValueMaps()] if heads and not found.empty else [found]), key=payload_bytes)
-    described = number(sensor.width, sensor.height, sensor.channels) + squeeze(reading.layout.to_bytes())
-    return [Chunk(PICTURE, described), sensor_chunk(sensor), *guided, *coded], taken
+    def encode_with(maps: ValueMaps) -> list[Chunk]:
+        """Return the chunks of the camera's choices and of the residual layer, coded with the value `maps`."""
+        scene = without_outliers(guide_choice.scene, maps.outliers)
+        layer = adapted(plain_layer(network, sensor, LOSSLESS, noise, maps), scene, effort)
+        choice_chunks, lattice = _encode_choices(parsed, sensor, layer)
+        tiles = encode_residual(layer, scene, lattice=lattice)[0]
+        return [
+            *choice_chunks,
+            Chunk(RAW_RESIDUAL, layer.to_bytes()),
+            *(Chunk(RAW_RESIDUAL_TILE, tile) for tile in tiles),
+        ]
+
+    alternatives = [value_maps]
+    if parsed.layout.has_lattice and not value_maps.empty:
+        # A value map rules out the lattice, and only trying both shows which saves more.
+        alternatives.append(ValueMaps())
+    smallest = min(map(encode_with, alternatives), key=payload_bytes)
+    return [sensor_chunk(sensor), *guide_choice.chunks, *smallest], guide_choice.candidate

@@ -1,48 +1,44 @@
-"""The JPEGs among a pack's kept bytes, and which of them may be a guide."""
+"""Finding the JPEGs among a pack's non-sensor bytes, and telling which of them may be a guide."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 from ....base.errors import TriptychError
-from ....formats.container import Chunk
-from ....formats.fields import number
-from ....formats.pictures import jpeg
+from ....formats.jpeg_markers import SIGNATURE
 from ....formats.raws.records import embedded_jpegs
-from ...cameras.lossless_jpeg import LosslessJpeg, LossyJpegError
+from ...cameras.lossless_jpeg import is_lossy_jpeg
 from ...rawmeta.bitstream.guide import Guide, read_guide
-from ..bitstream.contents import PREVIEW
 
-_MAX_TRIED = 4
+_MAX_PREVIEWS = 4
+#: So many of the largest JPEGs are looked at, since some may be lossless ones.
+_MAX_EXAMINED = 2 * _MAX_PREVIEWS
 
 
 @dataclass(frozen=True)
 class Preview:
-    """A JPEG, and where it starts in the kept bytes."""
+    """A JPEG among a pack's non-sensor bytes."""
 
+    #: Its offset in those bytes.
     start: int
     data: bytes
 
-    def chunk(self) -> Chunk:
-        return Chunk(PREVIEW, number(self.start, len(self.data)))
 
-    def guide(self, max_pixels: int) -> Guide | None:
-        """None unless it passes `encode`'s test: the pack must open wherever libjpeg runs."""
-        with suppress(TriptychError):
-            if self.data.startswith(jpeg.SIGNATURE) and not (guide := read_guide(self.data, max_pixels)).fault:
-                return guide
+def try_read_guide(data: bytes, max_pixels: int) -> Guide | None:
+    """Decode the JPEG `data` as a guide. Return None if it is no JPEG, is damaged, or has over `max_pixels` pixels.
+
+    Builds of libjpeg may decode a damaged JPEG differently, and a pack must open with all of them.
+    """
+    if not data.startswith(SIGNATURE):
+        return None
+    try:
+        guide = read_guide(data, max_pixels)
+        return None if guide.fault else guide
+    except TriptychError:
         return None
 
 
-def is_ordinary_jpeg(data: bytes) -> bool:
-    try:
-        LosslessJpeg.of(data)
-    except TriptychError as error:
-        return isinstance(error, LossyJpegError)
-    return False
-
-
-def previews_in(data: bytes) -> list[Preview]:
-    """The largest few, and the largest first."""
-    spans = sorted((start - end, start, end) for start, _, end in embedded_jpegs(data))[: 2 * _MAX_TRIED]
-    found = (Preview(start, data[start:end]) for _, start, end in spans)
-    return [each for each in found if is_ordinary_jpeg(each.data)][:_MAX_TRIED]
+def find_previews(data: bytes) -> list[Preview]:
+    """Return the largest few lossy JPEGs that lie anywhere in `data`, with the most bytes first."""
+    spans = [(start, end) for start, _, end in embedded_jpegs(data)]
+    spans.sort(key=lambda span: span[1] - span[0], reverse=True)
+    largest = (Preview(start, data[start:end]) for start, end in spans[:_MAX_EXAMINED])
+    return [preview for preview in largest if is_lossy_jpeg(preview.data)][:_MAX_PREVIEWS]

@@ -1,14 +1,24 @@
-/* Samples of a fixed number of bits. The reference is `codec/cameras/plain.py`. */
+/* Uncompressed samples of a fixed number of bits. The reference is `codec/cameras/plain.py`. */
 #pragma once
 
 #include "../common/kernel.h"
 
-/* `runs` times `run_samples` samples of 1 to 16 bits. Each run starts `run_bytes` after the last, and fits in them. */
+/* How samples are packed. A run, which is usually a row, starts on a byte. */
 typedef struct {
-    int64_t runs, run_samples, run_bytes;
-    int bits, highest_first;
+    int64_t runs;
+    /* The samples in each run. */
+    int64_t run_samples;
+    /* The distance in bytes from one run's start to the next. A run's samples must fit in it. */
+    int64_t run_bytes;
+    /* Of each sample, from 1 to 16. */
+    int bits;
+    /* Whether a sample's highest bit comes first, and bytes fill from their highest bit. */
+    int highest_first;
 } PlainRuns;
 
+/* Unpack the runs in `data` to `samples`, which is (runs, run_samples). */
 KERNEL void read_plain(const PlainRuns *layout, const uint8_t *data, uint16_t *samples);
-/* It leaves the bytes between the runs as they are. */
-KERNEL void write_plain(const PlainRuns *layout, const uint16_t *samples, uint8_t *data);
+
+/* Pack `samples` into `data`, which is (runs, run_bytes). The bytes after each run's last sample stay as they are.
+ * Return the size of `data`, or -1 if a run does not fit in its bytes. */
+KERNEL int64_t write_plain(const PlainRuns *layout, const uint16_t *samples, uint8_t *data);

@@ -18,12 +18,14 @@ from triptych import kernels
 from triptych.base.errors import TriptychError
 from triptych.base.limits import MAX_PIXELS
 from triptych.codec import rawmeta
-from triptych.codec.cameras.locate_streams import find_streams
-from triptych.codec.pack.bitstream.contents import Member, Pack, StoredFile
-from triptych.codec.pack.bitstream.lzma_runs import expand
-from triptych.codec.pack.encoder import exact
-from triptych.codec.pack.encoder.compress_lzma import squeeze
-from triptych.codec.pack.encoder.parse_stream import read_stream
+from triptych.codec.cameras.arw2 import Arw2
+from triptych.codec.cameras.locate_streams import locate_streams
+from triptych.codec.pack.bitstream.files import StoredFile
+from triptych.codec.pack.bitstream.lzma_runs import decompress_runs
+from triptych.codec.pack.bitstream.v1_container import Pack, file_chunk
+from triptych.codec.pack.encoder import v1_exact
+from triptych.codec.pack.encoder.compress_lzma import compress_runs
+from triptych.codec.pack.encoder.parse_stream import parse_stream
 from triptych.formats.container import PACK
 from triptych.formats.fields import number
 
@@ -46,8 +48,8 @@ def round_trip(data, **options):
     return packed
 
 
-def reading_of(data):
-    return read_stream(data, find_streams(data, 1)[0])
+def parse_sensor_stream(data):
+    return parse_stream(data, locate_streams(data, 1)[0])
 
 
 def by_libraw(data):
@@ -63,17 +65,17 @@ def flipped(data, at, bits=0x10):
 def test_libraw_reads_the_made_up_files_as_we_do_and_we_write_them_again(kind, path):
     (data, samples), is_arw2 = made_up(kind), kind.startswith("arw2")
     assert np.array_equal(by_libraw(data), samples << is_arw2)
-    reading = reading_of(data)
-    apart = np.abs(reading.samples[: len(samples), : samples.shape[1]].astype(int) - samples)
+    parsed = parse_sensor_stream(data)
+    apart = np.abs(parsed.samples[: len(samples), : samples.shape[1]].astype(int) - samples)
     # Only the highest sample of an ARW2 block is moved, by at most half a step.
     assert apart.max() <= 8 * is_arw2 and np.count_nonzero(apart) <= apart.size // 16
-    assert len(reading.layout.patch.places) <= 1  # The filling of the last byte.
+    assert len(parsed.layout.patch.offsets) <= 1  # The filling of the last byte.
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_coding_shrinks_and_comes_back_on_another_path(kind):
     packed = round_trip(data := made_up(kind)[0])
-    assert opened(packed).pictures and len(packed) < len(squeeze(data))
+    assert opened(packed).pictures and len(packed) < len(compress_runs(data))
     with kernels.using(kernels.REFERENCE):
         assert rawmeta.unpack(packed) == data
 
@@ -91,29 +93,30 @@ def test_uncompressed_files_of_each_maker_are_coded(make):
 
 
 def test_tiles_that_are_filled_with_zeros_do_not_enlarge_the_picture():
-    assert reading_of(made_up("dng-jpeg-tiles")[0]).samples.shape == (64, 96)
-    assert reading_of(made_up("dng-jpeg-filled-tiles")[0]).samples.shape == (72, 108)
+    assert parse_sensor_stream(made_up("dng-jpeg-tiles")[0]).samples.shape == (64, 96)
+    assert parse_sensor_stream(made_up("dng-jpeg-filled-tiles")[0]).samples.shape == (72, 108)
 
 
 def test_the_steps_of_arw2_save_their_bits(monkeypatch):
     data = made_up("arw2")[0]
-    heads, informed = find_streams(data, 1)[0].segments[0].coding.heads, len(round_trip(data))
-    every_value = "triptych.codec.cameras.arw2_heads.by_sample"
-    monkeypatch.setattr(every_value, lambda blocks, shape: np.ones(shape, np.uint8))
-    assert len(round_trip(data)) - informed > 0.85 * 16 * heads.shift.sum() / 8 > 500
+    (choices,) = parse_sensor_stream(data).choices
+    size_with_lattice = len(round_trip(data))
+    code_lattice = Arw2.code_lattice
+    monkeypatch.setattr(Arw2, "code_lattice", lambda *arguments: np.ones_like(code_lattice(*arguments)))
+    assert len(round_trip(data)) - size_with_lattice > 0.85 * 16 * choices.shift.sum() / 8 > 500
 
 
 def test_bytes_that_we_would_write_otherwise_are_patched():
     data = made_up("nef-packed-14")[0]
-    segment = find_streams(data, 1)[0].segments[0]
+    segment = locate_streams(data, 1)[0].segments[0]
     padded = flipped(flipped(data, segment.end - 1), segment.offset + segment.coding.run_bytes - 1)
-    assert len(reading_of(padded).layout.patch.places) == 2
+    assert len(parse_sensor_stream(padded).layout.patch.offsets) == 2
     assert len(round_trip(padded)) < len(round_trip(data)) + 20
 
     data = made_up("arw2")[0]
-    start = find_streams(data, 1)[0].segments[0].offset
+    start = locate_streams(data, 1)[0].segments[0].offset
     broken = data[:start] + NOISE[:160] + data[start + 160 :]
-    assert len(reading_of(broken).layout.patch.places) > 0
+    assert len(parse_sensor_stream(broken).layout.patch.offsets) > 0
     assert opened(round_trip(broken)).pictures
 
 
@@ -121,7 +124,7 @@ def test_x_trans_without_a_preview_gets_a_guide_of_its_own():
     data = raw_files.dng(raw_files.exposed(256, 4095, raw_files.X_TRANS, scene(300, 450)), pattern=raw_files.X_TRANS)
     packed = round_trip(data)
     assert "M" in kinds_in(packed)
-    assert len(packed) < 0.85 * len(squeeze(data))
+    assert len(packed) < 0.85 * len(compress_runs(data))
 
 
 def test_a_thumbnail_between_black_bars_is_coded_and_is_the_guide():
@@ -155,21 +158,21 @@ def test_any_other_file_comes_back_and_says_why_it_is_not_coded(data, reason):
 
 
 def test_general_compression_costs_next_to_nothing_on_noise_and_finds_what_lies_between():
-    assert len(squeeze(NOISE)) < len(NOISE) + 16
+    assert len(compress_runs(NOISE)) < len(NOISE) + 16
     mixed = NOISE + bytes(5 << 20) + NOISE[::-1] + b"tail" * 99
-    squeezed = squeeze(mixed)
-    assert len(squeezed) < 2 * len(NOISE) + 5000
-    assert expand(squeezed, len(mixed)) == mixed
+    compressed = compress_runs(mixed)
+    assert len(compressed) < 2 * len(NOISE) + 5000
+    assert decompress_runs(compressed, len(mixed)) == mixed
     with pytest.raises(TriptychError, match="out of range"):
-        expand(squeezed, len(mixed) - 1)
+        decompress_runs(compressed, len(mixed) - 1)
 
 
 def test_a_pack_that_fails_its_own_check_is_stored_instead(monkeypatch):
     def wrongly(file, stream):
-        reading = read_stream(file, stream)
-        return dataclasses.replace(reading, samples=reading.samples ^ 1)
+        parsed = parse_stream(file, stream)
+        return dataclasses.replace(parsed, samples=parsed.samples ^ 1)
 
-    monkeypatch.setattr(exact, "read_stream", wrongly)
+    monkeypatch.setattr(v1_exact, "parse_stream", wrongly)
     packed = rawmeta.pack(data := made_up("nef-14")[0])
     assert "SHA-256" in opened(packed).note and rawmeta.unpack(packed) == data
 
@@ -212,7 +215,7 @@ def test_a_stored_name_is_one_plain_jpeg_name(name):
     jpeg = StoredFile(b"x", None, name)
     with pytest.raises(TriptychError, match="plain name"):
         rawmeta.pack(b"raw", jpeg=jpeg)
-    forged = with_chunk(rawmeta.pack(b"raw", jpeg=b"x"), PACK, "J", lambda _: Member.of(jpeg).to_bytes())
+    forged = with_chunk(rawmeta.pack(b"raw", jpeg=b"x"), PACK, "J", lambda _: file_chunk("J", jpeg).payload)
     with pytest.raises(TriptychError, match="name"):
         rawmeta.unpack(forged)
 
@@ -250,12 +253,13 @@ def test_lossy_packs_meet_their_targets_with_everything_counted(target):
     assert rawmeta.preview(packed).startswith(b"\xff\xd8")
 
 
-def test_unpacking_imports_neither_libraw_nor_torch(tmp_path):
+def test_unpacking_imports_neither_libraw_nor_torch_nor_the_locating_of_streams(tmp_path):
     for name, options in (("exact", {}), ("lossy", {"quality": 75})):
         (tmp_path / name).write_bytes(rawmeta.pack(made_up("cr2")[0], effort=1, **options))
     script = """if True:
         import sys
         from triptych.codec import rawmeta
         assert rawmeta.unpack("exact") and rawmeta.unpack("lossy") and not {"rawpy", "torch"} & set(sys.modules)
+        assert not [name for name in sys.modules if name.startswith("triptych.codec.cameras.locate")]
     """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)

@@ -1,0 +1,29 @@
+"""The list of camera codings. A new coding needs one line in it."""
+
+from .arw2 import Arw2
+from .coding import CameraCoding
+from .crw import Crw
+from .lossless_jpeg import LosslessJpeg
+from .nikon_pentax import NikonPentax
+from .plain import Plain
+
+#: In the order in which they are asked to locate a stream; the first that finds one has it. `Plain` goes by the look of
+#: the bytes, so a coding that can tell its files for certain belongs above it. Nikon's tags cannot: they call some
+#: uncompressed files compressed.
+CODINGS: list[type[CameraCoding]] = [
+    LosslessJpeg,
+    Arw2,
+    Crw,
+    Plain,
+    NikonPentax,
+]
+
+
+def coding_named(name: str) -> type[CameraCoding] | None:
+    """Return the coding that has this `name`, or None if this release has no such coding."""
+    return next((coding for coding in CODINGS if coding.name == name), None)
+
+
+def codings_by_v1_number() -> dict[int, type[CameraCoding]]:
+    """Return the codings that version 1 of the pack can hold, by the numbers that it knows them by."""
+    return {coding.v1_number: coding for coding in CODINGS if coding.v1_number is not None}

@@ -1,0 +1,122 @@
+"""Decoding one picture of an exact pack: its base, its samples by the residual layer, and the camera's choices."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....base.errors import damaged
+from ....formats.container import Container
+from ....formats.fields import FieldReader
+from ....formats.jpeg_markers import SIGNATURE
+from ...cameras.coding import Choices
+from ...common.chunks import RAW_BASE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
+from ...entropy import Decoder
+from ...rawmeta.bitstream.base import BaseLayer
+from ...rawmeta.bitstream.guide import read_guide_of
+from ...rawmeta.bitstream.mosaic import Sensor
+from ...rawmeta.bitstream.residual import ResidualLayer
+from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork
+from .choices import ChoiceCoder
+from .layout import Layout
+
+# The types of a picture's chunks, beside those that it shares with a lossless sidecar.
+#: The hashes of a JPEG that is the guide.
+GUIDE_HASHES = "G"
+#: A JPEG that was rendered to be the guide. Without this chunk, the hashes are those of the pack's preview.
+RENDERED_GUIDE = "M"
+#: The index of an earlier picture that is the guide.
+GUIDE_PICTURE = "H"
+#: The levels of a flat base, where there is no guide.
+FLAT_LEVELS = "C"
+#: The camera's choices, as an ANS stream.
+CHOICES = "A"
+
+
+def flat_base(levels: np.ndarray, sensor: Sensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the warped guide and the base for a mosaic of `sensor` that has no guide.
+
+    The guide is black, (rows, columns, 3). The base repeats `levels`, one sample value for each site of the pattern.
+    """
+    rows, columns = sensor.shape
+    cell = sensor.fine(levels)
+    repeats = -(-rows // cell.shape[0]), -(-columns // cell.shape[1])
+    base = np.tile(cell, repeats)[:rows, :columns]
+    return np.zeros((rows, columns, 3), np.uint8), np.ascontiguousarray(base)
+
+
+def thumbnail_to_guide(samples: np.ndarray) -> np.ndarray:
+    """Shift the `samples` of an uncompressed thumbnail, (height, width, 3), down to the 8 bits that a guide has."""
+    return (samples >> max(int(samples.max()).bit_length() - 8, 0)).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class GuideSources:
+    """What a picture may take its guide from, outside its own chunks."""
+
+    #: Returns the pack's preview JPEG, or None if it has none. It is called only if the preview is needed.
+    read_preview: Callable[[], bytes | None]
+    #: The samples of the pack's pictures that are decoded already.
+    earlier_pictures: Sequence[np.ndarray]
+    #: The largest JPEG that may be decoded.
+    max_pixels: int
+
+
+@dataclass(frozen=True)
+class CodedPicture:
+    """One picture of an exact pack, before its samples are decoded."""
+
+    #: The picture's chunks, under a header with its size.
+    container: Container
+    sensor: Sensor
+    layout: Layout
+
+    def _read_guide(self, sources: GuideSources) -> np.ndarray:
+        """Return the 8-bit RGB pixels of the picture's guide: a JPEG in its chunks, or one of the `sources`."""
+        picture_index = self.container.optional(GUIDE_PICTURE)
+        if picture_index is not None:
+            earlier = sources.earlier_pictures
+            samples = earlier[FieldReader(picture_index).number(len(earlier) - 1)]
+            if samples.shape[2:] != (3,):
+                raise damaged("its guide is no colour picture")
+            return thumbnail_to_guide(samples)
+        jpeg = self.container.optional(RENDERED_GUIDE) or sources.read_preview() or b""
+        if not self.container.all(GUIDE_HASHES) or not jpeg.startswith(SIGNATURE):
+            raise damaged("its guide is missing")
+        return read_guide_of(self.container, jpeg, sources.max_pixels).pixels
+
+    def _warped_guide_and_base(self, sources: GuideSources) -> tuple[np.ndarray, np.ndarray]:
+        """Return the guide warped onto the mosaic, and the base. The guide may come from `sources`, or be absent."""
+        sensor = self.sensor
+        flat_levels = self.container.optional(FLAT_LEVELS)
+        if flat_levels is not None:
+            reader = FieldReader(flat_levels)
+            levels = [reader.number(sensor.highest, sensor.lowest) for _ in range(sensor.pattern.size)]
+            return flat_base(np.reshape(levels, sensor.pattern.shape), sensor)
+        layer = BaseLayer.read(FieldReader(self.container.one(RAW_BASE)), sensor)
+        return layer.apply(self._read_guide(sources), sensor)
+
+    def decode(self, network: IntegerResidualNetwork, sources: GuideSources) -> tuple[np.ndarray, list[Choices]]:
+        """Decode the picture with the residual layer's `network`, and a guide that may come from `sources`.
+
+        Return its samples, (height, width) or (height, width, channels), and the camera's choices for each segment.
+        """
+        sensor = self.sensor
+        tiles = self.container.all(RAW_RESIDUAL_TILE)
+        layer = ResidualLayer.read(FieldReader(self.container.one(RAW_RESIDUAL)), sensor, network)
+        if not layer.companding.lossless:
+            raise damaged("its samples are not lossless")
+        warped_guide, base = self._warped_guide_and_base(sources)
+        if not self.layout.has_choices:
+            return sensor.from_mosaic(layer.decode(base, warped_guide, tiles)), [None] * len(self.layout.segments)
+
+        if self.layout.has_lattice and sensor.channels > 1:
+            raise damaged("its blocks are not of a mosaic")
+        decoder = Decoder(self.container.one(CHOICES))
+        choice_coder = ChoiceCoder(decoder, self.layout, None)
+        choice_coder.code_before()
+        lattice = None if layer.has_value_map else choice_coder.code_lattice(sensor, None)
+        samples = sensor.from_mosaic(layer.decode(base, warped_guide, tiles, lattice))
+        choices = choice_coder.code_after(samples)
+        decoder.finish()
+        return samples, choices

@@ -1,0 +1,16 @@
+/* The Huffman-coded blocks of 64 values in Canon's CRW. The reference is `codec/cameras/crw.py`.
+ *
+ * There are two tables: one for the first value of each block, and one for the others.
+ */
+#pragma once
+
+#include "../common/kernel.h"
+
+/* Decode `blocks` blocks from the `size` bytes of `data` into `values`, which must hold zeros. Return 1, or 0 if a code
+ * is invalid or the data ends. `lookups` is (2, 65536), as for `read_differences`. */
+KERNEL int read_crw_blocks(const uint8_t *data, int64_t size, const uint16_t *lookups, int64_t blocks, int16_t *values);
+
+/* Encode `blocks` blocks of `values` into `data`, which has room for `capacity` bytes. Return their size, or -1 if it
+ * is more. `codes` is (2, 256, 2): for each symbol, its code and the code's length. */
+KERNEL int64_t write_crw_blocks(const int16_t *values, int64_t blocks, const int32_t *codes, uint8_t *data,
+                                int64_t capacity);

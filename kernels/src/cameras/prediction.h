@@ -1,0 +1,15 @@
+/* Lossless JPEG's predictors 1 to 7, modulo 65536. The reference is `codec/cameras/prediction.py`.
+ *
+ * Arrays are (rows, columns). A sample's left neighbour lies `step` columns away. The first row is predicted from the
+ * left, whatever the predictor. The first `step` columns are not written.
+ */
+#pragma once
+
+#include "../common/kernel.h"
+
+/* Write each sample less its prediction to `differences`. */
+KERNEL void subtract_predictions(const uint16_t *samples, int64_t rows, int64_t columns, int64_t step, int predictor,
+                                 uint16_t *differences);
+
+/* Turn the differences in `values` back into samples, in place. The first `step` columns must be samples already. */
+KERNEL void add_predictions(uint16_t *values, int64_t rows, int64_t columns, int64_t step, int predictor);
