@@ -1,63 +1,96 @@
-"""A smooth field over the mosaic, as a Chebyshev polynomial that is evaluated in integers."""
+"""Smooth functions of the position in a mosaic, as Chebyshev polynomials that are evaluated in integers.
+
+The warp's displacements and the inverse ISP's shading gains are such fields.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from .... import kernels
 from ....formats.fields import FieldReader, number, signed
-from ....kernels import Library, Struct
 
 MAX_DEGREE = 7
+#: The largest magnitude of a coefficient.
 COEFFICIENT_LIMIT = 1 << 22
+#: The fraction bits of a polynomial's values.
 _BASIS_BITS = 20
+#: The fraction bits that remain between the vertical sum and the horizontal one.
 _GUARD_BITS = 2
 
 
-def _basis(length: int, degree: int) -> np.ndarray:
-    """(degree + 1, length): the Chebyshev polynomials at the centres of the pixels, with -1 and 1 at the edges."""
-    first = ((2 * np.arange(length, dtype=np.int64) + 1 - length) << _BASIS_BITS) // length
-    terms = [np.full_like(first, 1 << _BASIS_BITS), first]
-    while len(terms) <= degree:
-        terms.append(((first * terms[-1]) >> (_BASIS_BITS - 1)) - terms[-2])
-    return np.stack(terms[: degree + 1])
+def _chebyshev_basis(length: int, degree: int) -> np.ndarray:
+    """Evaluate the Chebyshev polynomials of order 0 to `degree` at the centres of `length` pixels that span -1 to 1.
+
+    Returns integers of shape (degree + 1, length), with `_BASIS_BITS` fraction bits.
+    """
+    position = ((2 * np.arange(length, dtype=np.int64) + 1 - length) << _BASIS_BITS) // length
+    polynomials = [np.full_like(position, 1 << _BASIS_BITS), position]
+    while len(polynomials) <= degree:
+        polynomials.append(((position * polynomials[-1]) >> (_BASIS_BITS - 1)) - polynomials[-2])
+    return np.stack(polynomials[: degree + 1])
 
 
 def term_orders(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The vertical and horizontal order of each term, lowest total first, so that a lower degree is a prefix."""
-    pairs = [(down, total - down) for total in range(degree + 1) for down in range(total + 1)]
-    return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
+    """Return the vertical orders and the horizontal orders of the terms of a two-dimensional polynomial of `degree`.
+
+    Terms of a lower total order come first, so the terms of a lower degree are a prefix of these.
+    """
+    orders = np.array([(vertical, total - vertical) for total in range(degree + 1) for vertical in range(total + 1)])
+    return orders[:, 0], orders[:, 1]
 
 
 @dataclass(frozen=True)
-class SeparatedField:
-    """A field on one mosaic: the floor of `by_row @ across`. No sum needs over 51 bits, so float64 is exact."""
+class SeparableField:
+    """A field on a mosaic of one size, factored so that its values are `floor(row_factors @ column_basis)`.
 
-    by_row: np.ndarray
-    across: np.ndarray
+    No sum needs more than 51 bits, so float64 gives the exact result.
+    """
 
-    def at(self, rows: slice, columns: slice = slice(None)) -> np.ndarray:
-        return np.floor(self.by_row[rows] @ self.across[:, columns]).astype(np.int32)
+    #: (rows, terms): the coefficient of each horizontal polynomial in each row.
+    row_factors: np.ndarray
+    #: (terms, columns): the horizontal polynomials.
+    column_basis: np.ndarray
 
-    def struct(self, library: Library) -> Struct:
-        return library.struct("SeparatedField", terms=len(self.across), by_row=self.by_row, across=self.across)
+    def evaluate(self, rows: slice, columns: slice = slice(None)) -> np.ndarray:
+        """Return the field's `int32` values in these rows and columns of the mosaic."""
+        return np.floor(self.row_factors[rows] @ self.column_basis[:, columns]).astype(np.int32)
+
+    def to_struct(self) -> kernels.Struct:
+        """Return the field as the C struct of `kernels/src/rawmeta/base.h`."""
+        return kernels.compiled().struct(
+            "SeparableField", terms=len(self.column_basis), row_factors=self.row_factors, column_basis=self.column_basis
+        )
 
 
 @dataclass(frozen=True)
-class Field:
+class ChebyshevField:
+    """A smooth, integer-valued function of the position in a mosaic of any size."""
+
+    #: The highest total order of its terms.
     degree: int
+    #: One integer for each term, in the order of `term_orders` and in the units of the field's values.
     coefficients: np.ndarray
 
     @classmethod
-    def read(cls, reader: FieldReader) -> "Field":
+    def read(cls, reader: FieldReader) -> "ChebyshevField":
+        """Parse a field's degree and coefficients from a chunk."""
         degree = reader.number(MAX_DEGREE)
-        return cls(degree, reader.signed(COEFFICIENT_LIMIT, len(term_orders(degree)[0])))
+        term_count = len(term_orders(degree)[0])
+        return cls(degree, reader.signed(COEFFICIENT_LIMIT, term_count))
 
     def to_bytes(self) -> bytes:
+        """Serialise the degree and the coefficients, as `read` parses them."""
         return number(self.degree) + signed(self.coefficients)
 
-    def on(self, shape: tuple[int, int]) -> SeparatedField:
+    def separate(self, shape: tuple[int, int]) -> SeparableField:
+        """Factor the field into a vertical and a horizontal part, for a mosaic of `shape` (rows, columns)."""
+        rows, columns = shape
         matrix = np.zeros((self.degree + 1, self.degree + 1), np.int64)
         matrix[term_orders(self.degree)] = self.coefficients
-        by_row = (_basis(shape[0], self.degree).T @ matrix) >> (_BASIS_BITS - _GUARD_BITS)
-        across = _basis(shape[1], self.degree) / (1 << (_BASIS_BITS + _GUARD_BITS))
-        return SeparatedField(np.ascontiguousarray(by_row, np.float64), across)
+        row_factors = (_chebyshev_basis(rows, self.degree).T @ matrix) >> (_BASIS_BITS - _GUARD_BITS)
+        column_basis = _chebyshev_basis(columns, self.degree) / (1 << (_BASIS_BITS + _GUARD_BITS))
+        return SeparableField(np.ascontiguousarray(row_factors, np.float64), column_basis)
+
+
+Field = ChebyshevField  # ALIAS

@@ -1,19 +1,14 @@
-"""What the residual network sees of a sample's surroundings, in integers.
+"""The residual layer's context model: the integer features that its network is given for each sample.
 
-A tile's four planes (the sites of a 2x2 cell) are coded one after another, the diagonal ones
-first. Each plane is coded from coarse to fine. At each level the known samples `o` are joined by
-three passes, and each new sample has four near neighbours and eight far ones:
+`passes.py` has the coding order, and `docs/formats/residual-layer.md` lists every feature. All values are companded.
 
-    o 2 o 2 o
-    3 1 3 1 3
-    o 2 o 2 o
+- A sample's *residual* is its value minus its base.
+- Its *error* is its value minus the mean that the network predicted for it.
+- The *spread* is a local measure of how large those are. Features that are differences are divided by it, so that one
+  network serves every bit depth and quantiser step.
 
-Values are companded (see `companding`). A `residual` is a value less its base, and a `surprise` is how far a value
-lay from its predicted mean. Differences are divided by the local `spread`, so that the network serves any bit
-depth and step.
-
-A wide network also sees the surprises' signs. They tell it the neighbours' means, and through those it sees far.
-It looks the noise up at the level that the neighbours show, and not at the base, which a poor guide gets wrong.
+Version 2 also gives the network the errors' signs. They tell it the neighbours' means, and so widen its view. It looks
+the noise up at the level that the neighbours show, and not at the base, which a poor guide gets wrong.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,266 +19,347 @@ import numpy as np
 from ....formats.distribution import FRACTION_BITS
 from ...common.tiling import Window
 from .companding import Companding
-from .fixed_point import clipping, log2, peak_of
-from .padded import Offsets, Padded
+from .fixed_point import clipping_feature, fixed_log2, max_channel
+from .padded import Offsets, PaddedGrid
+from .passes import PASS_STARTS, PLANE_SITES, PLANE_WINDOWS, Pass, plane_passes
 
-PLANE_SITES = ((0, 0), (1, 1), (0, 1), (1, 0))
-PLANE_WINDOWS = tuple(np.s_[row::2, column::2] for row, column in PLANE_SITES)
-#: Features have only this many bits after the point, and lie within eight of zero.
+#: The fraction bits of features, and their largest magnitude.
 FEATURE_BITS = 6
 FEATURE_ONE = 1 << FEATURE_BITS
 FEATURE_LIMIT = 8 * FEATURE_ONE
 _FEATURE_SHIFT = FRACTION_BITS - FEATURE_BITS
+#: The largest magnitude of a feature that is the logarithm of a ratio.
 _LOG_LIMIT = 4 * FEATURE_ONE
-_COARSEST_NAMED_LEVEL = 3
+#: The network is told a pass's level only up to this one.
+_MAX_LEVEL_FEATURE = 3
 
 _AXES = ((-1, 0), (1, 0), (0, -1), (0, 1))
 _DIAGONALS = ((-1, -1), (1, 1), (-1, 1), (1, -1))
-_KNIGHTS = ((-1, -2), (1, 2), (-1, 2), (1, -2), (-2, -1), (2, 1), (-2, 1), (2, -1))
+_KNIGHT_MOVES = ((-1, -2), (1, 2), (-1, 2), (1, -2), (-2, -1), (2, 1), (-2, 1), (2, -1))
 _FAR_DIAGONALS = ((-1, -3), (1, 3), (-1, 3), (1, -3), (-3, -1), (3, 1), (-3, 1), (3, -1))
-#: For each kind of pass: where its samples lie in a cell, and their near and far neighbours.
-_STARTS = ((1, 1), (0, 1), (1, 0))
+#: For each kind of pass, the offsets on its level's grid of the four near neighbours and of the eight far ones.
 _NEAR = (_DIAGONALS, _AXES, tuple((column, row) for row, column in _AXES))
-_FAR = (_FAR_DIAGONALS, _KNIGHTS, tuple((column, row) for row, column in _KNIGHTS))
-#: The four nearest that are not among those. Only the third kind finds them coded.
+_FAR = (_FAR_DIAGONALS, _KNIGHT_MOVES, tuple((column, row) for row, column in _KNIGHT_MOVES))
+#: The four closest samples that are neither. Only the last kind of pass finds them coded.
 _BETWEEN = (_AXES, _DIAGONALS, _DIAGONALS)
-#: The third kind mirrors the second, and so takes the touching sites, diagonal or on the axes, in these orders.
-_MIRRORED_KIND, _MIRRORED_DIAGONALS, _MIRRORED_AXES = 2, (0, 1, 3, 2), (2, 3, 0, 1)
+#: The last kind of pass is the transpose of the one before it, and so takes `_DIAGONALS` and `_AXES` in these orders.
+_TRANSPOSED_KIND = 2
+_TRANSPOSED_DIAGONALS = (0, 1, 3, 2)
+_TRANSPOSED_AXES = (2, 3, 0, 1)
 
-#: Residuals and surprises are remembered in sixteenths of a step, up to a limit.
-_MEMORY_BITS = 4
-_MEMORY_SHIFT, _MEMORY_LIMIT = FRACTION_BITS - _MEMORY_BITS, 1 << 19
-_MIN_SPREAD = (1 << _MEMORY_BITS) // 4
-#: The base varies more than its residuals do, and would run into the features' limit.
-_BASE_SHIFT = _MEMORY_SHIFT + 2
+#: Residuals and errors are stored in sixteenths of a step, up to a limit.
+_STORED_BITS = 4
+_STORED_SHIFT = FRACTION_BITS - _STORED_BITS
+_STORED_LIMIT = 1 << 19
+#: A quarter of a step, in those sixteenths.
+_MIN_SPREAD = (1 << _STORED_BITS) // 4
+#: The base is stored in quarters of a step. It varies more than residuals do, and would run into the features' limit.
+_BASE_SHIFT = _STORED_SHIFT + 2
+#: Signal levels above black are raised by four steps before their ratio is taken.
+_SIGNAL_FLOOR = 4 << _STORED_BITS
 
-#: Levels above black are raised by four steps before their ratio is taken.
-_LEVEL_FLOOR = 4 << _MEMORY_BITS
-
-#: Spreads come in quarter octaves. Their gains have three significant bits, so a product is exact in float32.
+#: A spread is rounded down to a quarter of an octave. The number of those quarters is its index in the next tables.
 _QUARTER_BITS = FEATURE_BITS - 2
-_octaves, _quarters = np.divmod(np.arange(4 * 22), 4)
-_GAINS = ((8 - _quarters) * FEATURE_ONE / (8 << _octaves)).astype(np.float32)
-_SPREADS = (8 << (_octaves + _MEMORY_SHIFT)) // (8 - _quarters)
-
-
-@dataclass(frozen=True)
-class Pass:
-    """Samples that are coded together."""
-
-    plane: int
-    #: Their neighbours lie on a grid of every `2 ** level`-th sample of the plane.
-    level: int
-    #: From 0 to 2, for the passes numbered 1 to 3 above.
-    kind: int
-
-    @property
-    def where(self) -> Window:
-        """In the tile."""
-        rows, columns = (
-            slice(site + (2 * start << self.level), None, 4 << self.level)
-            for site, start in zip(PLANE_SITES[self.plane], _STARTS[self.kind], strict=True)
-        )
-        return rows, columns
-
-    def size(self, shape: tuple[int, ...]) -> int:
-        rows, columns = self.where
-        return len(range(shape[0])[rows]) * len(range(shape[1])[columns])
-
-
-def passes(plane: int, shape: tuple[int, ...]) -> list[Pass]:
-    """In coding order, for a tile of `shape`. They cover all of the plane but its very first sample."""
-    levels = (max(shape) // 2 - 1).bit_length()
-    every = (Pass(plane, level, kind) for level in reversed(range(levels)) for kind in range(len(_STARTS)))
-    return [each for each in every if each.size(shape)]
+_OCTAVES, _QUARTERS = np.divmod(np.arange(4 * 22), 4)
+#: The factor that divides by a spread. It has three significant bits, so a product with it is exact in float32.
+_GAINS = ((8 - _QUARTERS) * FEATURE_ONE / (8 << _OCTAVES)).astype(np.float32)
+#: The spread that each gain divides by, in steps with `FRACTION_BITS`.
+_SPREADS = (8 << (_OCTAVES + _STORED_SHIFT)) // (8 - _QUARTERS)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """What the network is given for the samples of one pass."""
+    """The network's inputs for the `n` samples of one pass, and what its outputs are relative to.
 
+    The last three fields are (n,), in fixed point with `FRACTION_BITS`.
+    """
+
+    #: The pass.
     of: Pass
-    #: (features, n) whole numbers, in units of `1 / FEATURE_ONE`.
+    #: (features, n): integers held as float32, in units of `1 / FEATURE_ONE`.
     features: np.ndarray
-    #: The network's mean counts from `reference`, in units of `spread`, and its log scale from `log_spread`.
-    #: All are activations, (n,).
+    #: The companded value from which the network's mean counts: the base, plus the near neighbours' mean residual.
     reference: np.ndarray
+    #: The unit of the network's mean, in quantiser steps.
     spread: np.ndarray
+    #: About the log2 of `spread`. It is added to the network's log scale.
     log_spread: np.ndarray
 
 
-def _mean(views: Sequence[np.ndarray]) -> np.ndarray:
-    """Of 2, 4 or 8 arrays, rounded down."""
-    return sum(views[1:], views[0]) >> (len(views).bit_length() - 1)
+def _mean(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Average 2, 4 or 8 integer arrays element by element, rounding down."""
+    return sum(arrays[1:], arrays[0]) >> (len(arrays).bit_length() - 1)
 
 
-def _remembered(values: np.ndarray) -> np.ndarray:
-    return ((values + (1 << (_MEMORY_SHIFT - 1))) >> _MEMORY_SHIFT).clip(-_MEMORY_LIMIT, _MEMORY_LIMIT)
+def _to_sixteenths(values: np.ndarray) -> np.ndarray:
+    """Round differences of companded values to the sixteenths of a step in which the context stores them, and clip."""
+    return ((values + (1 << (_STORED_SHIFT - 1))) >> _STORED_SHIFT).clip(-_STORED_LIMIT, _STORED_LIMIT)
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    """Blur a plane vertically and then horizontally, each time by the mean of the two samples on either side."""
+    for row, column in ((1, 0), (0, 1)):
+        offsets = [(distance * row, distance * column) for distance in (-2, -1, 1, 2)]
+        values = _mean(PaddedGrid(values).neighbours((0, 0), offsets, stride=1))
+    return values
 
 
 @dataclass(frozen=True)
-class _Earlier:
-    """What the planes coded so far show around each sample of the next one, on that plane's grid."""
+class _CrossPlaneMaps:
+    """What the planes that are already coded show around each sample of the next plane. Each map has its shape.
 
-    #: The residuals of the four touching sites; from the third plane on, then the mean of those a knight's move away.
-    adjacent: list[np.ndarray]
-    #: The means over the touching sites.
+    A sample's four *adjacent* sites are its diagonal neighbours in the mosaic for plane 1, and those above, below and
+    beside it for planes 2 and 3.
+    """
+
+    #: The residual at each adjacent site. Planes 2 and 3 add the mean residual of the sites a knight's move away.
+    adjacent_residuals: list[np.ndarray]
+    #: The means over the adjacent sites of the residual, the base and the signed error.
     residual: np.ndarray
     base: np.ndarray
-    #: Only for the last plane: the mean residual of the diagonal sites, which do not count as touching there.
-    diagonal: np.ndarray | None
-    #: The mean surprise of the sites around, and that again, smoothed over five samples each way.
-    near_surprise: np.ndarray
-    wide_surprise: np.ndarray
-    #: The mean of the touching sites' surprises with their signs.
-    signed_surprise: np.ndarray
+    error: np.ndarray
+    #: Only for plane 3: the mean residual of the diagonal sites, which belong to plane 2.
+    diagonal_residual: np.ndarray | None
+    #: The mean magnitude of the errors at the sites around, and a blurred copy of that.
+    error_magnitude: np.ndarray
+    smooth_error_magnitude: np.ndarray
 
     @classmethod
-    def of(cls, residual: Padded, signed_surprise: Padded, base: Padded, plane: int) -> "_Earlier":
-        def mean(grid: Padded, offsets: Offsets) -> np.ndarray:
-            return _mean(grid.around(PLANE_SITES[plane], offsets))
+    def compute(cls, residual: PaddedGrid, error: PaddedGrid, base: PaddedGrid, plane: int) -> "_CrossPlaneMaps":
+        """Compute the maps for plane number `plane`, 1 to 3, from the whole tile's residuals, errors and base."""
+        site = PLANE_SITES[plane]
 
-        touching, diagonal = _DIAGONALS if plane == 1 else _AXES, None
-        surprise = Padded(np.abs(signed_surprise.inner))
-        adjacent, near = residual.around(PLANE_SITES[plane], touching), mean(surprise, touching)
+        def mean_around(grid: PaddedGrid, offsets: Offsets) -> np.ndarray:
+            """Average a grid of the whole tile over the sites at `offsets` from each sample of the plane."""
+            return _mean(grid.neighbours(site, offsets))
+
+        adjacent = _DIAGONALS if plane == 1 else _AXES
+        adjacent_residuals = residual.neighbours(site, adjacent)
         if plane > 1:
-            adjacent.append(mean(residual, _KNIGHTS))
+            adjacent_residuals.append(mean_around(residual, _KNIGHT_MOVES))
+        magnitudes = PaddedGrid(np.abs(error.inner))
+        error_magnitude = mean_around(magnitudes, adjacent)
+        diagonal_residual = None
         if plane == 3:
-            diagonal, near = mean(residual, _DIAGONALS), _mean([near, mean(surprise, _DIAGONALS)])
-        wide = near
-        for down, across in ((1, 0), (0, 1)):
-            wide = _mean(Padded(wide).around((0, 0), [(far * down, far * across) for far in (-2, -1, 1, 2)], 1))
-        signed = mean(signed_surprise, touching)
-        return cls(adjacent, mean(residual, touching), mean(base, touching), diagonal, near, wide, signed)
+            diagonal_residual = mean_around(residual, _DIAGONALS)
+            error_magnitude = _mean([error_magnitude, mean_around(magnitudes, _DIAGONALS)])
+        return cls(
+            adjacent_residuals=adjacent_residuals,
+            residual=mean_around(residual, adjacent),
+            base=mean_around(base, adjacent),
+            error=mean_around(error, adjacent),
+            diagonal_residual=diagonal_residual,
+            error_magnitude=error_magnitude,
+            smooth_error_magnitude=_smooth(error_magnitude),
+        )
 
 
-class _View:
-    """Maps on a plane's grid, as the samples of one pass see them. Every result has the shape of the pass."""
+@dataclass(frozen=True)
+class _Neighbours:
+    """A map's entries around the samples of a pass: an array of the pass's shape for each neighbour."""
 
-    def __init__(self, own: Pass) -> None:
-        self._stride, self._start = 1 << own.level, _STARTS[own.kind]
-        self._offsets = _NEAR[own.kind] + _FAR[own.kind] + _BETWEEN[own.kind]
+    near: list[np.ndarray]
+    far: list[np.ndarray]
+    between: list[np.ndarray]
 
-    def centre(self, values: np.ndarray) -> np.ndarray:
-        return values[:: self._stride, :: self._stride][self._start[0] :: 2, self._start[1] :: 2].copy()
 
-    def neighbours(self, values: np.ndarray) -> list[np.ndarray]:
-        """The four near ones, the eight far ones, and the four between. Those not coded yet count as zero."""
-        return Padded(values[:: self._stride, :: self._stride]).around(self._start, self._offsets)
+def _at_pass(plane_map: np.ndarray, coding_pass: Pass) -> np.ndarray:
+    """Copy the entries at the samples of `coding_pass` out of `plane_map`, which has one for each sample of a plane."""
+    stride = 1 << coding_pass.level
+    row, column = PASS_STARTS[coding_pass.kind]
+    return plane_map[::stride, ::stride][row::2, column::2].copy()
 
-    def near(self, values: np.ndarray) -> list[np.ndarray]:
-        return self.neighbours(values)[:4]
+
+def _around_pass(plane_map: np.ndarray, coding_pass: Pass) -> _Neighbours:
+    """Return the entries of `plane_map`, which covers a plane, at the neighbours of the samples of `coding_pass`."""
+    stride = 1 << coding_pass.level
+    grid = PaddedGrid(plane_map[::stride, ::stride])
+    kind = coding_pass.kind
+    return _Neighbours(*(grid.neighbours(PASS_STARTS[kind], offsets[kind]) for offsets in (_NEAR, _FAR, _BETWEEN)))
 
 
 class TileContext:
-    """The state of one tile while it is coded. `record` must follow each batch before the next is drawn."""
+    """The context model of version 1: what is known of one tile while it is coded, and the features made from that."""
 
-    def __init__(self, base: np.ndarray, guide: np.ndarray, compandings: Sequence[Companding], wide: bool) -> None:
-        """`base` and `guide` are layer 1's, and each plane has its companding."""
-        self._compandings, self._wide, self._peak = compandings, wide, peak_of(guide)
-        #: The base, companded; and the log2 of the sensor's noise there, in steps, as an activation.
-        self.base, self._base_noise = np.empty((2, *base.shape), np.int32)
-        for plane, companding in zip(PLANE_WINDOWS, compandings, strict=True):
-            self.base[plane], self._base_noise[plane] = companding.of_base(base[plane])
+    def __init__(self, base: np.ndarray, guide: np.ndarray, compandings: Sequence[Companding]) -> None:
+        """Start a tile from its `base` in fine units, its warped RGB `guide`, and the companding of each plane."""
+        self._compandings = compandings
+        self._guide_peak = max_channel(guide)
+        #: The companded base.
+        self.base = np.empty(base.shape, np.int32)
+        #: The log2 of the sensor's noise at the base, in steps.
+        self._base_noise = np.empty_like(self.base)
+        for window, companding in zip(PLANE_WINDOWS, compandings, strict=True):
+            self.base[window], self._base_noise[window] = companding.compand_base(base[window])
+        #: The companded values of the samples. Here and in the residuals and errors, those not yet coded are zero.
         self.values = np.zeros_like(self.base)
-        self._base = Padded(self.base >> _BASE_SHIFT)
-        self._residual, self._surprise = Padded(self.values), Padded(self.values)
+        self._stored_base = PaddedGrid(self.base >> _BASE_SHIFT)
+        self._residual = PaddedGrid(self.values)
+        self._error = PaddedGrid(self.values)
 
     def record(self, where: Window, values: np.ndarray, mean: np.ndarray) -> None:
+        """Store the decoded companded `values` of the samples at `where` in the tile, with their residuals and errors.
+
+        `mean` is what was predicted for them. Both arrays are flat.
+        """
         base = self.base[where]
-        self.values[where] = values = values.reshape(base.shape)
-        self._residual.inner[where] = _remembered(values - base)
-        surprise = values - mean.reshape(base.shape)
-        self._surprise.inner[where] = np.sign(surprise) * _remembered(np.abs(surprise))
+        values = values.reshape(base.shape)
+        self.values[where] = values
+        self._residual.inner[where] = _to_sixteenths(values - base)
+        error = values - mean.reshape(base.shape)
+        self._error.inner[where] = np.sign(error) * _to_sixteenths(np.abs(error))
 
     def repeat_first_plane(self) -> None:
-        first, second = np.s_[::2, ::2], np.s_[1::2, 1::2]
+        """Give plane 1 the values and errors of plane 0, for a mosaic whose two greens are the same sample."""
+        first, second = PLANE_WINDOWS[:2]
         self.record(second, self.values[first], self.values[first])
-        self._surprise.inner[second] = self._surprise.inner[first]
+        self._error.inner[second] = self._error.inner[first]
 
     def batches(self, plane: int) -> Iterator[Batch]:
+        """Yield the network's inputs for each pass of plane number `plane`. `record` each pass before the next."""
         self._residual.mirror()
-        self._surprise.mirror()
-        earlier = _Earlier.of(self._residual, self._surprise, self._base, plane) if plane else None
-        for own in passes(plane, self.values.shape):
-            yield self._batch(own, earlier)
+        self._error.mirror()
+        cross_plane = _CrossPlaneMaps.compute(self._residual, self._error, self._stored_base, plane) if plane else None
+        for coding_pass in plane_passes(plane, self.values.shape):
+            yield self._batch(coding_pass, cross_plane)
 
-    def _batch(self, own: Pass, earlier: _Earlier | None) -> Batch:
-        companding, view = self._compandings[own.plane], _View(own)
-        residual, surprise, base = (
-            each.inner[PLANE_WINDOWS[own.plane]] for each in (self._residual, self._surprise, self._base)
-        )
+    def _batch(self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None) -> Batch:
+        """Compute every feature for the samples of a pass. `cross_plane` has the earlier planes' maps, if any."""
+        window = PLANE_WINDOWS[coding_pass.plane]
+        base = self._stored_base.inner[window]
+        residuals = _around_pass(self._residual.inner[window], coding_pass)
+        errors = _around_pass(self._error.inner[window], coding_pass)
+        expected_residual = _mean(residuals.near)
+        reference = self.base[coding_pass.where] + (expected_residual << _STORED_SHIFT)
 
-        neighbours, signed, own_base = view.neighbours(residual)[:12], view.neighbours(surprise), view.centre(base)
-        surprises = [np.abs(each) for each in signed[:12]]
-        expected = _mean(neighbours[:4])
-        reference = self.base[own.where] + (expected << _MEMORY_SHIFT)
-        texture = [each - expected for each in neighbours]
-        differences = [*texture, expected, *(each - own_base for each in view.near(base))]
-        sizes = [_mean(surprises[:4]), _mean(surprises[4:])]
-        if earlier is not None:
-            differences += _from_earlier(own, view, earlier, expected)
-            sizes += [view.centre(earlier.near_surprise), view.centre(earlier.wide_surprise)]
-        if self._wide:
-            differences += [*signed[:4], _mean(signed[4:12]), _mean(signed[12:])]
-            differences += [] if earlier is None else [view.centre(earlier.signed_surprise)]
-        headroom = (companding.top - reference) >> _MEMORY_SHIFT
+        texture = [neighbour - expected_residual for neighbour in residuals.near + residuals.far]
+        centre_base = _at_pass(base, coding_pass)
+        base_slopes = [neighbour - centre_base for neighbour in _around_pass(base, coding_pass).near]
+        differences = [*texture, expected_residual, *base_slopes]
+        magnitudes = [_mean([np.abs(error) for error in group]) for group in (errors.near, errors.far)]
+        if cross_plane is not None:
+            differences += _cross_plane_differences(coding_pass, cross_plane, expected_residual)
+            magnitudes.append(_at_pass(cross_plane.error_magnitude, coding_pass))
+            magnitudes.append(_at_pass(cross_plane.smooth_error_magnitude, coding_pass))
+        differences += self._signed_errors(coding_pass, cross_plane, errors)
+        headroom = (self._compandings[coding_pass.plane].top - reference) >> _STORED_SHIFT
 
-        spread = (sum(map(np.abs, texture)) >> 5) + ((sizes[0] + sizes[-1]) >> 2) + _MIN_SPREAD
-        quarters = log2(spread, FEATURE_BITS) >> _QUARTER_BITS
-        log_rounded = quarters << _QUARTER_BITS
-        log_spread = log_rounded - _MEMORY_BITS * FEATURE_ONE
-        gain = _GAINS.take(quarters)
+        spread = (sum(map(np.abs, texture)) >> 5) + ((magnitudes[0] + magnitudes[-1]) >> 2) + _MIN_SPREAD
+        spread_index = fixed_log2(spread, FEATURE_BITS) >> _QUARTER_BITS
+        log_in_sixteenths = spread_index << _QUARTER_BITS
+        log_spread = log_in_sixteenths - _STORED_BITS * FEATURE_ONE
+        gain = _GAINS.take(spread_index)
 
-        def scaled(difference: np.ndarray) -> np.ndarray:
-            """Halves round to even."""
-            return np.rint(difference.astype(np.float32) * gain).clip(-FEATURE_LIMIT, FEATURE_LIMIT)
-
-        log_sizes = [log2(size + _MIN_SPREAD // 2, FEATURE_BITS) - log_rounded for size in sizes]
-        noise = [self._base_noise[own.where]]
-        if self._wide:
-            noise = list(np.moveaxis(companding.noise_table.take(reference >> FRACTION_BITS, 0, mode="clip"), 2, 0))
-        log_noise = [((each >> _FEATURE_SHIFT) - log_spread).clip(-_LOG_LIMIT, _LOG_LIMIT) for each in noise]
-        place = 2 * min(own.level, _COARSEST_NAMED_LEVEL) + (own.kind == 0)
+        log_ratios = [fixed_log2(size + _MIN_SPREAD // 2, FEATURE_BITS) - log_in_sixteenths for size in magnitudes]
+        log_ratios += [(noise >> _FEATURE_SHIFT) - log_spread for noise in self._log_noise(coding_pass, reference)]
+        pass_number = 2 * min(coding_pass.level, _MAX_LEVEL_FEATURE) + (1 if coding_pass.kind == 0 else 0)
         features = [
-            *map(scaled, [*differences, headroom]),
-            *(each.clip(-_LOG_LIMIT, _LOG_LIMIT) for each in log_sizes),
-            *log_noise,
+            *(_normalise(difference, gain) for difference in (*differences, headroom)),
+            *(ratio.clip(-_LOG_LIMIT, _LOG_LIMIT) for ratio in log_ratios),
             log_spread >> 1,
-            clipping(self._peak[own.where]) >> _FEATURE_SHIFT,
-            np.full_like(expected, place * FEATURE_ONE // 2),
+            clipping_feature(self._guide_peak[coding_pass.where]) >> _FEATURE_SHIFT,
+            np.full_like(reference, pass_number * FEATURE_ONE // 2),
+            *self._last_features(coding_pass, cross_plane, reference),
         ]
-        if self._wide:
-            features.append(np.full_like(expected, (own.kind == _MIRRORED_KIND) * FEATURE_ONE))
-            features += [] if earlier is None else [_level_ratio(reference, view, earlier, companding.black)]
         return Batch(
-            own,
+            coding_pass,
             np.stack(features, dtype=np.float32).reshape(len(features), -1),
             reference.ravel(),
-            _SPREADS.take(quarters).ravel(),
+            _SPREADS.take(spread_index).ravel(),
             (log_spread << _FEATURE_SHIFT).ravel(),
         )
 
+    def _signed_errors(
+        self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None, errors: _Neighbours
+    ) -> list[np.ndarray]:
+        """Return the features that hold the signed prediction errors of a pass's neighbours. Version 1 has none."""
+        return []
 
-def _from_earlier(own: Pass, view: _View, earlier: _Earlier, expected: np.ndarray) -> list[np.ndarray]:
-    """The differences that the planes coded before add."""
-    adjacent = [view.centre(each) for each in earlier.adjacent]
-    if own.kind == _MIRRORED_KIND:
-        adjacent[:4] = [adjacent[index] for index in (_MIRRORED_DIAGONALS if own.plane == 1 else _MIRRORED_AXES)]
-    touching = view.centre(earlier.residual)
-    differences = [each - touching for each in (*view.near(earlier.residual), *adjacent, expected)]
-    differences += [_mean(view.near(earlier.base)) - view.centre(earlier.base), touching]
-    if earlier.diagonal is not None:
-        diagonal = view.centre(earlier.diagonal)
-        differences += [each - diagonal for each in view.near(earlier.diagonal)]
+    def _log_noise(self, coding_pass: Pass, reference: np.ndarray) -> list[np.ndarray]:
+        """Return the log2 of the noise, in steps, at the base of a pass's samples. It ignores `reference`."""
+        return [self._base_noise[coding_pass.where]]
+
+    def _last_features(
+        self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None, reference: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return the features that a later version appends for the samples of a pass. Version 1 has none."""
+        return []
+
+
+class TileContextV2(TileContext):
+    """The context model of version 2, which adds signed errors, the noise profile and a ratio of signal levels."""
+
+    def _signed_errors(
+        self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None, errors: _Neighbours
+    ) -> list[np.ndarray]:
+        """Return the signed prediction errors around the samples of a pass, in sixteenths of a step.
+
+        From `errors`, in the pass's own plane, come the four near ones and the means of the far ones and of those
+        between. From `cross_plane`, unless it is None, comes the mean over the adjacent sites of earlier planes.
+        """
+        features = [*errors.near, _mean(errors.far), _mean(errors.between)]
+        if cross_plane is not None:
+            features.append(_at_pass(cross_plane.error, coding_pass))
+        return features
+
+    def _log_noise(self, coding_pass: Pass, reference: np.ndarray) -> list[np.ndarray]:
+        """Return the log2 of the noise, in steps, at a pass's companded values `reference`: by law, and by profile."""
+        table = self._compandings[coding_pass.plane].noise_table
+        return list(np.moveaxis(table.take(reference >> FRACTION_BITS, 0, mode="clip"), 2, 0))
+
+    def _last_features(
+        self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None, reference: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return a flag for the transposed kind of pass and, unless `cross_plane` is None, the ratio of signal levels.
+
+        `reference` has the first estimate of the companded value of each sample of the pass.
+        """
+        features = [np.full_like(reference, FEATURE_ONE if coding_pass.kind == _TRANSPOSED_KIND else 0)]
+        if cross_plane is not None:
+            black = self._compandings[coding_pass.plane].black
+            features.append(_log_signal_ratio(coding_pass, cross_plane, reference, black))
+        return features
+
+
+def _normalise(difference: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Make a feature of `difference`: multiply it by the inverse spread `gain`, round halves to even, and clip."""
+    return np.rint(difference.astype(np.float32) * gain).clip(-FEATURE_LIMIT, FEATURE_LIMIT)
+
+
+def _cross_plane_differences(
+    coding_pass: Pass, cross_plane: _CrossPlaneMaps, expected_residual: np.ndarray
+) -> list[np.ndarray]:
+    """Return the features, before normalising, that the planes coded earlier give for the samples of a pass.
+
+    `cross_plane` has those planes' maps. `expected_residual` is the mean residual of each sample's near neighbours in
+    its own plane.
+    """
+    adjacent = [_at_pass(residual, coding_pass) for residual in cross_plane.adjacent_residuals]
+    if coding_pass.kind == _TRANSPOSED_KIND:
+        order = _TRANSPOSED_DIAGONALS if coding_pass.plane == 1 else _TRANSPOSED_AXES
+        adjacent[:4] = [adjacent[index] for index in order]
+    adjacent_mean = _at_pass(cross_plane.residual, coding_pass)
+    at_neighbours = _around_pass(cross_plane.residual, coding_pass).near
+    differences = [residual - adjacent_mean for residual in (*at_neighbours, *adjacent, expected_residual)]
+    base_curvature = _mean(_around_pass(cross_plane.base, coding_pass).near) - _at_pass(cross_plane.base, coding_pass)
+    differences += [base_curvature, adjacent_mean]
+    if cross_plane.diagonal_residual is not None:
+        diagonal_mean = _at_pass(cross_plane.diagonal_residual, coding_pass)
+        at_neighbours = _around_pass(cross_plane.diagonal_residual, coding_pass).near
+        differences += [residual - diagonal_mean for residual in at_neighbours]
     return differences
 
 
-def _level_ratio(reference: np.ndarray, view: _View, earlier: _Earlier, black: int) -> np.ndarray:
-    """The log2 of this site's level over the touching sites'. Their detail shows in it in about that proportion."""
-    touching = (view.centre(earlier.base) << (_BASE_SHIFT - _MEMORY_SHIFT)) + view.centre(earlier.residual)
-    own, theirs = (
-        log2((level - (black >> _MEMORY_SHIFT)).clip(0) + _LEVEL_FLOOR, FEATURE_BITS)
-        for level in (reference >> _MEMORY_SHIFT, touching)
+def _log_signal_ratio(coding_pass: Pass, cross_plane: _CrossPlaneMaps, reference: np.ndarray, black: int) -> np.ndarray:
+    """Return the log2 of each sample's signal level over that of its adjacent sites in earlier planes, as a feature.
+
+    `reference` estimates the companded values of the pass's samples, and `black` is the companded black level. The
+    adjacent sites' detail shows in a sample in about this proportion.
+    """
+    adjacent_base = _at_pass(cross_plane.base, coding_pass) << (_BASE_SHIFT - _STORED_SHIFT)
+    adjacent_signal = adjacent_base + _at_pass(cross_plane.residual, coding_pass)
+    log_sample, log_adjacent = (
+        fixed_log2((signal - (black >> _STORED_SHIFT)).clip(0) + _SIGNAL_FLOOR, FEATURE_BITS)
+        for signal in (reference >> _STORED_SHIFT, adjacent_signal)
     )
-    return (own - theirs).clip(-_LOG_LIMIT, _LOG_LIMIT)
+    return (log_sample - log_adjacent).clip(-_LOG_LIMIT, _LOG_LIMIT)

@@ -1,4 +1,9 @@
-"""Layer 3: the residual, sample by sample, from half a bit each up to lossless."""
+"""The residual layer, which codes a mosaic sample by sample, at rates from half a bit each up to lossless.
+
+For each pass of a tile (`passes.py`), the context model makes features (`context.py`), the network turns them into a
+mean and a scale (`residual_network.py`), and a symbol is coded with that distribution. Values are companded throughout
+(`companding.py`). `docs/formats/residual-layer.md` writes out the arithmetic.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,200 +19,287 @@ from ....formats.fields import FieldReader, number, signed, sized
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.blas_threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles
-from ...entropy import Coder, Decoder, Encoder, table_sets
+from ...entropy import Coder, Decoder, Encoder
 from . import trellis
 from .companding import Companding
-from .context import PLANE_SITES, PLANE_WINDOWS, Batch, TileContext
+from .context import Batch
 from .hidden_fits import HiddenFit, code_hidden_fit
 from .mosaic import Sensor
+from .passes import PLANE_SITES, PLANE_WINDOWS
 from .residual_kernel import ResidualKernel
-from .residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork, Predictor, head_of
+from .residual_network import HEAD_FIT_LIMIT, HEADS, HEADS_PER_PLANE, IntegerResidualNetwork, Predictor, head_index
 from .value_map import Outliers, pack_value_map, read_value_map
 
-_TILE = 1024
+_MAX_TILE_SIDE = 1024
 #: The scale index of a plane's first sample, whose mean is its base.
-_FIRST_SCALE = SCALE_COUNT - 24
+_FIRST_SCALE_INDEX = SCALE_COUNT - 24
+#: The largest magnitude of a lossy symbol. Larger ones are clipped.
 _MAX_STEPS = 1 << 17
-#: The trellis pays from this scale index on, about a fifth of a step, and is worth starting for this many samples.
-_TRELLIS_SCALE, _TRELLIS_SAMPLES = 19, 256
+#: Trellis-coded quantisation pays from this scale index on, which is about a fifth of a step.
+_TRELLIS_MIN_SCALE_INDEX = 19
+#: A pass uses the trellis only if at least so many of its samples qualify.
+_TRELLIS_MIN_SAMPLES = 256
 
 
 @lru_cache(maxsize=2)
 def load_residual(checkpoint: Checkpoint) -> IntegerResidualNetwork:
+    """Return the residual layer's integer network from a rawmeta checkpoint. The last two are cached."""
     return IntegerResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual, checkpoint.tensors)
 
 
-def bank_of(network: IntegerResidualNetwork) -> str:
-    return table_sets.BELL if network.settings.wide else table_sets.LOGISTIC
+def table_set_of(network: IntegerResidualNetwork) -> str:
+    """Return the name of the table set that holds the distribution which `network` predicts."""
+    return network.version.table_set
+
+
+bank_of = table_set_of  # ALIAS
 
 
 def residual_tiles(shape: tuple[int, ...]) -> list[Window]:
-    return tiles(shape, _TILE, 2)
+    """Cut a mosaic of `shape` into the tiles that the residual layer codes as separate streams, row by row."""
+    return tiles(shape, _MAX_TILE_SIDE, 2)
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Samples that are coded together. A lossless symbol is a whole value; a lossy one counts steps from the mean."""
+    """The predicted distributions of `n` samples that are coded together, and what their symbols stand for.
 
+    A lossless symbol is the sample's companded value in whole steps. A lossy symbol counts steps from the mean.
+    """
+
+    #: The slices that select the samples from the tile.
     where: Window
     companding: Companding
-    #: What the network was given; None for a plane's first sample.
+    #: The network's inputs. A plane's first sample has none.
     batch: Batch | None
+    #: (n,): the predicted companded values, and the indices of their scales in the table set.
     mean: np.ndarray
     scale_index: np.ndarray
-    #: The indices of those that go through the trellis.
+    #: The indices of the samples that use trellis-coded quantisation.
     steered: np.ndarray
+    #: (n,): the means of the symbols' distributions, with `FRACTION_BITS`.
     symbol_mean: np.ndarray
-    #: On a lattice, a lossless symbol `n` stands for the value `(n << shift) + offset`.
+    #: On a lattice, a lossless symbol `k` stands for `(k << shift) + offset` whole steps.
     shift: np.ndarray | int = 0
     offset: np.ndarray | int = 0
 
+    @classmethod
+    def from_distributions(
+        cls, where: Window, companding: Companding, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray
+    ) -> "Prediction":
+        """Decide how the samples at `where` in a tile are coded, given each one's companded mean and scale index.
+
+        In a lossy layer this picks the samples for the trellis. `batch` holds the network's inputs, if it was run.
+        """
+        no_samples = np.zeros(0, np.intp)
+        if companding.lossless:
+            return cls(where, companding, batch, mean, scale_index, no_samples, mean)
+        in_trellis = np.flatnonzero((scale_index >= _TRELLIS_MIN_SCALE_INDEX) & companding.is_coarse(mean))
+        if len(in_trellis) < _TRELLIS_MIN_SAMPLES:
+            in_trellis = no_samples
+        symbol_mean = np.zeros_like(mean)
+        symbol_mean[in_trellis] = -trellis.OFFSET
+        return cls(where, companding, batch, mean, scale_index, in_trellis, symbol_mean)
+
     def on_lattice(self, lattice: np.ndarray) -> "Prediction":
-        """Each sample's entry is its step, a power of two, plus its offset, which is less than that."""
+        """Narrow a lossless prediction to samples that are each known to be an offset plus a multiple of a step.
+
+        `lattice` is `uint8` and covers the tile. An entry is the step, a power of two, plus the offset, which is less.
+        """
         entries = lattice[self.where].ravel().astype(np.int32).clip(1)
         shift = np.frexp(entries)[1] - 1
         offset = entries - (1 << shift)
         scale_index = (self.scale_index - SCALES_PER_OCTAVE * shift).clip(0)
-        mean = (self.mean - offset * ONE) >> shift
-        return replace(self, scale_index=scale_index, symbol_mean=mean, shift=shift, offset=offset)
+        symbol_mean = (self.mean - offset * ONE) >> shift
+        return replace(self, scale_index=scale_index, symbol_mean=symbol_mean, shift=shift, offset=offset)
 
     def code(self, coder: Coder, symbols: np.ndarray | None = None) -> np.ndarray:
+        """Write the samples' `symbols` to an encoder, or read them from a decoder if None is given. Returns them."""
         return coder.logistic(self.symbol_mean, self.scale_index, symbols)
 
-    def values(self, symbols: np.ndarray) -> np.ndarray:
+    def dequantise(self, symbols: np.ndarray) -> np.ndarray:
+        """Return the companded values that the samples' `symbols` stand for, clipped so that any symbols are safe."""
         top = self.companding.top
         if self.companding.lossless:
-            values = (symbols.clip(0, top >> FRACTION_BITS) << self.shift) + self.offset
-            return np.minimum(values, top >> FRACTION_BITS) << FRACTION_BITS
+            top_steps = top >> FRACTION_BITS
+            steps = (symbols.clip(0, top_steps) << self.shift) + self.offset
+            return np.minimum(steps, top_steps) << FRACTION_BITS
         symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
         distances = symbols << FRACTION_BITS
         distances[self.steered] = trellis.reconstruct(symbols[self.steered])
         return (self.mean + distances).clip(-ONE, top + ONE)
 
 
-def _prediction(
-    where: Window, companding: Companding, batch: Batch | None, mean: np.ndarray, scale_index: np.ndarray
-) -> Prediction:
-    if companding.lossless:
-        return Prediction(where, companding, batch, mean, scale_index, np.zeros(0, np.intp), mean)
-    uncertain = np.flatnonzero((scale_index >= _TRELLIS_SCALE) & companding.is_coarse(mean))
-    steered, symbol_mean = uncertain if len(uncertain) >= _TRELLIS_SAMPLES else uncertain[:0], np.zeros_like(mean)
-    symbol_mean[steered] = -trellis.OFFSET
-    return Prediction(where, companding, batch, mean, scale_index, steered, symbol_mean)
+def _read_head_fit(reader: FieldReader, shape: tuple[int, int]) -> np.ndarray | None:
+    """Parse an optional change to one head of the network, as a matrix of `shape` (inputs + 1, outputs), or None."""
+    is_present = reader.number(1)
+    if not is_present:
+        return None
+    inputs, outputs = shape
+    return reader.signed(HEAD_FIT_LIMIT, outputs, inputs).T
+
+
+def _pack_head_fit(fit: np.ndarray | None) -> bytes:
+    """Serialise an optional change (inputs + 1, outputs) to one head: a flag, then each output's weights in turn."""
+    return number(0) if fit is None else number(1) + signed(fit.T)
+
+
+def _read_hidden_fits(stream: bytes, network: IntegerResidualNetwork) -> list[HiddenFit | None]:
+    """Decode each plane's change to the hidden layers of `network` from an ANS `stream`. An empty one holds none."""
+    if not stream:
+        return [None] * len(PLANE_SITES)
+    decoder = Decoder(stream)
+    fits = [code_hidden_fit(decoder, network.hidden_shapes(plane), None) for plane in range(len(PLANE_SITES))]
+    decoder.finish()
+    return fits
+
+
+def _pack_hidden_fits(fits: Sequence[HiddenFit | None], network: IntegerResidualNetwork) -> bytes:
+    """Encode each plane's change to the hidden layers of `network` as one ANS stream, or b"" if none has one."""
+    if not any(fits):
+        return b""
+    encoder = Encoder()
+    for plane, fit in enumerate(fits):
+        code_hidden_fit(encoder, network.hidden_shapes(plane), fit)
+    return encoder.finish()
 
 
 @dataclass(frozen=True)
 class ResidualLayer:
+    """Everything but the base that is needed to code one photograph's tiles. Version 1 lacks the last three fields."""
+
     network: IntegerResidualNetwork
     companding: Companding
+    #: For each head of the network, the change that adapts it to this photograph, if any.
     head_fits: Sequence[np.ndarray | None] = (None,) * HEADS
-    #: The rest needs a wide network. Each plane may have a value map of its own, in place of the companding's.
+    #: For each plane, a value map that replaces the companding's, if any.
     plane_maps: Sequence[np.ndarray | None] = (None,) * len(PLANE_SITES)
     outliers: Outliers | None = None
+    #: For each plane, the change to its hidden layers, if any.
     hidden_fits: Sequence[HiddenFit | None] = (None,) * len(PLANE_SITES)
 
     @classmethod
     def read(cls, reader: FieldReader, sensor: Sensor, network: IntegerResidualNetwork) -> "ResidualLayer":
-        companding = Companding.read(reader, sensor, network.settings.wide)
-        head_fits = [
-            reader.signed(HEAD_FIT_LIMIT, *network.head_fit_shape(head)[::-1]).T if reader.number(1) else None
-            for head in range(HEADS)
-        ]
-        if not network.settings.wide:
+        """Parse the residual layer's chunk for the mosaic of `sensor`. `network` decides the version and the shapes."""
+        is_extended = network.version.has_extended_chunk
+        companding = Companding.read(reader, sensor, has_profile=is_extended)
+        head_fits = [_read_head_fit(reader, network.head_fit_shape(head)) for head in range(HEADS)]
+        if not is_extended:
             return cls(network, companding, head_fits)
         plane_maps = [read_value_map(reader, sensor) for _ in PLANE_SITES]
-        layer = cls(network, companding, head_fits, plane_maps, Outliers.read(reader, math.prod(sensor.shape)))
-        if stream := reader.sized():
-            layer = replace(layer, hidden_fits=layer._code_hidden_fits(decoder := Decoder(stream)))
-            decoder.finish()
-        return layer
-
-    def _code_hidden_fits(self, coder: Coder) -> list[HiddenFit | None]:
-        shapes = self.network.hidden_shapes
-        return [code_hidden_fit(coder, shapes(plane), fit) for plane, fit in enumerate(self.hidden_fits)]
+        outliers = Outliers.read(reader, math.prod(sensor.shape))
+        hidden_fits = _read_hidden_fits(reader.sized(), network)
+        return cls(network, companding, head_fits, plane_maps, outliers, hidden_fits)
 
     def to_bytes(self) -> bytes:
-        parts = [self.companding.to_bytes()]
-        parts += [number(0) if each is None else number(1) + signed(each.T) for each in self.head_fits]
-        if self.network.settings.wide:
-            parts += [*map(pack_value_map, self.plane_maps), self.outliers.to_bytes() if self.outliers else number(0)]
-            self._code_hidden_fits(encoder := Encoder())
-            parts.append(sized(encoder.finish() if any(self.hidden_fits) else b""))
+        """Return the payload of the residual layer's chunk. The tiles' streams are not part of it."""
+        parts = [self.companding.to_bytes(), *map(_pack_head_fit, self.head_fits)]
+        if self.network.version.has_extended_chunk:
+            parts += map(pack_value_map, self.plane_maps)
+            parts.append(self.outliers.to_bytes() if self.outliers else number(0))
+            parts.append(sized(_pack_hidden_fits(self.hidden_fits, self.network)))
         return b"".join(parts)
 
     @cached_property
     def compandings(self) -> list[Companding]:
-        """For each plane."""
-        own = [self.companding if used is None else replace(self.companding, used=used) for used in self.plane_maps]
-        return [own[0], own[0], *own[2:]] if self.companding.sensor.repeats_green else own
+        """The companding of each plane: the shared one, with the plane's own value map if it has one."""
+        compandings = [
+            self.companding if used is None else replace(self.companding, used=used) for used in self.plane_maps
+        ]
+        if self.companding.sensor.repeats_green:
+            compandings[1] = compandings[0]
+        return compandings
 
     @property
     def has_value_map(self) -> bool:
-        return any(each.used is not None for each in self.compandings)
+        """Whether any plane is coded with a value map, and so skips some sample values."""
+        return any(companding.used is not None for companding in self.compandings)
 
     @property
-    def bank(self) -> str:
-        return bank_of(self.network)
+    def table_set(self) -> str:
+        """The name of the table set with which the tiles are entropy-coded."""
+        return table_set_of(self.network)
+
+    bank = table_set  # ALIAS
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        return [
-            self.network.predictor(head // 2, each, self.hidden_fits[head // 2])
-            for head, each in enumerate(self.head_fits)
-        ]
+        """The integer perceptron for each head, with this photograph's changes to its weights applied."""
+        predictors = []
+        for head, head_fit in enumerate(self.head_fits):
+            plane = head // HEADS_PER_PLANE
+            predictors.append(self.network.predictor(plane, head_fit, self.hidden_fits[plane]))
+        return predictors
 
     def kernel(self) -> ResidualKernel | None:
-        """`walk` in C, where there are kernels."""
+        """Prepare the C version of `walk` for this layer. Returns None if the Python reference is in use."""
         library = kernels.active()
-        return ResidualKernel(library, self.network.settings, self.compandings, self.predictors) if library else None
+        return ResidualKernel(library, self.network, self.compandings, self.predictors) if library else None
 
     def walk(
         self,
         base: np.ndarray,
         guide: np.ndarray,
-        exchange: Callable[[Prediction], np.ndarray],
+        code_symbols: Callable[[Prediction], np.ndarray],
         lattice: np.ndarray | None = None,
     ) -> np.ndarray:
-        """One tile's decoded samples. `exchange` gives each batch's symbols, which it may read or choose.
+        """Predict and code one tile pass by pass, and return its decoded `uint16` samples. Both directions use this.
 
-        A lossless layer may be given a `lattice` (`uint8`), if each value is known to lie on one.
+        `base`, in fine units, and the warped RGB `guide` cover the tile. `code_symbols` returns the symbols for each
+        prediction: a decoder reads them, and an encoder chooses and writes them. A lossless layer may be given a
+        `lattice` of each sample's known step and offset; see `Prediction.on_lattice`.
         """
-        context = TileContext(base, guide, self.compandings, self.network.settings.wide)
+        context = self.network.version.context(base, guide, self.compandings)
 
-        def code(prediction: Prediction) -> None:
-            prediction = prediction if lattice is None else prediction.on_lattice(lattice)
-            context.record(prediction.where, prediction.values(exchange(prediction)), prediction.mean)
+        def code_and_record(prediction: Prediction) -> None:
+            """Code the samples of one prediction, and add their decoded values to the tile's context."""
+            if lattice is not None:
+                prediction = prediction.on_lattice(lattice)
+            context.record(prediction.where, prediction.dequantise(code_symbols(prediction)), prediction.mean)
 
         samples = np.empty(base.shape, np.uint16)
-        for plane, ((row, column), companding) in enumerate(zip(PLANE_SITES, self.compandings, strict=True)):
+        for plane, companding in enumerate(self.compandings):
             if plane == 1 and companding.sensor.repeats_green:
                 context.repeat_first_plane()
             else:
+                row, column = PLANE_SITES[plane]
                 first = np.s_[row : row + 1, column : column + 1]
-                code(_prediction(first, companding, None, context.base[first].ravel(), np.array([_FIRST_SCALE])))
+                mean = context.base[first].ravel()
+                scale_index = np.array([_FIRST_SCALE_INDEX])
+                code_and_record(Prediction.from_distributions(first, companding, None, mean, scale_index))
                 for batch in context.batches(plane):
-                    predicted = self.predictors[head_of(batch.of)](batch, companding.top)
-                    code(_prediction(batch.of.where, companding, batch, *predicted))
+                    mean, scale_index = self.predictors[head_index(batch.of)](batch, companding.top)
+                    code_and_record(Prediction.from_distributions(batch.of.where, companding, batch, mean, scale_index))
             samples[PLANE_WINDOWS[plane]] = companding.to_samples(context.values[PLANE_WINDOWS[plane]])
         return samples
 
     def decode(
         self, base: np.ndarray, guide: np.ndarray, streams: Sequence[bytes], lattice: np.ndarray | None = None
     ) -> np.ndarray:
-        """The mosaic."""
-        check_tile_count(streams, len(windows := residual_tiles(base.shape)))
-        mosaic, kernel = np.empty(base.shape, np.uint16), self.kernel()
+        """Decode the whole `uint16` mosaic from `streams`, one for each tile, and restore its outliers.
 
-        def tile(index: int) -> None:
-            decoder, window = Decoder(streams[index], self.bank), windows[index]
+        `base`, in fine units, and the warped RGB `guide` cover the mosaic. So does `lattice`, if the samples were coded
+        with known steps and offsets; see `Prediction.on_lattice`.
+        """
+        windows = residual_tiles(base.shape)
+        check_tile_count(streams, len(windows))
+        mosaic = np.empty(base.shape, np.uint16)
+        kernel = self.kernel()
+
+        def decode_tile(index: int) -> None:
+            """Decode tile number `index` into the mosaic, and check that its stream ends as it should."""
+            window = windows[index]
+            decoder = Decoder(streams[index], self.table_set)
             if kernel:
                 kernel.walk(window, base, guide, mosaic, decoder, lattice=lattice)
             else:
-                own = None if lattice is None else lattice[window]
-                mosaic[window] = self.walk(base[window], guide[window], lambda each: each.code(decoder), own)
+                tile_lattice = None if lattice is None else lattice[window]
+                mosaic[window] = self.walk(
+                    base[window], guide[window], lambda prediction: prediction.code(decoder), tile_lattice
+                )
             decoder.finish()
 
-        in_threads(tile, range(len(windows)), "decoding")
+        in_threads(decode_tile, range(len(windows)), "decoding")
         if self.outliers:
             self.outliers.restore(mosaic)
         return mosaic

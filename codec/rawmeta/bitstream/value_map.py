@@ -1,4 +1,7 @@
-"""Which samples a sensor gives. Those that it skips, or nearly skips, need no share of the probability."""
+"""Value maps, which say which sample values occur in a mosaic, and outliers, the rare samples that a map leaves out.
+
+Many sensors skip values, because of a gain or a tone curve. Skipped values need no share of the probability.
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -11,22 +14,39 @@ from .mosaic import Sensor
 
 #: At most one sample in this many is an outlier.
 MIN_OUTLIER_SPACING = 32
-_OUTLIER = np.dtype([("gap", "<u4"), ("change", "<i2")])
+#: A stored outlier: its distance from the previous one in the mosaic, and what to add to the decoded sample.
+_OUTLIER_RECORD = np.dtype([("gap", "<u4"), ("change", "<i2")])
+_MAX_VALUE_MAP_BYTES = 1 << 17
 
 
 def pack_value_map(used: np.ndarray | None) -> bytes:
-    """`used` says which samples from the lowest to the highest occur; both of those do. None stands for all."""
-    return sized(b"" if used is None else zlib.compress(number(*np.diff(np.flatnonzero(used))), 9))
+    """Serialise a value map as the compressed gaps between the sample values that occur.
+
+    `used` has a boolean for each value from the sensor's lowest sample to its highest, and is true at both ends.
+    None means that every value occurs.
+    """
+    if used is None:
+        return sized(b"")
+    gaps = np.diff(np.flatnonzero(used))
+    return sized(zlib.compress(number(*gaps), 9))
 
 
 def read_value_map(reader: FieldReader, sensor: Sensor) -> np.ndarray | None:
-    if not (packed := reader.sized()):
+    """Parse a value map: for each value from the lowest sample of `sensor` to its highest, whether it occurs.
+
+    Returns None if the map is empty, which means that every value occurs.
+    """
+    compressed = reader.sized()
+    if not compressed:
         return None
-    gaps, place = FieldReader(inflate(packed, 1 << 17, "the value map")), 0
-    used = np.arange(sensor.lowest, sensor.highest + 1) == sensor.lowest
-    while place < len(used) - 1:
-        place += gaps.number(len(used) - 1 - place, 1)
-        used[place] = True
+    gaps = FieldReader(inflate(compressed, _MAX_VALUE_MAP_BYTES, "the value map"))
+    last = sensor.highest - sensor.lowest
+    used = np.zeros(last + 1, bool)
+    used[0] = True
+    index = 0
+    while index < last:
+        index += gaps.number(last - index, 1)
+        used[index] = True
     if gaps.rest():
         raise damaged("the value map is too long")
     return used
@@ -34,29 +54,36 @@ def read_value_map(reader: FieldReader, sensor: Sensor) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Outliers:
-    """Samples whose values are too rare for the value map. Each is coded as a common one, and changed afterwards."""
+    """Samples whose values are too rare for the value map. Each is coded as a common value, and corrected later."""
 
-    #: They count through the mosaic row by row, and rise.
+    #: Their indices in the flattened mosaic, in rising order.
     places: np.ndarray
-    #: `int16`, to be added modulo 65536.
+    #: `int16`: what to add to each decoded sample, modulo 65536.
     changes: np.ndarray
 
     @classmethod
-    def read(cls, reader: FieldReader, samples: int) -> "Outliers | None":
-        if not (count := reader.number(samples // MIN_OUTLIER_SPACING)):
+    def read(cls, reader: FieldReader, sample_count: int) -> "Outliers | None":
+        """Parse the outliers of a mosaic that has `sample_count` samples. Returns None if there are none."""
+        count = reader.number(sample_count // MIN_OUTLIER_SPACING)
+        if not count:
             return None
-        data = inflate(reader.sized(), count * _OUTLIER.itemsize, "the outliers")
-        if len(data) != count * _OUTLIER.itemsize:
+        size = count * _OUTLIER_RECORD.itemsize
+        data = inflate(reader.sized(), size, "the outliers")
+        if len(data) != size:
             raise damaged("the outliers are cut short")
-        fields = from_byte_planes(data, _OUTLIER)
-        if (places := fields["gap"].cumsum(dtype=np.int64))[-1] >= samples:
+        records = from_byte_planes(data, _OUTLIER_RECORD)
+        places = records["gap"].cumsum(dtype=np.int64)
+        if places[-1] >= sample_count:
             raise damaged("an outlier lies outside the picture")
-        return cls(places, fields["change"])
+        return cls(places, records["change"])
 
     def to_bytes(self) -> bytes:
-        fields = np.empty(len(self.places), _OUTLIER)
-        fields["gap"], fields["change"] = np.diff(self.places, prepend=0), self.changes
-        return number(len(fields)) + sized(zlib.compress(byte_planes(fields), 9))
+        """Serialise the outliers as their count and their compressed records."""
+        records = np.empty(len(self.places), _OUTLIER_RECORD)
+        records["gap"] = np.diff(self.places, prepend=0)
+        records["change"] = self.changes
+        return number(len(records)) + sized(zlib.compress(byte_planes(records), 9))
 
     def restore(self, mosaic: np.ndarray) -> None:
+        """Give the outliers their true values, by adding the changes to a decoded `uint16` mosaic in place."""
         mosaic.flat[self.places] += self.changes.astype(np.uint16)

@@ -1,4 +1,7 @@
-/* What the residual network sees of a sample's surroundings. `codec/rawmeta/bitstream/context.py` explains it. */
+/* The residual layer's context model: the features that its network is given for each sample.
+ *
+ * The reference is `codec/rawmeta/bitstream/context.py`, which explains the words and the constants.
+ */
 #pragma once
 
 #include "../common/integer.h"
@@ -10,286 +13,385 @@
 #define FEATURE_SHIFT (FRACTION_BITS - FEATURE_BITS)
 #define FEATURE_LIMIT (8 * FEATURE_ONE)
 #define LOG_LIMIT (4 * FEATURE_ONE)
-#define MOST_FEATURES 52
-#define COARSEST_NAMED_LEVEL 3
-#define MEMORY_BITS 4
-#define MEMORY_SHIFT (FRACTION_BITS - MEMORY_BITS)
-#define MEMORY_LIMIT (1 << 19)
-#define MIN_SPREAD ((1 << MEMORY_BITS) / 4)
-#define BASE_SHIFT (MEMORY_SHIFT + 2)
-#define LEVEL_FLOOR (4 << MEMORY_BITS)
+#define MAX_FEATURES 52
+#define MAX_LEVEL_FEATURE 3
+#define STORED_BITS 4
+#define STORED_SHIFT (FRACTION_BITS - STORED_BITS)
+#define STORED_LIMIT (1 << 19)
+#define MIN_SPREAD ((1 << STORED_BITS) / 4)
+#define BASE_SHIFT (STORED_SHIFT + 2)
+#define SIGNAL_FLOOR (4 << STORED_BITS)
 #define QUARTER_BITS (FEATURE_BITS - 2)
-#define QUARTERS 88
-#define NEAR 4
-#define NEIGHBOURS 12
-#define MIRRORED_KIND 2
+/* A spread's index counts quarter octaves, and is less than this. */
+#define SPREAD_COUNT 88
+/* A sample has NEAR_COUNT near neighbours and FAR_COUNT far ones. */
+#define NEAR_COUNT 4
+#define FAR_COUNT 8
+#define NEIGHBOURS (NEAR_COUNT + FAR_COUNT)
+#define PASS_KINDS 3
+#define TRANSPOSED_KIND 2
+/* The layout of an IEEE 754 float. */
+#define MANTISSA_BITS 23
+#define EXPONENT_BIAS 127
 
 static const Offset PLANE_SITES[4] = {{0, 0}, {1, 1}, {0, 1}, {1, 0}};
-static const Offset STARTS[3] = {{1, 1}, {0, 1}, {1, 0}};
+static const Offset PASS_STARTS[PASS_KINDS] = {{1, 1}, {0, 1}, {1, 0}};
 /* For each kind of pass, the near neighbours and then the far ones. */
-static const Offset AROUND[3][NEIGHBOURS] = {
+static const Offset NEIGHBOUR_OFFSETS[PASS_KINDS][NEIGHBOURS] = {
     {{-1, -1}, {1, 1}, {-1, 1}, {1, -1}, {-1, -3}, {1, 3}, {-1, 3}, {1, -3}, {-3, -1}, {3, 1}, {-3, 1}, {3, -1}},
     {{-1, 0}, {1, 0}, {0, -1}, {0, 1}, {-1, -2}, {1, 2}, {-1, 2}, {1, -2}, {-2, -1}, {2, 1}, {-2, 1}, {2, -1}},
     {{0, -1}, {0, 1}, {-1, 0}, {1, 0}, {-2, -1}, {2, 1}, {2, -1}, {-2, 1}, {-1, -2}, {1, 2}, {1, -2}, {-1, 2}},
 };
-#define DIAGONALS AROUND[0]
-#define AXES AROUND[1]
-#define KNIGHTS (AROUND[1] + NEAR)
+#define DIAGONALS NEIGHBOUR_OFFSETS[0]
+#define AXES NEIGHBOUR_OFFSETS[1]
+#define KNIGHT_MOVES (NEIGHBOUR_OFFSETS[1] + NEAR_COUNT)
 
-/* A plane's maps. Later planes read its first three; those from TOUCHING_RESIDUAL on are `_Earlier`. */
-enum { RESIDUAL, SURPRISE, BASE, LASTING_MAPS };
-enum { NOISE = LASTING_MAPS, CLIPPING, OWN_MAPS };
-enum { TOUCHING_RESIDUAL = OWN_MAPS, TOUCHING_BASE, NEAR_SURPRISE, WIDE_SURPRISE, SIGNED_SURPRISE, ADJACENT };
-enum { KNIGHT = ADJACENT + NEAR, DIAGONAL, MAPS };
-static const int MAP_COUNTS[4] = {OWN_MAPS, KNIGHT, DIAGONAL, MAPS};
+/* The maps of a plane. */
+enum {
+    /* These three last until the tile is done, because later planes read them. The base is companded, not shifted. */
+    RESIDUAL_MAP,
+    ERROR_MAP,
+    BASE_MAP,
+    LASTING_MAPS,
+    /* The log2 of the noise at the base, and how nearly the guide is clipped. */
+    NOISE_MAP = LASTING_MAPS,
+    CLIPPING_MAP,
+    /* The rest are the reference's `_CrossPlaneMaps`, which plane 0 lacks. */
+    CROSS_RESIDUAL_MAP,
+    CROSS_BASE_MAP,
+    CROSS_MAGNITUDE_MAP,
+    CROSS_SMOOTH_MAGNITUDE_MAP,
+    CROSS_ERROR_MAP,
+    /* The first of four views of earlier planes' residuals, one for each adjacent site. They own no memory. */
+    ADJACENT_MAPS,
+    KNIGHT_MAP = ADJACENT_MAPS + NEAR_COUNT,
+    DIAGONAL_MAP,
+    MAP_COUNT
+};
+/* How many of those each plane uses. */
+static const int MAPS_OF_PLANE[4] = {CROSS_RESIDUAL_MAP, KNIGHT_MAP, DIAGONAL_MAP, MAP_COUNT};
 
+/* The maps of one plane, or of one level's grid within it. */
 typedef struct {
     Shape shape;
-    Map maps[MAPS];
+    Map maps[MAP_COUNT];
 } Plane;
 
-/* Views of one kind of map, from the sites at these offsets in the tile. */
-INLINE void around_in_tile(const Plane planes[4], int plane, int map, const Offset *offsets, int count, Map *views)
+/* Fills `views` with `count` views of the other planes' maps of the kind `map`, one for each of `offsets`.
+ *
+ * At each sample of plane number `plane`, a view shows the site that lies at its offset in the mosaic. */
+INLINE void view_mosaic_neighbours(const Plane planes[4], int plane, int map, const Offset *offsets, int count,
+                                   Map *views)
 {
-    static const int PLANE_AT[2][2] = {{0, 2}, {3, 1}};
-    for (int at = 0; at < count; at++) {
-        int row = PLANE_SITES[plane].row + offsets[at].row, column = PLANE_SITES[plane].column + offsets[at].column;
-        views[at] = shifted(planes[PLANE_AT[row & 1][column & 1]].maps[map], planes->shape, row >> 1, column >> 1);
+    static const int PLANE_AT_SITE[2][2] = {{0, 2}, {3, 1}};
+    for (int i = 0; i < count; i++) {
+        int row = PLANE_SITES[plane].row + offsets[i].row;
+        int column = PLANE_SITES[plane].column + offsets[i].column;
+        const Plane *source = &planes[PLANE_AT_SITE[row & 1][column & 1]];
+        views[i] = shifted_map(source->maps[map], planes->shape, row >> 1, column >> 1);
     }
 }
 
-INLINE void mean_in_tile(Plane planes[4], int plane, int out, int map, const Offset *offsets)
+/* Fills map `target` of plane number `plane` with the mean of the maps `source` at four `offsets` in the mosaic.
+ *
+ * A base is shifted to quarter steps first. Errors count by their magnitudes, unless the target is CROSS_ERROR_MAP. */
+INLINE void average_mosaic_neighbours(Plane planes[4], int plane, int target, int source, const Offset *offsets)
 {
-    Map views[NEAR];
-    around_in_tile(planes, plane, map, offsets, NEAR, views);
-    mean_of_maps(planes[plane].maps[out], planes->shape, views, NEAR, map == BASE ? BASE_SHIFT : 0,
-                 map == SURPRISE && out != SIGNED_SURPRISE);
+    const int shift = source == BASE_MAP ? BASE_SHIFT : 0;
+    const int use_magnitudes = source == ERROR_MAP && target != CROSS_ERROR_MAP;
+    Map views[NEAR_COUNT];
+    view_mosaic_neighbours(planes, plane, source, offsets, NEAR_COUNT, views);
+    mean_of_maps(planes[plane].maps[target], planes->shape, views, NEAR_COUNT, shift, use_magnitudes);
 }
 
-static void smooth(const Plane *plane, int out, int map, Offset along)
+/* Blurs a plane's map `source` into its map `target`: the mean of the two samples on either side, along `axis`. */
+static void smooth_map(const Plane *plane, int target, int source, Offset axis)
 {
+    static const int DISTANCES[4] = {-2, -1, 1, 2};
     Map views[4];
-    mirror(plane->maps[map], plane->shape);
-    for (int at = 0; at < 4; at++) {
-        int far = at < 2 ? at - 2 : at - 1;
-        views[at] = shifted(plane->maps[map], plane->shape, far * along.row, far * along.column);
-    }
-    mean_of_maps(plane->maps[out], plane->shape, views, 4, 0, 0);
+    mirror_map(plane->maps[source], plane->shape);
+    for (int i = 0; i < 4; i++)
+        views[i] = shifted_map(plane->maps[source], plane->shape, DISTANCES[i] * axis.row, DISTANCES[i] * axis.column);
+    mean_of_maps(plane->maps[target], plane->shape, views, 4, 0, 0);
 }
 
-/* Fills a plane's maps with what the planes before it show. Theirs must be mirrored as parts of the tile. */
-static void view_earlier(Plane planes[4], int plane, int wide)
+/* Fills the cross-plane maps of plane number `plane`, 1 to 3, from the planes that are already coded.
+ *
+ * Their margins must have been mirrored as parts of the tile. Only version 2 needs the map of signed errors. */
+static void fill_cross_plane_maps(Plane planes[4], int plane, int is_v2)
 {
-    const Offset *touching = plane == 1 ? DIAGONALS : AXES;
-    Plane *own = &planes[plane];
-    mean_in_tile(planes, plane, NEAR_SURPRISE, SURPRISE, touching);
-    if (wide)
-        mean_in_tile(planes, plane, SIGNED_SURPRISE, SURPRISE, touching);
+    const Offset *adjacent = plane == 1 ? DIAGONALS : AXES;
+    Plane *current = &planes[plane];
+    average_mosaic_neighbours(planes, plane, CROSS_MAGNITUDE_MAP, ERROR_MAP, adjacent);
+    if (is_v2)
+        average_mosaic_neighbours(planes, plane, CROSS_ERROR_MAP, ERROR_MAP, adjacent);
     if (plane == 3) {
-        mean_in_tile(planes, plane, WIDE_SURPRISE, SURPRISE, DIAGONALS);
-        mean_of_maps(own->maps[NEAR_SURPRISE], own->shape, own->maps + NEAR_SURPRISE, 2, 0, 0);
-        mean_in_tile(planes, plane, DIAGONAL, RESIDUAL, DIAGONALS);
+        /* The next map holds the diagonal sites' magnitudes for a moment, and the two are averaged. */
+        average_mosaic_neighbours(planes, plane, CROSS_SMOOTH_MAGNITUDE_MAP, ERROR_MAP, DIAGONALS);
+        mean_of_maps(current->maps[CROSS_MAGNITUDE_MAP], current->shape, current->maps + CROSS_MAGNITUDE_MAP, 2, 0, 0);
+        average_mosaic_neighbours(planes, plane, DIAGONAL_MAP, RESIDUAL_MAP, DIAGONALS);
     }
-    /* NOISE is filled later, and can hold the half-way result until then. */
-    smooth(own, NOISE, NEAR_SURPRISE, (Offset){1, 0});
-    smooth(own, WIDE_SURPRISE, NOISE, (Offset){0, 1});
-    around_in_tile(planes, plane, RESIDUAL, touching, NEAR, own->maps + ADJACENT);
-    mean_in_tile(planes, plane, TOUCHING_RESIDUAL, RESIDUAL, touching);
-    mean_in_tile(planes, plane, TOUCHING_BASE, BASE, touching);
+    /* NOISE_MAP is filled later, and can hold the half-way result until then. */
+    smooth_map(current, NOISE_MAP, CROSS_MAGNITUDE_MAP, (Offset){1, 0});
+    smooth_map(current, CROSS_SMOOTH_MAGNITUDE_MAP, NOISE_MAP, (Offset){0, 1});
+    view_mosaic_neighbours(planes, plane, RESIDUAL_MAP, adjacent, NEAR_COUNT, current->maps + ADJACENT_MAPS);
+    average_mosaic_neighbours(planes, plane, CROSS_RESIDUAL_MAP, RESIDUAL_MAP, adjacent);
+    average_mosaic_neighbours(planes, plane, CROSS_BASE_MAP, BASE_MAP, adjacent);
     if (plane > 1) {
-        Map views[NEIGHBOURS - NEAR];
-        around_in_tile(planes, plane, RESIDUAL, KNIGHTS, NEIGHBOURS - NEAR, views);
-        mean_of_maps(own->maps[KNIGHT], own->shape, views, NEIGHBOURS - NEAR, 0, 0);
+        Map views[FAR_COUNT];
+        view_mosaic_neighbours(planes, plane, RESIDUAL_MAP, KNIGHT_MOVES, FAR_COUNT, views);
+        mean_of_maps(current->maps[KNIGHT_MAP], current->shape, views, FAR_COUNT, 0, 0);
     }
 }
 
-/* `_View`: what the first sample of a pass sees in each map, at its own place and around it. */
+/* The addresses in the maps of all that the first sample of a pass reads. Any other sample adds one offset to each. */
 typedef struct {
-    const int32_t *centre[MAPS], *residuals[NEIGHBOURS], *surprises[NEIGHBOURS], *between[NEAR];
-    const int32_t *bases[NEAR], *touching_residuals[NEAR], *touching_bases[NEAR], *diagonals[NEAR];
-} View;
+    /* Each map at the sample itself. */
+    const int32_t *centre[MAP_COUNT];
+    /* At the near neighbours, and then the far ones. */
+    const int32_t *residuals[NEIGHBOURS], *errors[NEIGHBOURS];
+    /* At the four closest samples that are neither near nor far neighbours. */
+    const int32_t *errors_between[NEAR_COUNT];
+    /* At the near neighbours. */
+    const int32_t *bases[NEAR_COUNT], *cross_residuals[NEAR_COUNT], *cross_bases[NEAR_COUNT], *diagonals[NEAR_COUNT];
+} PassView;
 
-/* It also mirrors the maps that it looks around in. */
-static View view_of(const Plane *level, int plane, int kind)
+/* Finds the addresses that a pass of `kind` reads in `grid`, the maps of one level of plane number `plane`.
+ *
+ * It also brings the margins of the maps whose neighbours it reads up to date. */
+static PassView prepare_pass_view(const Plane *grid, int plane, int kind)
 {
-    static const int ADJACENT_ORDERS[3][NEAR] = {{0, 1, 2, 3}, {0, 1, 3, 2}, {2, 3, 0, 1}};
-    const int *order = ADJACENT_ORDERS[kind != MIRRORED_KIND ? 0 : plane == 1 ? 1 : 2];
-    const Offset start = STARTS[kind];
-    View view = {0};
-    for (int map = 0; map < MAP_COUNTS[plane]; map++) {
-        int from = map >= ADJACENT && map < KNIGHT ? ADJACENT + order[map - ADJACENT] : map;
-        view.centre[map] = place_in(level->maps[from], level->shape, start.row, start.column);
+    static const int PLAIN_ORDER[NEAR_COUNT] = {0, 1, 2, 3};
+    static const int TRANSPOSED_DIAGONALS[NEAR_COUNT] = {0, 1, 3, 2};
+    static const int TRANSPOSED_AXES[NEAR_COUNT] = {2, 3, 0, 1};
+    const int *order = kind != TRANSPOSED_KIND ? PLAIN_ORDER : plane == 1 ? TRANSPOSED_DIAGONALS : TRANSPOSED_AXES;
+    const Offset start = PASS_STARTS[kind];
+    PassView view = {0};
+    for (int map = 0; map < MAPS_OF_PLANE[plane]; map++) {
+        int is_adjacent = map >= ADJACENT_MAPS && map < KNIGHT_MAP;
+        int source = is_adjacent ? ADJACENT_MAPS + order[map - ADJACENT_MAPS] : map;
+        view.centre[map] = map_element(grid->maps[source], grid->shape, start.row, start.column);
     }
     const struct {
-        int map, count;
-        const int32_t **places;
+        int map;
+        int count;
+        const int32_t **addresses;
     } groups[] = {
-        {RESIDUAL, NEIGHBOURS, view.residuals},     {SURPRISE, NEIGHBOURS, view.surprises},
-        {BASE, NEAR, view.bases},                   {TOUCHING_RESIDUAL, NEAR, view.touching_residuals},
-        {TOUCHING_BASE, NEAR, view.touching_bases}, {DIAGONAL, NEAR, view.diagonals},
+        {RESIDUAL_MAP, NEIGHBOURS, view.residuals},
+        {ERROR_MAP, NEIGHBOURS, view.errors},
+        {BASE_MAP, NEAR_COUNT, view.bases},
+        {CROSS_RESIDUAL_MAP, NEAR_COUNT, view.cross_residuals},
+        {CROSS_BASE_MAP, NEAR_COUNT, view.cross_bases},
+        {DIAGONAL_MAP, NEAR_COUNT, view.diagonals},
     };
-    for (size_t group = 0; group < sizeof(groups) / sizeof(*groups) && groups[group].map < MAP_COUNTS[plane]; group++) {
-        Map map = level->maps[groups[group].map];
-        /* Only the first two change from pass to pass, and a level of one row or column has no first pass. */
-        if (kind == 0 || groups[group].map <= SURPRISE || least(level->shape.rows, level->shape.columns) == 1)
-            mirror(map, level->shape);
-        for (int at = 0; at < groups[group].count; at++)
-            groups[group].places[at] =
-                place_in(map, level->shape, start.row + AROUND[kind][at].row, start.column + AROUND[kind][at].column);
+    const size_t group_count = sizeof(groups) / sizeof(*groups);
+    /* A level of one row or one column has no pass of kind 0. */
+    const int may_be_first_pass = kind == 0 || least(grid->shape.rows, grid->shape.columns) == 1;
+    for (size_t group = 0; group < group_count && groups[group].map < MAPS_OF_PLANE[plane]; group++) {
+        Map map = grid->maps[groups[group].map];
+        int changes_with_each_pass = groups[group].map <= ERROR_MAP;
+        if (may_be_first_pass || changes_with_each_pass)
+            mirror_map(map, grid->shape);
+        for (int i = 0; i < groups[group].count; i++) {
+            Offset offset = NEIGHBOUR_OFFSETS[kind][i];
+            groups[group].addresses[i] =
+                map_element(map, grid->shape, start.row + offset.row, start.column + offset.column);
+        }
     }
-    for (int at = 0; at < NEAR; at++) {
-        Offset offset = kind ? DIAGONALS[at] : AXES[at];
-        view.between[at] =
-            place_in(level->maps[SURPRISE], level->shape, start.row + offset.row, start.column + offset.column);
+    for (int i = 0; i < NEAR_COUNT; i++) {
+        Offset offset = kind ? DIAGONALS[i] : AXES[i];
+        view.errors_between[i] =
+            map_element(grid->maps[ERROR_MAP], grid->shape, start.row + offset.row, start.column + offset.column);
     }
     return view;
 }
 
-/* A row of a map is too short for the processor to see it coming. This asks for the rows that are new at `place`. */
-INLINE void prefetch_view(const View *view, int plane, int64_t place)
+/* Prefetches the rows of the maps that a pass of plane number `plane` first reads at `offset` from its first sample.
+ *
+ * A map's rows are too short for the processor's own prefetcher to follow. */
+INLINE void prefetch_pass_view(const PassView *view, int plane, int64_t offset)
 {
     static const int LOWEST_NEIGHBOURS[] = {1, 7, 9, 11};
-    const int count = MAP_COUNTS[plane];
-    UNROLLED for (int map = 0; map < count; map++) __builtin_prefetch(view->centre[map] + place);
-    UNROLLED for (int at = 0; at < NEAR; at++) {
-        __builtin_prefetch(view->residuals[LOWEST_NEIGHBOURS[at]] + place);
-        __builtin_prefetch(view->surprises[LOWEST_NEIGHBOURS[at]] + place);
+    const int map_count = MAPS_OF_PLANE[plane];
+    UNROLLED for (int map = 0; map < map_count; map++) __builtin_prefetch(view->centre[map] + offset);
+    UNROLLED for (int i = 0; i < NEAR_COUNT; i++) {
+        __builtin_prefetch(view->residuals[LOWEST_NEIGHBOURS[i]] + offset);
+        __builtin_prefetch(view->errors[LOWEST_NEIGHBOURS[i]] + offset);
     }
-    UNROLLED for (int at = 1; at < NEAR; at += 2) {
-        __builtin_prefetch(view->bases[at] + place);
+    UNROLLED for (int i = 1; i < NEAR_COUNT; i += 2) {
+        __builtin_prefetch(view->bases[i] + offset);
         if (plane) {
-            __builtin_prefetch(view->touching_residuals[at] + place);
-            __builtin_prefetch(view->touching_bases[at] + place);
+            __builtin_prefetch(view->cross_residuals[i] + offset);
+            __builtin_prefetch(view->cross_bases[i] + offset);
         }
         if (plane == 3)
-            __builtin_prefetch(view->diagonals[at] + place);
+            __builtin_prefetch(view->diagonals[i] + offset);
     }
 }
 
-/* Of 4 or 8. */
-INLINE ints mean_at(const int32_t *const *maps, int count, int64_t place)
+/* Loads a vector at `offset` from each of `count` `addresses`, 4 or 8, and returns their mean, rounded down. */
+INLINE ints load_mean(const int32_t *const *addresses, int count, int64_t offset)
 {
     ints sum = {0};
-    UNROLLED for (int at = 0; at < count; at++) sum += load_ints(maps[at] + place);
+    UNROLLED for (int i = 0; i < count; i++) sum += load_ints(addresses[i] + offset);
     return sum >> __builtin_ctz((unsigned)count);
 }
 
-INLINE ints mean_magnitude_at(const int32_t *const *maps, int count, int64_t place)
+/* Loads a vector at `offset` from each of `count` `addresses`, 4 or 8, and returns the mean of their magnitudes. */
+INLINE ints load_mean_magnitude(const int32_t *const *addresses, int count, int64_t offset)
 {
     ints sum = {0};
-    UNROLLED for (int at = 0; at < count; at++) sum += abs_ints(load_ints(maps[at] + place));
+    UNROLLED for (int i = 0; i < count; i++) sum += abs_ints(load_ints(addresses[i] + offset));
     return sum >> __builtin_ctz((unsigned)count);
 }
 
-INLINE ints remembered(ints values)
+/* Rounds differences of companded values to the sixteenths of a step in which the maps store them, and clips them. */
+INLINE ints to_sixteenths(ints values)
 {
-    return clamp_ints((values + (1 << (MEMORY_SHIFT - 1))) >> MEMORY_SHIFT, -MEMORY_LIMIT, MEMORY_LIMIT);
+    return clamp_ints((values + (1 << (STORED_SHIFT - 1))) >> STORED_SHIFT, -STORED_LIMIT, STORED_LIMIT);
 }
 
-/* `fixed_point.log2` with FEATURE_BITS: a float's bits, read as an integer, are just that. */
+/* Returns the log2 of positive `values` with FEATURE_BITS fraction bits: exact at powers of two, and linear between.
+ *
+ * The bits of a float, read as an integer, are just that. */
 INLINE ints feature_log2(ints values)
 {
-    return ((ints)CONVERT(values, floats) >> (23 - FEATURE_BITS)) - 127 * FEATURE_ONE;
+    return ((ints)CONVERT(values, floats) >> (MANTISSA_BITS - FEATURE_BITS)) - EXPONENT_BIAS * FEATURE_ONE;
 }
 
-/* A block of `context.Batch`. Spreads are given by their number of quarter octaves. */
-typedef struct {
-    Row features[MOST_FEATURES / 2], reference, quarters;
-} Inputs;
+/* Converts a spread's index, in quarter octaves, to the log2 of the spread in steps, with FEATURE_BITS. */
+INLINE ints log_spread_of(ints spread_index) { return (spread_index << QUARTER_BITS) - STORED_BITS * FEATURE_ONE; }
 
-INLINE ints log_spread_of(ints quarters) { return (quarters << QUARTER_BITS) - MEMORY_BITS * FEATURE_ONE; }
-
-INLINE ints log_level(ints level, int32_t black)
+/* Returns the factor that divides a difference by the spread with this index, and gives it FEATURE_BITS.
+ *
+ * It is 8, 7, 6 or 5 times a power of two, which is built as a float's exponent. */
+INLINE floats gain_of(ints spread_index)
 {
-    ints above = level - (black >> MEMORY_SHIFT);
-    return feature_log2((above & (above > 0)) + LEVEL_FLOOR);
+    floats power_of_two = (floats)((EXPONENT_BIAS + FEATURE_BITS - 3 - (spread_index >> 2)) << MANTISSA_BITS);
+    return CONVERT(8 - (spread_index & 3), floats) * power_of_two;
 }
+
+/* Returns about the log2 of how far `signal`, in sixteenths of a step, lies above the companded value `black`. */
+INLINE ints log_above_black(ints signal, int32_t black)
+{
+    ints above = signal - (black >> STORED_SHIFT);
+    ints positive_part = above & (above > 0);
+    return feature_log2(positive_part + SIGNAL_FLOOR);
+}
+
+/* The reference's `Batch`, for one block of samples. */
+typedef struct {
+    BlockValues feature_pairs[MAX_FEATURES / 2];
+    BlockValues reference;
+    BlockValues spread_index;
+} BlockInputs;
 
 /* What is the same for all samples of a pass. */
 typedef struct {
-    int32_t top, black, place_feature, mirrored_feature;
+    /* The companded values of the highest sample, and of the black level. */
+    int32_t top, black;
+    /* The features that tell the network the pass's level and kind. */
+    int32_t pass_feature, transposed_feature;
+    /* `CompandingTables.noise`. */
     const int32_t *noise;
-} Setting;
+} PassConstants;
 
-/* Vector `v` of a block, which lies `place` after the first sample of its pass. Gives the count of features. */
-INLINE int gather_features(int plane, int wide, const View *view, int64_t place, Setting setting, int v, Inputs *inputs)
+/* Computes the features of one vector of samples, stores them as vector `v` of `inputs`, and returns their count.
+ *
+ * The samples lie `offset` elements after the first of their pass, whose addresses are in `view`. `plane` is the
+ * plane's number and `is_v2` the format's version. Both must be constants, so that the loops unroll. */
+INLINE int gather_features(int plane, int is_v2, const PassView *view, int64_t offset, PassConstants constants, int v,
+                           BlockInputs *inputs)
 {
-#define AT(map) load_ints((map) + place)
-    ints features[MOST_FEATURES + 1], sizes[4], roughness = {0};
-    ints expected = mean_at(view->residuals, NEAR, place), base = AT(view->centre[BASE]);
-    int count = 0, size_count = 0;
+#define LOAD(address) load_ints((address) + offset)
+    ints features[MAX_FEATURES + 1];
+    int count = 0;
+    ints magnitudes[4];
+    int magnitude_count = 0;
 
-    UNROLLED for (int at = 0; at < NEIGHBOURS; at++) {
-        features[count++] = AT(view->residuals[at]) - expected;
-        roughness += abs_ints(features[at]);
+    /* The differences, which are divided by the spread below. */
+    ints expected_residual = load_mean(view->residuals, NEAR_COUNT, offset);
+    ints base = LOAD(view->centre[BASE_MAP]);
+    ints texture = {0};
+    UNROLLED for (int i = 0; i < NEIGHBOURS; i++) {
+        features[count++] = LOAD(view->residuals[i]) - expected_residual;
+        texture += abs_ints(features[i]);
     }
-    features[count++] = expected;
-    UNROLLED for (int at = 0; at < NEAR; at++)
-        features[count++] = (AT(view->bases[at]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
-    sizes[size_count++] = mean_magnitude_at(view->surprises, NEAR, place);
-    sizes[size_count++] = mean_magnitude_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
+    features[count++] = expected_residual;
+    UNROLLED for (int i = 0; i < NEAR_COUNT; i++)
+        features[count++] = (LOAD(view->bases[i]) >> BASE_SHIFT) - (base >> BASE_SHIFT);
+    magnitudes[magnitude_count++] = load_mean_magnitude(view->errors, NEAR_COUNT, offset);
+    magnitudes[magnitude_count++] = load_mean_magnitude(view->errors + NEAR_COUNT, FAR_COUNT, offset);
     if (plane) {
-        ints touching = AT(view->centre[TOUCHING_RESIDUAL]);
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->touching_residuals[at]) - touching;
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->centre[ADJACENT + at]) - touching;
+        ints adjacent_mean = LOAD(view->centre[CROSS_RESIDUAL_MAP]);
+        UNROLLED for (int i = 0; i < NEAR_COUNT; i++)
+            features[count++] = LOAD(view->cross_residuals[i]) - adjacent_mean;
+        UNROLLED for (int i = 0; i < NEAR_COUNT; i++)
+            features[count++] = LOAD(view->centre[ADJACENT_MAPS + i]) - adjacent_mean;
         if (plane > 1)
-            features[count++] = AT(view->centre[KNIGHT]) - touching;
-        features[count++] = expected - touching;
-        features[count++] = mean_at(view->touching_bases, NEAR, place) - AT(view->centre[TOUCHING_BASE]);
-        features[count++] = touching;
-        sizes[size_count++] = AT(view->centre[NEAR_SURPRISE]);
-        sizes[size_count++] = AT(view->centre[WIDE_SURPRISE]);
+            features[count++] = LOAD(view->centre[KNIGHT_MAP]) - adjacent_mean;
+        features[count++] = expected_residual - adjacent_mean;
+        features[count++] = load_mean(view->cross_bases, NEAR_COUNT, offset) - LOAD(view->centre[CROSS_BASE_MAP]);
+        features[count++] = adjacent_mean;
+        magnitudes[magnitude_count++] = LOAD(view->centre[CROSS_MAGNITUDE_MAP]);
+        magnitudes[magnitude_count++] = LOAD(view->centre[CROSS_SMOOTH_MAGNITUDE_MAP]);
     }
     if (plane == 3)
-        UNROLLED for (int at = 0; at < NEAR; at++)
-            features[count++] = AT(view->diagonals[at]) - AT(view->centre[DIAGONAL]);
-    if (wide) {
-        UNROLLED for (int at = 0; at < NEAR; at++) features[count++] = AT(view->surprises[at]);
-        features[count++] = mean_at(view->surprises + NEAR, NEIGHBOURS - NEAR, place);
-        features[count++] = mean_at(view->between, NEAR, place);
+        UNROLLED for (int i = 0; i < NEAR_COUNT; i++)
+            features[count++] = LOAD(view->diagonals[i]) - LOAD(view->centre[DIAGONAL_MAP]);
+    if (is_v2) {
+        UNROLLED for (int i = 0; i < NEAR_COUNT; i++) features[count++] = LOAD(view->errors[i]);
+        features[count++] = load_mean(view->errors + NEAR_COUNT, FAR_COUNT, offset);
+        features[count++] = load_mean(view->errors_between, NEAR_COUNT, offset);
         if (plane)
-            features[count++] = AT(view->centre[SIGNED_SURPRISE]);
+            features[count++] = LOAD(view->centre[CROSS_ERROR_MAP]);
     }
-    ints reference = base + expected * (1 << MEMORY_SHIFT);
-    features[count++] = (setting.top - reference) >> MEMORY_SHIFT;
+    ints reference = base + expected_residual * (1 << STORED_SHIFT);
+    features[count++] = (constants.top - reference) >> STORED_SHIFT;
 
-    ints spread = (roughness >> 5) + ((sizes[0] + sizes[size_count - 1]) >> 2) + MIN_SPREAD;
-    ints quarters = feature_log2(spread) >> QUARTER_BITS, log_spread = log_spread_of(quarters);
-    /* `_GAINS`: a power of two, which is built as a float's exponent, times 8, 7, 6 or 5. */
-    floats gain = CONVERT(8 - (quarters & 3), floats) * (floats)((127 + FEATURE_BITS - 3 - (quarters >> 2)) << 23);
-    _Pragma("GCC unroll 64") for (int at = 0; at < count; at++)
-        features[at] = rounded_product(features[at], gain, -FEATURE_LIMIT, FEATURE_LIMIT);
-    UNROLLED for (int at = 0; at < size_count; at++) {
-        ints log_size = feature_log2(sizes[at] + MIN_SPREAD / 2) - (quarters << QUARTER_BITS);
-        features[count++] = clamp_ints(log_size, -LOG_LIMIT, LOG_LIMIT);
+    ints spread = (texture >> 5) + ((magnitudes[0] + magnitudes[magnitude_count - 1]) >> 2) + MIN_SPREAD;
+    ints spread_index = feature_log2(spread) >> QUARTER_BITS;
+    ints log_spread = log_spread_of(spread_index);
+    floats gain = gain_of(spread_index);
+    _Pragma("GCC unroll 64") for (int i = 0; i < count; i++)
+        features[i] = rounded_product(features[i], gain, -FEATURE_LIMIT, FEATURE_LIMIT);
+
+    /* The logarithms of the errors' magnitudes and of the noise, relative to the spread. */
+    UNROLLED for (int i = 0; i < magnitude_count; i++) {
+        ints log_ratio = feature_log2(magnitudes[i] + MIN_SPREAD / 2) - (spread_index << QUARTER_BITS);
+        features[count++] = clamp_ints(log_ratio, -LOG_LIMIT, LOG_LIMIT);
     }
-    ints noise[2] = {AT(view->centre[NOISE])};
-    if (wide) {
-        ints whole = clamp_ints(reference, 0, setting.top) >> FRACTION_BITS, both;
+    ints log_noise[2] = {LOAD(view->centre[NOISE_MAP])};
+    const int noise_count = is_v2 ? 2 : 1;
+    if (is_v2) {
+        ints whole_steps = clamp_ints(reference, 0, constants.top) >> FRACTION_BITS;
+        ints pair;
         for (int lane = 0; lane < LANES; lane++)
-            both[lane] = setting.noise[whole[lane]];
-        noise[0] = (ints)((uints)both << 16) >> 16;
-        noise[1] = both >> 16;
+            pair[lane] = constants.noise[whole_steps[lane]];
+        log_noise[0] = first_of_pair(pair);
+        log_noise[1] = second_of_pair(pair);
     }
-    UNROLLED for (int at = 0; at <= wide; at++)
-        features[count++] = clamp_ints((noise[at] >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
-    features[count++] = log_spread >> 1;
-    features[count++] = AT(view->centre[CLIPPING]);
-    features[count++] = all_ints(setting.place_feature);
-    if (wide)
-        features[count++] = all_ints(setting.mirrored_feature);
-    if (wide && plane) {
-        ints touching =
-            AT(view->centre[TOUCHING_BASE]) * (1 << (BASE_SHIFT - MEMORY_SHIFT)) + AT(view->centre[TOUCHING_RESIDUAL]);
-        ints ratio = log_level(reference >> MEMORY_SHIFT, setting.black) - log_level(touching, setting.black);
-        features[count++] = clamp_ints(ratio, -LOG_LIMIT, LOG_LIMIT);
-    }
-    features[count] = all_ints(0);
+    UNROLLED for (int i = 0; i < noise_count; i++)
+        features[count++] = clamp_ints((log_noise[i] >> FEATURE_SHIFT) - log_spread, -LOG_LIMIT, LOG_LIMIT);
 
-    UNROLLED for (int at = 0; at < count; at += 2)
-        inputs->features[at / 2][v] = pair_of(features[at], features[at + 1]);
+    features[count++] = log_spread >> 1;
+    features[count++] = LOAD(view->centre[CLIPPING_MAP]);
+    features[count++] = all_ints(constants.pass_feature);
+    if (is_v2)
+        features[count++] = all_ints(constants.transposed_feature);
+    if (is_v2 && plane) {
+        ints adjacent_base = LOAD(view->centre[CROSS_BASE_MAP]) * (1 << (BASE_SHIFT - STORED_SHIFT));
+        ints adjacent_signal = adjacent_base + LOAD(view->centre[CROSS_RESIDUAL_MAP]);
+        ints log_ratio = log_above_black(reference >> STORED_SHIFT, constants.black) -
+                         log_above_black(adjacent_signal, constants.black);
+        features[count++] = clamp_ints(log_ratio, -LOG_LIMIT, LOG_LIMIT);
+    }
+
+    features[count] = all_ints(0); /* It completes the last pair if the count is odd. */
+    UNROLLED for (int i = 0; i < count; i += 2)
+        inputs->feature_pairs[i / 2][v] = pack_pair(features[i], features[i + 1]);
     inputs->reference[v] = reference;
-    inputs->quarters[v] = quarters;
+    inputs->spread_index[v] = spread_index;
     return count;
-#undef AT
+#undef LOAD
 }

@@ -7,75 +7,95 @@
 #include "residual.h"
 #include "../common/matrix.h"
 
+/* A block is the samples that go through the network together. */
 #define BLOCK_VECTORS 2
 #define BLOCK (BLOCK_VECTORS * LANES)
+/* The highest hidden unit, and the largest magnitude of what each of a head's two layers gives. */
 #define HIDDEN_LIMIT 2048
 #define OUTPUT_LIMIT 32768
-/* Outputs that are summed together: with a block's vectors, they fill the registers. */
-#define TOGETHER (ACCUMULATORS / BLOCK_VECTORS)
+/* The outputs that are summed at once. With a block's vectors, they fill the registers. */
+#define OUTPUTS_AT_ONCE (ACCUMULATORS / BLOCK_VECTORS)
 /* A float of this size has no bits left for a fraction, and its lowest bits are those of the number added to it. */
-#define ROUNDER 0x1.8p23f
+#define ROUNDING_BIAS 0x1.8p23f
 
-/* One value, or one pair of them, for each sample of a block. */
-typedef ints Row[BLOCK_VECTORS];
+/* One value, or one pair of 16-bit values, for each sample of a block. */
+typedef ints BlockValues[BLOCK_VECTORS];
 
-/* Within the limits, with halves rounded to even, in the low 22 bits. The product must be exact. */
+/* Multiplies `values` by `factor`, rounds halves to even, and clips to `low` and `high`. The product must be exact.
+ *
+ * The result is in the low 22 bits of each lane. The bits above are those of ROUNDING_BIAS. */
 INLINE ints rounded_product(ints values, floats factor, float low, float high)
 {
-    return (ints)clamp_floats(CONVERT(values, floats) * factor + ROUNDER, ROUNDER + low, ROUNDER + high);
+    floats biased = CONVERT(values, floats) * factor + ROUNDING_BIAS;
+    return (ints)clamp_floats(biased, ROUNDING_BIAS + low, ROUNDING_BIAS + high);
 }
 
-INLINE ints pair_of(ints first, ints second) { return (first & 0xFFFF) | (ints)((uints)second << 16); }
+/* Packs the low 16 bits of `first` and of `second` into the low and the high half of each lane. */
+INLINE ints pack_pair(ints first, ints second) { return (first & 0xFFFF) | (ints)((uints)second << 16); }
 
-INLINE void sum_products(int count, const PairLayer *layer, int64_t first, const Row *inputs, Row *sums)
+/* These return the signed 16-bit number in the low half, and in the high half, of each lane. */
+INLINE ints first_of_pair(ints pair) { return (ints)((uints)pair << 16) >> 16; }
+INLINE ints second_of_pair(ints pair) { return pair >> 16; }
+
+/* Writes to `sums` the bias plus the weighted `inputs`, which are pairs, of `count` outputs from `first_output` on. */
+INLINE void weighted_sums(int count, const PairLayer *layer, int64_t first_output, const BlockValues *inputs,
+                          BlockValues *sums)
 {
-    ints flat[ACCUMULATORS];
-    UNROLLED for (int at = 0; at < count * BLOCK_VECTORS; at++)
-        flat[at] = all_ints(layer->bias[first + at / BLOCK_VECTORS]);
-    multiply_ints(count, BLOCK_VECTORS, layer->pairs, layer->weights + first * layer->pairs, layer->pairs,
-                  (const int32_t *)inputs, BLOCK, flat);
-    UNROLLED for (int at = 0; at < count * BLOCK_VECTORS; at++) sums[at / BLOCK_VECTORS][at % BLOCK_VECTORS] = flat[at];
+    ints accumulators[ACCUMULATORS];
+    UNROLLED for (int i = 0; i < count * BLOCK_VECTORS; i++)
+        accumulators[i] = all_ints(layer->bias[first_output + i / BLOCK_VECTORS]);
+    multiply_ints(count, BLOCK_VECTORS, layer->pairs, layer->weights + first_output * layer->pairs, layer->pairs,
+                  (const int32_t *)inputs, BLOCK, accumulators);
+    UNROLLED for (int i = 0; i < count * BLOCK_VECTORS; i++)
+        sums[i / BLOCK_VECTORS][i % BLOCK_VECTORS] = accumulators[i];
 }
 
-INLINE void hidden_units(int count, const PairLayer *layer, int64_t first, const Row *inputs, Row *pairs)
+/* Computes `count` units of a hidden layer from `first_unit` on, both even, for a block of samples.
+ *
+ * `inputs` holds the layer's inputs in pairs, and `unit_pairs` all of its units in pairs. */
+INLINE void compute_hidden_units(int count, const PairLayer *layer, int64_t first_unit, const BlockValues *inputs,
+                                 BlockValues *unit_pairs)
 {
-    Row sums[TOGETHER];
-    sum_products(count, layer, first, inputs, sums);
-    const float *scale = layer->scale + first;
-    UNROLLED for (int output = 0; output < count; output += 2)
+    BlockValues sums[OUTPUTS_AT_ONCE];
+    weighted_sums(count, layer, first_unit, inputs, sums);
+    const float *scale = layer->scale + first_unit;
+    UNROLLED for (int unit = 0; unit < count; unit += 2)
         UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++)
-            pairs[(first + output) / 2][v] =
-                pair_of(rounded_product(sums[output][v], all_floats(scale[output]), 0, HIDDEN_LIMIT),
-                        rounded_product(sums[output + 1][v], all_floats(scale[output + 1]), 0, HIDDEN_LIMIT));
+            unit_pairs[(first_unit + unit) / 2][v] =
+                pack_pair(rounded_product(sums[unit][v], all_floats(scale[unit]), 0, HIDDEN_LIMIT),
+                          rounded_product(sums[unit + 1][v], all_floats(scale[unit + 1]), 0, HIDDEN_LIMIT));
 }
 
-INLINE void add_outputs(const PairLayer *layer, const Row *inputs, Row outputs[2])
+/* Applies a layer with two outputs to a block's pairs of `inputs`, and adds the rounded results to `outputs`. */
+INLINE void add_head_layer(const PairLayer *layer, const BlockValues *inputs, BlockValues outputs[2])
 {
-    Row sums[2];
-    sum_products(2, layer, 0, inputs, sums);
+    BlockValues sums[2];
+    weighted_sums(2, layer, 0, inputs, sums);
     UNROLLED for (int output = 0; output < 2; output++)
         UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++)
             outputs[output][v] +=
                 rounded_product(sums[output][v], all_floats(layer->scale[output]), -OUTPUT_LIMIT, OUTPUT_LIMIT) -
-                (ints)all_floats(ROUNDER);
+                (ints)all_floats(ROUNDING_BIAS);
 }
 
-/* Pairs of features -> the mean's offset and the log scale. Each of `hidden` has room for the widest layer's pairs. */
-static __attribute__((noinline)) void run_perceptron(const ResidualPredictor *network, const Row *features,
-                                                     Row *const hidden[2], Row outputs[2])
+/* Runs `network` on a block's pairs of `features`. `outputs` receives the offset of the mean, and the log scale.
+ *
+ * The layers take turns to write to the two buffers of `hidden`. Each has room for the widest layer's pairs. */
+static __attribute__((noinline)) void run_perceptron(const ResidualPredictor *network, const BlockValues *features,
+                                                     BlockValues *const hidden[2], BlockValues outputs[2])
 {
-    const Row *inputs = features;
+    const BlockValues *inputs = features;
     for (int64_t index = 0; index < network->depth; index++) {
         const PairLayer layer = network->hidden[index];
-        Row *units = hidden[index % 2];
-        int64_t first = 0;
-        for (; first + TOGETHER <= layer.outputs; first += TOGETHER)
-            hidden_units(TOGETHER, &layer, first, inputs, units);
-        for (; first < layer.outputs; first += 2)
-            hidden_units(2, &layer, first, inputs, units);
-        inputs = (const Row *)units;
+        BlockValues *units = hidden[index % 2];
+        int64_t unit = 0;
+        for (; unit + OUTPUTS_AT_ONCE <= layer.outputs; unit += OUTPUTS_AT_ONCE)
+            compute_hidden_units(OUTPUTS_AT_ONCE, &layer, unit, inputs, units);
+        for (; unit < layer.outputs; unit += 2)
+            compute_hidden_units(2, &layer, unit, inputs, units);
+        inputs = (const BlockValues *)units;
     }
-    memset(outputs, 0, 2 * sizeof(Row));
-    add_outputs(&network->output, inputs, outputs);
-    add_outputs(&network->direct, features, outputs);
+    memset(outputs, 0, 2 * sizeof(BlockValues));
+    add_head_layer(&network->output, inputs, outputs);
+    add_head_layer(&network->direct, features, outputs);
 }

@@ -4,15 +4,17 @@
 #include "scales.h"
 #include "trellis.h"
 
-#define NEAREST (ONE / 2)
-#define FIRST_SCALE (SCALE_COUNT - 24)
-#define SCALES_AN_OCTAVE 4
+/* These are the format's constants of the same names in `residual.py` and `fixed_point.py`. */
+#define FIRST_SCALE_INDEX (SCALE_COUNT - 24)
 #define MAX_STEPS (1 << 17)
-#define TRELLIS_SCALE 19
-#define TRELLIS_SAMPLES 256
+#define TRELLIS_MIN_SCALE_INDEX 19
+#define TRELLIS_MIN_SAMPLES 256
 #define CLIPPED_FROM 239
+#define SCALE_INDICES_PER_OCTAVE 4
+/* The quantiser's rounding that gives the least error. */
+#define ROUND_TO_NEAREST (ONE / 2)
 
-/* Samples that are coded together: every second one each way of their level's grid, from `start`. */
+/* Samples that are coded together: every second row and column of their level's grid, from `start`. */
 typedef struct {
     int plane, level, kind;
     const Plane *grid;
@@ -20,389 +22,506 @@ typedef struct {
     int64_t rows, columns;
 } Pass;
 
+/* The state of one tile while it is coded. */
 typedef struct {
     const ResidualModel *model;
-    /* Of the plane that is being coded. */
+    /* The companding of the plane that is being coded. */
     const CompandingTables *companding;
     const ResidualTile *tile;
     Coder *coder;
     const ResidualTrace *trace;
+    /* The number of samples in the trace so far. */
     int64_t traced;
-    int32_t spreads[QUARTERS];
+    /* By a spread's index: the spread in steps, in fixed point. */
+    int32_t spreads[SPREAD_COUNT];
     Plane planes[4];
-    /* For the maps of one level above the finest, `level_size` apart. */
+    /* Room for the maps of one level above the finest, `level_size` elements apart. */
     int32_t *level_memory;
     int64_t level_size;
-    Row *hidden[2];
-    /* For each sample of a pass. */
-    int32_t *mean, *wanted, *centre, *symbols, *values;
+    /* The network's buffers for hidden units. */
+    BlockValues *hidden[2];
+
+    /* These have an element for each sample of the current pass. Means and values are companded. */
+    int32_t *mean;
     uint8_t *scale_index;
-    /* For those that go through the trellis. */
-    int32_t *steered, *distances, *steered_symbols;
-} Walk;
+    int32_t *true_values; /* Only an encoder knows them. */
+    int32_t *symbol_mean;
+    int32_t *symbols;
+    int32_t *values;
+    /* These have an element for each sample of the pass that goes through the trellis. */
+    int32_t *trellis_indices, *trellis_distances, *trellis_symbols;
+} TileWalk;
 
-/* Predicting */
+/* Prediction */
 
-static void trace_block(Walk *walk, const Inputs *inputs, int feature_count, int64_t count)
+/* Appends the network's `inputs` for one block to the trace. The block has `count` samples, and may be partly empty. */
+static void trace_block(TileWalk *walk, const BlockInputs *inputs, int feature_count, int64_t count)
 {
     const ResidualTrace *trace = walk->trace;
     for (int v = 0; v < BLOCK_VECTORS; v++) {
-        int64_t place = walk->traced + v * LANES;
+        int64_t first = walk->traced + v * LANES;
         for (int feature = 0; feature < feature_count; feature++) {
-            ints pair = inputs->features[feature / 2][v], own = (feature % 2 ? pair : (ints)((uints)pair << 16)) >> 16;
-            store_floats(trace->features + feature * trace->stride + place, CONVERT(own, floats));
+            ints pair = inputs->feature_pairs[feature / 2][v];
+            ints values = feature % 2 ? second_of_pair(pair) : first_of_pair(pair);
+            store_floats(trace->features + feature * trace->stride + first, CONVERT(values, floats));
         }
-        store_ints(trace->reference + place, inputs->reference[v]);
-        store_ints(trace->log_spread + place, log_spread_of(inputs->quarters[v]) * (1 << FEATURE_SHIFT));
+        store_ints(trace->reference + first, inputs->reference[v]);
+        store_ints(trace->log_spread + first, log_spread_of(inputs->spread_index[v]) * (1 << FEATURE_SHIFT));
         for (int lane = 0; lane < LANES; lane++)
-            trace->spread[place + lane] = walk->spreads[inputs->quarters[v][lane]];
+            trace->spread[first + lane] = walk->spreads[inputs->spread_index[v][lane]];
     }
     walk->traced += count;
 }
 
-INLINE void keep_predictions(Walk *walk, const Inputs *inputs, Row outputs[2], int64_t first)
+/* Turns the network's `outputs` for a block into means and scale indices, and stores them in `walk`.
+ *
+ * They are relative to the references and spreads in `inputs`. The block starts at its pass's sample `first`. */
+INLINE void store_predictions(TileWalk *walk, const BlockInputs *inputs, BlockValues outputs[2], int64_t first)
 {
     int32_t top = walk->companding->top;
     UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++) {
-        ints offset = outputs[0][v], spread;
+        ints spread;
         for (int lane = 0; lane < LANES; lane++)
-            spread[lane] = walk->spreads[inputs->quarters[v][lane]];
-        /* The product needs more than 32 bits only where the mean is far out of range anyway. */
-        ints far = abs_floats(CONVERT(offset, floats) * CONVERT(spread, floats)) > 0x1p39f;
-        offset &= ~far;
-        ints shift = offset * (spread >> FRACTION_BITS) + ((offset * (spread & (ONE - 1))) >> FRACTION_BITS);
-        ints mean = select_ints(far, (outputs[0][v] > 0) & top, clamp_ints(inputs->reference[v] + shift, 0, top));
-        ints log_scale = outputs[1][v] + log_spread_of(inputs->quarters[v]) * (1 << FEATURE_SHIFT);
-        ints scale_index = clamp_ints(UNIT_SCALE + IN_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
+            spread[lane] = walk->spreads[inputs->spread_index[v][lane]];
+        /* The correction needs more than 32 bits only where the mean is far out of range anyway. */
+        ints offset = outputs[0][v];
+        ints overflows = abs_floats(CONVERT(offset, floats) * CONVERT(spread, floats)) > 0x1p39f;
+        ints nearer_limit = (offset > 0) & top;
+        offset &= ~overflows;
+        ints correction = offset * (spread >> FRACTION_BITS) + ((offset * (spread & (ONE - 1))) >> FRACTION_BITS);
+        ints mean = select_ints(overflows, nearer_limit, clamp_ints(inputs->reference[v] + correction, 0, top));
+        ints log_scale = outputs[1][v] + log_spread_of(inputs->spread_index[v]) * (1 << FEATURE_SHIFT);
+        ints scale_index = clamp_ints(UNIT_SCALE_INDEX + ROUND_TO_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
         store_ints(walk->mean + first + v * LANES, mean);
         store_bytes(walk->scale_index + first + v * LANES, CONVERT(scale_index, bytes));
     }
 }
 
-INLINE void predict_plane(int plane, int wide, Walk *walk, const Pass *pass)
+/* Fills `walk->mean` and `walk->scale_index` for a pass, a block at a time.
+ *
+ * `plane` is the pass's plane and `is_v2` the format's version. Both are constants, so each case gets its own code. */
+INLINE void predict_specialised(int plane, int is_v2, TileWalk *walk, const Pass *pass)
 {
-    const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0)];
-    const View view = view_of(pass->grid, plane, pass->kind);
+    const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0 ? 1 : 0)];
+    const PassView view = prepare_pass_view(pass->grid, plane, pass->kind);
     const int64_t row_stride = 2 * pass->grid->shape.stride;
-    const Setting setting = {
+    const int32_t pass_number = 2 * (int32_t)least(pass->level, MAX_LEVEL_FEATURE) + (pass->kind == 0 ? 1 : 0);
+    const PassConstants constants = {
         .top = walk->companding->top,
         .black = walk->companding->black,
-        .place_feature = (2 * (int32_t)least(pass->level, COARSEST_NAMED_LEVEL) + (pass->kind == 0)) * FEATURE_ONE / 2,
-        .mirrored_feature = (pass->kind == MIRRORED_KIND) * FEATURE_ONE,
+        .pass_feature = pass_number * FEATURE_ONE / 2,
+        .transposed_feature = pass->kind == TRANSPOSED_KIND ? FEATURE_ONE : 0,
         .noise = walk->companding->noise,
     };
     for (int64_t row = 0; row < pass->rows; row++)
         for (int64_t column = 0; column < pass->columns; column += BLOCK) {
-            int64_t place = row * row_stride + column;
-            Inputs inputs;
-            Row outputs[2];
-            int count = 0;
+            int64_t offset = row * row_stride + column;
+            BlockInputs inputs;
+            BlockValues outputs[2];
+            int feature_count = 0;
             _Pragma("GCC unroll 1") for (int v = 0; v < BLOCK_VECTORS; v++)
-                count = gather_features(plane, wide, &view, place + v * LANES, setting, v, &inputs);
+                feature_count = gather_features(plane, is_v2, &view, offset + v * LANES, constants, v, &inputs);
             if (row + 1 < pass->rows)
-                prefetch_view(&view, plane, place + row_stride);
+                prefetch_pass_view(&view, plane, offset + row_stride);
             if (walk->trace)
-                trace_block(walk, &inputs, count, least(BLOCK, pass->columns - column));
-            run_perceptron(network, (const Row *)inputs.features, walk->hidden, outputs);
-            keep_predictions(walk, &inputs, outputs, row * pass->columns + column);
+                trace_block(walk, &inputs, feature_count, least(BLOCK, pass->columns - column));
+            run_perceptron(network, (const BlockValues *)inputs.feature_pairs, walk->hidden, outputs);
+            store_predictions(walk, &inputs, outputs, row * pass->columns + column);
         }
 }
 
-INLINE void predict_with(int wide, Walk *walk, const Pass *pass)
+/* Predicts a pass with the code that is specialised for its plane, and for the constant version `is_v2`. */
+INLINE void predict_in_version(int is_v2, TileWalk *walk, const Pass *pass)
 {
     switch (pass->plane) {
-    case 0: predict_plane(0, wide, walk, pass); break;
-    case 1: predict_plane(1, wide, walk, pass); break;
-    case 2: predict_plane(2, wide, walk, pass); break;
-    default: predict_plane(3, wide, walk, pass);
+    case 0: predict_specialised(0, is_v2, walk, pass); break;
+    case 1: predict_specialised(1, is_v2, walk, pass); break;
+    case 2: predict_specialised(2, is_v2, walk, pass); break;
+    default: predict_specialised(3, is_v2, walk, pass);
     }
 }
 
-static void predict(Walk *walk, const Pass *pass)
+/* Runs the context model and the network for a pass, and fills `walk->mean` and `walk->scale_index`. */
+static void predict_pass(TileWalk *walk, const Pass *pass)
 {
-    if (walk->model->wide)
-        predict_with(1, walk, pass);
+    if (walk->model->is_v2)
+        predict_in_version(1, walk, pass);
     else
-        predict_with(0, walk, pass);
+        predict_in_version(0, walk, pass);
 }
 
-/* Coding */
+/* Quantisation and entropy coding */
 
-/* Where a row of the pass starts in the tile's arrays. Its samples lie `4 << level` apart. */
-INLINE int64_t row_in_tile(const Walk *walk, const Pass *pass, int64_t row)
+/* Returns the distance in the tile's arrays between the samples in one row of a pass. */
+INLINE int64_t sample_spacing(const Pass *pass) { return 4 << pass->level; }
+
+/* Returns the index in the tile's arrays of the first sample in row number `row` of a pass. */
+INLINE int64_t row_start_in_tile(const TileWalk *walk, const Pass *pass, int64_t row)
 {
     Offset site = PLANE_SITES[pass->plane];
-    int64_t down = site.row + ((2 * row + pass->start.row) << (pass->level + 1));
-    return down * walk->tile->stride + site.column + ((int64_t)pass->start.column << (pass->level + 1));
+    int64_t tile_row = site.row + ((2 * row + pass->start.row) << (pass->level + 1));
+    int64_t tile_column = site.column + ((int64_t)pass->start.column << (pass->level + 1));
+    return tile_row * walk->tile->stride + tile_column;
 }
 
-static void find_wanted(Walk *walk, const Pass *pass)
+/* For an encoder: compands the true samples of a pass into `walk->true_values`. */
+static void compand_pass(TileWalk *walk, const Pass *pass)
 {
     const CompandingTables tables = *walk->companding;
-    int32_t *wanted = walk->wanted;
-    for (int64_t row = 0, apart = 4 << pass->level; row < pass->rows; row++) {
-        const uint16_t *samples = walk->tile->samples + row_in_tile(walk, pass, row);
-        for (int64_t column = 0, count = pass->columns; column < count; column++)
-            *wanted++ = tables.values[least(samples[column * apart], tables.highest)];
+    const int64_t spacing = sample_spacing(pass);
+    const int64_t columns = pass->columns;
+    int32_t *out = walk->true_values;
+    for (int64_t row = 0; row < pass->rows; row++) {
+        const uint16_t *samples = walk->tile->samples + row_start_in_tile(walk, pass, row);
+        for (int64_t column = 0; column < columns; column++)
+            *out++ = tables.values[least(samples[column * spacing], tables.highest)];
     }
 }
 
-static void code_lossless(Walk *walk, int64_t count)
+/* Encodes or decodes the `count` samples of the current pass losslessly, and fills `walk->values`. */
+static void code_lossless(TileWalk *walk, int64_t count)
 {
-    int32_t *symbols = walk->symbols, *values = walk->values, highest = walk->companding->top >> FRACTION_BITS;
-    for (int64_t at = 0; walk->tile->samples && at < count; at += LANES)
-        store_ints(symbols + at, load_ints(walk->wanted + at) >> FRACTION_BITS);
+    int32_t *symbols = walk->symbols;
+    int32_t *values = walk->values;
+    const int32_t top_steps = walk->companding->top >> FRACTION_BITS;
+    if (walk->tile->samples)
+        for (int64_t i = 0; i < count; i += LANES)
+            store_ints(symbols + i, load_ints(walk->true_values + i) >> FRACTION_BITS);
     if (walk->coder)
         code_logistic(walk->coder, count, walk->mean, walk->scale_index, symbols);
-    for (int64_t at = 0; at < count; at += LANES)
-        store_ints(values + at, clamp_ints(load_ints(symbols + at), 0, highest) << FRACTION_BITS);
+    for (int64_t i = 0; i < count; i += LANES)
+        store_ints(values + i, clamp_ints(load_ints(symbols + i), 0, top_steps) << FRACTION_BITS);
 }
 
-INLINE int32_t shift_of(int32_t entry) { return 31 - __builtin_clz((uint32_t)entry); }
+/* Returns the log2 of the step in a lattice's positive `entry`, which is a power of two plus a smaller offset. */
+INLINE int32_t lattice_shift(int32_t entry) { return 31 - __builtin_clz((uint32_t)entry); }
 
-/* The reference is `Prediction.on_lattice`. */
-static void code_on_lattice(Walk *walk, const Pass *pass)
+/* Encodes or decodes a pass losslessly, given each sample's step and offset in the tile's lattice.
+ *
+ * It fills `walk->values`. The reference is `Prediction.on_lattice`. */
+static void code_on_lattice(TileWalk *walk, const Pass *pass)
 {
-    int32_t *symbols = walk->symbols, *entries = walk->steered, highest = walk->companding->top >> FRACTION_BITS;
+    int32_t *symbols = walk->symbols;
+    int32_t *entries = walk->trellis_indices; /* A lossless pass has no other use for this array. */
+    const int32_t top_steps = walk->companding->top >> FRACTION_BITS;
+    const int64_t spacing = sample_spacing(pass);
     int64_t count = 0;
-    for (int64_t row = 0, apart = 4 << pass->level; row < pass->rows; row++) {
-        const uint8_t *lattice = walk->tile->lattice + row_in_tile(walk, pass, row);
+    for (int64_t row = 0; row < pass->rows; row++) {
+        const uint8_t *lattice = walk->tile->lattice + row_start_in_tile(walk, pass, row);
         for (int64_t column = 0; column < pass->columns; column++, count++) {
-            int32_t entry = entries[count] = (int32_t)most(lattice[column * apart], 1), shift = shift_of(entry);
-            walk->centre[count] = (walk->mean[count] - (entry - (1 << shift)) * ONE) >> shift;
-            walk->scale_index[count] = (uint8_t)most(walk->scale_index[count] - SCALES_AN_OCTAVE * shift, 0);
-            symbols[count] = (walk->wanted[count] >> FRACTION_BITS) >> shift;
+            int32_t entry = (int32_t)most(lattice[column * spacing], 1);
+            int32_t shift = lattice_shift(entry);
+            int32_t offset = entry - (1 << shift);
+            entries[count] = entry;
+            walk->symbol_mean[count] = (walk->mean[count] - offset * ONE) >> shift;
+            walk->scale_index[count] = (uint8_t)most(walk->scale_index[count] - SCALE_INDICES_PER_OCTAVE * shift, 0);
+            symbols[count] = (walk->true_values[count] >> FRACTION_BITS) >> shift;
         }
     }
     if (walk->coder)
-        code_logistic(walk->coder, count, walk->centre, walk->scale_index, symbols);
-    for (int64_t at = 0; at < count; at++) {
-        int64_t step = 1 << shift_of(entries[at]);
-        walk->values[at] = (int32_t)least(clamp(symbols[at], 0, highest) * step + entries[at] - step, highest) * ONE;
+        code_logistic(walk->coder, count, walk->symbol_mean, walk->scale_index, symbols);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t step = 1 << lattice_shift(entries[i]);
+        int64_t offset = entries[i] - step;
+        walk->values[i] = (int32_t)least(clamp(symbols[i], 0, top_steps) * step + offset, top_steps) * ONE;
     }
 }
 
-/* The reference is `encoder/residual_coding.py`. */
-static void quantise(Walk *walk, int64_t count, int64_t steered)
+/* For a lossy encoder: chooses `walk->symbols` for the `count` samples of the current pass.
+ *
+ * The first `trellis_count` of `walk->trellis_indices` name the samples that go through the trellis. The reference is
+ * in `codec/rawmeta/encoder/residual_coding.py`. */
+static void quantise_pass(TileWalk *walk, int64_t count, int64_t trellis_count)
 {
-    int32_t top = walk->companding->top, rounding = walk->tile->rounding;
-    int32_t *leaning = walk->values;
-    for (int64_t at = 0; at < count; at += LANES) {
-        ints wanted = load_ints(walk->wanted + at), distance = wanted - load_ints(walk->mean + at);
-        ints bias = select_ints(wanted >= top, all_ints(NEAREST), all_ints(rounding));
+    const int32_t top = walk->companding->top;
+    const int32_t rounding = walk->tile->rounding;
+    /* The distances from the means, drawn towards zero as far as the rounding draws the other symbols. */
+    int32_t *shrunk = walk->values;
+    for (int64_t i = 0; i < count; i += LANES) {
+        ints value = load_ints(walk->true_values + i);
+        ints distance = value - load_ints(walk->mean + i);
+        /* Clipped samples must stay clipped, so they are always rounded to the nearest. */
+        ints bias = select_ints(value >= top, all_ints(ROUND_TO_NEAREST), all_ints(rounding));
         ints steps = (abs_ints(distance) + bias) >> FRACTION_BITS;
-        store_ints(walk->symbols + at, select_ints(distance < 0, -steps, steps));
-        store_ints(leaning + at, distance - ((clamp_ints(distance, -ONE, ONE) * (NEAREST - bias)) >> FRACTION_BITS));
+        store_ints(walk->symbols + i, select_ints(distance < 0, -steps, steps));
+        ints shrinkage = (clamp_ints(distance, -ONE, ONE) * (ROUND_TO_NEAREST - bias)) >> FRACTION_BITS;
+        store_ints(shrunk + i, distance - shrinkage);
     }
-    for (int64_t at = 0; at < steered; at++)
-        walk->distances[at] = leaning[walk->steered[at]];
-    trellis_quantise(walk->distances, steered, walk->steered_symbols);
-    for (int64_t at = 0; at < steered; at++)
-        walk->symbols[walk->steered[at]] = walk->steered_symbols[at];
+    for (int64_t i = 0; i < trellis_count; i++)
+        walk->trellis_distances[i] = shrunk[walk->trellis_indices[i]];
+    trellis_quantise(walk->trellis_distances, trellis_count, walk->trellis_symbols);
+    for (int64_t i = 0; i < trellis_count; i++)
+        walk->symbols[walk->trellis_indices[i]] = walk->trellis_symbols[i];
 }
 
-static void code_lossy(Walk *walk, int64_t count)
+/* Lists which of the current pass's `count` samples go through the trellis, and returns how many do.
+ *
+ * It fills `walk->trellis_indices`, and `walk->symbol_mean` for every sample. */
+INLINE int64_t select_trellis_samples(TileWalk *walk, int64_t count)
 {
-    const int32_t *mean = walk->mean, top = walk->companding->top;
-    const uint8_t *scale_index = walk->scale_index, *coarse = walk->companding->coarse;
-    int32_t *symbols = walk->symbols, *values = walk->values, *places = walk->steered, *centre = walk->centre;
-    int64_t steered = 0;
-    for (int64_t at = 0; at < count; at++) {
-        int uncertain = (scale_index[at] >= TRELLIS_SCALE) & coarse[mean[at] >> FRACTION_BITS];
-        centre[at] = -TRELLIS_OFFSET * uncertain;
-        places[steered] = (int32_t)at;
-        steered += uncertain;
+    const int32_t *mean = walk->mean;
+    const uint8_t *scale_index = walk->scale_index;
+    const uint8_t *coarse = walk->companding->coarse;
+    int32_t *indices = walk->trellis_indices;
+    int32_t *symbol_mean = walk->symbol_mean;
+    int64_t selected = 0;
+    /* This has no branch, which would be hard to predict: each index is written, and stays only if it qualifies. */
+    for (int64_t i = 0; i < count; i++) {
+        int qualifies = (scale_index[i] >= TRELLIS_MIN_SCALE_INDEX) & coarse[mean[i] >> FRACTION_BITS];
+        symbol_mean[i] = -TRELLIS_OFFSET * qualifies;
+        indices[selected] = (int32_t)i;
+        selected += qualifies;
     }
-    if (steered < TRELLIS_SAMPLES) {
-        steered = 0;
-        memset(centre, 0, (size_t)count * sizeof(int32_t));
-    }
-    if (walk->tile->samples)
-        quantise(walk, count, steered);
-    if (walk->coder)
-        code_logistic(walk->coder, count, centre, scale_index, symbols);
-
-    for (int64_t at = 0; at < count; at += LANES)
-        store_ints(values + at, clamp_ints(load_ints(symbols + at), -MAX_STEPS, MAX_STEPS) * ONE);
-    for (int64_t at = 0; at < steered; at++)
-        walk->steered_symbols[at] = values[places[at]] >> FRACTION_BITS;
-    trellis_reconstruct(walk->steered_symbols, steered, walk->distances);
-    for (int64_t at = 0; at < steered; at++)
-        values[places[at]] = walk->distances[at];
-    for (int64_t at = 0; at < count; at += LANES)
-        store_ints(values + at, clamp_ints(load_ints(mean + at) + load_ints(values + at), -ONE, top + ONE));
+    if (selected >= TRELLIS_MIN_SAMPLES)
+        return selected;
+    memset(symbol_mean, 0, (size_t)count * sizeof(int32_t));
+    return 0;
 }
 
-static void record(Walk *walk, const Pass *pass)
+/* Encodes or decodes the `count` samples of the current pass as steps from their means, and fills `walk->values`. */
+static void code_lossy(TileWalk *walk, int64_t count)
+{
+    const int32_t top = walk->companding->top;
+    const int32_t *mean = walk->mean;
+    const int32_t *indices = walk->trellis_indices;
+    int32_t *symbols = walk->symbols;
+    int32_t *values = walk->values;
+    const int64_t trellis_count = select_trellis_samples(walk, count);
+    if (walk->tile->samples)
+        quantise_pass(walk, count, trellis_count);
+    if (walk->coder)
+        code_logistic(walk->coder, count, walk->symbol_mean, walk->scale_index, symbols);
+
+    /* Until the last loop, `values` holds the distances from the means. */
+    for (int64_t i = 0; i < count; i += LANES)
+        store_ints(values + i, clamp_ints(load_ints(symbols + i), -MAX_STEPS, MAX_STEPS) * ONE);
+    for (int64_t i = 0; i < trellis_count; i++)
+        walk->trellis_symbols[i] = values[indices[i]] >> FRACTION_BITS;
+    trellis_reconstruct(walk->trellis_symbols, trellis_count, walk->trellis_distances);
+    for (int64_t i = 0; i < trellis_count; i++)
+        values[indices[i]] = walk->trellis_distances[i];
+    for (int64_t i = 0; i < count; i += LANES)
+        store_ints(values + i, clamp_ints(load_ints(mean + i) + load_ints(values + i), -ONE, top + ONE));
+}
+
+/* Stores the decoded `walk->values` of a pass: as residuals and errors in its maps, and as samples in the tile. */
+static void record_pass(TileWalk *walk, const Pass *pass)
 {
     const CompandingTables tables = *walk->companding;
     const Plane *grid = pass->grid;
-    const int64_t count = pass->columns, apart = 4 << pass->level;
+    const int64_t columns = pass->columns;
+    const int64_t spacing = sample_spacing(pass);
     for (int64_t row = 0; row < pass->rows; row++) {
-        const int32_t *values = walk->values + row * count, *mean = walk->mean + row * count;
-        int32_t *maps[LASTING_MAPS];
+        const int32_t *values = walk->values + row * columns;
+        const int32_t *mean = walk->mean + row * columns;
+        int32_t *map_rows[LASTING_MAPS];
         for (int map = 0; map < LASTING_MAPS; map++)
-            maps[map] = place_in(grid->maps[map], grid->shape, 2 * row + pass->start.row, pass->start.column);
+            map_rows[map] = map_element(grid->maps[map], grid->shape, 2 * row + pass->start.row, pass->start.column);
         /* What follows in a map may be samples that are not coded yet, and those must stay zero. */
-        for (int64_t at = 0; at < count; at += LANES) {
-            ints value = load_ints(values + at);
-            store_some_ints(maps[RESIDUAL] + at, remembered(value - load_ints(maps[BASE] + at)), count - at);
-            ints surprise = value - load_ints(mean + at), size = remembered(abs_ints(surprise));
-            store_some_ints(maps[SURPRISE] + at, select_ints(surprise < 0, -size, size), count - at);
+        for (int64_t i = 0; i < columns; i += LANES) {
+            ints value = load_ints(values + i);
+            ints residual = to_sixteenths(value - load_ints(map_rows[BASE_MAP] + i));
+            store_some_ints(map_rows[RESIDUAL_MAP] + i, residual, columns - i);
+            ints error = value - load_ints(mean + i);
+            ints magnitude = to_sixteenths(abs_ints(error));
+            store_some_ints(map_rows[ERROR_MAP] + i, select_ints(error < 0, -magnitude, magnitude), columns - i);
         }
-        uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row);
-        for (int64_t at = 0; at < count; at++)
-            decoded[at * apart] = tables.samples[clamp(values[at] >> tables.sample_shift, 0, tables.last_sample)];
+        uint16_t *decoded = walk->tile->decoded + row_start_in_tile(walk, pass, row);
+        for (int64_t i = 0; i < columns; i++)
+            decoded[i * spacing] = tables.samples[clamp(values[i] >> tables.sample_shift, 0, tables.last_sample)];
     }
 }
 
-/* With three colours a pixel, the second plane is the first again. Its base must be there already. */
-static void repeat(Walk *walk, const Pass *pass)
+/* Copies a pass of plane 0 that has just been recorded to plane 1, for a mosaic whose two greens are one sample.
+ *
+ * Plane 1 gets the same samples and errors, and residuals from its own base, which must be in its map already. */
+static void repeat_in_second_plane(TileWalk *walk, const Pass *pass)
 {
     const Plane *second = &walk->planes[1];
     for (int64_t row = 0; row < pass->rows; row++)
         for (int64_t column = 0; column < pass->columns; column++) {
-            int64_t y = 2 * row + pass->start.row, x = 2 * column + pass->start.column;
-            int32_t *maps[LASTING_MAPS];
+            int64_t y = 2 * row + pass->start.row;
+            int64_t x = 2 * column + pass->start.column;
+            int32_t *elements[LASTING_MAPS];
             for (int map = 0; map < LASTING_MAPS; map++)
-                maps[map] = place_in(second->maps[map], second->shape, y << pass->level, x << pass->level);
-            *maps[RESIDUAL] = remembered(all_ints(walk->values[row * pass->columns + column] - *maps[BASE]))[0];
-            *maps[SURPRISE] = *place_in(pass->grid->maps[SURPRISE], pass->grid->shape, y, x);
-            uint16_t *decoded = walk->tile->decoded + row_in_tile(walk, pass, row) + column * (4 << pass->level);
+                elements[map] = map_element(second->maps[map], second->shape, y << pass->level, x << pass->level);
+            int32_t value = walk->values[row * pass->columns + column];
+            *elements[RESIDUAL_MAP] = to_sixteenths(all_ints(value - *elements[BASE_MAP]))[0];
+            *elements[ERROR_MAP] = *map_element(pass->grid->maps[ERROR_MAP], pass->grid->shape, y, x);
+            uint16_t *decoded =
+                walk->tile->decoded + row_start_in_tile(walk, pass, row) + column * sample_spacing(pass);
             decoded[walk->tile->stride + 1] = *decoded;
         }
 }
 
-static void code_pass(Walk *walk, const Pass *pass)
+/* Encodes or decodes a pass whose means and scale indices are in `walk`, and records its decoded samples. */
+static void code_pass(TileWalk *walk, const Pass *pass)
 {
     if (walk->tile->samples)
-        find_wanted(walk, pass);
+        compand_pass(walk, pass);
     if (walk->tile->lattice)
         code_on_lattice(walk, pass);
+    else if (walk->companding->lossless)
+        code_lossless(walk, pass->rows * pass->columns);
     else
-        (walk->companding->lossless ? code_lossless : code_lossy)(walk, pass->rows * pass->columns);
-    record(walk, pass);
+        code_lossy(walk, pass->rows * pass->columns);
+    record_pass(walk, pass);
     if (pass->plane == 0 && walk->model->repeats_green)
-        repeat(walk, pass);
+        repeat_in_second_plane(walk, pass);
 }
 
 /* Planes and levels */
 
-/* What layer 1 says of one plane. */
-static void guide_plane(const Walk *walk, int plane)
+/* Fills the maps of plane number `plane` that come from the tile's base and guide: base, noise and clipping. */
+static void fill_base_maps(const TileWalk *walk, int plane)
 {
     const CompandingTables tables = walk->model->compandings[plane];
-    const Plane own = walk->planes[plane];
-    for (int64_t row = 0; row < own.shape.rows; row++)
+    const Plane target = walk->planes[plane];
+    const Offset site = PLANE_SITES[plane];
+    for (int64_t row = 0; row < target.shape.rows; row++)
         for (int half = 0; half < 2; half++) {
-            int64_t first =
-                (2 * row + PLANE_SITES[plane].row) * walk->tile->stride + PLANE_SITES[plane].column + 2 * half;
+            /* Half a row of the plane is every fourth pixel of the tile. */
+            int64_t first = (2 * row + site.row) * walk->tile->stride + site.column + 2 * half;
             const int32_t *base = walk->tile->base + first;
-            const uint8_t *rgb = walk->tile->guide + 3 * first;
-            int32_t *values = place_in(own.maps[BASE], own.shape, row, half);
-            int32_t *noise = place_in(own.maps[NOISE], own.shape, row, half);
-            int32_t *clipping = place_in(own.maps[CLIPPING], own.shape, row, half);
-            for (int64_t at = 0, count = (own.shape.columns + 1 - half) / 2; at < count; at++) {
-                int64_t index = clamp((int64_t)base[4 * at] - tables.lowest_base, 0, tables.last_base);
-                int64_t peak = most(most(rgb[12 * at], rgb[12 * at + 1]), most(rgb[12 * at + 2], CLIPPED_FROM));
-                values[at] = tables.base_values[index];
-                noise[at] = tables.base_noise[index];
-                clipping[at] = (int32_t)(peak - CLIPPED_FROM) * (FEATURE_ONE / (255 - CLIPPED_FROM));
+            const uint8_t *guide = walk->tile->guide + 3 * first;
+            int32_t *values = map_element(target.maps[BASE_MAP], target.shape, row, half);
+            int32_t *noise = map_element(target.maps[NOISE_MAP], target.shape, row, half);
+            int32_t *clipping = map_element(target.maps[CLIPPING_MAP], target.shape, row, half);
+            const int64_t count = (target.shape.columns + 1 - half) / 2;
+            for (int64_t i = 0; i < count; i++) {
+                const uint8_t *rgb = guide + 3 * 4 * i;
+                int64_t index = clamp((int64_t)base[4 * i] - tables.lowest_base, 0, tables.last_base);
+                int64_t peak = most(most(rgb[0], rgb[1]), most(rgb[2], CLIPPED_FROM));
+                values[i] = tables.base_values[index];
+                noise[i] = tables.base_noise[index];
+                clipping[i] = (int32_t)(peak - CLIPPED_FROM) * (FEATURE_ONE / (255 - CLIPPED_FROM));
             }
         }
 }
 
-static void code_level(Walk *walk, int plane, int level)
+/* Predicts and codes the three passes of one `level` of plane number `plane`.
+ *
+ * Above level 0 they work on compact copies of the plane's maps, and the new residuals and errors are copied back. */
+static void code_level(TileWalk *walk, int plane, int level)
 {
     const Plane *finest = &walk->planes[plane];
     Plane grid = *finest;
-    grid.shape = shape_of(((finest->shape.rows - 1) >> level) + 1, ((finest->shape.columns - 1) >> level) + 1);
-    for (int map = 0; level && map < MAP_COUNTS[plane]; map++) {
-        grid.maps[map] = map_in(walk->level_memory + map * walk->level_size, grid.shape);
-        /* Most of the work is at level 1, where a stride that the compiler knows pays. */
-        if (level == 1)
-            copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, 1, 0);
-        else
-            copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, 0);
-    }
-    for (int kind = 0; kind < 3; kind++) {
-        Offset start = STARTS[kind];
-        int64_t rows = (grid.shape.rows + 1 - start.row) / 2, columns = (grid.shape.columns + 1 - start.column) / 2;
+    grid.shape = map_shape(((finest->shape.rows - 1) >> level) + 1, ((finest->shape.columns - 1) >> level) + 1);
+    if (level > 0)
+        for (int map = 0; map < MAPS_OF_PLANE[plane]; map++) {
+            grid.maps[map] = map_in_memory(walk->level_memory + map * walk->level_size, grid.shape);
+            /* Most of the work is at level 1, where a stride that the compiler knows pays. */
+            if (level == 1)
+                copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, 1, FINE_TO_COARSE);
+            else
+                copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, FINE_TO_COARSE);
+        }
+    for (int kind = 0; kind < PASS_KINDS; kind++) {
+        Offset start = PASS_STARTS[kind];
+        int64_t rows = (grid.shape.rows + 1 - start.row) / 2;
+        int64_t columns = (grid.shape.columns + 1 - start.column) / 2;
         if (rows && columns) {
             Pass pass = {plane, level, kind, &grid, start, rows, columns};
-            predict(walk, &pass);
+            predict_pass(walk, &pass);
             code_pass(walk, &pass);
         }
     }
-    for (int map = RESIDUAL; level && map <= SURPRISE; map++)
-        copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, 1);
+    if (level > 0)
+        for (int map = RESIDUAL_MAP; map <= ERROR_MAP; map++)
+            copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, COARSE_TO_FINE);
 }
 
-static void code_plane(Walk *walk, int plane)
+/* Encodes or decodes plane number `plane` of the tile: its first sample, and then its levels from coarse to fine. */
+static void code_plane(TileWalk *walk, int plane)
 {
-    const Plane *own = &walk->planes[plane];
+    const Plane *grid = &walk->planes[plane];
     walk->companding = &walk->model->compandings[plane];
     if (plane)
-        view_earlier(walk->planes, plane, walk->model->wide);
-    guide_plane(walk, plane);
-    walk->mean[0] = *place_in(own->maps[BASE], own->shape, 0, 0);
-    walk->scale_index[0] = FIRST_SCALE;
-    code_pass(walk, &(Pass){.plane = plane, .grid = own, .rows = 1, .columns = 1});
-    int levels = 0;
-    while ((most(own->shape.rows, own->shape.columns) - 1) >> levels)
-        levels++;
-    while (levels--)
-        code_level(walk, plane, levels);
+        fill_cross_plane_maps(walk->planes, plane, walk->model->is_v2);
+    fill_base_maps(walk, plane);
+
+    walk->mean[0] = *map_element(grid->maps[BASE_MAP], grid->shape, 0, 0);
+    walk->scale_index[0] = FIRST_SCALE_INDEX;
+    code_pass(walk, &(Pass){.plane = plane, .grid = grid, .rows = 1, .columns = 1});
+
+    int level_count = 0;
+    while ((most(grid->shape.rows, grid->shape.columns) - 1) >> level_count)
+        level_count++;
+    for (int level = level_count - 1; level >= 0; level--)
+        code_level(walk, plane, level);
 }
 
-Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder, const ResidualTrace *trace)
+/* Returns the number of units in the widest hidden layer of any of the model's perceptrons. */
+static int64_t widest_hidden_layer(const ResidualModel *model)
 {
-    Walk walk = {.model = model, .tile = tile, .coder = coder, .trace = trace};
     int64_t widest = 0;
     for (int head = 0; head < RESIDUAL_HEADS; head++)
         for (int64_t layer = 0; layer < model->heads[head].depth; layer++)
             widest = most(widest, model->heads[head].hidden[layer].outputs);
-    for (int quarters = 0; quarters < QUARTERS; quarters++)
-        walk.spreads[quarters] = (8 << (quarters / 4 + MEMORY_SHIFT)) / (8 - quarters % 4);
+    return widest;
+}
 
-    const Shape shape = shape_of(tile->rows / 2, tile->columns / 2);
-    const Shape coarser = shape_of((shape.rows + 1) / 2, (shape.columns + 1) / 2);
-    int32_t **lists[] = {&walk.mean,   &walk.wanted,  &walk.centre,    &walk.symbols,
-                         &walk.values, &walk.steered, &walk.distances, &walk.steered_symbols};
-    const int64_t list_count = sizeof(lists) / sizeof(*lists);
-    const int64_t length = coarser.rows * coarser.columns + BLOCK + TRELLIS_SPARE;
-    /* Each plane has its own lasting maps, and all share the others; but ADJACENT are only views. */
-    const int64_t map_count = 4 * LASTING_MAPS + (MAPS - LASTING_MAPS - NEAR);
-    walk.level_size = map_size(coarser);
+/* Allocates the maps and arrays of `walk`, whose model and tile are set, from `scratch`. Check `scratch->failed`. */
+static void allocate_walk(TileWalk *walk, Scratch *scratch)
+{
+    const Shape shape = map_shape(walk->tile->rows / 2, walk->tile->columns / 2);
+    const Shape level_1_shape = map_shape((shape.rows + 1) / 2, (shape.columns + 1) / 2);
+    int32_t **arrays[] = {&walk->mean,   &walk->true_values,     &walk->symbol_mean,       &walk->symbols,
+                          &walk->values, &walk->trellis_indices, &walk->trellis_distances, &walk->trellis_symbols};
+    const int64_t array_count = sizeof(arrays) / sizeof(*arrays);
+    /* No pass has more samples than the grid of level 1. */
+    const int64_t array_length = level_1_shape.rows * level_1_shape.columns + BLOCK + TRELLIS_SPARE;
+    /* Each plane has its own lasting maps, and all share the others. The adjacent maps are only views. */
+    const int64_t map_count = 4 * LASTING_MAPS + (MAP_COUNT - LASTING_MAPS - NEAR_COUNT);
+    walk->level_size = map_size(level_1_shape);
 
-    /* In one piece, which the allocator can hand to the next tile as it is. */
-    Scratch scratch = {0};
-    int64_t size = map_count * map_size(shape) + MAPS * walk.level_size + list_count * length;
-    int32_t *memory = take(&scratch, size, sizeof(int32_t));
-    walk.scale_index = take(&scratch, length, 1);
-    for (int side = 0; side < 2; side++)
-        walk.hidden[side] = take(&scratch, widest / 2, sizeof(Row));
-    if (scratch.failed)
-        return release(&scratch);
+    /* Most is in one piece, which the allocator can hand to the next tile as it is. */
+    int64_t size = map_count * map_size(shape) + MAP_COUNT * walk->level_size + array_count * array_length;
+    int32_t *memory = take(scratch, size, sizeof(int32_t));
+    walk->scale_index = take(scratch, array_length, 1);
+    for (int i = 0; i < 2; i++)
+        walk->hidden[i] = take(scratch, widest_hidden_layer(walk->model) / 2, sizeof(BlockValues));
+    if (scratch->failed)
+        return;
+
     for (int plane = 0; plane < 4; plane++) {
-        walk.planes[plane] = plane ? walk.planes[0] : (Plane){.shape = shape};
-        for (int map = 0; map < (plane ? LASTING_MAPS : MAPS); map++)
-            if (map < ADJACENT || map >= KNIGHT) {
-                walk.planes[plane].maps[map] = map_in(memory, shape);
+        walk->planes[plane] = plane ? walk->planes[0] : (Plane){.shape = shape};
+        for (int map = 0; map < (plane ? LASTING_MAPS : MAP_COUNT); map++) {
+            int is_view = map >= ADJACENT_MAPS && map < KNIGHT_MAP;
+            if (!is_view) {
+                walk->planes[plane].maps[map] = map_in_memory(memory, shape);
                 memory += map_size(shape);
             }
+        }
     }
-    for (int64_t list = 0; list < list_count; list++, memory += length)
-        *lists[list] = memory;
-    walk.level_memory = memory;
+    for (int64_t i = 0; i < array_count; i++) {
+        *arrays[i] = memory;
+        memory += array_length;
+    }
+    walk->level_memory = memory;
+}
+
+/* Encodes or decodes one tile with `coder`, plane by plane, and fills `tile->decoded`.
+ *
+ * An encoder may pass NULL for `coder`, to write no stream. `trace` receives the network's inputs, or is NULL. */
+Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder, const ResidualTrace *trace)
+{
+    TileWalk walk = {.model = model, .tile = tile, .coder = coder, .trace = trace};
+    for (int index = 0; index < SPREAD_COUNT; index++)
+        walk.spreads[index] = (8 << (index / 4 + STORED_SHIFT)) / (8 - index % 4);
+    Scratch scratch = {0};
+    allocate_walk(&walk, &scratch);
+    if (scratch.failed)
+        return release(&scratch);
 
     if (model->repeats_green)
-        guide_plane(&walk, 1);
+        fill_base_maps(&walk, 1);
     for (int plane = 0; plane < 4; plane++) {
-        if (plane != 1 || !model->repeats_green)
+        int is_repeated = plane == 1 && model->repeats_green;
+        if (!is_repeated)
             code_plane(&walk, plane);
         for (int map = 0; map < LASTING_MAPS; map++)
-            mirror_within(walk.planes[plane].maps[map], shape, 2, PLANE_SITES[plane]);
+            mirror_subsampled(walk.planes[plane].maps[map], walk.planes[plane].shape, 2, PLANE_SITES[plane]);
     }
     return release(&scratch);
 }

@@ -16,7 +16,9 @@ from triptych.codec import rawmeta
 from triptych.codec.rawmeta.bitstream.guide import Guide, read_guide
 from triptych.formats.picture_files import read_picture
 
-JPEG, PROGRESSIVE, END = jpeg_of(), jpeg_of(progressive=True), b"\xff\xd9"
+JPEG = jpeg_of()
+PROGRESSIVE = jpeg_of(progressive=True)
+END = b"\xff\xd9"
 SCAN = JPEG.index(b"\xff\xda")
 PIXELS = np.uint8(255 * scene())
 DAMAGED = {
@@ -66,18 +68,20 @@ def test_a_tiff_is_a_guide_only_with_a_lossless_codec():
     "guide", [DAMAGED["cut, with an end"], saved(PIXELS, "TIFF", compression="jpeg")], ids=["jpeg", "tiff"]
 )
 def test_an_old_sidecar_with_such_a_guide_still_decodes(guide):
-    with mock.patch.object(Guide, "check_lasting"):
+    with mock.patch.object(Guide, "fault", None):
         sidecar = rawmeta.encode(dng(), guide, lossless=True, effort=1)
     assert np.array_equal(rawmeta.decode(guide, sidecar).samples, rawmeta.read_raw(dng()).samples)
 
 
 def test_whatever_mutated_jpeg_is_taken_decodes_the_same_without_simd(tmp_path):
-    rng, taken = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    taken = {}
     for index in range(400):
         data = bytearray(jpeg_of(quality=30) if index % 2 else JPEG)
         data[rng.integers(len(data) - 2)] = rng.integers(255)
         try:
-            if (guide := read_guide(bytes(data), 1 << 20)).fault is None:
+            guide = read_guide(bytes(data), 1 << 20)
+            if guide.fault is None:
                 (tmp_path / f"{index}.jpg").write_bytes(data)
                 taken[f"{index}.jpg"] = guide.hashes.hex()
         except TriptychError:

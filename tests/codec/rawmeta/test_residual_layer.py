@@ -1,4 +1,4 @@
-"""What the wide residual network's layer adapts to: skipped values, mended pixels, and a new kind of sensor."""
+"""What version 2 of the residual layer adapts to: skipped values, repaired pixels, and a new kind of sensor."""
 
 import dataclasses
 from unittest import mock
@@ -22,8 +22,8 @@ RAW, JPEG = shot(256, 256)
 COARSE = RAW.samples // (RAW.white_level // 500)
 
 
-def coded(samples, **options):
-    """The sidecar's size and its layer. `encode` has checked that it decodes to these samples."""
+def encode_lossless(samples, **options):
+    """Return the sidecar's size and its residual layer. `encode` has checked that it decodes to these samples."""
     raw = dataclasses.replace(RAW, samples=samples.astype(np.uint16), black_level=0, white_level=int(samples.max()))
     sidecar = rawmeta.encode(raw, JPEG, lossless=True, **options)
     return len(sidecar), open_sidecar(JPEG, sidecar, None, MAX_PIXELS).residual_layer()
@@ -32,17 +32,20 @@ def coded(samples, **options):
 def test_a_gain_on_two_planes_costs_next_to_nothing():
     gained = COARSE.copy()
     gained[::2, ::2], gained[1::2, 1::2] = COARSE[::2, ::2] * 1.7, COARSE[1::2, 1::2] * 1.4
-    size, layer = coded(gained)
-    assert [each is not None for each in layer.plane_maps] == [False, False, True, True]
-    assert size < 1.04 * coded(COARSE)[0] and size < 0.95 * coded(gained, checkpoint=first_checkpoint("rawmeta"))[0]
+    size, layer = encode_lossless(gained)
+    assert [used is not None for used in layer.plane_maps] == [False, False, True, True]
+    assert (
+        size < 1.04 * encode_lossless(COARSE)[0]
+        and size < 0.95 * encode_lossless(gained, checkpoint=first_checkpoint("rawmeta"))[0]
+    )
 
 
-def test_mended_pixels_do_not_spoil_a_value_map():
-    mended = 3 * COARSE
-    mended[5::19, 7::13] += 1
-    size, layer = coded(mended)
-    assert len(layer.outliers.places) == pytest.approx(mended[5::19, 7::13].size, rel=0.1)
-    assert size < coded(3 * COARSE)[0] + 3 * mended[5::19, 7::13].size
+def test_repaired_pixels_do_not_spoil_a_value_map():
+    repaired = 3 * COARSE
+    repaired[5::19, 7::13] += 1
+    size, layer = encode_lossless(repaired)
+    assert len(layer.outliers.places) == pytest.approx(repaired[5::19, 7::13].size, rel=0.1)
+    assert size < encode_lossless(3 * COARSE)[0] + 3 * repaired[5::19, 7::13].size
 
 
 def test_outliers_must_lie_in_the_picture():
@@ -58,7 +61,8 @@ def test_higher_efforts_train_the_hidden_layers_where_that_pays():
     samples[1::2] = np.abs(samples[::2]) + 0.1 * samples[1::2]
     samples = np.rint(1000 + 30 * samples)
     with mock.patch.object(hidden_fit, "_LEAST_SAMPLES", 0):
-        (size, layer), (plain, _) = coded(samples, effort=5), coded(samples)
+        size, layer = encode_lossless(samples, effort=5)
+        plain, _ = encode_lossless(samples)
     assert any(layer.hidden_fits) and size < 0.99 * plain
 
 
@@ -83,7 +87,7 @@ def test_each_version_goes_with_its_checkpoint():
             rawmeta.decode(shot()[1], with_chunk(sidecar.to_bytes(), "rawmeta", "R", lambda payload: payload[:-1]))
 
 
-def test_hardships_keep_a_raw_whole_and_bring_every_kind():
+def test_degradations_keep_a_raw_whole_and_bring_every_kind():
     rng, kinds = np.random.default_rng(0), set()
     for _ in range(40):
         raw, guide = turned(RAW, np.dstack([RAW.samples >> 8] * 3).astype(np.uint8), rng)
