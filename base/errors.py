@@ -25,24 +25,27 @@ class TriptychWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue a `TriptychWarning`, which a command prints as one line."""
     warnings.warn(message, TriptychWarning, stacklevel=3)
 
 
 def damaged(detail: str) -> TriptychError:
-    """The error for bytes that break the format."""
+    """Return the error for bytes that break their format. `detail` says what is wrong with them."""
     return TriptychError(f"the file is damaged ({detail})", "restore it from a backup")
 
 
 def cut_short() -> TriptychError:
+    """Return the error for a file that ends too early."""
     return TriptychError("the file is cut short", "copy it again, or restore it from a backup")
 
 
 def missing_extra(feature: str, extra: str) -> TriptychError:
+    """Return the error for a `feature`, given in words, that needs the optional dependencies named `extra`."""
     return TriptychError(f"{feature} needs the `{extra}` extra", f"install triptych-codecs[{extra}]")
 
 
 def as_triptych_error(error: Exception) -> TriptychError:
-    """Any failure, in the form that a command prints."""
+    """Convert any exception to a `TriptychError`, whose cause and remedy a command can print."""
     if isinstance(error, TriptychError):
         return error
     if isinstance(error, BrokenPipeError):
@@ -55,21 +58,28 @@ def as_triptych_error(error: Exception) -> TriptychError:
 
 
 def printable(text: object) -> str:
-    """Text from a file or a file's name, with whatever a terminal would obey written as an escape."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+    """Convert `text` to a string that is safe to print, by escaping whatever a terminal would obey.
+
+    Use it for file names, and for text that comes from a file.
+    """
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))
 
 
 def check_range(name: str, value: float, low: float, high: float) -> None:
+    """Raise `TriptychError` unless `low <= value <= high`. `name` is what the message calls the value."""
     if not low <= value <= high:
         raise TriptychError(f"{name} is {value}", f"choose a value from {low} to {high}")
 
 
 @contextmanager
-def about(source: object) -> Iterator[None]:
-    """Name `source`, if it is a path, in any error from the block that names no file yet."""
+def errors_naming(source: object) -> Iterator[None]:
+    """Add `source`, if it is a path, to any `TriptychError` from the `with` block that names no file yet."""
     try:
         yield
     except TriptychError as error:
         if error.path is None and isinstance(source, str | os.PathLike):
             error.path = source
         raise
+
+
+about = errors_naming  # ALIAS

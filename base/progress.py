@@ -11,50 +11,64 @@ Item = TypeVar("Item")
 
 @dataclass
 class Stage:
+    """One labelled part of the work, and how many of its steps are done."""
+
     name: str
-    #: None if it is not known.
+    #: The number of steps, or None if it is not known.
     total: int | None
     done: int = 0
 
 
 @dataclass
-class Board:
-    """The outermost stage that is running, or else the last. Any thread may write it, and a race costs only a count."""
+class Progress:
+    """What a progress bar shows. Any thread may write it, and a race costs only a count."""
 
+    #: The outermost stage that is running, or else the last one that ran.
     stage: Stage | None = None
     running: bool = False
 
 
-_watched: list[Board] = []
+Board = Progress  # ALIAS
+
+#: The record of each open `watching` block, innermost last.
+_watched: list[Progress] = []
 
 
 @contextmanager
-def watching() -> Iterator[Board]:
-    _watched.append(board := Board())
+def watching() -> Iterator[Progress]:
+    """Yield a record that follows the stages of whatever work is done within the `with` block."""
+    progress = Progress()
+    _watched.append(progress)
     try:
-        yield board
+        yield progress
     finally:
         _watched.pop()
 
 
 @contextmanager
 def stage(name: str, total: int | None) -> Iterator[Callable[[], None]]:
-    """Gives the function to call after each of the `total` steps."""
-    own, counter = Stage(name, total), itertools.count(1)
-    board = _watched[-1] if _watched and not _watched[-1].running else Board()
+    """Report the `with` block as a stage called `name`, and yield the function to call after each of `total` steps.
+
+    A stage within another is not shown.
+    """
+    current = Stage(name, total)
+    counter = itertools.count(1)
+    is_shown = _watched and not _watched[-1].running
+    progress = _watched[-1] if is_shown else Progress()
 
     def advance() -> None:
-        own.done = next(counter)
+        current.done = next(counter)
 
-    board.stage, board.running = own, True
+    progress.stage = current
+    progress.running = True
     try:
         yield advance
     finally:
-        board.running = False
+        progress.running = False
 
 
 def counted(name: str, items: Iterable[Item]) -> Iterator[Item]:
-    """A loop as a stage."""
+    """Yield `items`, and report the loop over them as a progress stage called `name`."""
     with stage(name, len(items) if isinstance(items, Sized) else None) as advance:
         for item in items:
             yield item

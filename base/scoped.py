@@ -9,9 +9,13 @@ Value = TypeVar("Value")
 
 
 @contextmanager
-def holding(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+def scoped_value(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    """Set the context variable `variable` to `value` within a `with` block, and restore it afterwards."""
     token = variable.set(value)
     try:
         yield
     finally:
         variable.reset(token)
+
+
+holding = scoped_value  # ALIAS

@@ -17,99 +17,140 @@ _MAX_THREADS = 8
 
 
 def _core_count() -> int:
+    """Return the number of cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count() -> int:
-    """As many as `OMP_NUM_THREADS` says, which torch obeys too, or else one per core."""
-    asked = os.environ.get(THREADS_VARIABLE, "")
-    return min(max(int(asked), 1) if asked.isdecimal() else _core_count(), _MAX_THREADS)
+    """Return how many threads to use: what `OMP_NUM_THREADS` says, which torch obeys too, or else one per core."""
+    setting = os.environ.get(THREADS_VARIABLE, "")
+    count = max(int(setting), 1) if setting.isdecimal() else _core_count()
+    return min(count, _MAX_THREADS)
 
 
-class _Batch:
-    """One call's items. `outer` is the batch in whose work that call was made."""
+class _Call:
+    """The state of one call of `in_threads`, which applies `work` to each of `items`.
 
-    def __init__(self, work: Callable[[Any], Any], items: list[Any], outer: "_Batch | None") -> None:
-        self.work, self.waiting, self.running = work, list(enumerate(items))[::-1], 0
-        self.within: tuple[_Batch, ...] = (outer, *outer.within) if outer else ()
+    `parent` is the call whose work made this one, if calls are nested.
+    """
+
+    def __init__(self, work: Callable[[Any], Any], items: list[Any], parent: "_Call | None") -> None:
+        self.work = work
+        #: The items that have not begun, as (index, item), with the next one last.
+        self.waiting = list(enumerate(items))[::-1]
+        #: How many items are being worked on.
+        self.running = 0
+        self.ancestors: tuple[_Call, ...] = (parent, *parent.ancestors) if parent else ()
         self.results: list[Any] = [None] * len(items)
+        #: What the work raised, by the item's index.
         self.failures: dict[int, BaseException] = {}
+
+    def first_failure(self) -> BaseException:
+        """Return the exception to raise: an interruption such as Ctrl-C if any, or else the earliest item's error."""
+        index = min(self.failures, key=lambda index: (isinstance(self.failures[index], Exception), index))
+        return self.failures[index]
 
 
 class _Pool:
-    """Helper threads that last, and sleep while there is no work."""
+    """Worker threads that last as long as the process, and sleep while there is no work."""
 
     def __init__(self) -> None:
-        self._changed, self._own = threading.Condition(), threading.local()
-        self._open: list[_Batch] = []
-        self._started = self._wanted = 0
+        #: Guards all the state of the pool and its calls.
+        self._changed = threading.Condition()
+        #: Its attribute `call` is the call for which the current thread is working.
+        self._thread_state = threading.local()
+        #: The unfinished calls, oldest first.
+        self._calls: list[_Call] = []
+        self._started_workers = 0
+        self._wanted_workers = 0
 
-    def _work_once(self, within: _Batch | None) -> None:
-        """Do an item of the newest batch, or wait for a change. The lock is held, but for the work itself."""
-        batch = next((each for each in self._open[::-1] if each.waiting and within in (None, each, *each.within)), None)
-        if batch is None:
+    def _next_call(self, within: _Call | None) -> _Call | None:
+        """Return the newest call that has items waiting. If `within` is given, only it and calls nested in it count."""
+        for call in reversed(self._calls):
+            if call.waiting and (within is None or within is call or within in call.ancestors):
+                return call
+        return None
+
+    def _run_item_or_wait(self, within: _Call | None) -> None:
+        """Do one waiting item, or sleep until something changes. `within` limits the choice to one call's own work.
+
+        The caller holds the pool's lock, which is released for the work itself.
+        """
+        call = self._next_call(within)
+        if call is None:
             self._changed.wait()
             return
-        (index, item), outer = batch.waiting.pop(), getattr(self._own, "batch", None)
-        batch.running += 1
+        index, item = call.waiting.pop()
+        previous_call = getattr(self._thread_state, "call", None)
+        call.running += 1
         try:
             self._changed.release()
-            self._own.batch = batch
-            batch.results[index] = batch.work(item)
+            self._thread_state.call = call
+            call.results[index] = call.work(item)
         except BaseException as error:
-            batch.failures[index] = error
+            call.failures[index] = error
         finally:
             self._changed.acquire()
-            self._own.batch = outer
-            batch.running -= 1
-            if batch.failures:
-                batch.waiting.clear()
-            if not batch.running:
+            self._thread_state.call = previous_call
+            call.running -= 1
+            if call.failures:
+                call.waiting.clear()
+            if not call.running:
                 self._changed.notify_all()
 
-    def _serve(self, number: int) -> None:
+    def _worker_loop(self, worker_index: int) -> None:
+        """Run items for ever as the worker with this index, sleeping whenever fewer workers are wanted."""
         with self._changed:
             while True:
-                if number < self._wanted:
-                    self._work_once(None)
+                if worker_index < self._wanted_workers:
+                    self._run_item_or_wait(None)
                 else:
                     self._changed.wait()
 
-    def run(self, work: Callable[[Any], Any], items: list[Any], helpers: int) -> list[Any]:
-        batch = _Batch(work, items, getattr(self._own, "batch", None))
+    def run(self, work: Callable[[Any], Any], items: list[Any], workers: int) -> list[Any]:
+        """Return the results of `work` on each of `items`, using the calling thread and `workers` more."""
+        call = _Call(work, items, getattr(self._thread_state, "call", None))
         with self._changed:
-            self._wanted = helpers
-            while self._started < helpers:
-                threading.Thread(target=self._serve, args=(self._started,), name="triptych", daemon=True).start()
-                self._started += 1
-            self._open.append(batch)
+            self._wanted_workers = workers
+            while self._started_workers < workers:
+                arguments = (self._started_workers,)
+                threading.Thread(target=self._worker_loop, args=arguments, name="triptych", daemon=True).start()
+                self._started_workers += 1
+            self._calls.append(call)
             self._changed.notify_all()
             try:
-                while batch.waiting or batch.running:
-                    self._work_once(batch)
+                while call.waiting or call.running:
+                    self._run_item_or_wait(call)
             finally:
-                self._open.remove(batch)
-        if batch.failures:
-            # An interruption counts before any error.
-            raise min(batch.failures.items(), key=lambda each: (isinstance(each[1], Exception), each[0]))[1]
-        return batch.results
+                self._calls.remove(call)
+        if call.failures:
+            raise call.first_failure()
+        return call.results
 
 
 @cache
-def _pool(process: int) -> _Pool:
-    """A forked process has none of its parent's threads, and so needs its own."""
+def _pool(process_id: int) -> _Pool:
+    """Return the thread pool of the process with this id. A forked process has none of its parent's threads."""
     return _Pool()
 
 
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item], stage: str = "") -> list[Result]:
-    """`work` on every item, begun in order. A failure cancels what has not begun, and the earliest item's is raised.
+    """Apply `work` to each of `items` on several threads, and return the results in the items' order.
 
-    The caller works too. Calls may nest, and then share the same threads. A progress bar shows them as `stage`.
+    Items begin in order. A failure cancels those that have not begun, and the earliest item's error is raised. The
+    calling thread works too. Calls may nest, and then share the same threads. `stage` labels a progress bar, if given.
     """
-    items, count = list(items), thread_count()
+    items = list(items)
     if stage:
         with progress.stage(stage, len(items)) as advance:
-            return in_threads(lambda item: (work(item), advance())[0], items)
+
+            def work_and_count(item: Item) -> Result:
+                result = work(item)
+                advance()
+                return result
+
+            return in_threads(work_and_count, items)
+    count = thread_count()
     if min(count, len(items)) < 2:
         return [work(item) for item in items]
     return _pool(os.getpid()).run(work, items, count - 1)

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.errors import TriptychError, TriptychWarning, about
+from ..base.errors import TriptychError, TriptychWarning, errors_naming
 from ..base.limits import MAX_PIXELS, check_metadata
-from .container import Source, codec_of, open_source, opener_of, read_source
+from .container import Source, codec_of, command_for, open_source, read_source
 from .picture import Picture
 from .pictures import pnm
 from .pictures.texts import with_resolution
@@ -32,6 +32,7 @@ _READERS = {
     "AVIF": "pillow.read_avif",
     "HEIC": "heic.read",
 }
+#: How the files of each kind of picture may begin. Not every kind has a reader.
 _SIGNATURES = {
     "PNG": (b"\x89PNG\r\n\x1a\n",),
     "JPEG": (b"\xff\xd8\xff",),
@@ -45,16 +46,20 @@ _SIGNATURES = {
 }
 _HEIC_BRANDS = (b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1")
 _BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
-#: Sony, Nikon, Kodak, Pentax, Samsung and Epson.
+#: The TIFF compression codes of raws by Sony, Nikon, Kodak, Pentax, Samsung and Epson.
 _RAW_COMPRESSIONS = (32767, 34713, 65000, 65535, 32769, 32770, 32772)
 RAW_SUFFIXES = frozenset(
     ".3fr .arw .cr2 .cr3 .crw .dcr .dng .erf .fff .gpr .iiq .kdc .mef .mos .mrw .nef .nrw .orf .pef .raf .raw "  # noqa: SIM905
     ".rw2 .rwl .sr2 .srf .srw .x3f".split()
 )
+#: The module in `pictures` that writes each suffix.
 _WRITERS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".jpg": "jpeg", ".jpeg": "jpeg"}
 _WRITERS |= dict.fromkeys((".pnm", ".pgm", ".ppm"), "pnm")
 _PICTURE_SUFFIXES = frozenset({*_WRITERS, ".webp", ".avif", ".jxl", ".bmp", ".gif", ".pbm", ".heic", ".heif", ".hif"})
+#: How much of a file `identify` needs.
 _START_BYTES = 64
+#: A TIFF file with more bytes than this for each pixel of its pages holds something else as well.
+_MAX_TIFF_BYTES_PER_PIXEL = 16
 
 # These libraries log what they mend or pass over, such as a PNG's interlacing; failures still raise.
 for _library in ("imagecodecs", "tifffile"):
@@ -66,12 +71,17 @@ class RawError(TriptychError):
 
 
 def identify(data: bytes) -> str | None:
-    """The kind of picture that starts so, whether or not we can read it."""
+    """Name the kind of picture, such as "PNG" or "raw", whose file begins with `data`. Return None if it is unknown.
+
+    Some of the kinds that it names cannot be read.
+    """
     if data[4:8] == b"ftyp":
         brands = data[8 : min(int.from_bytes(data[:4]), _START_BYTES)]
         if b"avif" in brands or b"avis" in brands:
             return "AVIF"
-        return "raw" if brands[:4] == b"crx " else "HEIC" if brands[:4] in _HEIC_BRANDS else None
+        if brands[:4] == b"crx ":
+            return "raw"
+        return "HEIC" if brands[:4] in _HEIC_BRANDS else None
     if data[:4] == b"RIFF" and data[8:12] == b"WEBP":
         return "WebP"
     if data[:2] == b"BM" and int.from_bytes(data[14:18], "little") in _BMP_HEADER_SIZES:
@@ -81,7 +91,8 @@ def identify(data: bytes) -> str | None:
     return next((kind for kind, starts in _SIGNATURES.items() if data.startswith(starts)), None)
 
 
-def _kind_at(path: Path) -> str | None:
+def _identify_file(path: Path) -> str | None:
+    """Name the kind of picture in the file at `path`, or return None if it is unknown or cannot be read."""
     try:
         with open_source(path) as stream:
             return identify(stream.read(_START_BYTES))
@@ -90,38 +101,51 @@ def _kind_at(path: Path) -> str | None:
 
 
 def looks_like_picture(path: Path) -> bool:
-    """By content, or else by name, so that a damaged picture is reported and not passed over."""
-    return path.suffix.lower() in _PICTURE_SUFFIXES | RAW_SUFFIXES or _kind_at(path) is not None
+    """Return whether the file's suffix or its first bytes are those of a picture or a raw.
+
+    The suffix is enough, so that a damaged picture is reported and not passed over.
+    """
+    return path.suffix.lower() in _PICTURE_SUFFIXES | RAW_SUFFIXES or _identify_file(path) is not None
 
 
 def looks_like_raw(path: Path) -> bool:
-    """By name, unless its start shows a picture. A raw of another name is known only once it is read."""
-    return path.suffix.lower() in RAW_SUFFIXES and _kind_at(path) in (None, "raw", "TIFF")
+    """Return whether the file has a raw's suffix, and its first bytes do not show another kind of picture.
+
+    A raw with another suffix is recognised only once it is read.
+    """
+    return path.suffix.lower() in RAW_SUFFIXES and _identify_file(path) in (None, "raw", "TIFF")
 
 
 def _is_raw(data: bytes, kind: str | None) -> bool:
-    """Most raws are TIFFs whose first page is a thumbnail; a few have no header at all."""
+    """Return whether the file `data` is a camera raw. `kind` is what `identify` made of its first bytes.
+
+    Most raws are TIFFs whose first page is a thumbnail, and a few have no header at all.
+    """
     if kind not in ("TIFF", None):
         return kind == "raw"
-    pages = [each for main in read_directories(data) for each in main.with_sub_directories()]
-    if byte_order(data) and data[8:10] == b"CR":
+    pages = [page for main in read_directories(data) for page in main.with_sub_directories()]
+    is_cr2 = byte_order(data) and data[8:10] == b"CR"
+    if is_cr2:
         return True
     for page in pages:
         sensor_data = page.integer(Tag.PHOTOMETRIC) in (PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW)
         if sensor_data or Tag.DNG_VERSION in page.fields or page.integer(Tag.COMPRESSION) in _RAW_COMPRESSIONS:
             return True
     # Phase One, Leaf and early Canons keep the sensor's data where no TIFF directory points.
-    pointed_at = sum(page.integer(Tag.WIDTH) * page.integer(Tag.HEIGHT) for page in pages) * 16
-    if kind is None or (pages and pages[0].text(Tag.MAKE) and len(data) > pointed_at):
+    pixels = sum(page.integer(Tag.WIDTH) * page.integer(Tag.HEIGHT) for page in pages)
+    names_a_camera = pages and pages[0].text(Tag.MAKE)
+    is_larger_than_its_pages = len(data) > _MAX_TIFF_BYTES_PER_PIXEL * pixels
+    if kind is None or (names_a_camera and is_larger_than_its_pages):
         from .raws.reading import libraw_knows
 
         return libraw_knows(data)
     return False
 
 
-def _reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
+def _choose_reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
+    """Return the name of the format of the file `data`, and the function that reads it, or raise `TriptychError`."""
     if codec := codec_of(data):
-        raise TriptychError(f"it is already coded, by {codec}", f"decode it with `{opener_of(codec)}`")
+        raise TriptychError(f"it is already coded, by {codec}", f"decode it with `{command_for(codec)}`")
     kind = identify(data)
     if _is_raw(data, kind):
         raise RawError("it is a camera raw", "use `rawmeta pack` or `rawmeta encode`, or develop it first")
@@ -134,11 +158,15 @@ def _reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
 
 
 def read_picture(source: PictureSource, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Return the picture in `source`: a path, a file's bytes, an array of pixels, or already a `Picture`.
+
+    A file's format is told by its content. One that claims more than `max_pixels` is refused before it is decoded.
+    """
     if isinstance(source, Picture | np.ndarray):
         return source if isinstance(source, Picture) else Picture.of(source)
-    with about(source):
+    with errors_naming(source):
         data = read_source(source)
-        kind, read = _reader(data)
+        kind, read = _choose_reader(data)
         try:
             picture = read(data, max_pixels)
         except (TriptychError, TriptychWarning, MemoryError):
@@ -150,11 +178,16 @@ def read_picture(source: PictureSource, max_pixels: int = MAX_PIXELS) -> Picture
 
 
 def check_suffix(suffix: str) -> None:
+    """Raise `TriptychError` unless pictures can be written to files with this suffix, such as ".png"."""
     if suffix.lower() not in _WRITERS:
         raise TriptychError(f"pictures cannot be written as {suffix!r}", "end the name with .png, .tif, .pnm or .jpg")
 
 
 def picture_bytes(picture: Picture, suffix: str = ".png") -> bytes:
-    """The picture as a file. What affects display is kept or refused; anything else that is lost is named."""
+    """Return the bytes of a file that holds `picture`, in the format that `suffix` names.
+
+    If the format cannot hold something that affects display, this raises `TriptychError`. A warning lists any other
+    metadata that is not stored.
+    """
     check_suffix(suffix)
     return importlib.import_module(f".pictures.{_WRITERS[suffix.lower()]}", __package__).write(picture)

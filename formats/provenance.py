@@ -12,38 +12,47 @@ from .raws.image import RawImage
 from .raws.tags import DngTag
 from .tiff import Field, Type, read_directory
 
-_BYTES = 16
-#: Ancillary, private, and not to be copied by an editor.
-_PNG_CHUNK = b"trIP"
-_PNG_END, _PNG_SEAL = 12, 12 + _BYTES
+_SEAL_BYTES = 16
+#: The PNG chunk that holds a seal. Its name says: ancillary, private, and not to be copied by an editor.
+_PNG_SEAL_NAME = b"trIP"
+#: The sizes of the last two chunks of a sealed PNG: the seal, and the empty `IEND`.
+_PNG_SEAL_BYTES = png.CHUNK_OVERHEAD + _SEAL_BYTES
+_PNG_END_BYTES = png.CHUNK_OVERHEAD
 
 
 def _seal(data: bytes, origin: bytes) -> bytes:
+    """Return the seal for the unsealed file `data`: a hash of it and of `origin`, which says what it was made from."""
     digest = hashlib.sha256(origin)
     digest.update(data)
-    return digest.digest()[:_BYTES]
+    return digest.digest()[:_SEAL_BYTES]
 
 
 def sealed_png(data: bytes, origin: bytes) -> bytes:
-    return data[:-_PNG_END] + png.chunk(_PNG_CHUNK, _seal(data, origin)) + data[-_PNG_END:]
+    """Return the PNG file `data` with a seal before its end. `origin` says what the file was made from."""
+    return data[:-_PNG_END_BYTES] + png.chunk(_PNG_SEAL_NAME, _seal(data, origin)) + data[-_PNG_END_BYTES:]
 
 
-def _resealed_dng(data: bytes, origin: bytes) -> bytes | None:
-    if (field := read_directory(data).fields.get(DngTag.UNIQUE_ID)) is None:
-        return None
-    before, after = data[: field.offset], data[field.offset + _BYTES :]
-    return before + _seal(before + bytes(_BYTES) + after, origin) + after
+def _with_dng_seal(data: bytes, offset: int, origin: bytes) -> bytes:
+    """Return the DNG file `data` with the seal for `origin` written at `offset`. Those bytes are hashed as zeros."""
+    before = data[:offset]
+    after = data[offset + _SEAL_BYTES :]
+    return before + _seal(before + bytes(_SEAL_BYTES) + after, origin) + after
 
 
-def sealed_dng(raw: RawImage, origin: bytes, **form: bool) -> bytes:
-    """The seal serves as the DNG's `RawDataUniqueID`. `form` is for `dng_bytes`."""
-    tags = raw.tags.changed({DngTag.UNIQUE_ID: Field(Type.BYTE, bytes(_BYTES))})
-    data = _resealed_dng(dng_bytes(dataclasses.replace(raw, tags=tags), **form), origin)
-    assert data is not None
-    return data
+def sealed_dng(raw: RawImage, origin: bytes, **options: bool) -> bytes:
+    """Write `raw` as a DNG file whose `RawDataUniqueID` is a seal. `origin` says what the file was made from.
+
+    `options` are passed to `dng_bytes`.
+    """
+    tags = raw.tags.changed({DngTag.UNIQUE_ID: Field(Type.BYTE, bytes(_SEAL_BYTES))})
+    data = dng_bytes(dataclasses.replace(raw, tags=tags), **options)
+    return _with_dng_seal(data, read_directory(data).fields[DngTag.UNIQUE_ID].offset, origin)
 
 
 def has_seal(data: bytes, origin: bytes) -> bool:
+    """Return whether the PNG or DNG file `data` was sealed for `origin`, and has not been changed since."""
     if data.startswith(png.SIGNATURE):
-        return data == sealed_png(data[: -_PNG_END - _PNG_SEAL] + data[-_PNG_END:], origin)
-    return data == _resealed_dng(data, origin)
+        unsealed = data[: -_PNG_END_BYTES - _PNG_SEAL_BYTES] + data[-_PNG_END_BYTES:]
+        return data == sealed_png(unsealed, origin)
+    unique_id = read_directory(data).fields.get(DngTag.UNIQUE_ID)
+    return unique_id is not None and data == _with_dng_seal(data, unique_id.offset, origin)

@@ -1,4 +1,4 @@
-"""What the readers of several formats share."""
+"""What the readers and writers of several formats share."""
 
 import io
 
@@ -8,26 +8,37 @@ from ...base.errors import TriptychError, warn
 
 
 def animation_error() -> TriptychError:
+    """Return the error for a file that holds an animation in place of one picture."""
     return TriptychError("it is an animation", "save the frame that you want as a picture")
 
 
 def float_error() -> TriptychError:
+    """Return the error for a picture with floating-point samples."""
     return TriptychError("its pixels are floating-point", "convert it to 16 bits")
 
 
-def check_held(kind: str, **lost: bool) -> None:
-    """For a writer: each keyword is something that affects display, and says whether the file would lack it."""
-    if unmet := [name.replace("_", " ") for name, is_lost in lost.items() if is_lost]:
-        raise TriptychError(f"a {kind} file cannot hold the picture's {' or '.join(unmet)}", "write a .png")
+def trailer_name(length: int) -> str:
+    """Return what a warning calls `length` unknown bytes that follow a picture in its file."""
+    return f"{length:,} bytes after the picture"
 
 
-def unpremultiplied(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def refuse_if_lost(output_format: str, **is_lost: bool) -> None:
+    """Raise `TriptychError` if a file of `output_format` would lack something that affects how a picture is shown.
+
+    Each keyword names such a thing, as `alpha` does, and its value says whether it would be lost.
+    """
+    if lost := [name.replace("_", " ") for name in is_lost if is_lost[name]]:
+        raise TriptychError(f"a {output_format} file cannot hold the picture's {' or '.join(lost)}", "write a .png")
+
+
+def unpremultiply(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Divide premultiplied `colour` (height, width, channels) by `alpha` (height, width, 1), of one integer type."""
     full = np.iinfo(colour.dtype).max
     return np.rint(colour * np.float32(full) / np.maximum(alpha, 1)).clip(0, full).astype(colour.dtype)
 
 
 def cmyk_to_srgb(cmyk: np.ndarray, icc: bytes) -> np.ndarray:
-    """(height, width, 4) `uint8` ink -> RGB, through the profile if there is a usable one."""
+    """Convert `uint8` inks (height, width, 4) to sRGB, through the profile `icc` if it is usable, with a warning."""
     from PIL import Image, ImageCms  # Writing a PNG should not wait for Pillow.
 
     image = Image.frombytes("CMYK", cmyk.shape[1::-1], cmyk.tobytes())

@@ -6,48 +6,70 @@ import numpy as np
 
 from ...base.threads import in_threads
 
+#: PNG's number for the Paeth filter.
 _PAETH = 4
 _STRIP_BYTES = 1 << 18
-_ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"
+_ZLIB_HEADER = b"\x78\x01"
+#: An empty deflate block that is marked as the last.
+_FINAL_BLOCK = b"\x03\x00"
 _ADLER_MODULUS = 65521
 
 
 def _paeth(left: np.ndarray, above: np.ndarray, corner: np.ndarray) -> np.ndarray:
-    """Whichever is nearest to `left + above - corner`. Choosing by wrapping products is quicker than `np.where`."""
+    """Predict bytes as PNG's Paeth filter does: by whichever neighbour is nearest to `left + above - corner`.
+
+    The arguments are `uint8` arrays of one shape. Choosing by products that wrap round is quicker than `np.where`.
+    """
     low, high = np.minimum(left, above), np.maximum(left, above)
     threshold = 3 * corner.astype(np.int16) - left - above
-    guess = corner + (low - corner) * (threshold >= high)
-    return guess + (high - guess) * (threshold <= low)
+    prediction = corner + (low - corner) * (threshold >= high)
+    return prediction + (high - prediction) * (threshold <= low)
 
 
-def _filtered(pixels: np.ndarray, top: int, bottom: int) -> np.ndarray:
-    """These rows' bytes, each led by the number of its filter."""
-    part, apart = pixels[max(top - 1, 0) : bottom], pixels[0, 0].nbytes
-    rows = part.astype(part.dtype.newbyteorder(">")).view(np.uint8).reshape(len(part), -1)
-    rows = np.pad(rows, ((int(top == 0), 0), (apart, 0)))
-    residuals = rows[1:, apart:] - _paeth(rows[1:, :-apart], rows[:-1, apart:], rows[:-1, :-apart])
+def _filter_rows(pixels: np.ndarray, top: int, bottom: int) -> np.ndarray:
+    """Apply PNG's Paeth filter to the rows from `top` up to `bottom` of `pixels` (height, width, channels).
+
+    The result has one row of bytes for each, led by the filter's number.
+    """
+    pixel_bytes = pixels[0, 0].nbytes
+    with_row_above = pixels[max(top - 1, 0) : bottom]
+    rows = with_row_above.astype(pixels.dtype.newbyteorder(">")).view(np.uint8).reshape(len(with_row_above), -1)
+    # Neighbours outside the picture are zero.
+    rows = np.pad(rows, ((1 if top == 0 else 0, 0), (pixel_bytes, 0)))
+    prediction = _paeth(rows[1:, :-pixel_bytes], rows[:-1, pixel_bytes:], rows[:-1, :-pixel_bytes])
+    residuals = rows[1:, pixel_bytes:] - prediction
     return np.hstack([np.full((len(residuals), 1), _PAETH, np.uint8), residuals])
 
 
-def _joined_adler(first: int, second: int, second_length: int) -> int:
-    (first_high, first_low), (second_high, second_low) = divmod(first, 1 << 16), divmod(second, 1 << 16)
-    low, high = first_low + second_low - 1, first_high + second_high + second_length * (first_low - 1)
+def _combine_adler32(first: int, second: int, second_length: int) -> int:
+    """Return the Adler-32 of two runs of bytes joined, from each one's checksum and the second's length."""
+    first_high, first_low = divmod(first, 1 << 16)
+    second_high, second_low = divmod(second, 1 << 16)
+    low = first_low + second_low - 1
+    high = first_high + second_high + second_length * (first_low - 1)
     return ((high % _ADLER_MODULUS) << 16) | (low % _ADLER_MODULUS)
 
 
-def deflated_rows(pixels: np.ndarray) -> list[bytes]:
-    """Contiguous pixels (height, width, channels) -> the parts of one zlib stream."""
-    height = max(_STRIP_BYTES // pixels[0].nbytes, 1)
+def deflate_rows(pixels: np.ndarray) -> list[bytes]:
+    """Filter and compress contiguous `pixels` (height, width, channels) for a PNG, in strips on several threads.
 
-    def deflate(top: int) -> tuple[bytes, int, int]:
+    The parts that it returns together make one zlib stream.
+    """
+    strip_rows = max(_STRIP_BYTES // pixels[0].nbytes, 1)
+
+    def deflate_strip(top: int) -> tuple[bytes, int, int]:
+        """Return the deflate blocks of the strip from row `top`, and the Adler-32 and length of what they hold."""
+        rows = _filter_rows(pixels, top, top + strip_rows)
         # On photographs, searching for more than runs takes much longer and gains next to nothing.
-        rows, packer = _filtered(pixels, top, top + height), zlib.compressobj(1, wbits=-15, strategy=zlib.Z_RLE)
-        return packer.compress(rows.data) + packer.flush(zlib.Z_SYNC_FLUSH), zlib.adler32(rows.data), rows.size
+        compressor = zlib.compressobj(1, wbits=-15, strategy=zlib.Z_RLE)
+        blocks = compressor.compress(rows.data) + compressor.flush(zlib.Z_SYNC_FLUSH)
+        return blocks, zlib.adler32(rows.data), rows.size
 
-    parts, checksum = [], zlib.adler32(b"")
-    for part, adler, length in in_threads(deflate, range(0, len(pixels), height), "writing"):
+    parts = []
+    checksum = zlib.adler32(b"")
+    for part, adler, length in in_threads(deflate_strip, range(0, len(pixels), strip_rows), "writing"):
         parts.append(part)
-        checksum = _joined_adler(checksum, adler, length)
+        checksum = _combine_adler32(checksum, adler, length)
     parts[0] = _ZLIB_HEADER + parts[0]
-    parts[-1] += _LAST_BLOCK + checksum.to_bytes(4, "big")
+    parts[-1] += _FINAL_BLOCK + checksum.to_bytes(4, "big")
     return parts

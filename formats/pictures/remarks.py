@@ -1,24 +1,38 @@
-"""Whether a reader warns of what it leaves out and of damage. For a guide, whose own file is kept, it does not."""
+"""Picture readers' warnings of damage and of metadata that is not stored, and the switch that silences them.
+
+They are silenced for a guide, since its own file is not replaced, and nothing of it is lost.
+"""
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
 from ...base.errors import warn
-from ...base.scoped import holding
+from ...base.scoped import scoped_value
 
-_WANTED = ContextVar("remarks", default=True)
-
-
-def remarks_wanted() -> bool:
-    return _WANTED.get()
+_ENABLED = ContextVar("reader_warnings", default=True)
 
 
-def name_left_out(names: Iterable[str], of: str = "") -> None:
-    if remarks_wanted() and (listed := ", ".join(dict.fromkeys(names))):
-        warn(f"left out{f' of the {of} file' * bool(of)}: {listed}")
+def reader_warnings_enabled() -> bool:
+    """Return whether picture readers should warn, as they do outside `without_reader_warnings`."""
+    return _ENABLED.get()
 
 
-def without_remarks() -> AbstractContextManager[None]:
-    """Unlike a filter of warnings, this holds for the calling thread alone."""
-    return holding(_WANTED, False)
+def warn_left_out(names: Iterable[str], output_format: str = "") -> None:
+    """Issue one warning that lists `names`, the things that a picture's file held and that are not stored.
+
+    With no names it does nothing. A writer passes the name of the format that cannot hold them as `output_format`.
+    """
+    if not reader_warnings_enabled():
+        return
+    listed = ", ".join(dict.fromkeys(names))
+    if listed:
+        warn(f"left out of the {output_format} file: {listed}" if output_format else f"left out: {listed}")
+
+
+def without_reader_warnings() -> AbstractContextManager[None]:
+    """Silence picture readers' warnings within a `with` block. Unlike a warnings filter, it affects only one thread."""
+    return scoped_value(_ENABLED, False)
+
+
+without_remarks = without_reader_warnings  # ALIAS

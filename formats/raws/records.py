@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...base.errors import TriptychError
 from .. import jpeg_markers
-from ..fields import FieldReader, number, sized
+from ..fields import FieldReader, length_prefixed, varint
 
 #: A range of bytes: the offset of the first, and the offset after the last.
 Span = tuple[int, int]
@@ -48,18 +48,18 @@ class Records:
 
     def to_bytes(self) -> bytes:
         """Serialise the file's size and the number of pieces, and then each piece's offset, length and bytes."""
-        pieces = (number(offset) + sized(piece) for offset, piece in self.pieces)
-        return b"".join([number(self.size, len(self.pieces)), *pieces])
+        pieces = (varint(offset) + length_prefixed(piece) for offset, piece in self.pieces)
+        return b"".join([varint(self.size, len(self.pieces)), *pieces])
 
     @classmethod
     def read(cls, reader: FieldReader) -> "Records":
         """Parse what `to_bytes` wrote, from the position of `reader`."""
-        size = reader.number(_MAX_FILE_BYTES)
-        count = reader.number(_MAX_PIECES)
+        size = reader.varint(_MAX_FILE_BYTES)
+        count = reader.varint(_MAX_PIECES)
         pieces = []
         for _ in range(count):
-            offset = reader.number(size)
-            pieces.append((offset, reader.sized(size - offset)))
+            offset = reader.varint(size)
+            pieces.append((offset, reader.length_prefixed(size - offset)))
         return cls(size, tuple(pieces))
 
 

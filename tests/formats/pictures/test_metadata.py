@@ -16,10 +16,10 @@ from samples import apart, photo, saved
 from triptych.base.errors import TriptychError, TriptychWarning
 from triptych.codec import smoe
 from triptych.formats import exif
+from triptych.formats.jpeg_markers import END_OF_IMAGE
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.pictures import jpegxl, png
-from triptych.formats.pictures.jpeg_segments import END_MARKER
 
 SMALL = photo(24, 40)
 JPEG = saved(SMALL, "JPEG")
@@ -219,7 +219,7 @@ def test_a_plain_file_gives_no_warning(kind):
 )
 def test_a_jpeg_whose_pixels_are_all_there_is_read_whatever_its_ending(ending, options):
     whole = saved(SMALL, "JPEG", **options)
-    assert np.array_equal(read_picture(whole.removesuffix(END_MARKER) + ending), read_picture(whole))
+    assert np.array_equal(read_picture(whole.removesuffix(END_OF_IMAGE) + ending), read_picture(whole))
 
 
 GREY, DEEP = SMALL[..., 1], SMALL * np.uint16(256) + 77
