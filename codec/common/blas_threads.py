@@ -11,20 +11,25 @@ from threadpoolctl import ThreadpoolController
 from ...base import threads
 from ...base.threads import Item, Result
 
-_lock, _limit = threading.Lock(), ExitStack()
+_lock = threading.Lock()
+#: Holds the limit on BLAS while any `one_blas_thread` block is open.
+_limit = ExitStack()
+#: How many such blocks are open, in all threads.
 _users = 0
 
 
 @cache
 def _controller() -> ThreadpoolController:
+    """Return the controller of the loaded libraries' thread pools. Finding them is slow, so it is done once."""
     return ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A context, or a decorator. BLAS's own threads would spin beside ours, and their number changes its sums.
+    """Limit BLAS to one thread, within a `with` block or a decorated function.
 
-    The limit is the whole process's, so it lasts until the last of overlapping calls has ended.
+    BLAS's own threads would spin beside ours, and their number changes its sums. The limit is the whole process's, so
+    it lasts until the last of overlapping calls has ended.
     """
     global _users
     with _lock:
@@ -42,12 +47,18 @@ def one_blas_thread() -> Iterator[None]:
 
 @one_blas_thread()
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item], stage: str = "") -> list[Result]:
-    """As `formats.threads.in_threads`, for work that may multiply matrices."""
+    """Apply `work` to each of `items` on several threads, with BLAS on one, and return the results in order.
+
+    This is `base.threads.in_threads` for work that may multiply matrices. `stage` labels a progress bar, if given.
+    """
     return threads.in_threads(work, items, stage)
 
 
-def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
-    """Two pieces of work that each keep to one core. If both fail, the first's error is raised."""
+def run_both(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """Call `first` and `second` on two threads, and return both results. If both fail, the first's error is raised."""
     jobs: list[Callable[[], Any]] = [first, second]
-    one, other = in_threads(lambda job: job(), jobs)
-    return one, other
+    first_result, second_result = in_threads(lambda job: job(), jobs)
+    return first_result, second_result
+
+
+side_by_side = run_both  # ALIAS

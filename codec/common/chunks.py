@@ -1,21 +1,48 @@
-"""Each codec's own chunk types. They are here so that `info` can name them without loading a codec."""
+"""Each codec's own chunk types. They are here so that `info` can name them without loading a codec.
 
+`docs/format.md` gives their payloads.
+"""
+
+#: The quality, and in version 2 the tune.
 SLIC_QUALITY = "Q"
 #: A file stores its quality as a whole number from 0 to this.
 SLIC_MAX_LEVEL = 2048
-#: One chunk for each tile of luma, and of chroma.
+#: The types for luma and for chroma, each with one chunk for each tile.
 SLIC_STREAMS = "YU"
 
-#: A frame's settings, and then one chunk for each tile of each plane.
-SMOE_FRAME, SMOE_TILE = "F", "T"
-#: Only in streams: the Y4M header, a frame's own Y4M parameters, and the end.
-SMOE_VIDEO, SMOE_FRAME_TAGS, SMOE_END = "V", "p", "Z"
+#: A frame's settings.
+SMOE_FRAME = "F"
+#: One chunk for each tile of each plane.
+SMOE_TILE = "T"
+#: Only in streams: the Y4M header.
+SMOE_VIDEO = "V"
+#: Only in streams: a frame's own Y4M parameters.
+SMOE_FRAME_TAGS = "p"
+#: Only in streams: the end.
+SMOE_END = "Z"
 SMOE_PROFILES = ("realtime", "paper", "adaptive")
 
-RAW_SENSOR, RAW_GUIDE, RAW_TAGS, RAW_BASE, RAW_REPORT = "S", "G", "D", "B", "r"
-#: A layer's settings, and then one chunk for each of its tiles.
+#: The sensor's colour filter pattern and levels.
+RAW_SENSOR = "S"
+#: Hashes by which the right guide is known.
+RAW_GUIDE = "G"
+#: The DNG's tags.
+RAW_TAGS = "D"
+#: The warp and the inverse ISP that make the base.
+RAW_BASE = "B"
+#: The PSNR that the encoder measured.
+RAW_REPORT = "r"
+#: The latent's settings, and one chunk for each of its tiles.
 RAW_LATENT, RAW_LATENT_TILE = "L", "M"
+#: The residual layer's settings, and one chunk for each of its tiles.
 RAW_RESIDUAL, RAW_RESIDUAL_TILE = "R", "T"
-#: What was checked and left out; the camera's own records; the form of the DNG; dead pixels in a lossy sidecar.
-RAW_ACCOUNT, RAW_RECORDS, RAW_FORM, RAW_DEAD_PIXELS = "a", "c", "F", "Z"
+#: Whether the encoder checked the DNG against its source, and the names of what is not stored.
+RAW_ACCOUNT = "a"
+#: The camera's own records.
+RAW_RECORDS = "c"
+#: The DNG's byte order, and the offset of its maker note.
+RAW_FORM = "F"
+#: The dead pixels of a lossy sidecar.
+RAW_DEAD_PIXELS = "Z"
+#: The types above that a reader must understand.
 RAW_KINDS = "SGDBLMRTFZ"

@@ -3,57 +3,83 @@
 import numpy as np
 
 from ... import kernels
-from .layers import Convolution, Weights, floats, pack, unpack
+from .layers import Convolution, Weights, as_float32, cells_to_planes, planes_to_cells
 
 
 def edge_filter(overlap: np.ndarray) -> np.ndarray:
-    """The matrix that mixes the samples on both sides of a block edge. Only their differences change."""
-    same, nothing = np.eye(len(overlap)), np.zeros_like(overlap)
-    butterfly = np.block([[same, same[::-1]], [same[::-1], -same]])
-    return floats(0.5 * butterfly @ np.block([[same, nothing], [nothing, overlap]]) @ butterfly)
+    """Build the lapped transform's filter (size, size) for the samples on both sides of a block edge.
+
+    The learned matrix `overlap`, (size / 2, size / 2), acts on the differences of mirrored samples. Their sums stay.
+    """
+    identity = np.eye(len(overlap))
+    zeros = np.zeros_like(overlap)
+    butterfly = np.block([[identity, identity[::-1]], [identity[::-1], -identity]])
+    return as_float32(0.5 * butterfly @ np.block([[identity, zeros], [zeros, overlap]]) @ butterfly)
 
 
+def _filter_block_edges_in_c(planes: np.ndarray, matrix: np.ndarray) -> None:
+    """Do `filter_block_edges` in C: apply `matrix` across each inner block edge of `planes`, in place."""
+    size = len(matrix)
+    count, height, width = planes.shape
+    kernels.require(matrix.shape == (size, size), "the edge filter is square")
+    kernels.require(size > 0 and size % 8 == 0, "a block's side is a multiple of 8")
+    kernels.require(height % size == 0 and width % size == 0, "the planes are whole blocks")
+    kernels.compiled().filter_block_edges(planes, count, height, width, matrix, size)
+
+
+@kernels.reference_for(_filter_block_edges_in_c)
 def filter_block_edges(planes: np.ndarray, matrix: np.ndarray) -> None:
-    """In place, across every inner edge of contiguous planes. Blocks have 8 or 16 samples a side."""
-    size, (count, height, width) = len(matrix), planes.shape
-    assert matrix.shape == (size, size) and size % 8 == height % size == width % size == 0
-    if library := kernels.active():
-        library.filter_block_edges(planes, count, height, width, matrix, size)
-        return
+    """Apply `matrix` (size, size) to the samples across every inner block edge of `planes`, in place.
+
+    `planes` is contiguous `float32` (count, height, width), in whole blocks of 8 or 16 samples a side.
+    """
+    size = len(matrix)
+    count, height, width = planes.shape
     inner = slice(size // 2, -size // 2)
     planes[:, :, inner] = (planes[:, :, inner].reshape(-1, size) @ matrix.T).reshape(count, height, width - size)
     planes[:, inner] = (matrix @ planes[:, inner].reshape(-1, size, width)).reshape(count, height - size, width)
 
 
-class _Lapped:
-    def __init__(self, weights: Weights, size: int, kept: int) -> None:
-        self._size, self._kept = size, kept
+class _LappedTransform:
+    """Loads the edge filter and the basis from `weights`, for blocks of `size` a side with `coefficients` each."""
+
+    def __init__(self, weights: Weights, size: int, coefficients: int) -> None:
+        self._size = size
+        self._coefficients = coefficients
         self._filter = edge_filter(weights.array("overlap", size // 2, size // 2))
-        self._basis = np.vstack(
-            [np.full((1, size * size), 1 / size, np.float32), weights.array("basis", kept - 1, size * size)]
-        )
+        flat = np.full((1, size * size), 1 / size, np.float32)
+        #: (coefficients, size * size). The first basis function is flat, and the others are learned.
+        self._basis = np.vstack([flat, weights.array("basis", coefficients - 1, size * size)])
 
 
-class LappedAnalysis(_Lapped):
-    def __init__(self, weights: Weights, size: int, kept: int) -> None:
-        super().__init__(weights, size, kept)
+class LappedAnalysis(_LappedTransform):
+    """The forward transform, from blocks of `size` samples a side to their first `coefficients` coefficients."""
+
+    def __init__(self, weights: Weights, size: int, coefficients: int) -> None:
+        super().__init__(weights, size, coefficients)
+        # Only the first coefficient may see a block's mean.
         self._basis[1:] -= self._basis[1:].mean(1, keepdims=True)
         self._transform = Convolution(self._basis)
 
     def __call__(self, planes: np.ndarray) -> np.ndarray:
-        """Planes -> (height / size, width / size, kept * count)."""
-        filter_block_edges(planes := np.array(planes, np.float32, order="C"), self._filter)
-        by_plane = [self._transform(pack(plane[None], self._size)) for plane in planes]
+        """Transform `planes` (count, height, width) to (height / size, width / size, coefficients * count)."""
+        planes = np.array(planes, np.float32, order="C")
+        filter_block_edges(planes, self._filter)
+        by_plane = [self._transform(planes_to_cells(plane[None], self._size)) for plane in planes]
         return by_plane[0] if len(planes) == 1 else np.stack(by_plane, 3).reshape(*by_plane[0].shape[:2], -1)
 
 
-class LappedSynthesis(_Lapped):
-    def __init__(self, weights: Weights, size: int, kept: int) -> None:
-        super().__init__(weights, size, kept)
+class LappedSynthesis(_LappedTransform):
+    """The inverse transform, from `coefficients` coefficients to each block of `size` samples a side."""
+
+    def __init__(self, weights: Weights, size: int, coefficients: int) -> None:
+        super().__init__(weights, size, coefficients)
         self._transform = Convolution(self._basis.T)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
+        """Transform (rows, columns, coefficients * count) back to planes (count, rows * size, columns * size)."""
         rows, columns = coefficients.shape[:2]
-        blocks = self._transform.rows(coefficients.reshape(rows, columns, self._kept, -1).swapaxes(2, 3))
-        filter_block_edges(planes := unpack(blocks.reshape(rows, columns, -1), self._size), self._filter)
+        by_plane = coefficients.reshape(rows, columns, self._coefficients, -1).swapaxes(2, 3)
+        planes = cells_to_planes(self._transform.rows(by_plane).reshape(rows, columns, -1), self._size)
+        filter_block_edges(planes, self._filter)
         return planes

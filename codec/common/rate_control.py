@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from ...base.errors import TriptychError, check_range, warn
 
@@ -11,17 +11,24 @@ Result = TypeVar("Result")
 
 MIN_QUALITY, MAX_QUALITY = 0.0, 100.0
 DEFAULT_QUALITIES = {"rawmeta": 75.0, "slic": 60.0, "smoe": 50.0}
+#: The frames from one key frame of a video to the next.
 DEFAULT_KEY_INTERVAL = 50
 MIN_EFFORT, DEFAULT_EFFORT, MAX_EFFORT = 1, 3, 9
-_SIZE_SHARE, _SIZE_BYTES = 0.025, 15
-_PSNR_MARGIN = 0.08
+#: A file meets its budget if it falls short of it by no more than this share, or this many bytes.
+_SIZE_TOLERANCE_SHARE = 0.025
+_SIZE_TOLERANCE_BYTES = 15
+#: A result meets its PSNR if it is no more than this many dB above it.
+_PSNR_TOLERANCE = 0.08
+#: What stands for the infinite PSNR of a lossless result, so that the search can interpolate.
+_LOSSLESS_PSNR = 300
 _MAX_ATTEMPTS = 16
-_FINEST_QUALITY = 0.02
+#: The search does not tell apart qualities that are closer than this.
+_MIN_QUALITY_STEP = 0.02
 
 
 @dataclass(frozen=True)
 class Target:
-    """At most one of a quality, a ceiling on the bits per pixel, and a floor on the PSNR."""
+    """What an encoder is asked for: an effort, and at most one of a quality, a ceiling on bpp and a floor on PSNR."""
 
     quality: float | None = None
     bpp: float | None = None
@@ -33,95 +40,144 @@ class Target:
             raise TriptychError("quality, bpp and psnr exclude one another", "give only one")
         check_range("the effort", self.effort, MIN_EFFORT, MAX_EFFORT)
         for name, low, high in (("quality", MIN_QUALITY, MAX_QUALITY), ("bpp", 1e-6, 1e6), ("psnr", 1, 200)):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 check_range(f"the {name}", value, low, high)
 
     def budget(self, pixels: int) -> int:
-        """`bpp` in whole bytes."""
-        assert self.bpp is not None
+        """Return the most bytes that the target's `bpp` allows for a picture of so many `pixels`."""
+        if self.bpp is None:
+            raise ValueError("only a target with a bpp has a budget")
         return int(self.bpp * pixels / 8)
 
 
 @dataclass(frozen=True)
-class Scale:
-    """The range of qualities to search, where to begin, and about what one point of quality brings."""
+class QualityScale:
+    """What the search needs to know of a codec's scale of quality."""
 
+    #: The quality to try first.
     start: float
+    #: About what one more point of quality adds to the base-2 logarithm of the size, and to the PSNR.
     doublings: float
     decibels: float
+    #: The range of qualities to search.
     low: float = MIN_QUALITY
     high: float = MAX_QUALITY
 
 
+Scale = QualityScale  # ALIAS
+
+
 @dataclass(frozen=True)
-class _Attempt:
+class _Attempt(Generic[Result]):
+    """One encoding that the search has tried."""
+
     quality: float
+    #: Its log size or its PSNR, whichever the search is for.
     value: float
+    result: Result
+
+
+def _interpolate(under: _Attempt[Result], over: _Attempt[Result], goal: float, attempt_index: int) -> float:
+    """Return the quality to try next, between the attempts whose values were `under` and `over` the `goal`.
+
+    Linear interpolation can creep up on a kink, so a later `attempt_index` keeps it further from both ends.
+    """
+    margin = min(0.5, 0.01 * 2**attempt_index)
+    share = min(max((goal - under.value) / (over.value - under.value), margin), 1 - margin)
+    return under.quality + share * (over.quality - under.quality)
+
+
+def _extrapolate(last: _Attempt[Result], goal: float, slope: float, scale: QualityScale) -> float:
+    """Return the quality to try next, within `scale`, if the value moves from `last` to `goal` by `slope` a point."""
+    step = (goal - last.value) / slope
+    step = math.copysign(max(abs(step), _MIN_QUALITY_STEP), step)
+    return min(max(last.quality + step, scale.low), scale.high)
 
 
 def _search(
-    attempt: Callable[[float], Result],
+    encode: Callable[[float], Result],
     measure: Callable[[Result], float],
     window: tuple[float, float],
-    scale: Scale,
+    scale: QualityScale,
     slope: float,
-) -> tuple[Result | None, Result | None]:
-    """The nearest results under and over `window`; or one within it, twice. `measure` must rise with quality."""
-    goal, quality = sum(window) / 2, min(max(scale.start, scale.low), scale.high)
-    sides: list[_Attempt | None] = [None, None]
-    results: list[Result | None] = [None, None]
-    for count in range(_MAX_ATTEMPTS):
-        result = attempt(quality)
-        current = _Attempt(quality, measure(result))
+    prefer_under: bool,
+) -> Result:
+    """Search `scale` for a quality at which `measure(encode(quality))` lies in `window`, and return that encoding.
+
+    The measure must rise with quality, by about `slope` a point. If no attempt lands in the window, the result is the
+    nearest one under it if `prefer_under`, or else over it. Only if that side has none is it from the other.
+    """
+    goal = sum(window) / 2
+    quality = min(max(scale.start, scale.low), scale.high)
+    under: _Attempt[Result] | None = None
+    over: _Attempt[Result] | None = None
+    for attempt_index in range(_MAX_ATTEMPTS):
+        result = encode(quality)
+        current = _Attempt(quality, measure(result), result)
         if window[0] <= current.value <= window[1]:
-            return result, result
-        side = current.value > goal
-        if (earlier := sides[side]) is not None:
-            slope = max((current.value - earlier.value) / (current.quality - earlier.quality), slope / 4)
-        sides[side], results[side] = current, result
-        under, over = sides
-        if under and over:
-            if over.quality - under.quality < _FINEST_QUALITY:
-                break
-            # Interpolation can creep up on a kink, so it is kept further from the ends each time.
-            margin = min(0.5, 0.01 * 2**count)
-            share = min(max((goal - under.value) / (over.value - under.value), margin), 1 - margin)
-            quality = under.quality + share * (over.quality - under.quality)
+            return result
+        if current.value > goal:
+            earlier, over = over, current
         else:
-            step = (goal - current.value) / slope
-            quality = min(max(quality + math.copysign(max(abs(step), _FINEST_QUALITY), step), scale.low), scale.high)
+            earlier, under = under, current
+        if earlier is not None:
+            slope = max((current.value - earlier.value) / (current.quality - earlier.quality), slope / 4)
+        del earlier  # Its result may be large.
+        if under and over:
+            if over.quality - under.quality < _MIN_QUALITY_STEP:
+                break
+            quality = _interpolate(under, over, goal, attempt_index)
+        else:
+            quality = _extrapolate(current, goal, slope, scale)
             if quality == current.quality:
                 break
-    return results[0], results[1]
+    preferred = under if prefer_under else over
+    return (preferred or current).result
 
 
 def _least_size(budget: int) -> float:
-    return min(budget * (1 - _SIZE_SHARE), budget - _SIZE_BYTES)
+    """Return the smallest size, in bytes, that is close enough to a `budget` of bytes for the search to stop."""
+    return min(budget * (1 - _SIZE_TOLERANCE_SHARE), budget - _SIZE_TOLERANCE_BYTES)
 
 
 def meets_size(size: int, budget: int) -> bool:
+    """Return whether `size` bytes are within `budget`, and so close to it that no further search is needed."""
     return _least_size(budget) <= size <= budget
 
 
-def fit_size(attempt: Callable[[float], Result], size: Callable[[Result], int], budget: int, scale: Scale) -> Result:
-    """The best result within `budget` bytes, or else the smallest."""
+def fit_size(
+    encode: Callable[[float], Result], size: Callable[[Result], int], budget: int, scale: QualityScale
+) -> Result:
+    """Search `scale` for the best encoding within `budget` bytes, and return it, or else the smallest.
+
+    `encode` makes an encoding at a given quality, and `size` returns an encoding's bytes.
+    """
     window = math.log2(max(_least_size(budget), 0.25)), math.log2(budget + 0.5)
-    under, over = _search(attempt, lambda result: math.log2(size(result)), window, scale, scale.doublings)
-    return under if under is not None else over  # type: ignore[return-value]
+    return _search(encode, lambda result: math.log2(size(result)), window, scale, scale.doublings, prefer_under=True)
 
 
-def fit_psnr(attempt: Callable[[float], Result], psnr: Callable[[Result], float], floor: float, scale: Scale) -> Result:
-    """The smallest result with at least `floor` dB, or else the best."""
-    window = floor, floor + _PSNR_MARGIN
-    under, over = _search(attempt, lambda result: min(psnr(result), 300), window, scale, scale.decibels)
-    return over if over is not None else under  # type: ignore[return-value]
+def fit_psnr(
+    encode: Callable[[float], Result], psnr: Callable[[Result], float], floor: float, scale: QualityScale
+) -> Result:
+    """Search `scale` for the smallest encoding of at least `floor` dB, and return it, or else the best.
+
+    `encode` makes an encoding at a given quality, and `psnr` returns an encoding's PSNR.
+    """
+
+    def finite_psnr(result: Result) -> float:
+        return min(psnr(result), _LOSSLESS_PSNR)
+
+    return _search(encode, finite_psnr, (floor, floor + _PSNR_TOLERANCE), scale, scale.decibels, prefer_under=False)
 
 
 def warn_if_over(size: int, budget: int) -> None:
+    """Warn if the smallest file that could be made, of `size` bytes, is over the `budget` of bytes."""
     if size > budget:
         warn(f"even the smallest file has {size:,} bytes, and the ceiling was {budget:,}")
 
 
 def warn_if_under(psnr: float, floor: float) -> None:
+    """Warn if the best `psnr` that could be reached is under the `floor` that was asked for, both in dB."""
     if psnr < floor:
         warn(f"even the best quality gives {psnr:.2f} dB, and {floor:g} were asked for")

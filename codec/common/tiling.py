@@ -1,85 +1,92 @@
 """Cutting a picture into tiles: bare ones for streams, and for transforms ones with a margin, so that no seam shows."""
 
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...base.errors import damaged
 
+#: A rectangle of an array: its rows, and its columns.
 Window = tuple[slice, slice]
 
 
-def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
-    """The fewest nearly equal parts of at most `most`, which like their starts is a multiple of `multiple`."""
-    size = -(-length // (-(-length // most) * multiple)) * multiple
+def split_evenly(length: int, max_size: int, multiple: int = 1) -> list[slice]:
+    """Cut `range(length)` into the fewest parts of at most `max_size`, all of one size but the last.
+
+    That size is a multiple of `multiple`, as `max_size` must be.
+    """
+    count = -(-length // max_size)
+    size = -(-length // (count * multiple)) * multiple
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def tiles(shape: tuple[int, ...], most: int, multiple: int = 1) -> list[Window]:
-    """Windows that cover the first two axes, row by row."""
-    return [(rows, columns) for rows in spans(shape[0], most, multiple) for columns in spans(shape[1], most, multiple)]
+spans = split_evenly  # ALIAS
+
+
+def tiles(shape: tuple[int, ...], max_side: int, multiple: int = 1) -> list[Window]:
+    """Cover the first two axes of `shape` with windows of at most `max_side` a side, listed row by row.
+
+    Each window starts at a multiple of `multiple`.
+    """
+    row_spans = split_evenly(shape[0], max_side, multiple)
+    column_spans = split_evenly(shape[1], max_side, multiple)
+    return [(rows, columns) for rows in row_spans for columns in column_spans]
 
 
 def window_shape(window: Window) -> tuple[int, int]:
-    return window[0].stop - window[0].start, window[1].stop - window[1].start
-
-
-def joined(shape: tuple[int, ...], windows: Sequence[Window], parts: Sequence[np.ndarray]) -> np.ndarray:
-    """One array from the parts that fill its windows. `shape` gives the first two axes."""
-    whole = np.empty((*shape[:2], *parts[0].shape[2:]), parts[0].dtype)
-    for window, part in zip(windows, parts, strict=True):
-        whole[window] = part
-    return whole
+    """Return the height and the width of a window."""
+    rows, columns = window
+    return rows.stop - rows.start, columns.stop - columns.start
 
 
 def check_tile_count(streams: Sized, expected: int) -> None:
+    """Raise `TriptychError` unless a file's `streams`, one for each tile, are as many as `expected`."""
     if len(streams) != expected:
         raise damaged("it has the wrong number of tiles")
 
 
-def scaled(window: Window, factor: int) -> Window:
+def scale_window(window: Window, factor: int) -> Window:
+    """Return the same window on a grid that is `factor` times as fine."""
     rows, columns = (slice(span.start * factor, span.stop * factor) for span in window)
     return rows, columns
 
 
+scaled = scale_window  # ALIAS
+
+
 @dataclass(frozen=True)
 class HaloTile:
-    """Three windows in latent positions."""
+    """A tile, and the margin (its halo) that a network must read around it. All three are in latent positions."""
 
-    #: What the tile is to give, and what it must read for that.
+    #: The part of the whole that the tile is to give.
     core: Window
+    #: The core with its margin.
     outer: Window
-    #: The core within the outer window.
+    #: The core, counted from the corner of `outer`.
     inner: Window
 
 
-def with_margin(core: Window, reach: int, shape: tuple[int, ...]) -> HaloTile:
-    """The margin ends at the edges of `shape`."""
-    rows, columns = (
-        slice(max(span.start - reach, 0), min(span.stop + reach, side)) for span, side in zip(core, shape, strict=False)
-    )
-    inner = np.s_[
-        core[0].start - rows.start : core[0].stop - rows.start,
-        core[1].start - columns.start : core[1].stop - columns.start,
-    ]
-    return HaloTile(core, (rows, columns), inner)
+def with_margin(core: Window, margin: int, shape: tuple[int, ...]) -> HaloTile:
+    """Surround the window `core` with `margin` positions on each side, as far as an array of `shape` has them."""
+    rows, columns = core
+    top = max(rows.start - margin, 0)
+    left = max(columns.start - margin, 0)
+    outer = slice(top, min(rows.stop + margin, shape[0])), slice(left, min(columns.stop + margin, shape[1]))
+    inner = slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
+    return HaloTile(core, outer, inner)
 
 
-def halo_tiles(shape: tuple[int, ...], most: int, reach: int) -> Iterator[HaloTile]:
+def halo_tiles(shape: tuple[int, ...], max_side: int, margin: int) -> Iterator[HaloTile]:
+    """Cover the first two axes of `shape` with tiles of at most `max_side` a side, each with a halo of `margin`."""
     # One tile that is a little over the limit is cheaper than four with margins.
-    for core in tiles(shape, most + 2 * reach if max(shape[:2]) <= most + 2 * reach else most):
-        yield with_margin(core, reach, shape)
-
-
-def cut(array: np.ndarray, window: Window) -> np.ndarray:
-    """`array[window]`, with the edge repeated where the window passes it."""
-    part = array[window]
-    missing = [(0, span.stop - span.start - side) for span, side in zip(window, part.shape, strict=False)]
-    return np.pad(part, missing + [(0, 0)] * (array.ndim - 2), mode="edge")
+    if max(shape[:2]) <= max_side + 2 * margin:
+        max_side += 2 * margin
+    for core in tiles(shape, max_side):
+        yield with_margin(core, margin, shape)
 
 
 def paste(array: np.ndarray, window: Window, values: np.ndarray) -> None:
-    """`array[window] = values`, without what lies past the edge."""
+    """Do `array[window] = values`, dropping the values for any part of the window that lies past the array's edge."""
     part = array[window]
     part[...] = values[: part.shape[0], : part.shape[1]]

@@ -8,22 +8,31 @@ from ... import checkpoints
 from ...base.errors import TriptychError, warn
 from ...formats.checkpoint import Checkpoint, read_checkpoint
 
+#: The path of a user's checkpoint, or None for a shipped one.
 CheckpointPath = str | os.PathLike[str] | None
 
 
 @lru_cache(maxsize=4)
-def _read(path: Path, codec: str, stamp: tuple[int, int] | None) -> Checkpoint:
-    """`stamp` only makes the cache notice a changed file."""
+def _read_cached(path: Path, codec: str, stamp: tuple[int, int] | None) -> Checkpoint:
+    """Read `codec`'s checkpoint at `path`. `stamp`, the file's time and size, only makes the cache notice a change."""
     return read_checkpoint(path, codec)
 
 
-def find_checkpoint(codec: str, path: CheckpointPath = None, role: str = "default") -> Checkpoint:
-    """The one at `path`, or else the shipped one."""
+def find_checkpoint(
+    codec: str,
+    path:
+    #: The path of a user's checkpoint, or None for a shipped one.
+    CheckpointPath = None,
+    role: str = "default",
+) -> Checkpoint:
+    """Load `codec`'s checkpoint at `path`, or without a path the shipped one that has this `role` in the registry."""
     path = checkpoints.shipped(codec, role).path if path is None else Path(path)
-    return _read(path, codec, (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None)
+    stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
+    return _read_cached(path, codec, stamp)
 
 
 def checkpoint_to_encode(codec: str, path: CheckpointPath) -> Checkpoint:
+    """Load `codec`'s checkpoint at `path`, or else its default, and warn if it is not one that Triptych ships."""
     checkpoint = find_checkpoint(codec, path)
     if checkpoints.by_hash(codec, checkpoint.hash) is None:
         warn(f"the result opens only with the checkpoint {path}; keep that as safe as the pictures")
@@ -31,12 +40,13 @@ def checkpoint_to_encode(codec: str, path: CheckpointPath) -> Checkpoint:
 
 
 def checkpoint_to_decode(codec: str, weights_hash: bytes, path: CheckpointPath) -> Checkpoint:
-    """The one at `path` if it is the right one, or else a shipped one that is."""
-    if path is not None and (checkpoint := find_checkpoint(codec, path)).hash == weights_hash:
-        return checkpoint
-    entry = checkpoints.by_hash(codec, weights_hash)
-    if entry is not None and (checkpoint := find_checkpoint(codec, entry.path)).hash == weights_hash:
-        return checkpoint
+    """Load the checkpoint that a file of `codec` names by `weights_hash`: the one at `path`, or else a shipped one."""
+    shipped = checkpoints.by_hash(codec, weights_hash)
+    for candidate in (path, None if shipped is None else shipped.path):
+        if candidate is not None:
+            checkpoint = find_checkpoint(codec, candidate)
+            if checkpoint.hash == weights_hash:
+                return checkpoint
     raise TriptychError(
         f"it needs the checkpoint {weights_hash.hex()}, which is neither shipped nor given",
         "pass the one that it was coded with as --checkpoint, or upgrade Triptych",

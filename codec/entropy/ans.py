@@ -1,4 +1,4 @@
-"""One stream of symbols, coded by ANS with the table bank.
+"""One stream of symbols, coded by ANS with a table set.
 
 `Encoder` and `Decoder` have the same methods. Each takes the symbols' distributions and the symbols
 themselves, which a decoder does not have and ignores, and returns the symbols. So one function can
@@ -20,58 +20,85 @@ _CHECKSUM_BYTES = 4
 _WORD = np.dtype("<u4")
 
 
-def _open(bank: str, words: np.ndarray | None) -> Any:
-    if library := kernels.active():
-        return compiled.Stream(library, bank, words)
+@kernels.reference_for(compiled.open_stream)
+def _open_stream(table_set: str, words: np.ndarray | None) -> Any:
+    """Start an ANS stream with the table set of this name: a reader of the `uint32` `words`, or for None a writer."""
     from . import reference
 
-    return reference.Writer(bank) if words is None else reference.Reader(bank, words)
+    return reference.Writer(table_set) if words is None else reference.Reader(table_set, words)
 
 
 class Coder:
-    def __init__(self, bank: str, words: np.ndarray | None) -> None:
-        self._stream, self.encoding = _open(bank, words), words is None
-        #: The `Coder *` with which a kernel goes on with this stream; None on the reference.
+    """The methods that `Encoder` and `Decoder` share. Each codes one batch of symbols, and returns them.
+
+    `table_set` names the distribution of `logistic`. `words` is the stream to decode, or None to encode.
+    """
+
+    def __init__(self, table_set: str, words: np.ndarray | None) -> None:
+        self._stream = _open_stream(table_set, words)
+        self.encoding = words is None
+        #: The `Coder *` with which a kernel continues this stream. It is None on the reference.
         self.handle = self._stream.handle
 
-    def _known(self, symbols: np.ndarray | None) -> np.ndarray | None:
+    def _symbols_to_encode(self, symbols: np.ndarray | None) -> np.ndarray | None:
+        """Return `symbols` as a flat array if this coder encodes, and None if it decodes."""
         if not self.encoding:
             return None
-        assert symbols is not None
+        if symbols is None:
+            raise ValueError("an encoder must be given the symbols")
         return symbols.ravel()
 
     def logistic(self, mean: np.ndarray, scale_index: np.ndarray, symbols: np.ndarray | None) -> np.ndarray:
-        """Integers of any shape, each with a fixed-point mean and a scale of the bank's distribution."""
-        return self._stream.logistic(mean.ravel(), scale_index.ravel(), self._known(symbols)).reshape(mean.shape)
+        """Encode the integers `symbols`, or decode them, with the table set's distribution, and return them.
+
+        All three arrays have one shape. `mean` is in fixed point, with `FRACTION_BITS` after the point, and
+        `scale_index` chooses among the table set's scales. A decoder ignores `symbols`.
+        """
+        coded = self._stream.logistic(mean.ravel(), scale_index.ravel(), self._symbols_to_encode(symbols))
+        return coded.reshape(mean.shape)
 
     def flags(self, table: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
-        """Booleans (n,), each with one of the bank's flag tables."""
-        return self._stream.flags(table, self._known(flags))
+        """Encode the booleans `flags` (n,), or decode them, and return them. A decoder ignores `flags`.
+
+        `table` (n,) gives each flag's table, from 0, where a 1 is rarest, to 255.
+        """
+        return self._stream.flags(table, self._symbols_to_encode(flags))
 
     def uniform(self, sizes: np.ndarray, values: np.ndarray | None) -> np.ndarray:
-        """Integers (n,), each from 0 to its size less one. Sizes run from 1 to `2 ** 23`."""
-        return self._stream.uniform(sizes, self._known(values))
+        """Encode the integers `values` (n,), or decode them, and return them. A decoder ignores `values`.
+
+        Each is equally likely to be any from 0 to its entry in `sizes` less one. Sizes run from 1 to `2 ** 23`.
+        """
+        return self._stream.uniform(sizes, self._symbols_to_encode(values))
 
 
 class Encoder(Coder):
-    def __init__(self, bank: str = LOGISTIC) -> None:
-        super().__init__(bank, None)
+    """Writes one ANS stream with the table set of the given name."""
+
+    def __init__(self, table_set: str = LOGISTIC) -> None:
+        super().__init__(table_set, None)
 
     def finish(self) -> bytes:
-        """The checksum of the symbols, then the coder's words without their trailing zero bytes."""
+        """Return the coded stream: the symbols' checksum, and then the ANS words without their trailing zero bytes."""
         words = self._stream.words().astype(_WORD).tobytes().rstrip(b"\0")
         return self._stream.checksum.to_bytes(_CHECKSUM_BYTES, "little") + words
 
 
 class Decoder(Coder):
-    def __init__(self, stream: bytes, bank: str = LOGISTIC) -> None:
+    """Reads a `stream` that `Encoder` wrote with the same table set."""
+
+    def __init__(self, stream: bytes, table_set: str = LOGISTIC) -> None:
         words = stream[_CHECKSUM_BYTES:]
         if len(stream) < _CHECKSUM_BYTES or words.endswith(b"\0"):
             raise damaged("a coded stream is cut short")
-        self._expected = int.from_bytes(stream[:_CHECKSUM_BYTES], "little")
-        super().__init__(bank, np.frombuffer(words + bytes(-len(words) % _WORD.itemsize), _WORD).astype(np.uint32))
+        self._expected_checksum = int.from_bytes(stream[:_CHECKSUM_BYTES], "little")
+        padding = bytes(-len(words) % _WORD.itemsize)
+        super().__init__(table_set, np.frombuffer(words + padding, _WORD).astype(np.uint32))
 
     def finish(self) -> None:
-        """Wrong data decodes without complaint, so this check is what stands between it and a wrong picture."""
-        if self._stream.checksum != self._expected or not self._stream.is_empty():
+        """Raise `TriptychError` unless the whole stream has been read, and its symbols match its checksum.
+
+        Wrong data decodes without complaint, so this check is what stands between it and a wrong picture.
+        """
+        if self._stream.checksum != self._expected_checksum or not self._stream.is_empty():
             raise damaged("the decoded symbols fail their checksum")

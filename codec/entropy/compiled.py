@@ -4,71 +4,95 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels import Library
+from ... import kernels
 from . import table_sets
 
-_WEIGHTS = 3
+#: In a push of mixed tables, each symbol has a table of its own with this many entries.
+_MIXED_TABLE_ENTRIES = 3
 
 
-def _filled(values: np.ndarray | None, like: np.ndarray, kind: type) -> np.ndarray:
-    """What a kernel reads if it encodes, and fills if it decodes."""
-    assert like.ndim == 1 and (values is None or values.shape == like.shape)
-    return np.zeros(len(like), kind) if values is None else np.ascontiguousarray(values, kind)
+def _batch_array(values: np.ndarray | None, parameters: np.ndarray, dtype: type) -> np.ndarray:
+    """Return `values` as a contiguous array of `dtype` for a kernel to read, or for None one for it to fill.
+
+    `parameters` is another array of the same batch, (n,), whose length the result must have.
+    """
+    kernels.require(parameters.ndim == 1, "a batch of symbols is a vector")
+    if values is None:
+        return np.zeros(len(parameters), dtype)
+    kernels.require(values.shape == parameters.shape, "the arrays of a batch have one length")
+    return np.ascontiguousarray(values, dtype)
 
 
 class Stream:
-    """A writer, or with `words` a reader."""
+    """An ANS stream in the kernels' build `library`: a reader of the `uint32` `words`, or without them a writer."""
 
-    def __init__(self, library: Library, bank_name: str, words: np.ndarray | None = None) -> None:
-        self._library, self._bank_name = library, bank_name
-        # The C coder only points to the bank and the words. Two threads may each have made a bank, and one is cached.
-        self._bank, self._words = table_sets.for_kernels(bank_name, library), words
-        handle = library.new_coder(self._bank, words is None, words, 0 if words is None else len(words))
+    def __init__(self, library: kernels.Library, table_set: str, words: np.ndarray | None = None) -> None:
+        self._library = library
+        self._table_set = table_set
+        # The C coder only points to these two, so they are kept alive here. The cache is not enough for the tables:
+        # two threads may each have made them, and it keeps only one.
+        self._tables = table_sets.for_kernels(table_set, library)
+        self._words = words
+        handle = library.new_coder(self._tables, words is None, words, 0 if words is None else len(words))
         if not handle:
             raise MemoryError
         self.handle = library.ffi.gc(handle, library.free_coder)
 
     @property
     def checksum(self) -> int:
-        """Every stream ends by asking for this, so it is where a lack of memory shows."""
+        """The CRC-32 of the symbols so far. Every stream ends by asking for it, so a lack of memory is raised here."""
         if self.handle.failed:
             raise MemoryError
         return self.handle.checksum
 
     def logistic(self, mean: np.ndarray, scale_index: np.ndarray, symbols: np.ndarray | None) -> np.ndarray:
-        coded, scales = _filled(symbols, mean, np.int32), _filled(scale_index, mean, np.uint8)
+        """Encode `symbols` (n,), or decode them if None, each by its fixed-point `mean` and its `scale_index`."""
+        coded = _batch_array(symbols, mean, np.int32)
+        scales = _batch_array(scale_index, mean, np.uint8)
         self._library.code_logistic(self.handle, len(coded), np.ascontiguousarray(mean, np.int32), scales, coded)
         return coded
 
     def flags(self, table: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
-        coded = _filled(flags, table, bool)
+        """Encode `flags` (n,), or decode them if None, each by the flag table whose number is in `table`."""
+        coded = _batch_array(flags, table, bool)
         self._library.code_flags(self.handle, len(coded), np.ascontiguousarray(table, np.uint8), coded)
         return coded
 
     def uniform(self, sizes: np.ndarray, values: np.ndarray | None) -> np.ndarray:
-        coded = _filled(values, sizes, np.int32).copy()
+        """Encode `values` (n,), or decode them if None, each uniform from 0 to its entry in `sizes` less one."""
+        coded = _batch_array(values, sizes, np.int32).copy()
         self._library.code_uniform(self.handle, len(coded), np.ascontiguousarray(sizes, np.int32), coded)
         return coded
 
-    def _array(self, held: Any, kind: type, width: int = 1) -> np.ndarray:
-        size = held.count * width * np.dtype(kind).itemsize
-        return np.frombuffer(self._library.ffi.buffer(held.items, size) if size else b"", kind)
+    def _view(self, c_list: Any, dtype: type, numbers_per_item: int = 1) -> np.ndarray:
+        """View one of the C coder's `List`s as a flat array of `dtype`, without copying it."""
+        size = c_list.count * numbers_per_item * np.dtype(dtype).itemsize
+        return np.frombuffer(self._library.ffi.buffer(c_list.items, size) if size else b"", dtype)
 
     def words(self) -> np.ndarray:
+        """Push all that this writer was given onto constriction's ANS stack, last first, and return the words."""
         import constriction
 
-        stack, each_its_own = constriction.stream.stack.AnsCoder(), constriction.stream.model.Categorical(perfect=False)
+        stack = constriction.stream.stack.AnsCoder()
+        table_per_symbol = constriction.stream.model.Categorical(perfect=False)
         while self._library.next_pushes(self.handle):
-            entries = self._array(self.handle.entries, np.int32)
-            weights = self._array(self.handle.weights, np.float32).reshape(-1, _WEIGHTS)
-            for table, count in self._array(self.handle.pushes, np.int32, 2).reshape(-1, 2)[::-1].tolist():
+            entries = self._view(self.handle.entries, np.int32)
+            weights = self._view(self.handle.weights, np.float32).reshape(-1, _MIXED_TABLE_ENTRIES)
+            pushes = self._view(self.handle.pushes, np.int32, 2).reshape(-1, 2)
+            for table, count in pushes[::-1].tolist():
                 if table == self._library.MIXED_TABLES:
-                    stack.encode_reverse(entries[-count:], each_its_own, weights[-count:])
+                    stack.encode_reverse(entries[-count:], table_per_symbol, weights[-count:])
                     weights = weights[:-count]
                 else:
-                    stack.encode_reverse(entries[-count:], table_sets.model(self._bank_name, table))
+                    stack.encode_reverse(entries[-count:], table_sets.model(self._table_set, table))
                 entries = entries[:-count]
         return stack.get_compressed()
 
     def is_empty(self) -> bool:
+        """Return whether this reader has used up its stream."""
         return not (self.handle.state or self.handle.left)
+
+
+def open_stream(table_set: str, words: np.ndarray | None) -> Any:
+    """Start an ANS stream in C with the table set of this name: a reader of `words`, or for None a writer."""
+    return Stream(kernels.compiled(), table_set, words)

@@ -1,4 +1,4 @@
-"""A file decodes alike on another instruction set, and the integer networks cost no more than their float twins."""
+"""A file decodes alike on another instruction set, and the integer networks cost no more than their float versions."""
 
 import pytest
 import torch

@@ -21,7 +21,8 @@ def two_threads(monkeypatch):
 
 
 def test_nested_calls_share_the_threads_and_keep_their_order():
-    both, seen = threading.Barrier(2, timeout=60), set()
+    both = threading.Barrier(2, timeout=60)
+    seen = set()
 
     def inner(item):
         both.wait()
@@ -33,7 +34,8 @@ def test_nested_calls_share_the_threads_and_keep_their_order():
 
 
 def test_the_earliest_failure_is_raised_and_cancels_the_rest():
-    both, begun = threading.Barrier(2, timeout=60), []
+    both = threading.Barrier(2, timeout=60)
+    begun = []
 
     def work(item):
         begun.append(item)
@@ -57,15 +59,15 @@ def test_what_the_work_holds_is_freed_without_the_cycle_collector():
         gc.enable()
 
 
-def meet():
+def run_on_two_threads():
     both = threading.Barrier(2, timeout=20)
     assert sorted(in_threads(lambda _: both.wait(), range(2))) == [0, 1]
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="this system cannot fork")
 def test_a_forked_process_gets_threads_of_its_own():
-    meet()
-    child = multiprocessing.get_context("fork").Process(target=meet)
+    run_on_two_threads()
+    child = multiprocessing.get_context("fork").Process(target=run_on_two_threads)
     child.start()
     child.join()
     assert child.exitcode == 0
@@ -73,10 +75,12 @@ def test_a_forked_process_gets_threads_of_its_own():
 
 def test_overlapping_calls_give_blas_its_threads_back():
     def counts():
-        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if "numpy" in each["filepath"]}
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"]}
 
     with threadpoolctl.threadpool_limits(2, "blas"):
-        before, first, second = counts(), one_blas_thread(), one_blas_thread()
+        before = counts()
+        first = one_blas_thread()
+        second = one_blas_thread()
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)
@@ -86,7 +90,8 @@ def test_overlapping_calls_give_blas_its_threads_back():
 
 
 def test_any_number_of_threads_ours_or_the_users_give_the_same_bytes(monkeypatch):
-    strip, (raw, jpeg) = photo(64, 1700), shot(64, 1100)
+    strip = photo(64, 1700)
+    (raw, jpeg) = shot(64, 1100)
 
     def round_trip(encode, decode):
         coded = encode()

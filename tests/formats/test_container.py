@@ -47,9 +47,9 @@ def test_a_later_version_asks_for_an_upgrade():
         read_container(Container(Header("smoe", 1, 1, 1, 8, version=2), []).to_bytes(), "smoe")
 
 
-@pytest.mark.parametrize("nameless", [True, False])
-def test_output_is_whole_or_absent(tmp_path, monkeypatch, nameless):
-    if not nameless:
+@pytest.mark.parametrize("unnamed", [True, False])
+def test_output_is_whole_or_absent(tmp_path, monkeypatch, unnamed):
+    if not unnamed:
         monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     path = tmp_path / "out"
     output.write_output(path, b"old")
@@ -65,7 +65,7 @@ def test_output_is_whole_or_absent(tmp_path, monkeypatch, nameless):
     with monkeypatch.context() as patch, pytest.raises(TriptychError, match="No space left"):
         patch.setattr(os, "fsync", full_disk)
         output.write_output(path, b"new", replace=True)
-    assert [(each, each.read_bytes()) for each in tmp_path.iterdir()] == [(path, b"old")]
+    assert [(file, file.read_bytes()) for file in tmp_path.iterdir()] == [(path, b"old")]
     output.write_output(path, b"new", replace=True)
     assert path.read_bytes() == b"new"
 

@@ -8,7 +8,8 @@ from references import on_reference
 from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder
 from triptych.formats.distribution import ONE, SCALE_COUNT
 
-SEEDS, COUNTS = st.integers(0, 1 << 32), st.sampled_from([0, 1, 2, 3, 17, 191, 192, 3000, 40_000])
+SEEDS = st.integers(0, 1 << 32)
+COUNTS = st.sampled_from([0, 1, 2, 3, 17, 191, 192, 3000, 40_000])
 
 
 def batches(rng, count, reach):
@@ -49,5 +50,6 @@ def test_streams_are_the_references(build, seed, count, reach):
 @given(SEEDS, COUNTS, st.sampled_from([0, 1, 4, 5, 8, 9, 4000]))
 def test_noise_reads_as_constriction_reads_it(build, seed, count, length):
     rng = np.random.default_rng(seed)
-    planned, stream = list(batches(rng, count, 50)), bytes(4) + (rng.bytes(length) + b"\1") * bool(length)
+    planned = list(batches(rng, count, 50))
+    stream = bytes(4) + (rng.bytes(length) + b"\1") * bool(length)
     assert read(stream, planned)[1] == on_reference(read, stream, planned)[1]

@@ -12,7 +12,8 @@ from triptych.codec.common import lapped, layers
 from triptych.codec.common.integer import IntegerLinear
 from triptych.models.integer import ACTIVATION_LIMIT
 
-SEEDS, SIDES = st.integers(0, 1 << 32), st.integers(1, 13)
+SEEDS = st.integers(0, 1 << 32)
+SIDES = st.integers(1, 13)
 WIDTHS = st.sampled_from([1, 3, 4, 8, 9, 16, 24, 33, 48, 80, 150])
 
 
@@ -44,12 +45,13 @@ def test_gelu_is_within_two_millionths(path):
 def test_cells_and_block_edges(build, seed, count, rows, columns, size):
     rng = np.random.default_rng(seed)
     planes = normal(rng, count, rows * size, columns * size)
-    cells = layers.pack(planes, size)
-    assert np.array_equal(cells, on_reference(layers.pack, planes, size))
-    assert np.array_equal(layers.unpack(cells, size), planes)
-    assert np.array_equal(on_reference(layers.unpack, cells, size), planes)
+    cells = layers.planes_to_cells(planes, size)
+    assert np.array_equal(cells, on_reference(layers.planes_to_cells, planes, size))
+    assert np.array_equal(layers.cells_to_planes(cells, size), planes)
+    assert np.array_equal(on_reference(layers.cells_to_planes, cells, size), planes)
     if size >= 8:
-        matrix, expected = normal(rng, size, size), planes.copy()
+        matrix = normal(rng, size, size)
+        expected = planes.copy()
         lapped.filter_block_edges(planes, matrix)
         on_reference(lapped.filter_block_edges, expected, matrix)
         assert_close(planes, expected, 1e-5)
@@ -66,7 +68,8 @@ def test_integer_layers(build, seed, count, inputs, outputs, shift, relu):
 @pytest.mark.parametrize("size", [511, 512, 991, 992, 1023, 1024, 1025, 32767, 32768, 1 << 20, 16 * ACTIVATION_LIMIT])
 @pytest.mark.parametrize("weight", [1, 1000, 32767])
 def test_integer_sums_that_would_just_overflow(build, size, weight):
-    layer, rows = IntegerLinear(np.full((3, 128), weight), np.zeros(3), 24), np.full((2, 128), size) * [[1], [-1]]
+    layer = IntegerLinear(np.full((3, 128), weight), np.zeros(3), 24)
+    rows = np.full((2, 128), size) * [[1], [-1]]
     assert np.array_equal(layer(rows), on_reference(layer, rows))
 
 

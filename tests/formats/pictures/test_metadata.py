@@ -26,7 +26,10 @@ JPEG = saved(SMALL, "JPEG")
 OUTPUTS = pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif"])
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 IPTC = b"\x1c\x02\x78\x00\x07Caption"
-ARTIST, DATE_TAKEN, EXIF, INTEROPERABILITY = 315, 36867, 34665, 40965
+ARTIST = 315
+DATE_TAKEN = 36867
+EXIF = 34665
+INTEROPERABILITY = 40965
 
 
 def through(source, suffix=".png", **options):
@@ -128,7 +131,8 @@ def test_comments_and_a_pngs_texts_go_where_each_format_has_room():
         texts.add_text(keyword, text, zip=keyword == "Author")
     picture = read_picture(saved(SMALL, pnginfo=texts))
     assert "'Mood'" in remarks(picture_bytes, picture, ".jpg") and "'Mood'" in remarks(picture_bytes, picture, ".tif")
-    jpeg, tagged = opened(picture_bytes(picture, ".jpg")), opened(picture_bytes(picture, ".tif"))
+    jpeg = opened(picture_bytes(picture, ".jpg"))
+    tagged = opened(picture_bytes(picture, ".tif"))
     assert (jpeg.getexif()[ARTIST], jpeg.info["comment"]) == ("An artist", b"1 1\n255")
     assert (tagged.tag_v2[ARTIST], tagged.tag_v2[270]) == ("An artist", "1 1\n255")
     assert np.array_equal(opened(picture_bytes(picture, ".ppm")), SMALL)
@@ -179,7 +183,8 @@ def test_a_pngs_colour_chunks_become_a_profile(suffix):
 
 
 def test_a_tiffs_chromaticities_survive():
-    white, primaries = [3127, 10000, 3290, 10000], [64, 100, 33, 100, 21, 100, 71, 100, 15, 100, 6, 100]
+    white = [3127, 10000, 3290, 10000]
+    primaries = [64, 100, 33, 100, 21, 100, 71, 100, 15, 100, 6, 100]
     source = tiff(extratags=[(318, 5, 2, white), (319, 5, 6, primaries)])
     assert opened(through(source)).info["chromaticity"] == (0.3127, 0.329, 0.64, 0.33, 0.21, 0.71, 0.15, 0.06)
 
@@ -222,7 +227,8 @@ def test_a_jpeg_whose_pixels_are_all_there_is_read_whatever_its_ending(ending, o
     assert np.array_equal(read_picture(whole.removesuffix(END_OF_IMAGE) + ending), read_picture(whole))
 
 
-GREY, DEEP = SMALL[..., 1], SMALL * np.uint16(256) + 77
+GREY = SMALL[..., 1]
+DEEP = SMALL * np.uint16(256) + 77
 RAMP = np.arange(256, dtype=np.uint16)
 LAYOUTS = {
     "tiles of planes": (lambda: tiff(DEEP.transpose(2, 0, 1), planarconfig="separate", tile=(16, 16)), DEEP),
@@ -289,7 +295,8 @@ def test_other_tiffs_are_refused_by_name(make, words):
 
 @pytest.mark.parametrize("orientation", [1, 3, 6, 7])
 def test_a_heic_comes_upright_with_its_profile(orientation):
-    pixels, block = photo(64, 96), exif_of({274: orientation, ARTIST: "An artist"}).tobytes()
+    pixels = photo(64, 96)
+    block = exif_of({274: orientation, ARTIST: "An artist"}).tobytes()
     picture = read_picture(heic(pixels, exif=block, icc_profile=ICC))
     upright = {1: pixels, 3: np.rot90(pixels, 2), 6: np.rot90(pixels, -1), 7: np.rot90(pixels, 2).swapaxes(0, 1)}
     assert apart(picture.pixels, upright[orientation]) <= 2

@@ -25,7 +25,8 @@ CODECS = {
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"/>'
 SMALL = photo(24, 40)
-RGBA, DEEP = np.dstack([SMALL, SMALL[..., 0]]), SMALL * np.uint16(256) + 77
+RGBA = np.dstack([SMALL, SMALL[..., 0]])
+DEEP = SMALL * np.uint16(256) + 77
 REFUSED = {"anim.webp": "animation", "ball.png": "animation", "rgb32f_color.tiff": "floating-point"}
 each_codec = pytest.mark.parametrize("codec", CODECS)
 
@@ -212,7 +213,8 @@ def test_real_files_are_right_or_refused_by_name(path):
         with pytest.raises(TriptychError, match=REFUSED[path.name]):
             read_picture(path)
         return
-    picture, image = read_picture(path), Image.open(path)
+    picture = read_picture(path)
+    image = Image.open(path)
     assert np.abs(picture.rgb8().astype(int) - as_pillow_sees_it(path)).max() <= 1
     assert picture.metadata.orientation == image.getexif().get(274, 1)
     assert picture.metadata.icc == (image.info.get("icc_profile") or b"") or image.mode == "CMYK"
