@@ -1,4 +1,4 @@
-"""What both plug-ins do: look at a file without decoding it, and pass Pillow's keywords to and from `Metadata`."""
+"""What both plug-ins do: describe a file without decoding it, and convert Pillow's keywords to and from `Metadata`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,20 +16,26 @@ from ..common import picture_chunks
 from ..common.picture_chunks import ALPHA, FUNCTIONS, METADATA_KINDS, function_of
 
 CODECS = tuple(FUNCTIONS)
+#: The names under which Pillow's own plug-ins give and take metadata.
+METADATA_KEYWORDS = ("icc_profile", "exif", "xmp", "dpi", "comment")
 _SHARED_OPTIONS = ("quality", "bpp", "effort", "strip", "checkpoint", "device")
-_OPTIONS = {"slic": (*_SHARED_OPTIONS, "psnr", "tune"), "smoe": (*_SHARED_OPTIONS, "profile")}
+_ENCODER_OPTIONS = {"slic": (*_SHARED_OPTIONS, "psnr", "tune"), "smoe": (*_SHARED_OPTIONS, "profile")}
 
 
 @dataclass(frozen=True)
-class Outline:
-    """All of a picture but its pixels."""
+class PictureInfo:
+    """All that a coded file says of its picture, but for the pixels."""
 
     header: Header
     has_alpha: bool
     metadata: Metadata
 
     @classmethod
-    def read(cls, stream: BinaryIO, codec: str, max_pixels: int = MAX_PIXELS) -> "Outline":
+    def read(cls, stream: BinaryIO, codec: str, max_pixels: int = MAX_PIXELS) -> "PictureInfo":
+        """Read the header and metadata of a `codec` file from `stream`, skipping the coded pixels.
+
+        A video, a bit depth that the codecs lack, or a picture of over `max_pixels` raises `TriptychError`.
+        """
         container = peek(stream, codec, METADATA_KINDS, max_pixels)
         picture_chunks.check_still(container)
         picture_chunks.sample_type(container.header)
@@ -37,43 +43,52 @@ class Outline:
 
     @property
     def bands(self) -> int:
-        return self.header.channels + self.has_alpha
+        """The number of channels, with alpha if there is any."""
+        return self.header.channels + 1 if self.has_alpha else self.header.channels
 
-    def info(self) -> dict[str, Any]:
-        """Under the names that Pillow's own plug-ins use."""
-        metadata, resolution = self.metadata, Resolution.stated(self.metadata)
-        block = exif.with_orientation(metadata.exif, metadata.orientation)
-        found = {
+    def pillow_metadata(self) -> dict[str, Any]:
+        """Return the metadata that the file has, under the names that Pillow uses in `Image.info`."""
+        metadata = self.metadata
+        resolution = Resolution.stated(metadata)
+        exif_block = exif.with_orientation(metadata.exif, metadata.orientation)
+        entries = {
             "icc_profile": profile_of(metadata, self.header.channels),
-            "exif": block and exif.JPEG_PREFIX + block,
+            "exif": exif.JPEG_PREFIX + exif_block if exif_block else None,
             "xmp": metadata.xmp,
-            "dpi": resolution and resolution.absolute and resolution.per_inch,
+            "dpi": resolution.per_inch if resolution and resolution.absolute else None,
             "comment": b"\n".join(Texts.of(metadata).comments),
         }
-        return {name: value for name, value in found.items() if value}
+        return {name: value for name, value in entries.items() if value}
 
 
 def _as_bytes(value: Any) -> bytes:
-    """Of text, bytes, an `Image.Exif` or None."""
+    """Convert a metadata `value` to bytes. It may be text, bytes, an `Image.Exif`, or None for no bytes."""
     if isinstance(value, str):
         return value.encode()
     return value.tobytes() if hasattr(value, "tobytes") else bytes(value or b"")
 
 
-def _metadata(given: Mapping[str, Any]) -> Metadata:
-    block, icc, xmp, comment = (_as_bytes(given.get(name)) for name in ("exif", "icc_profile", "xmp", "comment"))
-    across, down = given.get("dpi") or (0, 0)
+def _metadata_from_keywords(keywords: Mapping[str, Any]) -> Metadata:
+    """Build a picture's `Metadata` from those of Pillow's keywords for it that `keywords` has."""
+    exif_block = exif.bare(_as_bytes(keywords.get("exif")))
+    icc_profile = _as_bytes(keywords.get("icc_profile"))
+    xmp = _as_bytes(keywords.get("xmp"))
+    comment = _as_bytes(keywords.get("comment"))
+    across, down = keywords.get("dpi") or (0, 0)
     resolution = Resolution.of(float(across), float(down), INCH)
-    block, texts = exif.bare(block), resolution_chunks(resolution) + comment_chunks([comment])[0]
-    return with_resolution(Metadata(exif.orientation_of(block), icc, (), block, xmp, texts))
+    texts = resolution_chunks(resolution) + comment_chunks([comment])[0]
+    return with_resolution(Metadata(exif.orientation_of(exif_block), icc_profile, (), exif_block, xmp, texts))
 
 
-def encode(codec: str, pixels: np.ndarray, given: Mapping[str, Any]) -> bytes:
-    """Of the keywords, it takes the encoder's and those of `Outline.info`. As in Pillow, others are passed over."""
-    options = {name: given[name] for name in _OPTIONS[codec] if given.get(name) is not None}
-    return function_of(codec, decoding=False)(Picture.of(pixels, _metadata(given)), **options)
+def encode(codec: str, pixels: np.ndarray, keywords: Mapping[str, Any]) -> bytes:
+    """Encode `pixels`, with any alpha as the last channel, to a file of `codec`, which is "slic" or "smoe".
+
+    `keywords` may hold the encoder's options and Pillow's names for metadata. As in Pillow, others are ignored.
+    """
+    options = {name: keywords[name] for name in _ENCODER_OPTIONS[codec] if keywords.get(name) is not None}
+    return function_of(codec, decoding=False)(Picture.of(pixels, _metadata_from_keywords(keywords)), **options)
 
 
 def decode(codec: str, data: bytes, **options: Any) -> np.ndarray:
-    """With alpha as a last channel, if there is any."""
+    """Decode `data`, a file of `codec`, to pixels with any alpha as the last channel. `options` go to the decoder."""
     return function_of(codec, decoding=True)(data, **options).interleaved()

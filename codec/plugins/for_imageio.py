@@ -1,4 +1,7 @@
-"""The imageio plug-in. Through Pillow's, imageio would lose the low bits of 16-bit colour."""
+"""The imageio plug-in. Through Pillow's, imageio would lose the low bits of 16-bit colour.
+
+imageio's `index` chooses a picture within a file. Ours hold one, so it may be None, 0, or `...` for a batch of one.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -11,54 +14,74 @@ from imageio.core.v3_plugin_api import ImageProperties, PluginV3
 
 from ...formats.container import codec_of
 from ..common.picture_chunks import sample_type
-from .common import CODECS, Outline, decode, encode
+from .common import CODECS, PictureInfo, decode, encode
 
-_NAME = "triptych"
+_PLUGIN_NAME = "triptych"
 
 
 class Plugin(PluginV3):
+    """Reads and writes slic and smoe pictures for imageio."""
+
     def __init__(self, request: Request) -> None:
+        """Choose the codec by the file's first bytes when reading, and by its extension when writing."""
         super().__init__(request)
-        named = (request.extension or request.format_hint or "").lower().removeprefix(".")
-        self._codec = (codec_of(request.firstbytes) or "") if request.mode.io_mode == IOMode.read else named
+        if request.mode.io_mode == IOMode.read:
+            self._codec = codec_of(request.firstbytes) or ""
+        else:
+            self._codec = (request.extension or request.format_hint or "").lower().removeprefix(".")
         if self._codec not in CODECS:
             raise InitializationError("it is neither a slic nor a smoe file")
 
-    def _rewound(self, index: Any) -> Any:
-        if index not in (None, 0, ...):
-            raise IndexError("the file holds one picture")
-        (stream := self.request.get_file()).seek(self._start)
-        return stream
-
     @cached_property
     def _start(self) -> int:
+        """The position in the open file at which the picture starts: where the file stood when first used."""
         return self.request.get_file().tell()
 
+    def _seek_to_picture(self, index: Any) -> Any:
+        """Return the open file, rewound to its picture. Raise `IndexError` if `index` asks for any but the first."""
+        if index not in (None, 0, ...):
+            raise IndexError("the file holds one picture")
+        stream = self.request.get_file()
+        stream.seek(self._start)
+        return stream
+
     def read(self, *, index: Any = None, **options: Any) -> np.ndarray:
-        """The keywords are the decoder's."""
-        pixels = decode(self._codec, self._rewound(index).read(), **options)
+        """Decode the picture, as a batch of one if `index` is `...`. The `options` go to the decoder."""
+        pixels = decode(self._codec, self._seek_to_picture(index).read(), **options)
         return pixels[None] if index is ... else pixels
 
     def iter(self, **options: Any) -> Iterator[np.ndarray]:
+        """Yield the file's one picture. The `options` go to the decoder."""
         yield self.read(**options)
 
-    def write(self, ndimage: Any, **given: Any) -> bytes | None:
-        data = encode(self._codec, np.asarray(ndimage), given)
+    def write(self, ndimage: Any, **keywords: Any) -> bytes | None:
+        """Encode the array `ndimage` to the file, with the encoder's options and the metadata in `keywords`.
+
+        The bytes are also returned if imageio was asked to write to "<bytes>".
+        """
+        data = encode(self._codec, np.asarray(ndimage), keywords)
         self.request.get_file().write(data)
         return data if self.request._uri_type == URI_BYTES else None
 
     def properties(self, index: Any = None) -> ImageProperties:
-        outline, is_batch = Outline.read(self._rewound(index), self._codec), index is ...
-        shape = (1, outline.header.height, outline.header.width, outline.bands)[not is_batch : 3 + (outline.bands > 1)]
-        return ImageProperties(shape, sample_type(outline.header), 1 if is_batch else None, is_batch)
+        """Give the shape and type of the array that `read` would return for `index`, without decoding it."""
+        info = PictureInfo.read(self._seek_to_picture(index), self._codec)
+        shape: tuple[int, ...] = (info.header.height, info.header.width)
+        if info.bands > 1:
+            shape = (*shape, info.bands)
+        if index is ...:
+            return ImageProperties((1, *shape), sample_type(info.header), n_images=1, is_batch=True)
+        return ImageProperties(shape, sample_type(info.header))
 
     def metadata(self, index: Any = None, exclude_applied: bool = True) -> dict[str, Any]:
-        return Outline.read(self._rewound(index), self._codec).info()
+        """Return the picture's metadata under Pillow's names. None is applied, so `exclude_applied` changes nothing."""
+        return PictureInfo.read(self._seek_to_picture(index), self._codec).pillow_metadata()
 
 
 def register() -> None:
+    """Add the plug-in and our two extensions to imageio's tables."""
     # It goes first, so that Pillow does not take bytes or an open file that have no suffix to go by.
     others = {name: known_plugins.pop(name) for name in list(known_plugins)}
-    known_plugins.update({_NAME: PluginConfig(_NAME, Plugin.__name__, __name__)} | others)
+    known_plugins.update({_PLUGIN_NAME: PluginConfig(_PLUGIN_NAME, Plugin.__name__, __name__)} | others)
     for codec in CODECS:
-        known_extensions[f".{codec}"] = [FileExtension(extension=f".{codec}", priority=[_NAME])]
+        known_extensions[f".{codec}"] = [FileExtension(extension=f".{codec}", priority=[_PLUGIN_NAME])]

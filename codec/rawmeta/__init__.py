@@ -37,4 +37,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """List the module's names, with those of packs that are not yet imported."""
     return sorted({*globals(), *__all__})

@@ -1,4 +1,4 @@
-"""A raw and its JPEG to a sidecar's bytes, and back."""
+"""Encoding a raw and its JPEG to a sidecar's bytes, and decoding those back to the raw."""
 
 import dataclasses
 import math
@@ -19,10 +19,7 @@ from ...formats.raws.reading import Original, read_original
 from ..common import chunks
 from ..common.blas_threads import one_blas_thread, side_by_side
 from ..common.devices import check_device
-from ..common.rate_control import (
-    DEFAULT_EFFORT,
-    Target,
-)
+from ..common.rate_control import DEFAULT_EFFORT, Target
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
 from ..entropy import table_sets
 from .bitstream.base import BaseLayer
@@ -47,21 +44,24 @@ from .bitstream.sidecar import (
 from .networks import latent_device, load_latent
 
 
-def _read_both(
+def _read_raw_and_guide(
     raw: RawImage | Original | Source, guide: PictureSource | Guide, max_pixels: int
 ) -> tuple[RawImage | Original, Guide]:
-    """Side by side, since LibRaw and libjpeg each use one core."""
+    """Read the raw and its guide, unless they are read already, and refuse either if it has over `max_pixels`.
 
-    def the_raw() -> RawImage | Original:
+    They are read in two threads, since LibRaw and libjpeg each use one core.
+    """
+
+    def load_raw() -> RawImage | Original:
         return raw if isinstance(raw, RawImage | Original) else read_original(raw, max_pixels)
 
-    def the_guide() -> Guide:
+    def load_guide() -> Guide:
         with about(guide):
             picture = read_guide(guide, max_pixels)
             picture.check_lasting()
         return picture
 
-    return side_by_side(the_raw, the_guide)
+    return side_by_side(load_raw, load_guide)
 
 
 @one_blas_thread()
@@ -79,64 +79,75 @@ def encode(
     max_pixels: int = MAX_PIXELS,
     origin: bytes = b"",
 ) -> bytes:
-    """The sidecar that rebuilds `raw` from `guide`, its JPEG. It has been decoded once, as a check.
+    """Return the sidecar that rebuilds `raw` from `guide`, its JPEG.
 
-    If `raw` is a file, the meaning of the rebuilt DNG has been compared with that file's, too.
     Give at most one of `quality` (0 to 100), `bpp` (a ceiling, per sample), `psnr` (a floor, in dB) and `lossless`.
-    `origin` is stored as it is; batches know their own outputs by it.
+    `checkpoint` replaces the shipped weights, and `device` says where the latent's networks run. Inputs of over
+    `max_pixels` are refused. `origin` is stored as it is; batches recognise their own outputs by it.
+
+    The sidecar is decoded once, as a check. If `raw` is a file, the rebuilt DNG's meaning is compared with that file's.
     """
-    from .encoder.modes import Photograph  # Decoding should not wait for the encoder's modules.
-    from .encoder.search import choose
-    from .encoder.side_data import dead_pixel_chunks, within_means
+    from .encoder.modes import SidecarEncoder  # Decoding should not wait for the encoder's modules.
+    from .encoder.search import encode_to_target
+    from .encoder.side_data import dead_pixel_chunks, trim_metadata
 
     target = Target(quality, bpp, psnr, effort)
     if lossless and target != Target(effort=effort):
         raise TriptychError("lossless excludes quality, bpp and psnr", "give only one")
     check_device(device)
     weights = checkpoint_to_encode("rawmeta", checkpoint)
-    source, guide = _read_both(raw, guide, max_pixels)
-    raw = within_means(source.raw if isinstance(source, Original) else source, target)
+    source, guide = _read_raw_and_guide(raw, guide, max_pixels)
+
+    raw = trim_metadata(source.raw if isinstance(source, Original) else source, target)
     raw, dead_pixels = (raw, []) if lossless else dead_pixel_chunks(raw, target)
     if raw.left_out:
         warn(f"the DNG will lack {', '.join(raw.left_out)}")
+    extra_chunks = [
+        *origin_chunks(origin),
+        Account(isinstance(source, Original), raw.left_out).chunk(),
+        *form_chunks(with_guide_exif(raw.tags, guide.exif)),
+        *record_chunks(raw),
+        *dead_pixels,
+    ]
 
-    account, form = (
-        Account(isinstance(source, Original), raw.left_out),
-        form_chunks(with_guide_exif(raw.tags, guide.exif)),
-    )
-    extra = [*origin_chunks(origin), account.chunk(), *form, *record_chunks(raw), *dead_pixels]
-    photo = Photograph(raw, guide, weights, device, extra)
-    chosen = photo.lossless(effort) if lossless else choose(photo, target)
-    data, expected = chosen.to_bytes(), raw.samples if lossless else with_dead_pixels(chosen.samples, chosen.container)
-    del photo, chosen
+    encoder = SidecarEncoder(raw, guide, weights, device, extra_chunks)
+    chosen = encoder.encode_lossless(effort) if lossless else encode_to_target(encoder, target)
+    data = chosen.to_bytes()
+    expected = raw.samples if lossless else with_dead_pixels(chosen.samples, chosen.container)
+    del encoder, chosen  # The check needs their memory.
 
     decoded = decode(guide, data, checkpoint=checkpoint, device=device, max_pixels=max_pixels)
     if not np.array_equal(decoded.samples, expected):
         raise TriptychError("the new sidecar does not decode as it should", "keep the raw, and report this")
-    # What lossy coding does to the samples has been measured; with the source's own, the renderings must agree.
-    if isinstance(source, Original) and (
-        wrong := source.differences(dataclasses.replace(decoded, samples=raw.samples))
-    ):
-        raise TriptychError(f"its DNG would differ from it in {', '.join(wrong)}", "keep the raw, and report this")
+    if isinstance(source, Original):
+        # What lossy coding does to the samples has been measured. With the source's samples, all else must agree.
+        differences = source.differences(dataclasses.replace(decoded, samples=raw.samples))
+        if differences:
+            problem = f"its DNG would differ from it in {', '.join(differences)}"
+            raise TriptychError(problem, "keep the raw, and report this")
     return data
 
 
 @dataclass(frozen=True)
-class Opened:
-    """A sidecar with its guide checked and layer 1 applied."""
+class OpenedSidecar:
+    """A sidecar whose guide has been checked and turned into the base."""
 
     container: Container
     checkpoint: Checkpoint
     sensor: Sensor
+    #: The guide, laid over the mosaic.
     warped: np.ndarray
     base: np.ndarray
 
     def residual_layer(self) -> ResidualLayer:
+        """Parse the settings of the sidecar's residual layer, which it must have."""
         reader = FieldReader(self.container.one(chunks.RAW_RESIDUAL))
         return ResidualLayer.read(reader, self.sensor, load_residual(self.checkpoint))
 
     def latent_layer(self, device: str) -> LatentLayer | None:
-        if (settings := self.container.optional(chunks.RAW_LATENT)) is None:
+        """Parse the settings of the sidecar's latent and load its networks on `device`; None if it has no latent."""
+        settings = self.container.optional(chunks.RAW_LATENT)
+        if settings is None:
             return None
         if self.container.all(chunks.RAW_RESIDUAL):
             raise damaged("it has two layers where one belongs")
@@ -144,12 +155,21 @@ class Opened:
         return LatentLayer.read(FieldReader(settings), networks, self.sensor, self.base, self.warped)
 
     def mosaic(self, device: str) -> np.ndarray:
-        if layer := self.latent_layer(device):
-            return layer.decode(self.container.all(chunks.RAW_LATENT_TILE))
+        """Decode the mosaic from whichever layer the sidecar has. Only the latent's networks run on `device`."""
+        latent = self.latent_layer(device)
+        if latent is not None:
+            return latent.decode(self.container.all(chunks.RAW_LATENT_TILE))
         return self.residual_layer().decode(self.base, self.warped, self.container.all(chunks.RAW_RESIDUAL_TILE))
 
 
-def _weights_for(container: Container, checkpoint: CheckpointPath) -> Checkpoint:
+Opened = OpenedSidecar  # ALIAS
+
+
+def _load_checkpoint(container: Container, checkpoint: CheckpointPath) -> Checkpoint:
+    """Load the weights that the sidecar in `container` names by their hash; `checkpoint` is the user's file, if any.
+
+    The residual layer's probability tables are loaded too, since this runs while the guide is being read.
+    """
     weights = checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint)
     if container.header.version != version_of(weights):
         raise damaged("its version is not its checkpoint's")
@@ -158,16 +178,23 @@ def _weights_for(container: Container, checkpoint: CheckpointPath) -> Checkpoint
     return weights
 
 
-def open_sidecar(guide: PictureSource | Guide, sidecar: Source, checkpoint: CheckpointPath, max_pixels: int) -> Opened:
+def open_sidecar(
+    guide: PictureSource | Guide, sidecar: Source, checkpoint: CheckpointPath, max_pixels: int
+) -> OpenedSidecar:
+    """Read `sidecar`, check that `guide` is the JPEG that it was made with, and compute the base.
+
+    `checkpoint` is the user's own file of weights, if any. Pictures of over `max_pixels` are refused.
+    """
     with about(sidecar):
         container = read_container(sidecar, "rawmeta", max_pixels)
         container.check_understood(chunks.RAW_KINDS)
         sensor = read_sensor(container)
-        layer = BaseLayer.read(FieldReader(container.one(chunks.RAW_BASE)), sensor)
+        base_layer = BaseLayer.read(FieldReader(container.one(chunks.RAW_BASE)), sensor)
         weights, picture = side_by_side(
-            partial(_weights_for, container, checkpoint), partial(read_guide_of, container, guide, max_pixels)
+            partial(_load_checkpoint, container, checkpoint), partial(read_guide_of, container, guide, max_pixels)
         )
-        return Opened(container, weights, sensor, *layer.apply(picture.pixels, sensor))
+        warped, base = base_layer.apply(picture.pixels, sensor)
+        return OpenedSidecar(container, weights, sensor, warped, base)
 
 
 @one_blas_thread()
@@ -179,12 +206,22 @@ def decode(
     device: str = "auto",
     max_pixels: int = MAX_PIXELS,
 ) -> RawImage:
-    """Rebuild the raw. `dng_bytes` makes a file of it."""
+    """Rebuild a raw from `guide`, its JPEG, and its `sidecar`. `dng_bytes` makes a file of the result.
+
+    `checkpoint` is needed only if the sidecar was made with one's own weights. `device` says where the latent's
+    networks run. Pictures of over `max_pixels` are refused.
+    """
     check_device(device)
     opened = open_sidecar(guide, sidecar, checkpoint, max_pixels)
+    sensor = opened.sensor
+    container = opened.container
     with about(sidecar):
-        sensor, container = opened.sensor, opened.container
-        described = read_tags(container), read_account(container).left_out, read_records(container)
+        tags = read_tags(container)
+        left_out = read_account(container).left_out
+        records = read_records(container)
         samples = with_dead_pixels(sensor.from_mosaic(opened.mosaic(device)), container)
-        raw = RawImage(samples, sensor.sensor_pattern, sensor.black_level, sensor.white_level, *described)
-        return mended(raw, math.isinf(reported_psnr(container))) if is_first_release(container) else raw
+        raw = RawImage(samples, sensor.sensor_pattern, sensor.black_level, sensor.white_level, tags, left_out, records)
+        if is_first_release(container):
+            is_lossless = math.isinf(reported_psnr(container))
+            return mended(raw, is_lossless)
+        return raw

@@ -1,4 +1,4 @@
-"""The latent's float transforms in torch, for a GPU. They take and give what those of a CPU do."""
+"""The latent's float transforms in torch, for a GPU. They take and give the same arrays as those for a CPU."""
 
 from collections.abc import Callable
 
@@ -8,45 +8,60 @@ from torch import Tensor
 
 from ...formats.checkpoint import Checkpoint
 from ...models.layers import pack
-from ...models.rawmeta.guide_network import Guided
+from ...models.rawmeta.guide_network import GuideOutputs
 from ...models.rawmeta.latent import LatentNetwork
 from ...models.rawmeta.settings import RawmetaSettings
 from ...models.torch_state import with_torch
 from ...models.weights import ready
-from .bitstream.guide_network import GuideView
-from .bitstream.synthesis import Synthesised
+from .bitstream.guide_network import GuideInputs
+from .bitstream.synthesis import SynthesisStrip
 
 
-def _array(tensor: Tensor) -> np.ndarray:
+def _to_array(tensor: Tensor) -> np.ndarray:
+    """Convert a tensor (1, channels, rows, columns) on any device to an array (rows, columns, channels)."""
     return tensor[0].permute(1, 2, 0).contiguous().cpu().numpy()
 
 
 class TorchTransforms:
+    """The guide, analysis and synthesis networks of a checkpoint, on one torch device."""
+
     def __init__(self, checkpoint: Checkpoint, device: str) -> None:
-        settings, self._device = checkpoint.parse_settings(RawmetaSettings).latent, torch.device(device)
+        settings = checkpoint.parse_settings(RawmetaSettings).latent
+        self._device = torch.device(device)
         self.network = with_torch(
             device, lambda: ready(LatentNetwork(settings), checkpoint.tensors, self._device, "latent.")
         )
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.atleast_3d(array).astype(np.float32)).to(self._device).permute(2, 0, 1)[None]
+    def _to_tensor(self, values: np.ndarray | float) -> Tensor:
+        """Convert a number, a plane or (rows, columns, channels) to a float tensor (1, channels, rows, columns)."""
+        return torch.from_numpy(np.atleast_3d(values).astype(np.float32)).to(self._device).permute(2, 0, 1)[None]
 
-    def guide(self, view: GuideView) -> Guided:
-        def work() -> Guided:
-            base, rgb, step, typical = (
-                self._tensor(np.asarray(each)) for each in (view.base, view.rgb, view.step, view.typical)
-            )
-            return self.network.guide(base / view.white, rgb / 255, step, typical)
+    def guide(self, inputs: GuideInputs) -> GuideOutputs:
+        """Run the guide network on a part of the base and the warped guide. The result stays on the device."""
 
-        return with_torch(self._device, work)
+        def run() -> GuideOutputs:
+            base = self._to_tensor(inputs.base) / inputs.white
+            rgb = self._to_tensor(inputs.rgb) / 255
+            return self.network.guide(base, rgb, self._to_tensor(inputs.step), self._to_tensor(inputs.typical_residual))
 
-    def analysis(self, light: np.ndarray, guided: Guided) -> np.ndarray:
-        return with_torch(self._device, lambda: _array(self.network.analysis(self._tensor(light), guided)))
+        return with_torch(self._device, run)
 
-    def synthesis(self, latent: np.ndarray, guided: Guided) -> Callable[[slice], Synthesised]:
-        def work() -> list[np.ndarray]:
-            planes = pack(self.network.synthesis(self._tensor(latent), guided), 2)
-            return [_array(each) for each in (planes, guided.planes, guided.hidden, guided.clipped)]
+    def analysis(self, light: np.ndarray, guided: GuideOutputs) -> np.ndarray:
+        """Return the latent (rows, columns, channels), in quantiser steps, of `light`, a mosaic scaled to 0 to 1.
 
-        arrays = with_torch(self._device, work)
-        return lambda rows: Synthesised(*(each[rows] for each in arrays))
+        `guided` is what the guide network gave for the same part of the picture.
+        """
+        return with_torch(self._device, lambda: _to_array(self.network.analysis(self._to_tensor(light), guided)))
+
+    def synthesis(self, latent: np.ndarray, guided: GuideOutputs) -> Callable[[slice], SynthesisStrip]:
+        """Run the synthesis network on `latent`, and return a function that gives any rows of the resulting planes.
+
+        `latent` is (rows, columns, channels) in quantiser steps, and `guided` what the guide network gave there.
+        """
+
+        def run() -> list[np.ndarray]:
+            planes = pack(self.network.synthesis(self._to_tensor(latent), guided), 2)
+            return [_to_array(tensor) for tensor in (planes, guided.planes, guided.hidden, guided.clipped)]
+
+        arrays = with_torch(self._device, run)
+        return lambda rows: SynthesisStrip(*(array[rows] for array in arrays))

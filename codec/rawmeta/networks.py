@@ -1,4 +1,4 @@
-"""The latent's networks from a checkpoint: ours on a CPU, or torch's on a GPU."""
+"""Loading the latent's networks from a checkpoint: our own implementation on a CPU, or torch's on a GPU."""
 
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -16,18 +16,24 @@ if TYPE_CHECKING:
     from .gpu import TorchTransforms
 
 #: Latent positions along the side of a transform's tile. A CPU holds about 15 kB for each, and torch four times that.
-_CPU_TILE, _GPU_TILE = 136, 80
-#: Multiply-adds of the guide network and the synthesis, for each sample and each square of the finest width.
-_PRODUCTS = 16
+_CPU_TILE_SIDE = 136
+_GPU_TILE_SIDE = 80
+#: The guide network and the synthesis take this many multiply-adds a sample, times the square of their finest width.
+_MULTIPLY_ADDS = 16
 
 
-def latent_device(checkpoint: Checkpoint, name: str, samples: int) -> str:
-    """Where `name` puts the work on a mosaic of this size."""
-    return pick_device(name, _PRODUCTS * samples * checkpoint.parse_settings(RawmetaSettings).latent.widths[0] ** 2)
+def latent_device(checkpoint: Checkpoint, requested: str, sample_count: int) -> str:
+    """Choose where the `checkpoint`'s latent networks run for a mosaic of `sample_count` samples.
+
+    `requested` is the user's choice of device. If it is "auto", the amount of work decides.
+    """
+    finest_width = checkpoint.parse_settings(RawmetaSettings).latent.widths[0]
+    return pick_device(requested, _MULTIPLY_ADDS * sample_count * finest_width**2)
 
 
 @lru_cache(maxsize=2)
 def torch_transforms(checkpoint: Checkpoint, device: str) -> "TorchTransforms":
+    """Load the latent's float networks into torch on `device`. Torch is not imported before this."""
     from .gpu import TorchTransforms
 
     return TorchTransforms(checkpoint, device)
@@ -35,12 +41,14 @@ def torch_transforms(checkpoint: Checkpoint, device: str) -> "TorchTransforms":
 
 @lru_cache(maxsize=2)
 def load_latent(checkpoint: Checkpoint, device: str) -> LatentNetworks:
-    """`device` comes from `latent_device`."""
+    """Load the networks that decode a latent. The float ones run on `device`, which is not "auto"."""
     settings = checkpoint.parse_settings(RawmetaSettings).latent
-    entropy, width = IntegerLatentEntropy(settings, checkpoint.tensors), settings.widths[0]
+    entropy = IntegerLatentEntropy(settings, checkpoint.tensors)
+    hidden_width = settings.widths[0]
     if device != CPU:
         transforms = torch_transforms(checkpoint, device)
-        return LatentNetworks(entropy, transforms.guide, transforms.synthesis, width, _GPU_TILE)
+        return LatentNetworks(entropy, transforms.guide, transforms.synthesis, hidden_width, _GPU_TILE_SIDE)
     weights = Weights(checkpoint.tensors, "latent.")
-    guide, synthesis = GuideNetwork(weights / "guide", settings.widths), Synthesis(weights / "synthesis", settings)
-    return LatentNetworks(entropy, guide, synthesis, width, _CPU_TILE)
+    guide = GuideNetwork(weights / "guide", settings.widths)
+    synthesis = Synthesis(weights / "synthesis", settings)
+    return LatentNetworks(entropy, guide, synthesis, hidden_width, _CPU_TILE_SIDE)

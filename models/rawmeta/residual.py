@@ -6,33 +6,45 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...formats.rawmeta_constants import HIDDEN_LIMIT, PLANES
 from ..rate import bell_bits, logistic_bits
-from .settings import HIDDEN_LIMIT, PLANES, ResidualSettings
+from .settings import ResidualSettings
+
+#: For each version of the format, the cost in bits of an error under its distribution at a given scale.
+_BITS_BY_VERSION = {1: logistic_bits, 2: bell_bits}
 
 
 class PlaneNetwork(nn.Module):
+    """The perceptron that predicts the mean and scale of one plane's samples."""
+
     def __init__(self, settings: ResidualSettings, plane: int) -> None:
         super().__init__()
-        self.differences = settings.difference_counts[plane]
+        self.difference_count = settings.difference_counts[plane]
         sizes = (settings.feature_counts[plane], *settings.widths)
-        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+        self.hidden = nn.ModuleList(nn.Linear(inputs, outputs) for inputs, outputs in pairwise(sizes))
         self.output = nn.Linear(settings.widths[-1], 2)
         # The best mean is mostly a linear filter, which need not pass through the hidden layers.
-        self.direct = nn.Linear(self.differences, 2, bias=False)
+        self.direct = nn.Linear(self.difference_count, 2, bias=False)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.direct.weight)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """(n, features) -> the mean's offset in spreads, and the log2 of the scale over the spread."""
+        """Predict each sample's distribution from its context `features` (n, features).
+
+        Return the mean's offset from a reference value, and the log2 of the scale. Both are (n,), and relative to the
+        spread of the sample's neighbourhood.
+        """
         hidden = features
         for layer in self.hidden:
             hidden = functional.hardtanh(layer(hidden), 0, HIDDEN_LIMIT)
-        offset, log_scale = torch.unbind(self.output(hidden) + self.direct(features[:, : self.differences]), 1)
+        offset, log_scale = torch.unbind(self.output(hidden) + self.direct(features[:, : self.difference_count]), 1)
         return offset, log_scale
 
 
 class ResidualNetwork(nn.Module):
+    """The four planes' perceptrons, and in `bits` the cost function that they are trained for."""
+
     def __init__(self, settings: ResidualSettings) -> None:
         super().__init__()
         self.planes = nn.ModuleList(PlaneNetwork(settings, plane) for plane in range(PLANES))
-        self.bits = bell_bits if settings.wide else logistic_bits
+        self.bits = _BITS_BY_VERSION[settings.version]

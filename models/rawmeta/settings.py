@@ -1,44 +1,34 @@
-"""The sizes of rawmeta's two networks. They are stored in its checkpoint."""
+"""The sizes of rawmeta's two networks, which are stored in its checkpoint, and what training and encoding share."""
 
 from dataclasses import dataclass
 
 from ...formats.checkpoint import added_later
+from ...formats.rawmeta_constants import BLOCK as BLOCK  # ALIAS
+from ...formats.rawmeta_constants import HIDDEN_LIMIT as HIDDEN_LIMIT  # ALIAS
+from ...formats.rawmeta_constants import MASK_STEPS as MASK_STEPS  # ALIAS
+from ...formats.rawmeta_constants import PLANES as PLANES  # ALIAS
 
-#: Samples along one side of a latent position, and latent positions along one side of a hyper-latent one.
-BLOCK = 16
-HYPER_BLOCK = 4
-#: A latent position has a channel for each of its samples: with fewer, the quality has a ceiling.
-CHANNELS = BLOCK * BLOCK
-#: The float transforms work on a plane for each site of a 2x2 cell. Their guide network takes this many features there.
-PLANES, GUIDE_FEATURES = 4, 22
-#: How many latent positions away an input can still change an output, to well within a level.
-REACH = 8
-#: The latent channels of the plain downsampling backbone.
-NARROW_CHANNELS = CHANNELS // 4
-#: The lowest frequencies, whose means are also predicted linearly from their neighbours.
-SMOOTH_CHANNELS = 12
-MASK_STEPS = 4
-NOISE_TABLE_SIDE = 8
-ORDER_WIDTH = 16
-#: Bin widths run from `2 ** -BIN_OCTAVES` to `2 ** BIN_OCTAVES`.
-BIN_OCTAVES = 1
-#: Elements of the latent that lie within this many bins of their means take them.
+#: Elements of the latent that lie within this many bins of their predicted means take those means.
 DEAD_ZONE = 0.56
-#: The quantiser steps that the latent is trained for, as multiples of the base's typical residual.
+#: The finest and coarsest quantiser steps that the latent is trained for, as multiples of the base's typical residual.
 STEP_RATIOS = (2.0, 50.0)
-#: What the latent's probability model knows of the guide at each position.
-SUMMARY_FEATURES = 54
-#: The most that a hidden unit of the residual network gives.
-HIDDEN_LIMIT = 32
+#: The choices for the paper's ablations of the order masks and of the backbone. The first of each is the default.
 ORDERS = ("learned", "reversed", "fixed", "none")
 BACKBONES = ("asymmetric", "downsampling", "wide-downsampling", "full-resolution")
+
+#: By version of the format, for each plane: the residual network's input features, and how many are differences.
+_FEATURE_COUNTS = {1: (24, 37, 38, 42), 2: (32, 47, 48, 52)}
+_DIFFERENCE_COUNTS = {1: (17, 28, 29, 33), 2: (23, 35, 36, 40)}
+_SCALES = 4
 
 
 @dataclass(frozen=True)
 class ResidualSettings:
-    #: The hidden layers of each plane's perceptron.
+    """The shape of the residual layer's network."""
+
+    #: The sizes of the hidden layers of each plane's perceptron.
     widths: tuple[int, ...]
-    #: Whether it has the wider context and the bell-shaped distribution, and so writes version 2 of the format.
+    #: Whether it writes version 2 of the format. The name is covered by checkpoints' hashes; code should use `version`.
     wide: bool = added_later(False)
 
     def __post_init__(self) -> None:
@@ -46,30 +36,43 @@ class ResidualSettings:
             raise ValueError("the residual network needs a hidden layer, and no empty one")
 
     @property
+    def version(self) -> int:
+        """The version of the format that the network writes. Version 2 has more context and a near-Gaussian model."""
+        return 2 if self.wide else 1
+
+    @property
     def difference_counts(self) -> tuple[int, ...]:
-        """For each plane, how many of its features are differences. They come first."""
-        return (23, 35, 36, 40) if self.wide else (17, 28, 29, 33)
+        """For each plane, how many of the residual network's input features are differences. They come first."""
+        return _DIFFERENCE_COUNTS[self.version]
 
     @property
     def feature_counts(self) -> tuple[int, ...]:
-        return (32, 47, 48, 52) if self.wide else (24, 37, 38, 42)
+        """For each plane, how many input features the residual network takes."""
+        return _FEATURE_COUNTS[self.version]
 
 
 @dataclass(frozen=True)
 class LatentSettings:
+    """The shape of the latent's networks."""
+
     #: Feature channels at the full resolution of the four planes, and at 1/2, 1/4 and 1/8 of it.
     widths: tuple[int, ...]
+    #: The channels of the hyper-latent.
     hyper_channels: int
+    #: The channels in which the context model summarises the guide, or a coded position.
     summary_width: int
+    #: The hidden channels of the latent's context model.
     entropy_width: int
-    #: For the paper's ablation. `fixed` leaves the masks to the noise table; `none` codes all in one step.
+    #: One of `ORDERS`. `fixed` leaves the order masks to the noise table, and `none` codes all positions in one pass.
     order: str = "learned"
+    #: Whether the context model predicts each element's bin width. If not, every bin is one quantiser step wide.
     adaptive_bins: bool = True
+    #: One of `BACKBONES`: the kind of analysis and synthesis network.
     backbone: str = "asymmetric"
 
     def __post_init__(self) -> None:
         sizes = (*self.widths, self.hyper_channels, self.summary_width, self.entropy_width)
-        if len(self.widths) != 4 or min(sizes) < 2:
+        if len(self.widths) != _SCALES or min(sizes) < 2:
             raise ValueError("the latent network needs four widths, and none under 2")
         if self.order not in ORDERS or self.backbone not in BACKBONES:
             raise ValueError("the order or the backbone is unknown")
@@ -77,13 +80,19 @@ class LatentSettings:
 
 @dataclass(frozen=True)
 class RawmetaSettings:
+    """The settings of both networks, as a checkpoint stores them."""
+
     residual: ResidualSettings
     latent: LatentSettings
 
 
 PRESETS = {
-    "standard": RawmetaSettings(ResidualSettings((72, 36), wide=True), LatentSettings((24, 32, 48, 64), 12, 32, 96)),
+    "standard": RawmetaSettings(
+        ResidualSettings((72, 36), wide=True),
+        LatentSettings((24, 32, 48, 64), hyper_channels=12, summary_width=32, entropy_width=96),
+    ),
     "paper": RawmetaSettings(
-        ResidualSettings((128, 64, 32), wide=True), LatentSettings((96, 128, 192, 192), 64, 128, 256)
+        ResidualSettings((128, 64, 32), wide=True),
+        LatentSettings((96, 128, 192, 192), hyper_channels=64, summary_width=128, entropy_width=256),
     ),
 }

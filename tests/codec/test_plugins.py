@@ -1,4 +1,4 @@
-"""Pillow and imageio."""
+"""The plug-ins that open and save slic and smoe pictures in Pillow and imageio."""
 
 import io
 
@@ -13,7 +13,8 @@ from triptych.codec import plugins, slic, smoe
 from triptych.formats.picture import Metadata, Picture, to_8_bits
 
 API = {"slic": (slic.compress, slic.decompress), "smoe": (smoe.encode, smoe.decode)}
-SMALL, ICC = photo(24, 40), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+SMALL = photo(24, 40)
+ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 RGBA = np.dstack([SMALL, SMALL[..., 0]])
 ARRAYS = {"L": SMALL[..., 0], "LA": RGBA[..., 2:], "RGB": SMALL, "RGBA": RGBA, "I;16": SMALL[..., 0] * np.uint16(257)}
 pytestmark = pytest.mark.parametrize("codec", API)
@@ -26,7 +27,9 @@ def registered():
 
 @pytest.mark.parametrize("mode", ARRAYS)
 def test_bytes_and_pixels_equal_the_apis(here, codec, mode):
-    (encode, decode), pixels, path = API[codec], ARRAYS[mode], here / f"x.{codec}"
+    encode, decode = API[codec]
+    pixels = ARRAYS[mode]
+    path = here / f"x.{codec}"
     expected = encode(pixels, quality=70)
     for write in (
         Image.fromarray(pixels).save,
@@ -54,9 +57,8 @@ def test_a_files_metadata_goes_through_as_it_does_in_the_api(here, codec, kind):
         assert (image.info["icc_profile"], image.info["dpi"], image.getexif()[315]) == (ICC, (300, 300), "An artist")
         assert ImageOps.exif_transpose(image).size == (24, 40)
     facts = iio.immeta(f"x.{codec}")
-    assert iio.imwrite("<bytes>", np.asarray(Image.open(io.BytesIO(source))), extension=f".{codec}", **facts) == API[
-        codec
-    ][0](source)
+    pixels = np.asarray(Image.open(io.BytesIO(source)))
+    assert iio.imwrite("<bytes>", pixels, extension=f".{codec}", **facts) == API[codec][0](source)
 
 
 def test_opening_reads_only_the_header(codec):
@@ -64,7 +66,8 @@ def test_opening_reads_only_the_header(codec):
         count = 0
 
         def read(self, size=-1):
-            self.count += len(data := super().read(size))
+            data = super().read(size)
+            self.count += len(data)
             return data
 
     noise = np.random.default_rng(0).integers(256, size=(64, 64, 4), dtype=np.uint8)
@@ -76,7 +79,8 @@ def test_opening_reads_only_the_header(codec):
 
 def test_deep_colour_is_whole_in_imageio_and_cut_with_a_warning_in_pillow(codec):
     data = API[codec][0](SMALL * np.uint16(257))
-    assert np.array_equal(deep := iio.imread(data), API[codec][1](data)) and deep.dtype == np.uint16
+    deep = iio.imread(data)
+    assert np.array_equal(deep, API[codec][1](data)) and deep.dtype == np.uint16
     with pytest.warns(UserWarning, match="only 8"):
         assert np.array_equal(Image.open(io.BytesIO(data)), to_8_bits(deep))
 

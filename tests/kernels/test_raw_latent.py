@@ -1,4 +1,4 @@
-"""The latent's integer walk, and what its float transforms do between their convolutions."""
+"""The kernels of the latent's context model, and of what its float transforms do between their convolutions."""
 
 import numpy as np
 import pytest
@@ -7,14 +7,15 @@ from references import assert_close, on_reference
 
 from triptych.codec.common.weights import find_checkpoint
 from triptych.codec.entropy import Decoder, Encoder
-from triptych.codec.rawmeta.bitstream.guide_network import GuideView, guide_features, improve_planes
-from triptych.codec.rawmeta.bitstream.latent_context import IntegerLatentEntropy, Symbols, Wanted
+from triptych.codec.rawmeta.bitstream.guide_network import GuideInputs, guide_features, improve_planes
+from triptych.codec.rawmeta.bitstream.latent_context import IntegerLatentEntropy, LatentToCode, SymbolCoder
 from triptych.codec.rawmeta.bitstream.output_filter import output_filter_inputs
 from triptych.codec.rawmeta.bitstream.planes import plane_detail, signed_log
-from triptych.codec.rawmeta.bitstream.synthesis import Synthesised, blend_planes
+from triptych.codec.rawmeta.bitstream.synthesis import SynthesisStrip, blend_planes
 from triptych.codec.rawmeta.encoder.latent_coding import quantise
 from triptych.formats.distribution import ONE
-from triptych.models.rawmeta.settings import CHANNELS, HYPER_BLOCK, MASK_STEPS, SUMMARY_FEATURES, RawmetaSettings
+from triptych.formats.rawmeta_constants import CHANNELS, HYPER_BLOCK, MASK_STEPS, SUMMARY_FEATURES
+from triptych.models.rawmeta.settings import RawmetaSettings
 
 CHECKPOINTS = [None, *(GOLDEN / f"{name}.safetensors" for name in OWN_SETTINGS if "rawmeta" in name)]
 SHAPES = [(1, 1), (1, 9), (7, 2), (13, 19)]
@@ -38,35 +39,36 @@ def normal(rng, shape, *channels):
 @checkpoints
 @shapes
 @pytest.mark.parametrize(("size", "steps"), [(0.5, MASK_STEPS), (3, 2), (3000, MASK_STEPS)])
-def test_the_walk_equals_the_reference(build, file, shape, size, steps):
-    rng, (entropy, hyper_channels) = np.random.default_rng(shape), entropy_of(file)
+def test_the_context_model_equals_the_reference(build, file, shape, size, steps):
+    rng = np.random.default_rng(shape)
+    entropy, hyper_channels = entropy_of(file)
     summary = rng.integers(-2 * ONE, 2 * ONE, (*shape, SUMMARY_FEATURES))
-    (hyper,), (latent,) = (
-        normal(rng, -(np.negative(shape) // HYPER_BLOCK), hyper_channels),
-        normal(rng, shape, CHANNELS),
-    )
+    (hyper,) = normal(rng, -(np.negative(shape) // HYPER_BLOCK), hyper_channels)
+    (latent,) = normal(rng, shape, CHANNELS)
 
     def encode():
         encoder = Encoder()
-        first = Symbols(encoder, steps, Wanted(size * latent, 0.6, quantise))
-        return entropy.walk(
-            summary, Symbols(encoder, wanted=Wanted(size * hyper, 0, quantise)), first
-        ), encoder.finish()
+        hyper_symbols = SymbolCoder(encoder, source=LatentToCode(size * hyper, 0, quantise))
+        symbols = SymbolCoder(encoder, steps, LatentToCode(size * latent, 0.6, quantise))
+        return entropy.code_tile(summary, hyper_symbols, symbols), encoder.finish()
 
-    (values, stream), (expected, expected_stream) = encode(), on_reference(encode)
+    values, stream = encode()
+    expected, expected_stream = on_reference(encode)
     assert stream == expected_stream and np.array_equal(values, expected)
     decoder = Decoder(stream)
-    assert np.array_equal(entropy.walk(summary, Symbols(decoder), Symbols(decoder, steps)), expected)
+    assert np.array_equal(entropy.code_tile(summary, SymbolCoder(decoder), SymbolCoder(decoder, steps)), expected)
     decoder.finish()
 
 
 @checkpoints
 def test_random_bytes_decode_as_on_the_reference(build, file):
-    rng, (entropy, _) = np.random.default_rng(0), entropy_of(file)
-    summary, stream = rng.integers(-9 * ONE, 9 * ONE, (6, 7, SUMMARY_FEATURES)), rng.bytes(3000) + b"\xff" * 99
+    rng = np.random.default_rng(0)
+    entropy, _ = entropy_of(file)
+    summary = rng.integers(-9 * ONE, 9 * ONE, (6, 7, SUMMARY_FEATURES))
+    stream = rng.bytes(3000) + b"\xff" * 99
 
     def decode():
-        return entropy.walk(summary, *[Symbols(Decoder(stream))] * 2)
+        return entropy.code_tile(summary, *[SymbolCoder(Decoder(stream))] * 2)
 
     assert np.array_equal(decode(), on_reference(decode))
 
@@ -82,7 +84,7 @@ def test_the_work_between_convolutions(build, shape):
     rng = np.random.default_rng(shape)
     planes, detail, linear, clipped, head, blend = normal(rng, shape, 4, 4, 4, 1, 12, 20)
     rgb = rng.integers(220, 256, (2 * shape[0], 2 * shape[1], 3), dtype=np.uint8)
-    view = GuideView(rgb[..., 0], rgb, 1, 0.01, 0.003)
+    view = GuideInputs(rgb[..., 0], rgb, 1, 0.01, 0.003)
     for work in (
         lambda: plane_detail(planes),
         lambda: np.dstack(guide_features(planes, detail, rgb, view)),
@@ -95,10 +97,10 @@ def test_the_work_between_convolutions(build, shape):
 @shapes
 @pytest.mark.parametrize("width", [2, 24, 35])
 def test_the_output_filters_inputs(build, shape, width):
-    strip = Synthesised(*normal(np.random.default_rng(shape), shape, 4, 4, width, 1))
+    strip = SynthesisStrip(*normal(np.random.default_rng(shape), shape, 4, 4, width, 1))
 
     def inputs():
         window = np.s_[shape[0] // 3 : shape[0], shape[1] // 4 : shape[1]]
-        return np.concatenate([each for _, each in output_filter_inputs(strip, 0.1, window)])
+        return np.concatenate([part for _, part in output_filter_inputs(strip, 0.1, window)])
 
     assert_close(inputs(), on_reference(inputs), SHARE)

@@ -1,6 +1,6 @@
-"""What the latent's float transforms share. They work on `float32` (rows, columns, 4): a plane for each site of a cell.
+"""What the latent's float transforms share. `models/rawmeta` has the same transforms in torch, and explains them.
 
-These transforms are the twins of those in `models/rawmeta`, which say what they are for.
+They work on `float32` planes (rows, columns, 4), with one plane for each site of the mosaic's 2 x 2 cell.
 """
 
 import threading
@@ -9,89 +9,126 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .... import kernels
-from ....models.rawmeta.settings import CHANNELS, PLANES
+from ....formats.rawmeta_constants import CHANNELS, PLANES
 from ...common.blas_threads import in_threads
 from ...common.layers import Convolution, Weights, floats, pack, unpack
 from ...common.tiling import spans
 
-#: Rows of the finest features that a strip holds. Fewer spend more on margins, and more leave the cache.
+#: Rows of the finest features that a strip holds. Fewer spend more on margins, and more do not fit the cache.
 STRIP_ROWS = 48
 
 
 def to_planes(mosaic: np.ndarray) -> np.ndarray:
+    """Split a mosaic (height, width) into the planes of its 2 x 2 cell: (height / 2, width / 2, 4)."""
     return pack(mosaic[None], 2)
 
 
 def to_mosaic(planes: np.ndarray) -> np.ndarray:
+    """Interleave planes (rows, columns, 4) into a mosaic (2 * rows, 2 * columns)."""
     return unpack(planes, 2)[0]
 
 
 def planes_first(planes: np.ndarray) -> np.ndarray:
-    """As `common.layers` takes them."""
+    """View planes (rows, columns, 4) as (4, rows, columns), as the lapped transforms and `pack` take them."""
     return planes.transpose(2, 0, 1)
 
 
 def planes_last(planes: np.ndarray) -> np.ndarray:
+    """Copy planes (4, rows, columns) to a contiguous array (rows, columns, 4)."""
     return np.stack(list(planes), 2)
 
 
+def require_planes(planes: np.ndarray) -> None:
+    """Guard a kernel: raise `KernelArgumentError` unless `planes` is (rows, columns, 4) with at least one column."""
+    kernels.require(planes.ndim == 3 and planes.shape[2] == PLANES, "planes are (rows, columns, 4)")
+    kernels.require(planes.shape[1] > 0, "planes have at least one column")
+
+
+def _signed_log_in_c(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
+    """Compute `sign(x) * log(1 + abs(x))` for `x = factor * values`, with the kernel."""
+    result = np.empty(values.shape, np.float32)
+    kernels.compiled().signed_log(floats(values), values.size, factor, result)
+    return result
+
+
+@kernels.reference_for(_signed_log_in_c)
 def signed_log(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
-    if library := kernels.active():
-        library.signed_log(floats(values), values.size, factor, out := np.empty(values.shape, np.float32))
-        return out
+    """Compress a wide range for a network's input: `sign(x) * log(1 + abs(x))` for `x = factor * values`."""
     return np.copysign(np.log(1 + np.abs(floats(values) * factor)), floats(values))
 
 
+def _plane_detail_in_c(planes: np.ndarray) -> np.ndarray:
+    """Subtract from each sample of `planes` (rows, columns, 4) the mean of its 3 x 3 window, with the kernel."""
+    require_planes(planes)
+    rows, columns = planes.shape[:2]
+    detail = np.empty_like(planes)
+    kernels.compiled().plane_detail(planes, rows, columns, detail)
+    return detail
+
+
+@kernels.reference_for(_plane_detail_in_c)
 def plane_detail(planes: np.ndarray) -> np.ndarray:
-    """Each sample less the mean of its 3 x 3 window, which shrinks at the edges."""
-    if library := kernels.active():
-        library.plane_detail(planes, *planes.shape[:2], detail := np.empty_like(planes))
-        return detail
+    """Subtract from each sample of `planes` (rows, columns, 4) the mean of its 3 x 3 window, cut at the edges."""
 
     def window_sums(values: np.ndarray) -> np.ndarray:
         padded = np.pad(values, ((1, 1), (1, 1), (0, 0)))
-        down = padded[:-2] + padded[1:-1] + padded[2:]
-        return down[:, :-2] + down[:, 1:-1] + down[:, 2:]
+        vertical = padded[:-2] + padded[1:-1] + padded[2:]
+        return vertical[:, :-2] + vertical[:, 1:-1] + vertical[:, 2:]
 
     return planes - window_sums(planes) / window_sums(np.ones_like(planes[..., :1]))
 
 
-def mixing(weights: Weights, back: bool) -> Convolution:
-    """It mixes the four planes at each frequency, and so is a dense layer of 4 x 4 blocks."""
-    blocks, frequency = weights.array("weight", CHANNELS // PLANES, PLANES, PLANES), np.arange(CHANNELS // PLANES)
-    matrix = np.zeros((len(blocks), PLANES, len(blocks), PLANES), np.float32)
-    matrix[frequency, :, frequency] = blocks.swapaxes(1, 2) if back else blocks
+def load_plane_mixing(weights: Weights, transposed: bool) -> Convolution:
+    """Load the layer that mixes the four planes at each frequency of the latent, as a block-diagonal 1 x 1 convolution.
+
+    The analysis uses its 4 x 4 blocks as they are stored, and the synthesis `transposed`.
+    """
+    frequencies = CHANNELS // PLANES
+    blocks = weights.array("weight", frequencies, PLANES, PLANES)
+    matrix = np.zeros((frequencies, PLANES, frequencies, PLANES), np.float32)
+    diagonal = np.arange(frequencies)
+    matrix[diagonal, :, diagonal] = blocks.swapaxes(1, 2) if transposed else blocks
     return Convolution(matrix.reshape(CHANNELS, CHANNELS))
 
 
-def widened(rows: slice, reach: int, length: int) -> tuple[slice, slice]:
-    """`rows` with a margin, and where they lie in that."""
-    first = max(rows.start - reach, 0)
-    return slice(first, min(rows.stop + reach, length)), slice(rows.start - first, rows.stop - first)
+def add_row_margin(rows: slice, margin: int, height: int) -> tuple[slice, slice]:
+    """Extend `rows` by `margin` at each end, but not past a picture of `height` rows.
+
+    Return the extended rows, and where the original ones lie within them.
+    """
+    first = max(rows.start - margin, 0)
+    return slice(first, min(rows.stop + margin, height)), slice(rows.start - first, rows.stop - first)
+
+
+def _proportional_rows(array: np.ndarray, rows: slice, height: int) -> np.ndarray:
+    """View the part of `array` that matches `rows` of a grid of `height` rows. Its own height is a multiple of that."""
+    return array[rows.start * len(array) // height : rows.stop * len(array) // height]
 
 
 def in_strips(
-    work: Callable[..., Sequence[np.ndarray]], inputs: Sequence[np.ndarray], length: int, reach: int, zoom: int = 1
+    work: Callable[..., Sequence[np.ndarray]], inputs: Sequence[np.ndarray], height: int, reach: int, zoom: int = 1
 ) -> list[np.ndarray]:
-    """`work(*inputs)`, a strip at a time on every core, so that what lies between its layers is never held whole.
+    """Compute the arrays `work(*inputs)` a strip at a time on every core, so that its layers are never held whole.
 
-    Every array has a whole multiple of `length` rows. On that scale, an output depends on the inputs within `reach`
-    rows, and the layers work at `zoom` times the resolution. `work` must not change its inputs.
+    Every input and output has a whole multiple of `height` rows. On that grid, an output depends on the inputs within
+    `reach` rows, and the layers work at `zoom` times the resolution, which makes the strips that much shorter.
+    `work` must not change its inputs.
     """
-    lock, outputs = threading.Lock(), list[np.ndarray]()
+    lock = threading.Lock()
+    outputs: list[np.ndarray] = []
 
-    def zoomed(array: np.ndarray, rows: slice, of: int) -> np.ndarray:
-        return array[rows.start * len(array) // of : rows.stop * len(array) // of]
-
-    def strip(rows: slice) -> None:
-        outer, inner = widened(rows, reach, length)
+    def compute_strip(rows: slice) -> None:
+        outer, inner = add_row_margin(rows, reach, height)
+        strip_height = outer.stop - outer.start
         with np.errstate(all="ignore"):
-            results, count = work(*(zoomed(each, outer, length) for each in inputs)), outer.stop - outer.start
+            results = work(*(_proportional_rows(array, outer, height) for array in inputs))
         with lock:
+            # The first strip to finish shows the outputs' shapes.
             if not outputs:
-                outputs.extend(np.empty((len(each) // count * length, *each.shape[1:]), each.dtype) for each in results)
+                for result in results:
+                    outputs.append(np.empty((len(result) // strip_height * height, *result.shape[1:]), result.dtype))
         for output, result in zip(outputs, results, strict=True):
-            zoomed(output, rows, length)[...] = zoomed(result, inner, count)
+            _proportional_rows(output, rows, height)[...] = _proportional_rows(result, inner, strip_height)
 
-    in_threads(strip, spans(length, STRIP_ROWS // zoom))
+    in_threads(compute_strip, spans(height, STRIP_ROWS // zoom))
     return outputs

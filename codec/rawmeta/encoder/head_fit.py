@@ -1,4 +1,4 @@
-"""Adapting the residual network to one photograph: a change to its last layer, where that pays for its bytes."""
+"""Adapting the residual network to one photograph: a change to each head (last layer), where that pays its bytes."""
 
 import numpy as np
 
@@ -9,62 +9,84 @@ from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.residual import ResidualLayer
 from ..bitstream.residual_network import HEAD_FIT_BITS, HEAD_FIT_LIMIT, HEADS, head_of
 from .least_squares import weighted_gram
-from .likelihood import Likelihood
+from .likelihood import LABEL_COUNT, Likelihood
 from .residual_coding import trace_windows
-from .scene import Scene
+from .scene import GuidedMosaic
+from .versions import coding_tools_of
 
-#: Windows to learn from at each effort.
-_WINDOWS = (0, 16, 32, 64, 96, 128, 160, 192, 256)
+#: The windows to learn from, at each effort from 1 up.
+_WINDOWS_BY_EFFORT = (0, 16, 32, 64, 96, 128, 160, 192, 256)
 _ITERATIONS = 3
-#: Holds a weight near zero unless the data speak against it; in nats for a weight of one.
+#: It holds a weight near zero unless the data speak against that; in nats for a weight of one.
 _RIDGE = 100.0
+_NATS_PER_BYTE = 8 * np.log(2)
 
 
-def _improved(weights: np.ndarray, inputs: np.ndarray, likelihood: Likelihood) -> np.ndarray:
-    """One step of Fisher scoring; means and scales are orthogonal there. `inputs` are (inputs + 1, n)."""
+def _fisher_scoring_step(weights: np.ndarray, inputs: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+    """Return a linear layer's `weights` (k, 2) after one step of Fisher scoring that raises `likelihood`.
+
+    The layer maps `inputs` (k, samples) to changes of each sample's mean and log scale. Those two are orthogonal in
+    the Fisher information, so each column is solved for alone.
+    """
     improved = weights.copy()
-    for own, score in zip(improved.T, likelihood.scores(weights.T.astype(np.float32) @ inputs), strict=True):
-        information = weighted_gram(inputs, score) + _RIDGE * np.eye(len(own))
-        own += np.linalg.solve(information, inputs @ score - _RIDGE * own)
+    scores = likelihood.scores(weights.T.astype(np.float32) @ inputs)
+    for column, score in zip(improved.T, scores, strict=True):
+        information = weighted_gram(inputs, score) + _RIDGE * np.eye(len(column))
+        column += np.linalg.solve(information, inputs @ score - _RIDGE * column)
     return improved
 
 
-def _rows(layer: ResidualLayer, batch: Batch, values: np.ndarray) -> np.ndarray:
-    """(inputs + 4, n): for each sample, a head's inputs, a one, and then the three labels of a `Likelihood`."""
-    predictor, features = layer.predictors[head_of(batch.of)], batch.features
-    hidden = predictor.last_hidden(features)
-    offset, log_scale = predictor.head(hidden, features)
-    mean = (batch.reference + batch.spread / ONE * offset).clip(0, layer.compandings[batch.of.plane].top)
-    labels = [values - mean, batch.spread, log_scale + batch.log_spread]
+def _to_examples(layer: ResidualLayer, batch: Batch, values: np.ndarray) -> np.ndarray:
+    """Run the `layer`'s network on a `batch` of inputs, and return the float data that its last layer is fitted to.
+
+    `values` are the samples' true companded values. Each sample gets a column: the last layer's inputs, a one for
+    the bias, and then the three labels of a `Likelihood`.
+    """
+    plane = batch.of.plane
+    predictor = layer.predictors[head_of(batch.of)]
+    hidden = predictor.last_hidden(batch.features)
+    offset, log_scale = predictor.head(hidden, batch.features)
+    mean = (batch.reference + batch.spread / ONE * offset).clip(0, layer.compandings[plane].top)
+    differences = batch.features[: layer.network.settings.difference_counts[plane]]
     ones = np.full(len(values), FEATURE_ONE)
-    rows = np.vstack(
-        [hidden, features[: layer.network.settings.difference_counts[batch.of.plane]], ones, *labels], dtype=np.float32
-    )
-    rows[: -len(labels)] /= FEATURE_ONE
-    rows[-len(labels) :] /= ONE
-    return rows
+    labels = [values - mean, batch.spread, log_scale + batch.log_spread]
+    examples = np.vstack([hidden, differences, ones, *labels], dtype=np.float32)
+    examples[:-LABEL_COUNT] /= FEATURE_ONE
+    examples[-LABEL_COUNT:] /= ONE
+    return examples
 
 
-def _fit(parts: list[np.ndarray], layer: ResidualLayer, share: float) -> np.ndarray | None:
-    """`share` is how much of the picture the rows cover."""
-    if not parts:
+def _fit_head(example_batches: list[np.ndarray], layer: ResidualLayer, share: float) -> np.ndarray | None:
+    """Fit an integer change (inputs + 1, 2) to one head of the `layer`'s network, or return None if it would not pay.
+
+    `example_batches` have a column for each sample, and come from a `share` of the picture between 0 and 1.
+    """
+    if not example_batches:
         return None
-    inputs, (error, spread, log_scale) = np.split(np.hstack(parts), [-3])
-    likelihood = Likelihood(error, spread, log_scale, not layer.companding.lossless, layer.network.settings.wide)
+    inputs, (error, spread, log_scale) = np.split(np.hstack(example_batches), [-LABEL_COUNT])
+    lossy = not layer.companding.lossless
+    likelihood = Likelihood(error, spread, log_scale, lossy, coding_tools_of(layer.network).distribution)
     weights = np.zeros((len(inputs), 2))
     for _ in range(_ITERATIONS):
-        weights = _improved(weights, inputs, likelihood)
+        weights = _fisher_scoring_step(weights, inputs, likelihood)
     fit = np.rint(np.nan_to_num(weights) * (1 << HEAD_FIT_BITS)).clip(-HEAD_FIT_LIMIT, HEAD_FIT_LIMIT).astype(np.int64)
-    # On rows that it has not seen, a fit gains about one nat less for each weight (Akaike).
     outputs = (fit.T / (1 << HEAD_FIT_BITS)).astype(np.float32) @ inputs
-    gain = likelihood.nats(0 * outputs) - likelihood.nats(outputs) - (1 - share) * fit.size
-    return fit if gain / share > 8 * np.log(2) * len(signed(fit)) else None
+    # On samples that it has not seen, a fit gains about one nat less for each weight (Akaike).
+    overfitting = (1 - share) * fit.size
+    gain = likelihood.nats(0 * outputs) - likelihood.nats(outputs) - overfitting
+    return fit if gain / share > _NATS_PER_BYTE * len(signed(fit)) else None
 
 
-def fit_heads(layer: ResidualLayer, scene: Scene, effort: int) -> list[np.ndarray | None]:
-    """For a layer that has no head fits yet."""
-    gathered, share = trace_windows(
-        layer, scene, _WINDOWS[effort - 1], lambda batch, values: (head_of(batch.of), _rows(layer, batch, values))
+def fit_heads(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> list[np.ndarray | None]:
+    """Fit a change to each head (last layer) of the residual network for `picture`; None where none pays.
+
+    `layer` must have no head fits yet. A higher `effort` learns from more of the picture.
+    """
+    traced, share = trace_windows(
+        layer,
+        picture,
+        _WINDOWS_BY_EFFORT[effort - 1],
+        lambda batch, values: (head_of(batch.of), _to_examples(layer, batch, values)),
     )
-    by_head = ([rows for head, rows in gathered if head == own] for own in range(HEADS))
-    return in_threads(lambda parts: _fit(parts, layer, share), by_head)
+    by_head = ([examples for batch_head, examples in traced if batch_head == head] for head in range(HEADS))
+    return in_threads(lambda example_batches: _fit_head(example_batches, layer, share), by_head)

@@ -1,23 +1,25 @@
-"""The sums that the fits solve."""
+"""The normal equations of the encoder's weighted least-squares fits."""
 
 import numpy as np
 
-#: So many points at a time stay in the cache.
+#: This many points at a time stay in the cache.
 _POINTS_AT_ONCE = 2048
 
 
 def weighted_gram(terms: np.ndarray, factor: np.ndarray, target: np.ndarray | None = None) -> np.ndarray:
-    """The products of each pair of terms (k, n), summed over the points, which are first scaled by `factor`.
+    """Return the Gram matrix (k, k) of `terms` (k, points), with each point first multiplied by its `factor`.
 
-    A `target` counts as one more term.
+    `factor` (points,) is thus the square root of a point's weight. A `target` (points,) counts as one more term, so
+    that the last column of the result, now (k + 1, k + 1), is the right-hand side of the normal equations.
     """
-    count = len(terms) + (target is not None)
-    total, scaled = np.zeros((count, count)), np.empty((count, _POINTS_AT_ONCE), terms.dtype)
+    count = len(terms) if target is None else len(terms) + 1
+    gram = np.zeros((count, count))
+    buffer = np.empty((count, _POINTS_AT_ONCE), terms.dtype)
     for start in range(0, len(factor), _POINTS_AT_ONCE):
-        own = slice(start, start + _POINTS_AT_ONCE)
-        rows = scaled[:, : len(factor[own])]
-        np.multiply(terms[:, own], factor[own], out=rows[: len(terms)])
+        points = slice(start, start + _POINTS_AT_ONCE)
+        scaled = buffer[:, : len(factor[points])]
+        np.multiply(terms[:, points], factor[points], out=scaled[: len(terms)])
         if target is not None:
-            rows[-1] = target[own] * factor[own]
-        total += rows @ rows.T
-    return total
+            scaled[-1] = target[points] * factor[points]
+        gram += scaled @ scaled.T
+    return gram

@@ -1,5 +1,6 @@
-"""What samples cost under the residual network's outputs, in floats, and how that changes with those outputs."""
+"""What samples cost under the residual network's outputs, in floats, and the gradient of that by those outputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,57 +14,90 @@ from ....formats.distribution import (
     SCALE_FLOOR_LOG2,
 )
 
+#: A distribution of zero mean and unit scale. It gives its cumulative function and its density at some points.
+Distribution = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+#: How many arrays describe the samples of a `Likelihood`: the error, the spread and the log scale.
+LABEL_COUNT = 3
 #: In scales. A sample further from its mean counts as if it lay here, so that a hot pixel cannot steer a fit.
-_FURTHEST = 10.0
+_MAX_DISTANCE = 10.0
 #: Under this scale, the likelihood is too flat within a bin to say where the mean should go.
-_MIN_MEAN_SCALE = 0.2
-_TINY = 1e-12
+_MIN_SCALE_FOR_MEAN = 0.2
+_MIN_PROBABILITY = 1e-12
+_MAX_EXPONENT = 30
 
 
-def _logistic(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cumulative distribution and the density."""
-    below = 1 / (1 + np.exp(-edges.clip(-30, 30)))
-    return below, below * (1 - below)
+def logistic(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the standard logistic distribution's cumulative function and density at `points`."""
+    cumulative = 1 / (1 + np.exp(-points.clip(-_MAX_EXPONENT, _MAX_EXPONENT)))
+    return cumulative, cumulative * (1 - cumulative)
 
 
-def _bell(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    share, linear, cubic = float(BELL_LOGISTIC_SHARE), float(BELL_LINEAR), float(BELL_CUBIC) * edges * edges
-    (below, density), (tail, tail_density) = _logistic(edges * (linear + cubic)), _logistic(edges)
-    return (1 - share) * below + share * tail, (1 - share) * density * (linear + 3 * cubic) + share * tail_density
+def near_gaussian(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cumulative function and density at `points` of the distribution that format version 2 codes with.
+
+    It is a logistic of a cubic, which is close to a Gaussian, mixed with a little of a plain logistic for the tails.
+    """
+    tail_share = float(BELL_LOGISTIC_SHARE)
+    linear = float(BELL_LINEAR)
+    quadratic = float(BELL_CUBIC) * points * points
+    core, core_density = logistic(points * (linear + quadratic))
+    tail, tail_density = logistic(points)
+    cumulative = (1 - tail_share) * core + tail_share * tail
+    density = (1 - tail_share) * core_density * (linear + 3 * quadratic) + tail_share * tail_density
+    return cumulative, density
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Arrays are (n,). `outputs` (2, n) move the mean, in spreads, and the log2 of the scale."""
+    """The likelihood of n samples, as a function of two outputs of the network for each. Its arrays are (n,)."""
 
-    #: With outputs of zero; it and the spread are in steps.
+    #: Each sample less its mean when the outputs are zero, in quantiser steps.
     error: np.ndarray
+    #: How many steps a first output of one moves the mean.
     spread: np.ndarray
+    #: The log2 of the scale when the outputs are zero. The second output adds to it.
     log_scale: np.ndarray
+    #: Whether an error is rounded to whole steps before it is coded.
     lossy: bool
-    bell: bool
+    distribution: Distribution
 
-    def _bin(self, distance: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its probability; and the log of that, differentiated by its nearing the mean and by the log of the scale."""
-        distance = np.minimum(distance, _FURTHEST * scale + 0.5)
-        near, far = (0.5 - distance) / scale, (-0.5 - distance) / scale
-        (upper, near_density), (lower, far_density) = map(_bell if self.bell else _logistic, (near, far))
-        mass = np.maximum(upper - lower, _TINY)
-        return mass, (near_density - far_density) / (scale * mass), (far * far_density - near * near_density) / mass
+    def _bin_probability(self, distance: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the probability of a bin one step wide, `distance` steps from the mean of a distribution of `scale`.
 
-    def _moved(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The error, the distance of its symbol from the mean, and the scale."""
+        The other two results are the derivatives of its log: by moving the mean towards the bin, and by the natural
+        log of the scale.
+        """
+        distance = np.minimum(distance, _MAX_DISTANCE * scale + 0.5)
+        near_edge = (0.5 - distance) / scale
+        far_edge = (-0.5 - distance) / scale
+        upper, near_density = self.distribution(near_edge)
+        lower, far_density = self.distribution(far_edge)
+        probability = np.maximum(upper - lower, _MIN_PROBABILITY)
+        by_mean = (near_density - far_density) / (scale * probability)
+        by_log_scale = (far_edge * far_density - near_edge * near_density) / probability
+        return probability, by_mean, by_log_scale
+
+    def _apply_outputs(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Move each sample's mean and log2 scale by the network's `outputs` (2, n).
+
+        Return the new error, the distance of its coded symbol from the mean, and the scale, all in quantiser steps.
+        """
         error = self.error - outputs[0] * self.spread
+        distance = np.abs(np.rint(error) if self.lossy else error)
         scale = 2.0**SCALE_FLOOR_LOG2 + np.exp2((self.log_scale + outputs[1]).clip(MIN_LOG_SCALE, MAX_LOG_SCALE))
-        return error, np.abs(np.rint(error) if self.lossy else error), scale
+        return error, distance, scale
 
     def nats(self, outputs: np.ndarray) -> float:
-        return -float(np.log(self._bin(*self._moved(outputs)[1:])[0]).sum(dtype=np.float64))
+        """Return the cost of all samples in nats, if the network's `outputs` (2, n) move their means and log scales."""
+        _, distance, scale = self._apply_outputs(outputs)
+        probability, _, _ = self._bin_probability(distance, scale)
+        return -float(np.log(probability).sum(dtype=np.float64))
 
     def scores(self, outputs: np.ndarray) -> np.ndarray:
-        """(2, n): the log likelihood's gradient by the outputs."""
-        error, distance, scale = self._moved(outputs)
-        _, by_mean, by_scale = self._bin(distance, scale)
-        if self.lossy or scale.min() < _MIN_MEAN_SCALE:
-            by_mean = self._bin(np.abs(error), np.maximum(scale, _MIN_MEAN_SCALE))[1]
-        return np.stack([np.sign(error) * by_mean * self.spread, by_scale * np.float32(np.log(2))])
+        """Return the gradient (2, n) of each sample's log likelihood by the network's `outputs` (2, n)."""
+        error, distance, scale = self._apply_outputs(outputs)
+        _, by_mean, by_log_scale = self._bin_probability(distance, scale)
+        if self.lossy or scale.min() < _MIN_SCALE_FOR_MEAN:
+            _, by_mean, _ = self._bin_probability(np.abs(error), np.maximum(scale, _MIN_SCALE_FOR_MEAN))
+        return np.stack([np.sign(error) * by_mean * self.spread, by_log_scale * np.float32(np.log(2))])

@@ -1,4 +1,4 @@
-"""The sidecars that one photograph can have: lossless, or from either lossy layer at any quality."""
+"""The sidecars that one photograph can have: lossless, or from the latent or the residual layer at any quality."""
 
 import dataclasses
 import math
@@ -25,54 +25,64 @@ from ..bitstream.mosaic import Sensor
 from ..bitstream.residual import load_residual
 from ..networks import latent_device
 from .base_fit import fit_base, typical_residual
-from .latent_coding import LAMBDA, LatentCoder
+from .latent_coding import LAMBDA, LatentEncoder
 from .noise import estimate_noise
-from .residual_coding import NEAREST, encode_residual
-from .residual_layer import adapted, plain_layer, without_outliers
-from .scene import Coded, Scene
+from .residual_coding import ROUND_TO_NEAREST, encode_residual
+from .residual_layer import adapt_layer, build_residual_layer, remove_outliers
+from .scene import SPARSE_STRIDE, CodedLayer, GuidedMosaic
 from .value_map import ValueMaps, find_value_maps
+from .versions import coding_tools_of
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["rawmeta"]
-#: The step at the default quality, in standard deviations of the noise. It doubles with every ten points less.
-DEFAULT_STEP, POINTS_PER_DOUBLING = 1.6, 10.0
-#: Below the default, the residual layer's rounding leans towards zero, by this much at most.
-_MAX_LEAN = 0.2
-#: The latent's elements take their means within this many bins; higher efforts try the others too.
-_THRESHOLDS = (DEAD_ZONE, 0.5, 0.62)
-#: A search keeps its fits of the network while it stays within this many points of where they were made.
-_FIT_REACH = 1.5
+#: The quantiser step at the default quality, in standard deviations of the sensor's noise.
+DEFAULT_STEP = 1.6
+#: The step doubles when the quality falls by this much.
+POINTS_PER_DOUBLING = 10.0
+#: Below the default quality, the residual layer's rounding is biased towards zero, by at most this share of a step.
+_MAX_ROUNDING_BIAS = 0.2
+#: The latent's dead zones, in bins, that efforts above the default try.
+_DEAD_ZONES = (DEAD_ZONE, 0.5, 0.62)
+#: A search reuses its fits of the residual network within this many points of the quality that they were made at.
+_FIT_REUSE_POINTS = 1.5
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A sidecar. Its decoded samples are worked out only if asked for."""
+    """One possible sidecar for a raw. Its decoded samples are worked out only if they are asked for."""
 
     raw: RawImage
+    #: All of the sidecar but the chunk that reports its PSNR.
     container: Container
     reconstruct: Callable[[], np.ndarray]
 
     @cached_property
     def samples(self) -> np.ndarray:
+        """The raw's samples as this sidecar will decode them."""
         return self.reconstruct()
 
     @cached_property
     def psnr(self) -> float:
+        """The PSNR of the decoded samples in dB, which is infinite if they are exact."""
         return math.inf if np.array_equal(self.samples, self.raw.samples) else self.raw.psnr(self.samples)
 
-    def _bytes(self, psnr: float) -> bytes:
-        return Container(self.container.header, [sidecar.report_chunk(psnr), *self.container.chunks]).to_bytes()
+    def _serialise(self, reported_psnr: float) -> bytes:
+        """Return the sidecar's bytes, with a first chunk that reports a PSNR of `reported_psnr` dB."""
+        chunks = [sidecar.report_chunk(reported_psnr), *self.container.chunks]
+        return Container(self.container.header, chunks).to_bytes()
 
     @cached_property
     def size(self) -> int:
-        return len(self._bytes(0))
+        """The sidecar's size in bytes. It does not depend on the PSNR, so nothing is decoded for it."""
+        return len(self._serialise(0))
 
     def to_bytes(self) -> bytes:
-        return self._bytes(self.psnr)
+        """Return the finished sidecar, which reports its measured PSNR."""
+        return self._serialise(self.psnr)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a part of the picture says of a sidecar."""
+    """The size in bytes and the PSNR that a sidecar would have at a quality, as foretold by an excerpt."""
 
     quality: float
     size: int
@@ -80,162 +90,211 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class _Fits:
-    """The residual network's changes for a photograph, and the quality that they were made at."""
+class _NetworkFits:
+    """The changes that adapt the residual network to a photograph, and the quality that they were fitted at."""
 
     quality: float
     heads: Sequence[np.ndarray | None]
     hidden: Sequence[HiddenFit | None]
 
 
-def _cost(coded: Coded, scene: Scene) -> float:
-    """Bits a sample, less one for each halving of the error."""
-    bits = 8 * (len(coded.settings) + coded.stream_bytes) / scene.mosaic.size
-    return bits - psnr(scene.mosaic, coded.reconstruct(), 1) / (20 * math.log10(2))
+def _rate_distortion_cost(coded: CodedLayer, mosaic: np.ndarray) -> float:
+    """Return the bits a sample that `coded` takes, plus one for each doubling of its RMS error against `mosaic`."""
+    bits = 8 * (len(coded.settings) + coded.stream_bytes) / mosaic.size
+    return bits - psnr(mosaic, coded.reconstruct(), 1) / (20 * math.log10(2))
 
 
-class Photograph:
-    """A raw and its guide, with layer 1 fitted. It keeps what one attempt of a search can hand to the next."""
+class SidecarEncoder:
+    """Makes sidecars for one raw and its guide, and keeps what one attempt of a search can hand to the next."""
 
-    def __init__(self, raw: RawImage, guide: Guide, checkpoint: Checkpoint, device: str, extra: list[Chunk]) -> None:
-        self.raw, self._checkpoint, self._device = raw, checkpoint, device
-        self.sensor = sensor = Sensor.of(raw)
-        mosaic = sensor.to_mosaic(raw.samples)
+    def __init__(
+        self, raw: RawImage, guide: Guide, checkpoint: Checkpoint, device: str, extra_chunks: list[Chunk]
+    ) -> None:
+        """Fit the base to `raw` from `guide`, estimate the noise, and make the chunks that all candidates share.
+
+        `device` says where the latent's networks run. `extra_chunks` go into every sidecar as they are.
+        """
+        self.raw = raw
+        self.sensor = Sensor.of(raw)
+        self._checkpoint = checkpoint
+        self._device = device
+        mosaic = self.sensor.to_mosaic(raw.samples)
         fitted, noise = side_by_side(
-            partial(fit_base, mosaic, sensor, guide.pixels), partial(estimate_noise, mosaic, sensor)
+            partial(fit_base, mosaic, self.sensor, guide.pixels), partial(estimate_noise, mosaic, self.sensor)
         )
-        layer, warped, base = fitted
-        self.scene = Scene(mosaic, base, warped)
+        base_layer, warped, base = fitted
+        self.picture = GuidedMosaic(mosaic, base, warped)
         self.noise = noise
-        #: By effort.
-        self._adapted: dict[int, _Fits] = {}
-        self._common = [
-            *extra,
+        self._fits_by_effort: dict[int, _NetworkFits] = {}
+        self._shared_chunks = [
+            *extra_chunks,
             Chunk(RAW_GUIDE, guide.hashes),
-            sidecar.sensor_chunk(sensor),
+            sidecar.sensor_chunk(self.sensor),
             sidecar.tags_chunk(sidecar.with_guide_exif(raw.tags, guide.exif)),
-            Chunk(RAW_BASE, layer.to_bytes()),
+            Chunk(RAW_BASE, base_layer.to_bytes()),
         ]
 
     @cached_property
-    def typical(self) -> int:
-        return typical_residual(self.scene.mosaic, self.scene.base, self.sensor)
+    def typical_residual(self) -> int:
+        """The 75th percentile of the base's absolute error, in `1 / STEP_UNIT` of the sensor's fine units."""
+        return typical_residual(self.picture.mosaic, self.picture.base, self.sensor)
 
     @property
-    def typical_share(self) -> float:
-        """The base's typical residual, with white as one."""
-        return self.typical / STEP_UNIT / self.sensor.fine_white
+    def typical_residual_share(self) -> float:
+        """The base's typical error, as a share of the range from black to white."""
+        return self.typical_residual / STEP_UNIT / self.sensor.fine_white
 
     @cached_property
-    def _default_ratio(self) -> float:
-        """The default step at the picture's mean level, over the base's typical residual."""
-        level = max(float(self.scene.mosaic[::3, ::3].mean()) - self.sensor.black_level, 0)
+    def _default_step_ratio(self) -> float:
+        """The default quality's quantiser step at the picture's mean level, over the base's typical residual."""
+        mean = float(self.picture.mosaic[::SPARSE_STRIDE, ::SPARSE_STRIDE].mean())
+        level = max(mean - self.sensor.black_level, 0)
         deviation = math.sqrt(self.noise.shot * level + self.noise.read) * (1 << self.sensor.fine_bits)
-        return DEFAULT_STEP * deviation * STEP_UNIT / self.typical
+        return DEFAULT_STEP * deviation * STEP_UNIT / self.typical_residual
 
-    def quality_at(self, ratio: float) -> float:
-        """The quality whose step is `ratio` times the base's typical residual."""
-        return DEFAULT_QUALITY - POINTS_PER_DOUBLING * math.log2(ratio / self._default_ratio)
+    def quality_at_ratio(self, step_ratio: float) -> float:
+        """Return the quality whose quantiser step is `step_ratio` times the base's typical residual."""
+        return DEFAULT_QUALITY - POINTS_PER_DOUBLING * math.log2(step_ratio / self._default_step_ratio)
 
-    def _ratio_at(self, quality: float) -> float:
-        return self._default_ratio * 2 ** ((DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING)
+    quality_at = quality_at_ratio  # ALIAS
 
-    def _candidate(self, coded: Coded) -> Candidate:
-        container = Container(sidecar.sidecar_header(self.sensor, self._checkpoint), self._common + coded.chunks)
+    def _step_ratio_at(self, quality: float) -> float:
+        """Return the quantiser step at `quality`, as a multiple of the base's typical residual."""
+        return self._default_step_ratio * 2 ** ((DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING)
+
+    def _to_candidate(self, coded: CodedLayer) -> Candidate:
+        """Make a whole sidecar of a coded layer, by adding the header and the chunks that all candidates share."""
         sensor = self.sensor
+        container = Container(sidecar.sidecar_header(sensor, self._checkpoint), self._shared_chunks + coded.chunks)
         return Candidate(self.raw, container, lambda: sensor.from_mosaic(coded.reconstruct()))
 
-    # The residual layer. An infinite quality is lossless.
+    # The residual layer.
 
     @cached_property
-    def _lossy_maps(self) -> ValueMaps:
-        return find_value_maps(self.scene.mosaic, self.sensor, exacting=False)
+    def _shared_value_map(self) -> ValueMaps:
+        """One mask of the sample values that occur in any plane, if it pays. It does not depend on the quality."""
+        return find_value_maps(self.picture.mosaic, self.sensor, thorough=False)
 
-    def _in_residual(self, scene: Scene, quality: float, effort: int) -> Coded:
+    def _code_residual(self, picture: GuidedMosaic, quality: float, effort: int) -> CodedLayer:
+        """Code `picture`, the whole or the excerpt, with the residual layer. An infinite `quality` is lossless.
+
+        The network is first adapted as far as `effort` allows, unless an attempt at a nearby quality has done so.
+        """
         doublings = (DEFAULT_QUALITY - quality) / POINTS_PER_DOUBLING
-        step = LOSSLESS if math.isinf(quality) else self.noise.law(DEFAULT_STEP * 2**doublings)
-        rounding = round(NEAREST * (1 - 2 * _MAX_LEAN * min(max(doublings, 0), 1)))
+        step = LOSSLESS if math.isinf(quality) else self.noise.scaled_law(DEFAULT_STEP * 2**doublings)
+        rounding = round(ROUND_TO_NEAREST * (1 - 2 * _MAX_ROUNDING_BIAS * min(max(doublings, 0), 1)))
         network = load_residual(self._checkpoint)
-        exacting = step == LOSSLESS and network.settings.wide
-        maps = find_value_maps(scene.mosaic, self.sensor, exacting) if exacting else self._lossy_maps
-        layer, scene = plain_layer(network, self.sensor, step, self.noise, maps), without_outliers(scene, maps.outliers)
+        if step == LOSSLESS and coding_tools_of(network).plane_maps_and_outliers:
+            maps = find_value_maps(picture.mosaic, self.sensor, thorough=True)
+        else:
+            maps = self._shared_value_map
+        layer = build_residual_layer(network, self.sensor, step, self.noise, maps)
+        picture = remove_outliers(picture, maps.outliers)
 
-        def code(fits: _Fits) -> Coded:
-            own = dataclasses.replace(layer, head_fits=fits.heads, hidden_fits=fits.hidden)
-            streams, decoded = encode_residual(own, scene, rounding)
-            return Coded(RAW_RESIDUAL, own.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
+        def code_with(fits: _NetworkFits) -> CodedLayer:
+            fitted = dataclasses.replace(layer, head_fits=fits.heads, hidden_fits=fits.hidden)
+            streams, decoded = encode_residual(fitted, picture, rounding)
+            return CodedLayer(RAW_RESIDUAL, fitted.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
 
-        kept = self._adapted.get(effort)
-        if kept is not None and math.isclose(kept.quality, quality, abs_tol=_FIT_REACH):
-            return code(kept)
-        fitted = adapted(layer, scene, effort)
-        fits = self._adapted[effort] = _Fits(quality, fitted.head_fits, fitted.hidden_fits)
-        coded = code(fits)
+        earlier = self._fits_by_effort.get(effort)
+        if earlier is not None and math.isclose(earlier.quality, quality, abs_tol=_FIT_REUSE_POINTS):
+            return code_with(earlier)
+        adapted_layer = adapt_layer(layer, picture, effort)
+        fits = _NetworkFits(quality, adapted_layer.head_fits, adapted_layer.hidden_fits)
+        coded = code_with(fits)
         # A lossy sample decodes to its predicted mean plus whole steps. So a fit changes the neighbours that it was
         # fitted to, and with wide steps it may cost far more than it promised to save. Only the whole picture tells.
-        if quality < DEFAULT_QUALITY and any(each is not None for each in fits.heads):
-            unfitted = dataclasses.replace(fits, heads=layer.head_fits)
-            if _cost(other := code(unfitted), scene) < _cost(coded, scene):
-                self._adapted[effort], coded = unfitted, other
+        if quality < DEFAULT_QUALITY and any(head is not None for head in fits.heads):
+            without_heads = dataclasses.replace(fits, heads=layer.head_fits)
+            alternative = code_with(without_heads)
+            if _rate_distortion_cost(alternative, picture.mosaic) < _rate_distortion_cost(coded, picture.mosaic):
+                fits = without_heads
+                coded = alternative
+        self._fits_by_effort[effort] = fits
         return coded
 
-    def by_residual(self, quality: float, effort: int) -> Candidate:
-        efforts = sorted({min(effort, DEFAULT_EFFORT), effort})
-        # The step fixes the error, so the smaller file is the better one.
-        attempts = (self._candidate(self._in_residual(self.scene, quality, each)) for each in efforts)
-        return min(attempts, key=lambda each: each.size)
+    def encode_with_residual(self, quality: float, effort: int) -> Candidate:
+        """Make a sidecar with the residual layer at `quality`, where infinity means lossless.
 
-    def lossless(self, effort: int) -> Candidate:
-        return self.by_residual(math.inf, effort)
+        An `effort` above the default also tries the default, and keeps the smaller file: the step fixes the error.
+        """
+        efforts = sorted({min(effort, DEFAULT_EFFORT), effort})
+        candidates = (self._to_candidate(self._code_residual(self.picture, quality, tried)) for tried in efforts)
+        return min(candidates, key=lambda candidate: candidate.size)
+
+    by_residual = encode_with_residual  # ALIAS
+
+    def encode_lossless(self, effort: int) -> Candidate:
+        """Make a sidecar that gives every sample back exactly."""
+        return self.encode_with_residual(math.inf, effort)
 
     # The latent.
 
-    def _latent_coder(self, scene: Scene) -> LatentCoder:
-        device = latent_device(self._checkpoint, self._device, self.scene.mosaic.size)
-        return LatentCoder(self._checkpoint, device, self.sensor, scene, self.typical)
+    def _make_latent_encoder(self, picture: GuidedMosaic) -> LatentEncoder:
+        """Make a latent encoder for `picture`, the whole or the excerpt, on the device that suits the whole."""
+        device = latent_device(self._checkpoint, self._device, self.picture.mosaic.size)
+        return LatentEncoder(self._checkpoint, device, self.sensor, picture, self.typical_residual)
 
     @cached_property
-    def _latent(self) -> LatentCoder:
-        return self._latent_coder(self.scene)
+    def _latent_encoder(self) -> LatentEncoder:
+        return self._make_latent_encoder(self.picture)
 
-    def by_latent(self, quality: float, effort: int, may_serve: Callable[[int], bool] = lambda size: True) -> Candidate:
-        """No output filter is fitted for a size that fails `may_serve`."""
-        ratio = self._ratio_at(quality)
+    def encode_with_latent(
+        self, quality: float, effort: int, is_useful_size: Callable[[int], bool] = lambda size: True
+    ) -> Candidate:
+        """Make a sidecar with the latent at `quality`. An `effort` above the default tries several dead zones.
 
-        def attempt(threshold: float) -> Candidate:
-            return self._candidate(
-                self._latent.code(ratio, threshold, lambda plain: may_serve(self._candidate(plain).size))
-            )
+        To save time, no output filter is fitted if the sidecar's size in bytes fails `is_useful_size`.
+        """
+        step_ratio = self._step_ratio_at(quality)
 
-        def loss(candidate: Candidate) -> float:
-            in_steps = 10 ** (-candidate.psnr / 20) / (ratio * self.typical_share)
-            return 8 * candidate.size / self.scene.mosaic.size + LAMBDA * in_steps**2
+        def deserves_filter(unfiltered: CodedLayer) -> bool:
+            return is_useful_size(self._to_candidate(unfiltered).size)
 
-        return min(map(attempt, _THRESHOLDS), key=loss) if effort > DEFAULT_EFFORT else attempt(DEAD_ZONE)
+        def encode_with_dead_zone(dead_zone: float) -> Candidate:
+            return self._to_candidate(self._latent_encoder.code(step_ratio, dead_zone, deserves_filter))
 
-    # Estimates, which only a photograph with a `part` has.
+        def rate_distortion_cost(candidate: Candidate) -> float:
+            error_in_steps = 10 ** (-candidate.psnr / 20) / (step_ratio * self.typical_residual_share)
+            return 8 * candidate.size / self.picture.mosaic.size + LAMBDA * error_in_steps**2
+
+        if effort > DEFAULT_EFFORT:
+            return min(map(encode_with_dead_zone, _DEAD_ZONES), key=rate_distortion_cost)
+        return encode_with_dead_zone(DEAD_ZONE)
+
+    # Estimates, which need an excerpt.
 
     @cached_property
-    def part(self) -> Scene | None:
-        return self.scene.part(self.sensor)
+    def excerpt(self) -> GuidedMosaic | None:
+        """A collage of about a tenth of the picture, for quick estimates; None if the picture is small."""
+        return self.picture.excerpt(self.sensor)
+
+    def _require_excerpt(self) -> GuidedMosaic:
+        """Return the collage that estimates are made on, or raise `ValueError` if the picture is too small for one."""
+        if self.excerpt is None:
+            raise ValueError("the picture is too small to have an excerpt to estimate from")
+        return self.excerpt
 
     @cached_property
-    def _part_latent(self) -> LatentCoder:
-        assert self.part is not None
-        return self._latent_coder(self.part)
+    def _excerpt_latent_encoder(self) -> LatentEncoder:
+        return self._make_latent_encoder(self._require_excerpt())
 
-    def _estimate(self, quality: float, coded: Coded) -> Estimate:
-        part = self.part
-        assert part is not None
-        rest = coded.stream_bytes * (self.scene.mosaic.size / part.mosaic.size - 1)
+    def _extrapolate(self, quality: float, coded: CodedLayer) -> Estimate:
+        """Estimate the whole sidecar's size and PSNR from `coded`, which is the excerpt coded at `quality`."""
+        excerpt = self._require_excerpt()
+        other_bytes = coded.stream_bytes * (self.picture.mosaic.size / excerpt.mosaic.size - 1)
+        size = self._to_candidate(coded).size + round(other_bytes)
         peak = self.sensor.white_level - self.sensor.black_level
-        return Estimate(
-            quality, self._candidate(coded).size + round(rest), lambda: psnr(part.mosaic, coded.reconstruct(), peak)
-        )
+        return Estimate(quality, size, lambda: psnr(excerpt.mosaic, coded.reconstruct(), peak))
 
     def estimate_residual(self, quality: float) -> Estimate:
-        assert self.part is not None
-        return self._estimate(quality, self._in_residual(self.part, quality, MIN_EFFORT))
+        """Estimate the size and PSNR of the residual layer's sidecar at `quality`, by coding only the excerpt."""
+        return self._extrapolate(quality, self._code_residual(self._require_excerpt(), quality, MIN_EFFORT))
 
     def estimate_latent(self, quality: float) -> Estimate:
-        return self._estimate(quality, self._part_latent.code(self._ratio_at(quality), DEAD_ZONE, lambda plain: False))
+        """Estimate the size and PSNR of the latent's sidecar at `quality`, by coding only the excerpt, unfiltered."""
+        coded = self._excerpt_latent_encoder.code(self._step_ratio_at(quality), DEAD_ZONE, lambda unfiltered: False)
+        return self._extrapolate(quality, coded)
+
+
+Photograph = SidecarEncoder  # ALIAS

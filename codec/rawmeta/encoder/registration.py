@@ -1,256 +1,223 @@
-"""Finding the warp that lays a JPEG over its sensor, from the two pictures alone. Only the encoder does this.
+"""Finding the warp that lays a guide over its mosaic, from the two pictures alone. Only the encoder does this.
 
-A search over turns, scales and shifts on thumbnails gives a start. Gauss-Newton steps then fit a
-polynomial of rising degree on finer and finer pictures. Both work on local contrast, which tone
-curves, colour and shading leave nearly alone.
+A search on thumbnails (`coarse_alignment.py`) gives a start. Gauss-Newton steps then fit a polynomial of rising degree
+on finer and finer pictures. Both compare local contrast, which tone curves, colour and shading leave nearly alone.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
-from PIL import Image
 
 from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from ..bitstream.chebyshev import MAX_DEGREE, term_orders
 from ..bitstream.mosaic import Sensor
-from ..bitstream.warp import SUBPIXELS, TURNS, Warp, turn
-from .chebyshev_fit import design, rounded_field
+from ..bitstream.warp import SUBPIXELS, Warp, turn
+from .chebyshev_fit import design_matrix, round_to_field
+from .coarse_alignment import THUMBNAIL_SIDE, align_coarsely
 from .least_squares import weighted_gram
+from .luma import downscale, guide_luma, local_contrast, mosaic_luma
 
-_THUMBNAIL = 96
-#: About the longest side at which the two are compared, and to which the guide is first reduced.
-_FINEST, _FINEST_GUIDE = 1600, 3200
-_STRIP_ROWS = 32
+#: Under this correlation of local contrast, the two pictures do not show the same scene.
+SAME_SCENE_CORRELATION = 0.2
+SAME_SCENE = SAME_SCENE_CORRELATION  # ALIAS
+
+#: About the longest side, in pixels, at which the two pictures are compared.
+_FINEST_SIDE = 1600
+#: About the longest side to which the guide is first reduced.
+_FINEST_GUIDE_SIDE = 3200
+#: A picture with a shorter side is not registered: the guide is just stretched over the mosaic.
 _MIN_SIDE = 48
-_MAX_POINTS, _POINTS_AT_ONCE = 24_000, 8192
-_STEPS = 5
-_CONFIDENT = 0.55
-#: Under this correlation of local contrast, the two pictures have nothing to do with each other.
-SAME_SCENE = 0.2
-#: Shares of the sensor that the guide may span, tried when the likely ones fail.
-_COVERAGES = np.geomspace(1.15, 0.3, 40)
+_MIN_LEVEL_SIDE = 4
+#: About how many points are compared at each level of the pyramid, and how many a thread takes at a time.
+_POINTS_PER_LEVEL = 24_000
+_POINTS_AT_ONCE = 8192
+_GAUSS_NEWTON_STEPS = 5
+#: One Gauss-Newton step changes a coefficient by at most this many of the level's pixels.
+_MAX_CHANGE = 2
+#: The weight of the penalty on the polynomial's terms above the first order.
+_RIDGE = 0.02
 
 
 @dataclass(frozen=True)
 class Registration:
+    """The warp that lays a guide over a mosaic, and the correlation of their local contrast under it."""
+
     warp: Warp
     correlation: float
 
 
-@dataclass(frozen=True)
-class _Start:
-    """Guide position = `scale` * mosaic position + `offset`, per axis, with pixel edges at whole numbers."""
+def _sample_bilinear(planes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate `planes` (k, height, width) at `positions` (2, n), which are rows and columns.
 
-    score: float
-    way: int
-    scale: np.ndarray
-    offset: np.ndarray
-
-
-def _resize(plane: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
-    """Exactly `factor` times smaller; a remainder at the far edges is cut off."""
-    factor = np.broadcast_to(factor, 2)
-    rows, columns = np.maximum(np.floor(plane.shape / factor + 1e-9), 1).astype(int).tolist()
-    box = (0.0, 0.0, min(columns * factor[1], plane.shape[1]), min(rows * factor[0], plane.shape[0]))
-    image = Image.fromarray(np.ascontiguousarray(plane, np.float32))
-    return np.asarray(image.resize((columns, rows), Image.Resampling.BILINEAR, box))
-
-
-def _blur(plane: np.ndarray, width: int) -> np.ndarray:
-    image = Image.fromarray(plane)
-    small = image.resize([max(1, side // width) for side in image.size], Image.Resampling.BILINEAR)
-    return np.asarray(small.resize(image.size, Image.Resampling.BILINEAR))
-
-
-def _local_contrast(plane: np.ndarray) -> np.ndarray:
-    detail = plane - _blur(plane, 4)
-    energy = _blur(detail * detail, 6)
-    return detail / np.sqrt(energy + 0.3 * energy.mean() + 1e-12)
-
-
-def _reduced(luma_of: Callable[[slice], np.ndarray], height: int, factor: int, period: int = 1) -> np.ndarray:
-    """`factor` times smaller, without a remainder at the far edges. Strips of rows start with the `period`."""
-
-    def strip(rows: slice) -> np.ndarray:
-        luma = luma_of(rows)
-        down = reduce(np.add, (luma[offset::factor, : luma.shape[1] // factor * factor] for offset in range(factor)))
-        return reduce(np.add, (down[:, offset::factor] for offset in range(factor))) / np.float32(factor**2)
-
-    multiple = math.lcm(factor, period)
-    return np.vstack(
-        in_threads(strip, spans(height // factor * factor, multiple * -(-_STRIP_ROWS // multiple), multiple))
-    )
-
-
-def _sensor_luma(mosaic: np.ndarray, sensor: Sensor, factor: int) -> np.ndarray:
-    """Grey, white-balanced and roughly gamma-coded, `factor` times smaller."""
-    (rows, columns), means = sensor.pattern.shape, np.empty(sensor.pattern.shape, np.float32)
-    for row, column in np.ndindex(rows, columns):
-        means[row, column] = max(mosaic[row :: 8 * rows, column::columns].mean() - sensor.black_level, 1)
-    gains = 1 / means[:, np.arange(mosaic.shape[1]) % columns]
-
-    def balanced(span: slice) -> np.ndarray:
-        light = np.subtract(mosaic[span], sensor.black_level, dtype=np.float32)
-        for row, gain in enumerate(gains):
-            light[row::rows] *= gain
-        return light
-
-    return np.sqrt(_reduced(balanced, len(mosaic), factor, rows).clip(0) + 0.01)
-
-
-def _guide_luma(guide: np.ndarray, factor: int) -> np.ndarray:
-    return _reduced(lambda rows: np.asarray(Image.fromarray(guide[rows]).convert("L"), np.float32), len(guide), factor)
-
-
-def _search(sensor: np.ndarray, sensor_factor: int, guide: np.ndarray, guide_factor: int) -> _Start:
-    factor = max(max(sensor.shape) / _THUMBNAIL, 1)
-    thumbnail = _local_contrast(_resize(sensor, factor))
-    size = [int(1.5 * side) + 8 for side in thumbnail.shape]
-    spectrum, energy = np.fft.rfft2(thumbnail, size), np.mean(thumbnail**2)
-    step = factor * sensor_factor
-    shrink = max(max(guide.shape) / (3 * _THUMBNAIL), 1)
-    small = _resize(guide, shrink)
-    sensor_size = np.array(sensor.shape) * sensor_factor
-
-    def attempt(way: int, scale: np.ndarray) -> _Start:
-        reduction = step * scale / (guide_factor * shrink)
-        if (np.array(turn(small, way).shape) / reduction > size).any():
-            return _Start(-1.0, way, scale, np.zeros(2))
-        patch = _local_contrast(_resize(turn(small, way), reduction))
-        surface = np.fft.irfft2(spectrum * np.fft.rfft2(patch, size).conj(), size)
-        peak = np.array(np.unravel_index(surface.argmax(), size))
-        peak = np.where(peak > np.array(thumbnail.shape) - np.array(patch.shape) / 2, peak - size, peak)
-        # A small patch matches by chance more easily, so its score is marked down.
-        score = surface.max() / np.sqrt(np.sum(patch**2) * energy * patch.size + 1e-12)
-        return _Start(score * min(patch.size / thumbnail.size, 1) ** 0.25, way, scale, -peak * step * scale)
-
-    def ratios(way: int) -> np.ndarray:
-        return np.array(turn(guide, way).shape) * guide_factor / sensor_size
-
-    def likely(way: int) -> list[_Start]:
-        return [attempt(way, scale) for scale in (np.ones(2), np.full(2, ratios(way).max()), ratios(way))]
-
-    def others(way: int) -> list[_Start]:
-        return [attempt(way, np.full(2, ratios(way).max() / share)) for share in _COVERAGES]
-
-    starts = [start for found in in_threads(likely, range(TURNS)) for start in found]
-    if max(start.score for start in starts) < _CONFIDENT:
-        starts += [start for found in in_threads(others, range(TURNS)) for start in found]
-    return max(starts, key=lambda start: start.score)
-
-
-def _sample(planes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(k, height, width) at (2, n), bilinear: (k, n); and which positions lie inside."""
+    Return the values (k, n), and which positions lie inside the planes. The others take the nearest edge.
+    """
+    width = planes.shape[2]
     clipped = np.minimum(np.maximum(positions, 0), np.array(planes.shape[1:])[:, None] - 1.001)
-    (y, x), (lower, right) = (whole := clipped.astype(np.intp)), (clipped - whole).astype(np.float32)
-    flat, above = planes.reshape(len(planes), -1), y * planes.shape[2] + x
-    top, bottom = (
-        flat.take(left, 1) * (1 - right) + flat.take(left + 1, 1) * right for left in (above, above + planes.shape[2])
-    )
-    return top * (1 - lower) + bottom * lower, (clipped == positions).all(0)
+    whole = clipped.astype(np.intp)
+    lower_weight, right_weight = (clipped - whole).astype(np.float32)
+    flat = planes.reshape(len(planes), -1)
+
+    def along_row(left: np.ndarray) -> np.ndarray:
+        return flat.take(left, 1) * (1 - right_weight) + flat.take(left + 1, 1) * right_weight
+
+    top_left = whole[0] * width + whole[1]
+    values = along_row(top_left) * (1 - lower_weight) + along_row(top_left + width) * lower_weight
+    return values, (clipped == positions).all(0)
 
 
-class _Level:
-    """Both pictures' local contrast at one resolution, and the sensor positions at which they are compared."""
+class _PyramidLevel:
+    """Both pictures' local contrast at one resolution, and the grid of points at which they are compared.
+
+    A `displacement` is the Chebyshev coefficients (terms, 2) of the way from a mosaic position to its guide position,
+    down and across, in pixels of the full-size guide.
+    """
 
     def __init__(
-        self, sensor: np.ndarray, step: float, guide: np.ndarray, guide_step: np.ndarray, shape: tuple[int, int]
+        self,
+        mosaic_contrast: np.ndarray,
+        mosaic_pitch: float,
+        guide_contrast: np.ndarray,
+        guide_pitch: np.ndarray,
+        mosaic_shape: tuple[int, int],
     ) -> None:
-        every = max(1, int(np.sqrt(sensor.size / _MAX_POINTS)))
-        grid = np.mgrid[1 : len(sensor) - 1 : every, 1 : sensor.shape[1] - 1 : every].reshape(2, -1)
-        self.values = sensor[tuple(grid)]
-        self.points = (grid + 0.5) * step - 0.5
-        rows, columns = self.points.astype(np.float32)
-        self.terms = design(rows, columns, shape, MAX_DEGREE)
-        self.planes = np.stack([guide, *np.gradient(guide)])
-        self.guide_step = guide_step
+        """Lay an even grid of points over this level of a mosaic whose full size is `mosaic_shape`.
 
-    def shifts(self, displacement: np.ndarray, own: slice = slice(None)) -> np.ndarray:
-        """(2, n). `displacement` is (terms, 2), in guide pixels."""
-        return displacement.T.astype(np.float32) @ self.terms[: len(displacement), own]
+        A pitch is how many pixels of the full-size picture one of this level spans. The guide has one for each axis.
+        """
+        height, width = mosaic_contrast.shape
+        spacing = max(1, int(np.sqrt(mosaic_contrast.size / _POINTS_PER_LEVEL)))
+        grid = np.mgrid[1 : height - 1 : spacing, 1 : width - 1 : spacing].reshape(2, -1)
+        self._mosaic_values = mosaic_contrast[tuple(grid)]
+        self._positions = (grid + 0.5) * mosaic_pitch - 0.5
+        rows, columns = self._positions.astype(np.float32)
+        self._terms = design_matrix(rows, columns, mosaic_shape, MAX_DEGREE)
+        self._guide_and_gradients = np.stack([guide_contrast, *np.gradient(guide_contrast)])
+        self._guide_pitch = guide_pitch
 
-    def _look(self, displacement: np.ndarray, own: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        positions = self.points[:, own] + self.shifts(displacement, own)
-        return _sample(self.planes, (positions + 0.5) / self.guide_step[:, None] - 0.5)
+    def shifts(self, displacement: np.ndarray, points: slice = slice(None)) -> np.ndarray:
+        """Evaluate the polynomial `displacement` (terms, 2) at some of the grid's `points`: (2, n), in guide pixels."""
+        return displacement.T.astype(np.float32) @ self._terms[: len(displacement), points]
+
+    def _sample_guide(self, displacement: np.ndarray, points: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Sample the guide where the polynomial `displacement` (terms, 2) moves some of the grid's `points`.
+
+        Return its contrast and two gradients (3, n), and which of the points fall inside it.
+        """
+        positions = self._positions[:, points] + self.shifts(displacement, points)
+        return _sample_bilinear(self._guide_and_gradients, (positions + 0.5) / self._guide_pitch[:, None] - 0.5)
 
     def correlation(self, displacement: np.ndarray) -> float:
-        seen, inside = self._look(displacement)
-        first, second = seen[0, inside].astype(np.float64), self.values[inside].astype(np.float64)
-        return float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-12))
+        """Correlate the mosaic with the guide where they overlap, under the polynomial `displacement` (terms, 2)."""
+        sampled, inside = self._sample_guide(displacement)
+        guide = sampled[0, inside].astype(np.float64)
+        mosaic = self._mosaic_values[inside].astype(np.float64)
+        return float(guide @ mosaic / np.sqrt((guide @ guide) * (mosaic @ mosaic) + 1e-12))
 
     def _normal_equations(self, displacement: np.ndarray) -> np.ndarray:
-        """The Gram matrix of the Jacobian's rows and then the error. Large errors count for less."""
-        shares = spans(len(self.values), _POINTS_AT_ONCE)
-        looks = in_threads(partial(self._look, displacement), shares)
-        error = self.values - np.concatenate([seen[0] for seen, _ in looks])
-        weight = np.concatenate([inside for _, inside in looks]) / np.sqrt(
-            1 + error**2 / (2 * np.mean(error**2) + 1e-12)
-        )
+        """Build the normal equations of a Gauss-Newton step from the polynomial `displacement` (terms, 2).
 
-        def gram(index: int) -> np.ndarray:
-            own, (_, down, across) = shares[index], looks[index][0]
-            terms = self.terms[: len(displacement), own]
-            return weighted_gram(np.vstack([terms * down, terms * across]), weight[own], error[own])
+        The result is the Gram matrix of the Jacobian's rows and, last, the error. Large errors count for less.
+        """
+        parts = spans(len(self._mosaic_values), _POINTS_AT_ONCE)
+        samples = in_threads(partial(self._sample_guide, displacement), parts)
+        error = self._mosaic_values - np.concatenate([sampled[0] for sampled, _ in samples])
+        inside = np.concatenate([is_inside for _, is_inside in samples])
+        weight = inside / np.sqrt(1 + error**2 / (2 * np.mean(error**2) + 1e-12))
 
-        return np.sum(in_threads(gram, range(len(shares))), 0)
+        def gram_of_part(index: int) -> np.ndarray:
+            points = parts[index]
+            _, slope_down, slope_across = samples[index][0]
+            terms = self._terms[: len(displacement), points]
+            jacobian = np.vstack([terms * slope_down, terms * slope_across])
+            return weighted_gram(jacobian, weight[points], error[points])
+
+        return np.sum(in_threads(gram_of_part, range(len(parts))), 0)
 
     def refine(self, displacement: np.ndarray, degree: int) -> np.ndarray:
-        order = np.add(*term_orders(degree))
-        displacement = np.pad(displacement, ((0, len(order) - len(displacement)), (0, 0)))
+        """Extend the polynomial `displacement` (terms, 2) to `degree`, and return it improved by Gauss-Newton steps."""
+        orders = np.add(*term_orders(degree))
+        displacement = np.pad(displacement, ((0, len(orders) - len(displacement)), (0, 0)))
         # Where there is no detail to hold them, the higher terms should stay at zero.
-        stiffness = np.diag(np.tile(0.02 * np.maximum(order - 1, 0) ** 2 + 1e-6, 2))
-        for _ in range(_STEPS):
-            sums = self._normal_equations(displacement)
-            current = (displacement / self.guide_step).T.ravel()
-            gradient = sums[:-1, -1] - stiffness @ (current * np.tile(order > 1, 2))
-            change = np.linalg.solve(sums[:-1, :-1] + stiffness, gradient).reshape(2, -1).T
-            displacement = displacement + change.clip(-2, 2) * self.guide_step
+        penalty = np.diag(np.tile(_RIDGE * np.maximum(orders - 1, 0) ** 2 + 1e-6, 2))
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            equations = self._normal_equations(displacement)
+            current = (displacement / self._guide_pitch).T.ravel()
+            gradient = equations[:-1, -1] - penalty @ (current * np.tile(orders > 1, 2))
+            change = np.linalg.solve(equations[:-1, :-1] + penalty, gradient).reshape(2, -1).T
+            displacement = displacement + change.clip(-_MAX_CHANGE, _MAX_CHANGE) * self._guide_pitch
         return displacement
 
 
-def _affine(scale: np.ndarray, offset: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The polynomial for `scale * position + offset`; its terms are 1, across and down."""
+def _affine_displacement(scale: np.ndarray, offset: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return the Chebyshev coefficients (3, 2) of the displacement from `position` to `scale * position + offset`.
+
+    `scale` and `offset` have a value for each axis of a mosaic of `shape`. The terms are constant, across and down.
+    """
     stretch = (scale - 1) * np.array(shape) / 2
     return np.array([stretch + offset, [0, stretch[1]], [stretch[0], 0]])
 
 
-def _warp(way: int, displacement: np.ndarray, degree: int) -> Warp:
-    return Warp(way, *(rounded_field(degree, axis * SUBPIXELS) for axis in displacement.T))
+def _round_to_warp(orientation: int, displacement: np.ndarray, degree: int) -> Warp:
+    """Round a polynomial of `degree`, whose coefficients `displacement` (terms, 2) are in guide pixels, to a `Warp`.
+
+    `orientation` is which of the eight rotations and reflections the guide gets first.
+    """
+    down, across = (round_to_field(degree, axis * SUBPIXELS) for axis in displacement.T)
+    return Warp(orientation, down, across)
+
+
+def _contrast_pyramid(grey: np.ndarray, factor: np.ndarray | float, octaves: int) -> list[np.ndarray]:
+    """Shrink `grey` by `factor`, and return the local contrast of that and of `octaves` halvings, coarsest first."""
+    finest = downscale(grey, factor)
+    return [local_contrast(downscale(finest, 1 << octave) if octave else finest) for octave in range(octaves, -1, -1)]
 
 
 def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registration:
+    """Find the warp that lays the 8-bit RGB `guide` over `mosaic`, and measure how well the two then match.
+
+    The guide may be rotated, mirrored, cropped, scaled and corrected for the lens. `sensor` describes the mosaic.
+    """
     shape = sensor.shape
     if min(*shape, *guide.shape[:2]) < _MIN_SIDE:
-        return Registration(_warp(0, _affine(np.divide(guide.shape[:2], shape), np.zeros(2), shape), 1), 1.0)
-    sensor_factor = min(2 * -(-max(shape) // (2 * _FINEST)), *shape)
-    guide_factor = min(max(1, round(max(guide.shape) / _FINEST_GUIDE)), *guide.shape[:2])
-    sensor_luma, guide_luma = _sensor_luma(mosaic, sensor, sensor_factor), _guide_luma(guide, guide_factor)
-    start = _search(sensor_luma, sensor_factor, guide_luma, guide_factor)
-    octaves = max(0, int(np.log2(max(sensor_luma.shape) / _THUMBNAIL)))
+        stretched = _affine_displacement(np.divide(guide.shape[:2], shape), np.zeros(2), shape)
+        return Registration(_round_to_warp(0, stretched, 1), 1.0)
 
-    def pyramid(job: tuple[np.ndarray, np.ndarray | float]) -> list[np.ndarray]:
-        """From coarse to fine."""
-        luma = _resize(*job)
-        return [_local_contrast(_resize(luma, 1 << octave) if octave else luma) for octave in range(octaves, -1, -1)]
+    mosaic_factor = min(2 * math.ceil(max(shape) / (2 * _FINEST_SIDE)), *shape)
+    guide_factor = min(max(1, round(max(guide.shape) / _FINEST_GUIDE_SIDE)), *guide.shape[:2])
+    mosaic_grey = mosaic_luma(mosaic, sensor, mosaic_factor)
+    guide_grey = guide_luma(guide, guide_factor)
+    start = align_coarsely(mosaic_grey, mosaic_factor, guide_grey, guide_factor)
 
-    finest = (sensor_luma, 1.0), (turn(guide_luma, start.way), sensor_factor * start.scale / guide_factor)
-    displacement, degree, resolved = _affine(start.scale, start.offset, shape), 1, 0.0
-    for index, (own, seen) in enumerate(zip(*in_threads(pyramid, finest), strict=True)):
-        if min(*own.shape, *seen.shape) < 4:
-            return Registration(_warp(start.way, displacement, degree), float(start.score))
-        step, degree = sensor_factor << (octaves - index), min(1 + 2 * index, MAX_DEGREE)
-        level = _Level(own, step, seen, step * start.scale, shape)
+    octaves = max(0, int(np.log2(max(mosaic_grey.shape) / THUMBNAIL_SIDE)))
+    greys_and_factors = (
+        (mosaic_grey, 1.0),
+        (turn(guide_grey, start.orientation), mosaic_factor * start.scale / guide_factor),
+    )
+    mosaic_pyramid, guide_pyramid = in_threads(lambda job: _contrast_pyramid(*job, octaves), greys_and_factors)
+
+    displacement = _affine_displacement(start.scale, start.offset, shape)
+    degree = 1
+    correlation_at_guide_resolution = 0.0
+    for index, (mosaic_contrast, guide_contrast) in enumerate(zip(mosaic_pyramid, guide_pyramid, strict=True)):
+        if min(*mosaic_contrast.shape, *guide_contrast.shape) < _MIN_LEVEL_SIDE:
+            return Registration(_round_to_warp(start.orientation, displacement, degree), float(start.score))
+        pitch = mosaic_factor << (octaves - index)
+        degree = min(1 + 2 * index, MAX_DEGREE)
+        level = _PyramidLevel(mosaic_contrast, pitch, guide_contrast, pitch * start.scale, shape)
         displacement = level.refine(displacement, degree)
         # A small guide has nothing to match the finest levels with, so it is judged at the last one that it fills.
-        if 1 <= step * start.scale.min() < 2:
-            resolved = level.correlation(displacement)
+        if 1 <= pitch * start.scale.min() < 2:
+            correlation_at_guide_resolution = level.correlation(displacement)
 
-    # A rendering by a raw developer lies exactly on the sensor, and any interpolation would blur it.
-    fitted, shift = level.correlation(displacement), np.rint(np.median(level.shifts(displacement), 1))
-    if (exact := level.correlation(shift[None])) > fitted - 0.02 * (1 - fitted) - 0.002:
-        return Registration(Warp.shift(start.way, *shift.astype(int).tolist()), exact)
-    return Registration(_warp(start.way, displacement, degree), max(fitted, resolved))
+    # A rendering by a raw developer lies exactly on the sensor, and any interpolation would blur it. So a shift by
+    # whole pixels is preferred if it matches nearly as well.
+    warp_correlation = level.correlation(displacement)
+    shift = np.rint(np.median(level.shifts(displacement), 1))
+    shift_correlation = level.correlation(shift[None])
+    if shift_correlation > warp_correlation - 0.02 * (1 - warp_correlation) - 0.002:
+        return Registration(Warp.shift(start.orientation, *shift.astype(int).tolist()), shift_correlation)
+    warp = _round_to_warp(start.orientation, displacement, degree)
+    return Registration(warp, max(warp_correlation, correlation_at_guide_resolution))

@@ -10,30 +10,44 @@ from ..bitstream.residual_network import IntegerResidualNetwork
 from ..bitstream.value_map import Outliers
 from .head_fit import fit_heads
 from .hidden_fit import fit_hidden
-from .noise import Noise
-from .scene import Scene
+from .noise import NoiseEstimate
+from .scene import GuidedMosaic
 from .value_map import ValueMaps
+from .versions import coding_tools_of
 
 
-def plain_layer(
-    network: IntegerResidualNetwork, sensor: Sensor, step: SquareRootLaw, noise: Noise, maps: ValueMaps
+def build_residual_layer(
+    network: IntegerResidualNetwork, sensor: Sensor, step: SquareRootLaw, noise: NoiseEstimate, maps: ValueMaps
 ) -> ResidualLayer:
-    """With the network as it was trained."""
-    companding = Companding(sensor, step, noise.law(), maps.shared, noise.profile if network.settings.wide else None)
+    """Build a residual layer that uses `network` as it was trained, without adapting it to the photograph.
+
+    `step` gives the quantiser step at each level of light, or is `LOSSLESS`. `maps` say which sample values occur.
+    """
+    profile = noise.profile if coding_tools_of(network).noise_profile else None
+    companding = Companding(sensor, step, noise.scaled_law(), maps.shared, profile)
     return ResidualLayer(network, companding, plane_maps=maps.by_plane, outliers=maps.outliers)
 
 
-def adapted(layer: ResidualLayer, scene: Scene, effort: int) -> ResidualLayer:
-    """A plain layer, with the changes to its network that pay for this scene."""
+def adapt_layer(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> ResidualLayer:
+    """Return `layer` with those changes to its network's weights that pay for their bytes on `picture`.
+
+    `layer` must have no such changes yet. The lowest `effort` makes none.
+    """
     if effort == MIN_EFFORT:
         return layer
-    layer = dataclasses.replace(layer, hidden_fits=fit_hidden(layer, scene, effort))
-    return dataclasses.replace(layer, head_fits=fit_heads(layer, scene, effort))
+    layer = dataclasses.replace(layer, hidden_fits=fit_hidden(layer, picture, effort))
+    return dataclasses.replace(layer, head_fits=fit_heads(layer, picture, effort))
 
 
-def without_outliers(scene: Scene, outliers: Outliers | None) -> Scene:
-    """As the layer codes it."""
+def remove_outliers(picture: GuidedMosaic, outliers: Outliers | None) -> GuidedMosaic:
+    """Return `picture` as the residual layer codes it: with the rare values in `outliers` replaced by common ones."""
     if outliers is None:
-        return scene
-    Outliers(outliers.places, -outliers.changes).restore(common := scene.mosaic.copy())
-    return dataclasses.replace(scene, mosaic=common)
+        return picture
+    mosaic = picture.mosaic.copy()
+    Outliers(outliers.places, -outliers.changes).restore(mosaic)
+    return dataclasses.replace(picture, mosaic=mosaic)
+
+
+plain_layer = build_residual_layer  # ALIAS
+adapted = adapt_layer  # ALIAS
+without_outliers = remove_outliers  # ALIAS

@@ -9,68 +9,82 @@ from ....formats.container import Chunk
 from ...common.tiling import Window
 from ..bitstream.mosaic import Sensor
 
-#: A part is made of square windows of this side, one in every `_PART_SHARE`; but of no fewer than `_LEAST_WINDOWS`.
-_PART_WINDOW, _PART_SHARE, _LEAST_WINDOWS = 96, 10, 16
-_PART_ACROSS = 4
+#: An excerpt is a collage of square windows of this side.
+_EXCERPT_WINDOW = 96
+#: It takes one window in this many, and there is none if that gives fewer than `_MIN_EXCERPT_WINDOWS`.
+_EXCERPT_SPACING = 10
+_MIN_EXCERPT_WINDOWS = 16
+_EXCERPT_WINDOWS_ACROSS = 4
+#: Statistics are taken from every third row and column, which meets all four sites of a 2 x 2 cell.
+SPARSE_STRIDE = 3
 
 
 @dataclass(frozen=True)
-class Scene:
-    """A mosaic, and what layer 1 says of it: contiguous arrays of one even shape."""
+class GuidedMosaic:
+    """A mosaic with its base and its warped guide: contiguous arrays of the same even height and width."""
 
     mosaic: np.ndarray
     base: np.ndarray
-    #: Already warped.
     guide: np.ndarray
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.mosaic.shape
 
-    def collage(self, windows: Sequence[Window], across: int = 1) -> "Scene":
-        """Windows of one size, with even corners, in rows of `across`. The seams between them do little harm."""
+    def collage(self, windows: Sequence[Window], across: int = 1) -> "GuidedMosaic":
+        """Cut `windows` out of all three arrays, and join them into a new picture with `across` of them in a row.
 
-        def joined(array: np.ndarray) -> np.ndarray:
+        The windows have one size and even corners. The seams between them do little harm.
+        """
+
+        def cut_and_join(array: np.ndarray) -> np.ndarray:
             parts = [array[window] for window in windows]
             return np.vstack([np.hstack(parts[start : start + across]) for start in range(0, len(parts), across)])
 
-        return Scene(joined(self.mosaic), joined(self.base), joined(self.guide))
+        return GuidedMosaic(cut_and_join(self.mosaic), cut_and_join(self.base), cut_and_join(self.guide))
 
-    def part(self, sensor: Sensor) -> "Scene | None":
-        """A small scene that costs about as many bits a sample as this one; None if this is small itself.
+    def excerpt(self, sensor: Sensor) -> "GuidedMosaic | None":
+        """Make a small collage that costs about as many bits a sample as the whole, or None if the whole is small.
 
         At low rates nearly all bits go to a few places, so windows are drawn evenly from their ranking by residual.
         """
-        rows, columns = (side // _PART_WINDOW for side in self.shape)
-        count = rows * columns // (_PART_SHARE * _PART_ACROSS) * _PART_ACROSS
-        if count < _LEAST_WINDOWS:
+        side = _EXCERPT_WINDOW
+        rows, columns = (length // side for length in self.shape)
+        count = rows * columns // (_EXCERPT_SPACING * _EXCERPT_WINDOWS_ACROSS) * _EXCERPT_WINDOWS_ACROSS
+        if count < _MIN_EXCERPT_WINDOWS:
             return None
-        sparse = np.s_[: rows * _PART_WINDOW : 3, : columns * _PART_WINDOW : 3]
+        sparse = np.s_[: rows * side : SPARSE_STRIDE, : columns * side : SPARSE_STRIDE]
         squares = np.square(sensor.fine(self.mosaic[sparse]) - self.base[sparse], dtype=np.float32)
-        ranking = squares.reshape(rows, -1, columns, _PART_WINDOW // 3).sum((1, 3)).argsort(None, kind="stable")
-        corners = np.divmod(np.sort(ranking[(2 * np.arange(count) + 1) * len(ranking) // (2 * count)]), columns)
-        tops, lefts = (_PART_WINDOW * each for each in corners)
-        windows = [
-            np.s_[top : top + _PART_WINDOW, left : left + _PART_WINDOW] for top, left in zip(tops, lefts, strict=True)
-        ]
-        return self.collage(windows, _PART_ACROSS)
+        window_energies = squares.reshape(rows, -1, columns, side // SPARSE_STRIDE).sum((1, 3))
+        ranking = window_energies.argsort(None, kind="stable")
+        even_ranks = (2 * np.arange(count) + 1) * len(ranking) // (2 * count)
+        tops, lefts = (side * index for index in np.divmod(np.sort(ranking[even_ranks]), columns))
+        windows = [np.s_[top : top + side, left : left + side] for top, left in zip(tops, lefts, strict=True)]
+        return self.collage(windows, _EXCERPT_WINDOWS_ACROSS)
+
+
+Scene = GuidedMosaic  # ALIAS
 
 
 @dataclass(frozen=True)
-class Coded:
-    """A scene in one of the two layers."""
+class CodedLayer:
+    """A mosaic as the latent or the residual layer has coded it."""
 
+    #: The kind and payload of the chunk that holds the layer's settings.
     settings_kind: str
     settings: bytes
+    #: The kind of the tiles' chunks, and each tile's entropy-coded stream.
     tile_kind: str
     streams: list[bytes]
-    #: Gives the mosaic as it will decode, which may take as long as decoding.
+    #: It gives the mosaic as it will decode, which may take as long as decoding.
     reconstruct: Callable[[], np.ndarray]
 
     @property
     def chunks(self) -> list[Chunk]:
-        return [Chunk(self.settings_kind, self.settings), *(Chunk(self.tile_kind, each) for each in self.streams)]
+        """The layer's chunks in a sidecar: its settings, and then one for each tile."""
+        return [Chunk(self.settings_kind, self.settings), *(Chunk(self.tile_kind, stream) for stream in self.streams)]
 
     @property
     def stream_bytes(self) -> int:
+        """The size of all tiles' streams together."""
         return sum(map(len, self.streams))

@@ -1,4 +1,4 @@
-"""What goes into a sidecar beside the samples, and what gives way when it must be small."""
+"""What goes into a sidecar beside the samples, and what is left out when it must be small."""
 
 import dataclasses
 
@@ -13,57 +13,80 @@ from ....formats.tiff import Tag
 from ...common.rate_control import Target
 from ..bitstream import sidecar
 
-#: Of a small sidecar, the camera's records may take this share, which costs under 0.1 dB. The maker note and the
-#: places of dead pixels matter more, and may take this one each.
-_RECORDS_SHARE, _NOTE_SHARE = 0.03, 0.5
-#: Below this quality a sidecar counts as small. It has about this many bits a sample there, and half as many with
-#: each of these steps less.
-_LOW_QUALITY, _LOW_QUALITY_BPP, _HALVING = 50.0, 0.25, 10.0
-#: If more of the samples than this share look dead, they are rather a black frame.
-_MAX_DEAD_SHARE = 0.01
+#: The share of a small sidecar that the camera's records may take. That costs under 0.1 dB.
+_MAX_RECORDS_SHARE = 0.03
+#: The maker note and the places of dead pixels matter more, so each of them may take a larger share.
+_MAX_NOTE_SHARE = 0.5
+_MAX_DEAD_PIXELS_SHARE = 0.5
+#: Below this quality a sidecar counts as small.
+_LOW_QUALITY = 50.0
+#: It has about this many bits a sample at that quality, and half as many for each `_POINTS_PER_HALVING` less.
+_LOW_QUALITY_BPP = 0.25
+_POINTS_PER_HALVING = 10.0
+#: If more than this share of the samples look dead, the picture is more likely a black frame.
+_BLACK_FRAME_SHARE = 0.01
 
 
-def _size(raw: RawImage) -> int:
+def _metadata_bytes(raw: RawImage) -> int:
+    """Return how many bytes the raw's tags and records would take in a sidecar."""
     return sum(len(chunk.payload) for chunk in (sidecar.tags_chunk(raw.tags), *sidecar.record_chunks(raw)))
 
 
-def _without_records(raw: RawImage) -> RawImage:
+def _drop_records(raw: RawImage) -> RawImage:
+    """Return `raw` without the camera's records but for the maker note, and say so in its `left_out`.
+
+    A raw that came from a DNG is returned as it is.
+    """
     if Tag.DNG_VERSION in raw.tags.fields:
         return raw
     sections = private_data.read_sections(raw.tags)
-    note = {name: body for name, body in sections.items() if name == private_data.MAKER_NOTE}
-    tags = raw.tags if note == sections else private_data.with_sections(raw.tags, note)
+    only_note = {name: body for name, body in sections.items() if name == private_data.MAKER_NOTE}
+    tags = raw.tags if only_note == sections else private_data.with_sections(raw.tags, only_note)
     return dataclasses.replace(raw, tags=tags, records=None, left_out=(*raw.left_out, NO_RECORDS))
 
 
-def _without_note(raw: RawImage) -> RawImage:
+def _drop_maker_note(raw: RawImage) -> RawImage:
+    """Return `raw` without its maker note and DNG private data, and say so in its `left_out`."""
     tags = raw.tags.changed({}, [DngTag.PRIVATE_DATA])
-    tags.children[Tag.EXIF] = [each.changed({}, [Tag.MAKER_NOTE]) for each in tags.children.get(Tag.EXIF, [])]
+    tags.children[Tag.EXIF] = [exif.changed({}, [Tag.MAKER_NOTE]) for exif in tags.children.get(Tag.EXIF, [])]
     return dataclasses.replace(raw, tags=tags, left_out=(*raw.left_out, NO_MAKER_NOTE))
 
 
-def within_means(raw: RawImage, target: Target) -> RawImage:
-    """The raw without what a size ceiling or a low quality cannot afford. Its `left_out` names that."""
+def trim_metadata(raw: RawImage, target: Target) -> RawImage:
+    """Return `raw` without the metadata that would take too much of a sidecar of the `target` size or quality.
+
+    A low quality may cost the camera's records, and a size ceiling the maker note too. `left_out` names what is gone.
+    """
     if target.bpp is not None:
         budget = target.budget(raw.samples.size)
-        steps = [(_without_records, _RECORDS_SHARE), (_without_note, _NOTE_SHARE)]
+        cuts = [(_drop_records, _MAX_RECORDS_SHARE), (_drop_maker_note, _MAX_NOTE_SHARE)]
     elif target.quality is not None and target.quality < _LOW_QUALITY:
-        budget = int(raw.samples.size * _LOW_QUALITY_BPP / 8 * 2 ** ((target.quality - _LOW_QUALITY) / _HALVING))
-        steps = [(_without_records, _RECORDS_SHARE)]
+        doublings = (target.quality - _LOW_QUALITY) / _POINTS_PER_HALVING
+        budget = int(raw.samples.size * _LOW_QUALITY_BPP / 8 * 2**doublings)
+        cuts = [(_drop_records, _MAX_RECORDS_SHARE)]
     else:
         return raw
-    for without, share in steps:
-        if _size(raw) - _size(leaner := without(raw)) > share * budget:
-            raw = leaner
+    for drop, max_share in cuts:
+        trimmed = drop(raw)
+        if _metadata_bytes(raw) - _metadata_bytes(trimmed) > max_share * budget:
+            raw = trimmed
     return raw
 
 
 def dead_pixel_chunks(raw: RawImage, target: Target) -> tuple[RawImage, list[Chunk]]:
-    """Lossy coding would blur the one value by which an editor knows a dead pixel, so their places are listed."""
-    if (value := dead_value(raw.tags)) is None or not (dead := raw.samples == value).any():
+    """List the places of the raw's dead pixels, since lossy coding would blur the one value that marks them.
+
+    Return the raw, and a list of one chunk or none. If they are too many, or too costly for the `target` size, there
+    is no chunk and the returned raw's `left_out` says so.
+    """
+    marker_value = dead_value(raw.tags)
+    if marker_value is None:
         return raw, []
-    if np.count_nonzero(dead) <= _MAX_DEAD_SHARE * dead.size:
-        chunk = sidecar.dead_pixel_chunk(value, np.flatnonzero(dead))
-        if target.bpp is None or len(chunk.payload) <= _NOTE_SHARE * target.budget(dead.size):
+    is_dead = raw.samples == marker_value
+    if not is_dead.any():
+        return raw, []
+    if np.count_nonzero(is_dead) <= _BLACK_FRAME_SHARE * is_dead.size:
+        chunk = sidecar.dead_pixel_chunk(marker_value, np.flatnonzero(is_dead))
+        if target.bpp is None or len(chunk.payload) <= _MAX_DEAD_PIXELS_SHARE * target.budget(is_dead.size):
             return raw, [chunk]
     return dataclasses.replace(raw, left_out=(*raw.left_out, "the marks of dead pixels")), []

@@ -1,7 +1,8 @@
-"""Finding the samples that a sensor never gives, or hardly ever.
+"""Finding the sample values that a sensor never gives, or hardly ever.
 
-A camera's own curve skips some values in every plane. A gain on red and blue skips others in each. Pixels that the
-camera has mended then fill a few of the gaps, which would cost every other sample most of what the map saves.
+A value map says, for each value from the sensor's lowest to its highest, whether it is coded. A camera's tone curve
+skips some values in every plane. A gain on red and blue skips others in each. Pixels that the camera has repaired then
+fill a few of the gaps, which would cost every other sample most of what the map saves; they are stored as outliers.
 """
 
 from dataclasses import dataclass
@@ -14,76 +15,111 @@ from ..bitstream.context import PLANE_WINDOWS
 from ..bitstream.mosaic import Sensor
 from ..bitstream.value_map import MIN_OUTLIER_SPACING, Outliers, pack_value_map
 
-#: `bincount` widens what it is given, so it gets this many rows at a time.
-_ROWS = 128
-#: A value is rare if on both sides, within this many that occur, one is so many times as frequent.
-_REACH, _RARITY = 4, 16
+#: `bincount` copies its input to 64 bits, so it gets only this many rows at a time.
+_HISTOGRAM_ROWS = 128
+#: A value is rare if on each side, among the next `_NEIGHBOURS` that occur, one is over `_RARITY` times as frequent.
+_NEIGHBOURS = 4
+_RARITY = 16
+#: About what one outlier costs.
 _OUTLIER_BITS = 20
-#: A map must save twice its own bits, and this many more for each sample.
-_LEAST_SAVING = 0.01
+#: A map must save twice its own size, and a little more for each sample.
+_REQUIRED_BITS_PER_MAP_BYTE = 16
+_REQUIRED_BITS_PER_SAMPLE = 0.01
 
 
 @dataclass(frozen=True)
 class ValueMaps:
+    """A mosaic's value maps: one for all planes, or one for each. None stands for a map that allows every value."""
+
     shared: np.ndarray | None = None
     by_plane: tuple[np.ndarray | None, ...] = (None,) * len(PLANE_WINDOWS)
+    #: The samples whose values the maps leave out.
     outliers: Outliers | None = None
 
     @property
     def empty(self) -> bool:
-        return all(each is None for each in (self.shared, *self.by_plane))
+        """Whether there is no map at all."""
+        return all(value_map is None for value_map in (self.shared, *self.by_plane))
 
 
-def _histograms(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:
-    """(planes, samples from the lowest to the highest)"""
+def _plane_histograms(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:
+    """Count how often each value from the sensor's lowest to its highest occurs in each plane: (4, values)."""
 
-    def count(plane: np.ndarray) -> np.ndarray:
-        parts = (np.bincount(plane[rows].ravel(), minlength=sensor.highest + 1) for rows in spans(len(plane), _ROWS))
-        return sum(parts, np.zeros(1, np.int64))[sensor.lowest :]
+    def histogram(plane: np.ndarray) -> np.ndarray:
+        strips = spans(len(plane), _HISTOGRAM_ROWS)
+        counts = (np.bincount(plane[rows].ravel(), minlength=sensor.highest + 1) for rows in strips)
+        return sum(counts, np.zeros(1, np.int64))[sensor.lowest :]
 
-    return np.stack(in_threads(count, [mosaic[plane] for plane in PLANE_WINDOWS]))
-
-
-def _common(counts: np.ndarray) -> np.ndarray:
-    """The values that occur, less the rare ones."""
-    used = counts > 0
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(counts[used], _REACH), _REACH).max(1)
-    used[used] = _RARITY * counts[used] >= np.minimum(around[: -_REACH - 1], around[_REACH + 1 :])
-    return used
+    return np.stack(in_threads(histogram, [mosaic[window] for window in PLANE_WINDOWS]))
 
 
-def _best_map(counts: np.ndarray, with_outliers: bool) -> tuple[float, np.ndarray | None]:
-    """The bits that it saves beyond what it must, and the map; or nothing."""
-    found: list[tuple[float, np.ndarray | None]] = [(0.0, None)]
-    for used in [counts > 0, _common(counts)] if with_outliers else [counts > 0]:
+def _common_values(histogram: np.ndarray) -> np.ndarray:
+    """Return a mask of the values that occur in `histogram` and are not far rarer than their neighbours."""
+    common = histogram > 0
+    counts = histogram[common]
+    window_peaks = np.lib.stride_tricks.sliding_window_view(np.pad(counts, _NEIGHBOURS), _NEIGHBOURS).max(1)
+    peak_below = window_peaks[: -_NEIGHBOURS - 1]
+    peak_above = window_peaks[_NEIGHBOURS + 1 :]
+    common[common] = _RARITY * counts >= np.minimum(peak_below, peak_above)
+    return common
+
+
+def _best_map(histogram: np.ndarray, allow_outliers: bool) -> tuple[float, np.ndarray | None]:
+    """Choose the mask of coded values for samples with this `histogram`; with `allow_outliers` it may omit rare ones.
+
+    Return the bits that it saves beyond its cost, and the mask; or zero and None if no mask pays.
+    """
+    masks = [histogram > 0, _common_values(histogram)] if allow_outliers else [histogram > 0]
+    sample_count = histogram.sum()
+    choices: list[tuple[float, np.ndarray | None]] = [(0.0, None)]
+    for used in masks:
         used[[0, -1]] = True
-        saved = (counts[used][1:] - 1).clip(0) @ np.log2(np.diff(np.flatnonzero(used)))
-        if MIN_OUTLIER_SPACING * (outliers := counts[~used].sum()) <= counts.sum():
-            cost = 16 * len(pack_value_map(used)) + _LEAST_SAVING * counts.sum() + _OUTLIER_BITS * outliers
-            found.append((float(saved - cost), used))
-    return max(found, key=lambda each: each[0])
+        outlier_count = histogram[~used].sum()
+        if MIN_OUTLIER_SPACING * outlier_count > sample_count:
+            continue
+        gaps = np.diff(np.flatnonzero(used))
+        saved = (histogram[used][1:] - 1).clip(0) @ np.log2(gaps)
+        cost = (
+            _REQUIRED_BITS_PER_MAP_BYTE * len(pack_value_map(used))
+            + _REQUIRED_BITS_PER_SAMPLE * sample_count
+            + _OUTLIER_BITS * outlier_count
+        )
+        choices.append((float(saved - cost), used))
+    return max(choices, key=lambda choice: choice[0])
 
 
-def _outliers(mosaic: np.ndarray, sensor: Sensor, maps: list[np.ndarray | None], counts: np.ndarray) -> Outliers | None:
-    if not any(used is not None and own[~used].any() for used, own in zip(maps, counts, strict=True)):
+def _find_outliers(
+    mosaic: np.ndarray, sensor: Sensor, maps: list[np.ndarray | None], histograms: np.ndarray
+) -> Outliers | None:
+    """List the samples whose values their plane's map omits, each with its distance from the nearest value it allows.
+
+    For each plane, `maps` has a mask of allowed values or None, and `histograms` the count of each value. Both start
+    at the sensor's lowest value. The result is None if there is no such sample.
+    """
+    if not any(used is not None and counts[~used].any() for used, counts in zip(maps, histograms, strict=True)):
         return None
-    changes, samples = np.zeros(mosaic.shape, np.int16), np.arange(sensor.highest + 1)
+    changes = np.zeros(mosaic.shape, np.int16)
+    values = np.arange(sensor.highest + 1)
     for plane, used in zip(PLANE_WINDOWS, maps, strict=True):
         if used is not None:
-            kept = np.flatnonzero(used) + sensor.lowest
-            nearest = kept[np.searchsorted(kept[:-1] + kept[1:], 2 * samples)]
-            changes[plane] = (samples - nearest).astype(np.int16)[mosaic[plane]]
+            allowed = np.flatnonzero(used) + sensor.lowest
+            nearest = allowed[np.searchsorted(allowed[:-1] + allowed[1:], 2 * values)]
+            changes[plane] = (values - nearest).astype(np.int16)[mosaic[plane]]
     places = np.flatnonzero(changes)
     return Outliers(places, changes.ravel()[places])
 
 
-def find_value_maps(mosaic: np.ndarray, sensor: Sensor, exacting: bool) -> ValueMaps:
-    """Maps that save more than they cost. Only if `exacting` may there be one for each plane, and outliers."""
-    counts = _histograms(mosaic, sensor)
-    saved, shared = _best_map(counts.sum(0), exacting)
-    if not exacting:
+def find_value_maps(mosaic: np.ndarray, sensor: Sensor, thorough: bool) -> ValueMaps:
+    """Find masks of the sample values that occur in `mosaic`, where those save more bits than they cost.
+
+    Only if `thorough` may each plane have its own mask, and rare values be stored apart as outliers. That needs
+    version 2 of the format.
+    """
+    histograms = _plane_histograms(mosaic, sensor)
+    shared_saving, shared = _best_map(histograms.sum(0), allow_outliers=thorough)
+    if not thorough:
         return ValueMaps(shared)
-    savings, by_plane = zip(*(_best_map(own, exacting) for own in counts), strict=True)
-    if sum(savings) > saved:
-        return ValueMaps(None, by_plane, _outliers(mosaic, sensor, list(by_plane), counts))
-    return ValueMaps(shared, outliers=_outliers(mosaic, sensor, [shared] * len(counts), counts))
+    plane_savings, by_plane = zip(*(_best_map(counts, allow_outliers=True) for counts in histograms), strict=True)
+    if sum(plane_savings) > shared_saving:
+        return ValueMaps(None, by_plane, _find_outliers(mosaic, sensor, list(by_plane), histograms))
+    return ValueMaps(shared, outliers=_find_outliers(mosaic, sensor, [shared] * len(histograms), histograms))

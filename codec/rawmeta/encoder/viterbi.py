@@ -1,36 +1,47 @@
-"""The search through the residual layer's trellis (`bitstream/trellis.py`)."""
+"""The Viterbi search of the residual layer's trellis-coded quantisation, which `bitstream/trellis.py` defines."""
 
 import numpy as np
 
 from ....formats.distribution import FRACTION_BITS, ONE
 from ..bitstream.trellis import LANE_LENGTH, OFFSET, dealt
 
+#: The cost of a state in which no lane can start.
 _UNREACHABLE = 1 << 30
 
 
-def quantise(wanted: np.ndarray) -> np.ndarray:
-    """Distances from the mean, as activations -> the symbols with the least squared error. None is over one step."""
-    distances = dealt(wanted)
-    lanes = distances.shape[1]
-    on_grid = np.stack([distances, -distances], 1) - OFFSET
-    to_even = np.abs(((on_grid + ONE) & (2 * ONE - 1)) - ONE)
-    errors = np.stack([to_even, ONE - to_even], 2) ** 2  # By place, mirroring, parity and lane.
+def quantise(distances: np.ndarray) -> np.ndarray:
+    """Choose the trellis-coded symbols (n,) that reconstruct `distances` (n,) with the least squared error.
+
+    A distance is a sample less its predicted mean, in fixed point with `ONE` as a quantiser step. No error is over
+    one step. The samples are dealt into short lanes, which are searched side by side.
+    """
+    by_lane = dealt(distances)
+    lane_count = by_lane.shape[1]
+    # What each symbol would be without rounding, by place, mirroring and lane.
+    unrounded = np.stack([by_lane, -by_lane], 1) - OFFSET
+    to_nearest_even = np.abs(((unrounded + ONE) & (2 * ONE - 1)) - ONE)
+    # By place, mirroring, the symbol's parity and lane.
+    errors = np.stack([to_nearest_even, ONE - to_nearest_even], 2) ** 2
 
     # A state is whether this sample is mirrored, and whether the one before was.
-    costs, before = np.full((2, 2, lanes), _UNREACHABLE, np.int32), np.empty((LANE_LENGTH, 2, 2, lanes), bool)
+    costs = np.full((2, 2, lane_count), _UNREACHABLE, np.int32)
     costs[0, 0] = 0
-    for error, choice in zip(errors, before, strict=True):
-        from_plain, from_mirrored = costs[:, :1] + error, costs[:, 1:] + error[:, ::-1]
-        np.less(from_mirrored, from_plain, out=choice)
+    came_from_mirrored = np.empty((LANE_LENGTH, 2, 2, lane_count), bool)
+    for error, decisions in zip(errors, came_from_mirrored, strict=True):
+        from_plain = costs[:, :1] + error
+        from_mirrored = costs[:, 1:] + error[:, ::-1]
+        np.less(from_mirrored, from_plain, out=decisions)
         costs = np.minimum(from_plain, from_mirrored).swapaxes(0, 1)
 
-    # From the place before the first to the one after the last.
-    mirrored, lane = np.empty((LANE_LENGTH + 2, lanes), np.int32), np.arange(lanes)
-    mirrored[LANE_LENGTH + 1], mirrored[LANE_LENGTH] = np.divmod(costs.reshape(4, lanes).argmin(0), 2)
+    # Trace the best path back. `mirrored` runs from the place before the first to the one after the last.
+    mirrored = np.empty((LANE_LENGTH + 2, lane_count), np.int32)
+    lanes = np.arange(lane_count)
+    mirrored[LANE_LENGTH + 1], mirrored[LANE_LENGTH] = np.divmod(costs.reshape(4, lane_count).argmin(0), 2)
     for place in reversed(range(LANE_LENGTH)):
-        mirrored[place] = before[place, mirrored[place + 1], mirrored[place + 2], lane]
+        mirrored[place] = came_from_mirrored[place, mirrored[place + 1], mirrored[place + 2], lanes]
 
+    # The path fixes each symbol's parity, and the symbol is the nearest integer of that parity.
     parity = mirrored[2:] ^ mirrored[:-2]
-    exact = np.where(mirrored[1:-1], on_grid[:, 1], on_grid[:, 0])
-    pairs = (exact + (1 - parity) * ONE) >> (FRACTION_BITS + 1)
-    return (2 * pairs + parity).ravel()[: len(wanted)]
+    on_path = np.where(mirrored[1:-1], unrounded[:, 1], unrounded[:, 0])
+    halves = (on_path + (1 - parity) * ONE) >> (FRACTION_BITS + 1)
+    return (2 * halves + parity).ravel()[: len(distances)]

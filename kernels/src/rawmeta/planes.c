@@ -3,143 +3,228 @@
 #include "../common/simd.h"
 
 #define PLANES 4
-#define GUIDE_FEATURES 22
-#define GUIDE_LOGS 6
 #define FILTER_REACH 2
+#define MANTISSA_BITS 23
+#define SQRT_HALF 0.70710678f
+#define LN_2 0.69314718f
+
+/* A channel of the guide counts as clipped from this share of white on, and fully so this much higher. */
+#define CLIPPING_START 0.94f
+#define CLIPPING_RANGE 0.06f
+/* The first 8-bit level above CLIPPING_START. */
+#define FIRST_CLIPPED_LEVEL 240
+
+/* Where each group of the guide network's inputs starts, among those of one position. */
+enum {
+    GREEN_DETAIL_FEATURES = 0,
+    MEAN_RGB_FEATURES = 4,
+    BASE_ROOT_FEATURES = 7,
+    DETAIL_LOG_FEATURES = 11,
+    CLIPPING_FEATURES = 15,
+    MEAN_LOG_FEATURES = 18,
+    STEP_FEATURES = 20,
+    GUIDE_FEATURES = 22
+};
+/* This many of those inputs are signed logs: each plane's detail, the mean detail and the mean base. */
+#define GUIDE_LOGS 6
 
 /* The four planes at one position. */
 typedef float Quad __attribute__((vector_size(4 * PLANES), aligned(4), may_alias));
+/* Two sets of planes at one position. */
+typedef float QuadPair __attribute__((vector_size(8 * PLANES), aligned(4), may_alias));
 
-INLINE float mean_of(Quad values) { return ((values[0] + values[1]) + (values[2] + values[3])) / PLANES; }
+/* Return the mean of the four planes' values at one position. */
+INLINE float mean_of_planes(Quad values) { return ((values[0] + values[1]) + (values[2] + values[3])) / PLANES; }
 
-/* For `x` from 1 up: its octaves, and the series of the inverse hyperbolic tangent for the rest. */
+/* Return the natural log of each lane of `x`, which must be at least 1. Whole octaves come from the exponent, and the
+ * rest, between the roots of 1/2 and 2, from the series of the inverse hyperbolic tangent.
+ */
 INLINE floats log_floats(floats x)
 {
-    ints octaves = ((ints)x - (ints)all_floats(0.70710678f)) >> 23;
-    floats rest = (floats)((uints)x - ((uints)octaves << 23)), ratio = (rest - 1) / (rest + 1), square = ratio * ratio;
+    ints octaves = ((ints)x - (ints)all_floats(SQRT_HALF)) >> MANTISSA_BITS;
+    floats rest = (floats)((uints)x - ((uints)octaves << MANTISSA_BITS));
+    floats ratio = (rest - 1) / (rest + 1);
+    floats square = ratio * ratio;
     floats series = 2 + square * (2.f / 3 + square * (2.f / 5 + square * (2.f / 7)));
-    return CONVERT(octaves, floats) * 0.69314718f + ratio * series;
+    return CONVERT(octaves, floats) * LN_2 + ratio * series;
 }
 
+/* Store `sign(x) * log(1 + abs(x))` in `out`, for `x` as `factor` times each of `count` values. */
 void signed_log(const float *values, int64_t count, float factor, float *out)
 {
-    for (int64_t at = 0; at < count; at += LANES) {
-        floats own = load_some(values + at, count - at) * factor;
-        store_some(out + at, (floats)((ints)log_floats(1 + abs_floats(own)) | ((ints)own & INT32_MIN)), count - at);
+    for (int64_t index = 0; index < count; index += LANES) {
+        floats scaled = load_some(values + index, count - index) * factor;
+        ints sign_bits = (ints)scaled & INT32_MIN;
+        store_some(out + index, (floats)((ints)log_floats(1 + abs_floats(scaled)) | sign_bits), count - index);
     }
 }
 
+/* Store in `detail` each sample of `planes` (rows, columns, 4) less the mean of its 3 x 3 window.
+ * The window ends at the edges.
+ */
 void plane_detail(const float *planes, int64_t rows, int64_t columns, float *detail)
 {
     for (int64_t row = 0; row < rows; row++) {
-        const Quad *own = (const Quad *)planes + row * columns;
-        float has_above = row > 0, has_below = row < rows - 1, height = 1 + has_above + has_below;
-        const Quad *above = row > 0 ? own - columns : own, *below = row < rows - 1 ? own + columns : own;
-        Quad left = {0}, middle = has_above * above[0] + own[0] + has_below * below[0];
+        /* A missing row is replaced by this one, with a weight of zero. */
+        const Quad *current = (const Quad *)planes + row * columns;
+        const Quad *above = row > 0 ? current - columns : current;
+        const Quad *below = row < rows - 1 ? current + columns : current;
+        float above_weight = row > 0;
+        float below_weight = row < rows - 1;
+        float window_height = 1 + above_weight + below_weight;
+        /* These are the sums of the window's three columns. */
+        Quad left = {0};
+        Quad middle = above_weight * above[0] + current[0] + below_weight * below[0];
         for (int64_t column = 0; column < columns; column++) {
             int64_t next = column + 1;
+            int has_left = column > 0;
+            int has_right = next < columns;
             Quad right = {0};
-            if (next < columns)
-                right = has_above * above[next] + own[next] + has_below * below[next];
-            float count = height * (float)(1 + (column > 0) + (next < columns));
-            ((Quad *)detail)[row * columns + column] = own[column] - (left + middle + right) / count;
+            if (has_right)
+                right = above_weight * above[next] + current[next] + below_weight * below[next];
+            float window_size = window_height * (float)(1 + has_left + has_right);
+            ((Quad *)detail)[row * columns + column] = current[column] - (left + middle + right) / window_size;
             left = middle;
             middle = right;
         }
     }
 }
 
+/* Fill the guide network's inputs `features` (rows, columns, 22), and `clipped` (rows, columns), which says from 0 to 1
+ * how far the guide's most clipped channel is clipped.
+ *
+ * `planes` (rows, columns, 4) are the base, from 0 to 1, and `detail` their high-pass. `rgb` is the warped guide, with
+ * twice the rows and columns. `step` is the quantiser step, and the two `step_features` are copied to every position.
+ */
 Status guide_features(const float *planes, const float *detail, const uint8_t *rgb, int64_t rows, int64_t columns,
-                      float step, const float *overall, float *features, float *clipped)
+                      float step, const float *step_features, float *features, float *clipped)
 {
     Scratch scratch = {0};
+    /* The logs and roots of a whole row are taken at once, in vectors. */
     float *logs = take(&scratch, GUIDE_LOGS * columns, sizeof(float));
     float *roots = take(&scratch, PLANES * columns, sizeof(float));
+    /* What one pixel of each level adds to the mean clipping of its 2 x 2 cell. */
     float clipping[256];
     for (int level = 0; level < 256; level++)
-        clipping[level] = level < 240 ? 0 : (level / 255.f - 0.94f) / 0.06f / PLANES;
-    for (int64_t row = 0; row < rows && !scratch.failed;
-         row++, planes += PLANES * columns, detail += PLANES * columns) {
+        clipping[level] = level < FIRST_CLIPPED_LEVEL ? 0 : (level / 255.f - CLIPPING_START) / CLIPPING_RANGE / PLANES;
+
+    const int64_t row_length = PLANES * columns;
+    for (int64_t row = 0; row < rows && !scratch.failed; row++, planes += row_length, detail += row_length) {
         for (int64_t column = 0; column < columns; column++) {
-            Quad own = ((const Quad *)detail)[column];
-            *(Quad *)(logs + GUIDE_LOGS * column) = own / step;
-            logs[GUIDE_LOGS * column + PLANES] = 30 * mean_of(own);
-            logs[GUIDE_LOGS * column + PLANES + 1] = 0.1f / step * mean_of(((const Quad *)planes)[column]);
+            Quad cell_detail = ((const Quad *)detail)[column];
+            float *cell_logs = logs + GUIDE_LOGS * column;
+            *(Quad *)cell_logs = cell_detail / step;
+            cell_logs[PLANES] = 30 * mean_of_planes(cell_detail);
+            cell_logs[PLANES + 1] = 0.1f / step * mean_of_planes(((const Quad *)planes)[column]);
         }
         signed_log(logs, GUIDE_LOGS * columns, 1, logs);
-        for (int64_t at = 0; at < PLANES * columns; at += LANES)
-            store_floats(roots + at,
-                         2 * sqrt_floats(max_floats(load_some(planes + at, PLANES * columns - at), all_floats(0))) - 1);
+        for (int64_t index = 0; index < row_length; index += LANES) {
+            floats base = max_floats(load_some(planes + index, row_length - index), all_floats(0));
+            store_floats(roots + index, 2 * sqrt_floats(base) - 1);
+        }
 
         for (int64_t column = 0; column < columns; column++, features += GUIDE_FEATURES) {
-            const uint8_t *above = rgb + 6 * (2 * row * columns + column), *below = above + 6 * columns;
-            Quad green = {above[1], above[4], below[1], below[4]};
+            /* Each of the cell's two rows has two RGB pixels. */
+            const uint8_t *upper = rgb + 6 * (2 * row * columns + column);
+            const uint8_t *lower = upper + 6 * columns;
+            Quad green = {upper[1], upper[4], lower[1], lower[4]};
+            *(Quad *)(features + GREEN_DETAIL_FEATURES) = (green - mean_of_planes(green)) * (8.f / 255);
             float most_clipped = 0;
-            *(Quad *)features = (green - mean_of(green)) * (8.f / 255);
             UNROLLED for (int channel = 0; channel < 3; channel++) {
-                uint8_t own[PLANES] = {above[channel], above[3 + channel], below[channel], below[3 + channel]};
-                float share = (clipping[own[0]] + clipping[own[1]]) + (clipping[own[2]] + clipping[own[3]]);
-                features[4 + channel] = (float)(own[0] + own[1] + own[2] + own[3]) * (2.f / PLANES / 255) - 1;
-                features[15 + channel] = share;
+                uint8_t cell[PLANES] = {upper[channel], upper[3 + channel], lower[channel], lower[3 + channel]};
+                float share = (clipping[cell[0]] + clipping[cell[1]]) + (clipping[cell[2]] + clipping[cell[3]]);
+                float sum = (float)(cell[0] + cell[1] + cell[2] + cell[3]);
+                features[MEAN_RGB_FEATURES + channel] = sum * (2.f / PLANES / 255) - 1;
+                features[CLIPPING_FEATURES + channel] = share;
                 most_clipped = share > most_clipped ? share : most_clipped;
             }
-            memcpy(features + 7, roots + PLANES * column, sizeof(Quad));
-            memcpy(features + 11, logs + GUIDE_LOGS * column, sizeof(Quad));
-            memcpy(features + 18, logs + GUIDE_LOGS * column + PLANES, 2 * sizeof(float));
-            memcpy(features + 20, overall, 2 * sizeof(float));
+            memcpy(features + BASE_ROOT_FEATURES, roots + PLANES * column, sizeof(Quad));
+            memcpy(features + DETAIL_LOG_FEATURES, logs + GUIDE_LOGS * column, sizeof(Quad));
+            memcpy(features + MEAN_LOG_FEATURES, logs + GUIDE_LOGS * column + PLANES, 2 * sizeof(float));
+            memcpy(features + STEP_FEATURES, step_features, 2 * sizeof(float));
             *clipped++ = most_clipped;
         }
     }
     return release(&scratch);
 }
 
+/* Correct the base's `planes` (count, 4) by `head` (count, 12), the guide network's last outputs, into `out`.
+ * Those shift the planes in units of the base's `typical_residual`, add some of their high-pass `detail`, and lift
+ * them as far as the guide is `clipped` (count), from 0 to 1.
+ */
 void improve_planes(const float *planes, const float *detail, const float *clipped, const float *head, int64_t count,
-                    float typical, float *out)
+                    float typical_residual, float *out)
 {
-    for (int64_t at = 0; at < count; at++) {
-        const Quad *own = (const Quad *)head + 3 * at, shift = own[0], sharpen = own[1], lift = own[2];
-        Quad base = ((const Quad *)planes)[at];
-        ((Quad *)out)[at] =
-            base + 0.5f * (typical * shift + sharpen * ((const Quad *)detail)[at]) + 0.3f * clipped[at] * lift * base;
+    for (int64_t position = 0; position < count; position++) {
+        const Quad *controls = (const Quad *)head + 3 * position;
+        Quad shift = controls[0];
+        Quad sharpen = controls[1];
+        Quad lift = controls[2];
+        Quad base = ((const Quad *)planes)[position];
+        Quad base_detail = ((const Quad *)detail)[position];
+        ((Quad *)out)[position] =
+            base + 0.5f * (typical_residual * shift + sharpen * base_detail) + 0.3f * clipped[position] * lift * base;
     }
 }
 
+/* Combine the improved base `planes` (count, 4) with `linear`, the latent's inverse lapped transform, into `out`.
+ *
+ * `head` (count, 20) holds the synthesis network's last outputs, which steer the blend. `detail` and `linear_detail`
+ * are the high-passes of the base and of `linear`. `clipped` (count) is how far the guide is clipped, and `step` the
+ * quantiser step, in which `linear` counts.
+ */
 void blend_planes(const float *planes, const float *detail, const float *clipped, const float *linear,
                   const float *linear_detail, const float *head, int64_t count, float step, float *out)
 {
-    for (int64_t at = 0; at < count; at++) {
-        const Quad *own = (const Quad *)head + 5 * at;
-        Quad shift = own[0], sharpen = own[1], lift = own[2], gain = own[3], smooth = own[4];
-        Quad in_steps = ((const Quad *)linear)[at] * (1 + gain) + shift - smooth * ((const Quad *)linear_detail)[at];
-        ((Quad *)out)[at] = ((const Quad *)planes)[at] * (1 + lift * clipped[at]) + step * in_steps +
-                            sharpen * ((const Quad *)detail)[at];
+    for (int64_t position = 0; position < count; position++) {
+        const Quad *controls = (const Quad *)head + 5 * position;
+        Quad shift = controls[0];
+        Quad sharpen = controls[1];
+        Quad lift = controls[2];
+        Quad gain = controls[3];
+        Quad smooth = controls[4];
+        Quad in_steps =
+            ((const Quad *)linear)[position] * (1 + gain) + shift - smooth * ((const Quad *)linear_detail)[position];
+        ((Quad *)out)[position] = ((const Quad *)planes)[position] * (1 + lift * clipped[position]) + step * in_steps +
+                                  sharpen * ((const Quad *)detail)[position];
     }
 }
 
-void output_filter_inputs(const FilterSources *shared, int64_t top, int64_t bottom, int64_t left, int64_t right,
+/* Write the output filter's inputs to `inputs`, for each position of `strip` from row `top` and column `left` up to,
+ * but without, `bottom` and `right`.
+ *
+ * A position has its eight planes; their differences at twelve neighbours, with the strip's edges repeated; the hidden
+ * layer as it is, times the clipping and times the brightness; and a one.
+ */
+void output_filter_inputs(const FilterSources *strip, int64_t top, int64_t bottom, int64_t left, int64_t right,
                           float *inputs)
 {
-    typedef float Both __attribute__((vector_size(8 * PLANES), aligned(4), may_alias));
-    const FilterSources sources = *shared;
+    /* A local copy cannot be changed by the stores, so the compiler need not load its fields again. */
+    const FilterSources sources = *strip;
+    const QuadPair *planes = (const QuadPair *)sources.planes;
     const int64_t width = sources.hidden_width;
     for (int64_t row = top; row < bottom; row++)
         for (int64_t column = left; column < right; column++) {
-            int64_t place = row * sources.columns + column;
-            const Both *both = (const Both *)sources.both;
-            Both *out = (Both *)inputs, centre = both[place];
+            int64_t position = row * sources.columns + column;
+            QuadPair centre = planes[position];
+            QuadPair *out = (QuadPair *)inputs;
             *out++ = centre;
             UNROLLED for (int down = -FILTER_REACH; down <= FILTER_REACH; down++)
                 UNROLLED for (int across = -FILTER_REACH; across <= FILTER_REACH; across++)
-                    if ((down || across) && abs(down) + abs(across) <= FILTER_REACH)
-                        *out++ = both[clamp(row + down, 0, sources.rows - 1) * sources.columns +
-                                      clamp(column + across, 0, sources.columns - 1)] - centre;
+                    if ((down || across) && abs(down) + abs(across) <= FILTER_REACH) {
+                        int64_t neighbour_row = clamp(row + down, 0, sources.rows - 1);
+                        int64_t neighbour_column = clamp(column + across, 0, sources.columns - 1);
+                        *out++ = planes[neighbour_row * sources.columns + neighbour_column] - centre;
+                    }
             inputs = (float *)out;
-            float clipped = sources.clipped[place], level = sources.level[place];
-            for (int64_t at = 0; at < width; at += LANES) {
-                floats hidden = load_some(sources.hidden + place * width + at, width - at);
-                store_some(inputs + at, hidden, width - at);
-                store_some(inputs + width + at, hidden * clipped, width - at);
-                store_some(inputs + 2 * width + at, hidden * level, width - at);
+
+            float clipped = sources.clipped[position];
+            float brightness = sources.brightness[position];
+            for (int64_t unit = 0; unit < width; unit += LANES) {
+                floats hidden = load_some(sources.hidden + position * width + unit, width - unit);
+                store_some(inputs + unit, hidden, width - unit);
+                store_some(inputs + width + unit, hidden * clipped, width - unit);
+                store_some(inputs + 2 * width + unit, hidden * brightness, width - unit);
             }
             inputs += 3 * width;
             *inputs++ = 1;

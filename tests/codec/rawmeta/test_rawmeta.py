@@ -1,3 +1,5 @@
+"""Sidecars of simulated raws: exactness, rate control, registration and the checks on the guide."""
+
 import dataclasses
 import io
 
@@ -33,8 +35,9 @@ def round_trip(raw, guide, **options):
     st.integers(1, 40), st.integers(1, 40), st.sampled_from([*PATTERNS, 3, 4]), st.integers(1, 16), st.integers(0, 99)
 )
 def test_lossless_is_exact_for_any_sensor_and_any_guide(height, width, kind, bits, seed):
-    rng, linear = np.random.default_rng(seed), isinstance(kind, int)
-    samples = rng.integers(1 << bits, size=(height, width, *[kind] * linear), dtype=np.uint16)
+    linear = isinstance(kind, int)  # Then it is a number of channels, and otherwise a CFA pattern.
+    shape = (height, width, kind) if linear else (height, width)
+    samples = np.random.default_rng(seed).integers(1 << bits, size=shape, dtype=np.uint16)
     raw = rawmeta.RawImage(samples, MONOCHROME if linear else kind, (1 << bits) // 8, (1 << bits) - 1, Directory())
     assert np.array_equal(round_trip(raw, photo(1 + seed % 30, 20), lossless=True)[1], samples)
 
@@ -68,18 +71,21 @@ def test_size_and_quality_rise_with_the_quality():
     raw, jpeg = shot(256, 256)
     sizes, results = zip(*(round_trip(raw, jpeg, quality=quality) for quality in (0, 25, 50, 75, 100)), strict=True)
     assert (np.diff(sizes) > 0).all()
-    assert (np.diff([raw.psnr(each) for each in results]) > 0).all()
+    assert (np.diff([raw.psnr(samples) for samples in results]) > 0).all()
 
 
 def test_the_default_edits_well():
-    rng, black, white, noise = np.random.default_rng(0), 512, 4095, 6
+    rng = np.random.default_rng(0)
+    black, white = 512, 4095
+    noise = 6
     light = (photo(256, 256)[..., 1] / 200) ** 3 * (white - black)
     samples = rng.normal(light + black, np.sqrt(noise**2 + 0.5 * light)).round().clip(0, white).astype(np.uint16)
     raw = rawmeta.RawImage(samples, BAYER, black, white, Directory())
     decoded = round_trip(raw, saved(photo(256, 256), "JPEG", quality=92))[1]
     assert (samples == white).any() and np.array_equal(decoded == white, samples == white)
     assert (decoded < black).mean() == pytest.approx((samples < black).mean(), rel=0.1)
-    error, darkest = decoded - samples.astype(float), light <= np.quantile(light, 0.1)
+    error = decoded - samples.astype(float)
+    darkest = light <= np.quantile(light, 0.1)
     for site in (np.s_[row::2, column::2] for row, column in np.ndindex(2, 2)):
         assert abs(error[site][darkest[site]].mean()) < 0.1 * noise
 
@@ -105,7 +111,8 @@ def test_few_distinct_values_cost_no_more_than_their_ranks():
 @pytest.mark.filterwarnings("error")
 def test_a_changed_guide_is_laid_back_over_the_sensor(change):
     raw, jpeg = shot(512, 512)
-    image, sensor = Image.open(io.BytesIO(jpeg)), Sensor.of(raw)
+    image = Image.open(io.BytesIO(jpeg))
+    sensor = Sensor.of(raw)
     warped = fit_base(sensor.to_mosaic(raw.samples), sensor, np.asarray(change(image).convert("RGB")))[1]
     warped = warped[:, sensor.lead : sensor.lead + sensor.width]
     first, second = (np.asarray(each.convert("L"))[40:-40, 40:-40].ravel() for each in (image, Image.fromarray(warped)))
@@ -113,7 +120,8 @@ def test_a_changed_guide_is_laid_back_over_the_sensor(change):
 
 
 def test_another_scene_costs_bits_and_gets_a_warning():
-    raw, other = shot(256, 256)[0], np.random.default_rng(0).integers(256, size=(256, 256, 3), dtype=np.uint8)
+    raw, _ = shot(256, 256)
+    other = np.random.default_rng(0).integers(256, size=(256, 256, 3), dtype=np.uint8)
     with pytest.warns(TriptychWarning, match="same scene"):
         assert np.array_equal(round_trip(raw, other, lossless=True)[1], raw.samples)
 

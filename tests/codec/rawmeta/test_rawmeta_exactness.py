@@ -1,4 +1,4 @@
-"""A sidecar is the same with any threads, and decodes alike anywhere; the networks agree with their torch twins."""
+"""A sidecar is the same with any threads, and decodes alike anywhere; the networks agree with those in torch."""
 
 import dataclasses
 import subprocess
@@ -20,10 +20,10 @@ from triptych.codec.rawmeta.bitstream.guide_summary import GuideStatistics
 from triptych.codec.rawmeta.bitstream.latent import LatentLayer
 from triptych.codec.rawmeta.bitstream.residual import load_residual
 from triptych.codec.rawmeta.encoder.analysis import load_analysis
-from triptych.codec.rawmeta.encoder.latent_coding import LatentCoder
-from triptych.codec.rawmeta.encoder.modes import Photograph
+from triptych.codec.rawmeta.encoder.latent_coding import LatentEncoder
+from triptych.codec.rawmeta.encoder.modes import SidecarEncoder
 from triptych.codec.rawmeta.encoder.residual_coding import encode_residual, trace_residual
-from triptych.codec.rawmeta.encoder.residual_layer import plain_layer
+from triptych.codec.rawmeta.encoder.residual_layer import build_residual_layer
 from triptych.codec.rawmeta.encoder.value_map import ValueMaps
 from triptych.codec.rawmeta.networks import load_latent, torch_transforms
 from triptych.formats.distribution import ONE
@@ -36,25 +36,26 @@ TWO_MEGAPIXELS = (1216, 1648)
 CHECKPOINTS = [None, *(GOLDEN / f"{name}.safetensors" for name in OWN_SETTINGS if "rawmeta" in name)]
 
 
-def photograph_of(height, width):
+def encoder_for(height, width):
     raw, jpeg = shot(height, width)
-    return Photograph(raw, read_guide(jpeg), find_checkpoint("rawmeta"), "cpu", [])
+    return SidecarEncoder(raw, read_guide(jpeg), find_checkpoint("rawmeta"), "cpu", [])
 
 
 @pytest.fixture(scope="module")
-def photograph():
-    return photograph_of(512, 510)  # With a column in front and one behind, the mosaic is whole blocks.
+def encoder():
+    return encoder_for(512, 510)  # With a column in front and one behind, the mosaic is whole blocks.
 
 
 @pytest.fixture(scope="module")
 def large():
-    return photograph_of(*TWO_MEGAPIXELS)
+    return encoder_for(*TWO_MEGAPIXELS)
 
 
-def latent_layer(photograph, checkpoint, ratio):
-    scene, typical = photograph.scene, photograph.typical
+def latent_layer(encoder, checkpoint, ratio):
+    picture = encoder.picture
+    typical = encoder.typical_residual
     return LatentLayer(
-        load_latent(checkpoint, "cpu"), photograph.sensor, scene.base, scene.guide, ratio * typical, typical
+        load_latent(checkpoint, "cpu"), encoder.sensor, picture.base, picture.guide, ratio * typical, typical
     )
 
 
@@ -65,7 +66,7 @@ def as_tensor(array):
 @pytest.mark.parametrize("layer", ["lossless", "latent"])
 def test_a_large_raw_decodes_on_an_old_cpu(tmp_path, monkeypatch, large, layer):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    chosen = large.lossless(2) if layer == "lossless" else large.by_latent(large.quality_at(8), 3)
+    chosen = large.encode_lossless(2) if layer == "lossless" else large.encode_with_latent(large.quality_at_ratio(8), 3)
     (tmp_path / "a.jpg").write_bytes(shot(*TWO_MEGAPIXELS)[1])
     (tmp_path / "a.bin").write_bytes(chosen.to_bytes())
     old = OLD_CPU | {"TRIPTYCH_KERNELS": "reference"}
@@ -74,11 +75,11 @@ def test_a_large_raw_decodes_on_an_old_cpu(tmp_path, monkeypatch, large, layer):
     assert apart(decoded, large.raw.samples) == 0 if layer == "lossless" else apart(decoded, chosen.samples) <= 1
 
 
-def test_a_part_of_the_picture_foretells_the_size(large):
-    quality = large.quality_at(3)
-    assert large.part.mosaic.size < large.scene.mosaic.size / 8
-    assert large.estimate_residual(quality).size == pytest.approx(large.by_residual(quality, 1).size, rel=0.1)
-    whole = large.by_latent(quality, 1, may_serve=lambda size: False)
+def test_an_excerpt_of_the_picture_foretells_the_size(large):
+    quality = large.quality_at_ratio(3)
+    assert large.excerpt.mosaic.size < large.picture.mosaic.size / 8
+    assert large.estimate_residual(quality).size == pytest.approx(large.encode_with_residual(quality, 1).size, rel=0.1)
+    whole = large.encode_with_latent(quality, 1, is_useful_size=lambda size: False)
     assert large.estimate_latent(quality).size == pytest.approx(whole.size, rel=0.15)
 
 
@@ -106,19 +107,23 @@ def test_no_layer_loads_torch(here):
 
 @pytest.mark.parametrize("file", CHECKPOINTS, ids=lambda file: file.stem if file else "shipped")
 def test_the_transforms_agree_with_torch_across_strips_and_tiles(path, file):
-    photograph, checkpoint = photograph_of(850, 62), find_checkpoint("rawmeta", file)
-    ours, twin = latent_layer(photograph, checkpoint, 4), torch_transforms(checkpoint, "cpu")
+    encoder = encoder_for(850, 62)
+    checkpoint = find_checkpoint("rawmeta", file)
+    ours = latent_layer(encoder, checkpoint, 4)
+    in_torch = torch_transforms(checkpoint, "cpu")
     theirs = dataclasses.replace(
-        ours, networks=dataclasses.replace(ours.networks, guide=twin.guide, synthesis=twin.synthesis)
+        ours, networks=dataclasses.replace(ours.networks, guide=in_torch.guide, synthesis=in_torch.synthesis)
     )
     tiled = dataclasses.replace(ours, networks=dataclasses.replace(ours.networks, transform_tile=24))
-    window, sensor, analysis = np.s_[0:53, 0:4], photograph.sensor, load_analysis(checkpoint, "cpu")
-    light = (sensor.fine(photograph.scene.mosaic[:848]) / sensor.fine_white).astype(np.float32)
-    latent = analysis.latent(light, ours.guided(window))
-    assert latent == pytest.approx(twin.analysis(light, theirs.guided(window)), abs=2e-3)
+    window = np.s_[0:53, 0:4]
+    sensor = encoder.sensor
+    analysis = load_analysis(checkpoint, "cpu")
+    light = (sensor.fine(encoder.picture.mosaic[:848]) / sensor.fine_white).astype(np.float32)
+    latent = analysis.latent(light, ours.run_guide_network(window))
+    assert latent == pytest.approx(in_torch.analysis(light, theirs.run_guide_network(window)), abs=2e-3)
 
-    summary = ours.statistics(window).summary(ours.step, ours.typical)
-    hyper = twin.network.entropy.hyper_latent(as_tensor(latent), as_tensor(summary / ONE))
+    summary = ours.guide_statistics(window).summary(ours.step, ours.typical_residual)
+    hyper = in_torch.network.entropy.hyper_latent(as_tensor(latent), as_tensor(summary / ONE))
     assert as_tensor(analysis.hyper_latent(latent, summary)).numpy() == pytest.approx(hyper.numpy(), abs=2e-3)
 
     values = np.rint(np.pad(latent, ((0, 1), (0, 0), (0, 0)))).astype(np.int32) * ONE
@@ -129,30 +134,33 @@ def test_the_transforms_agree_with_torch_across_strips_and_tiles(path, file):
 
 @pytest.mark.parametrize("lossless", [True, False])
 @torch.no_grad()
-def test_the_residual_layer_has_the_size_that_its_float_twin_estimates(photograph, lossless):
-    checkpoint, bits, noise = find_checkpoint("rawmeta"), 0, photograph.noise
-    twin = ResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual)
-    twin = ready(twin, checkpoint.tensors, torch.device("cpu"), "residual.")
-    step = LOSSLESS if lossless else noise.law(1.5)
-    layer = plain_layer(load_residual(checkpoint), photograph.sensor, step, noise, ValueMaps())
+def test_the_residual_layer_has_the_size_that_its_float_model_estimates(encoder, lossless):
+    checkpoint = find_checkpoint("rawmeta")
+    bits = 0
+    noise = encoder.noise
+    in_torch = ResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual)
+    in_torch = ready(in_torch, checkpoint.tensors, torch.device("cpu"), "residual.")
+    step = LOSSLESS if lossless else noise.scaled_law(1.5)
+    layer = build_residual_layer(load_residual(checkpoint), encoder.sensor, step, noise, ValueMaps())
     companding = layer.companding
-    for batch, values in trace_residual(layer, photograph.scene):
-        offset, log_scale = twin.planes[batch.of.plane](torch.tensor(batch.features.T / FEATURE_ONE))
+    for batch, values in trace_residual(layer, encoder.picture):
+        offset, log_scale = in_torch.planes[batch.of.plane](torch.tensor(batch.features.T / FEATURE_ONE))
         error = torch.tensor(values - (batch.reference + offset.numpy() * batch.spread).clip(0, companding.top)) / ONE
         scale = scale_of(log_scale + torch.tensor(batch.log_spread / ONE))
-        bits += twin.bits(error if lossless else error.round(), scale).sum().item()
-    (stream,), _ = encode_residual(layer, photograph.scene)
+        bits += in_torch.bits(error if lossless else error.round(), scale).sum().item()
+    (stream,), _ = encode_residual(layer, encoder.picture)
     assert 8 * len(stream) == pytest.approx(bits, rel=0.01)
 
 
 @pytest.mark.parametrize("ratio", [3, 5])  # Coarser steps leave so few bytes that the coder's last state counts.
 @torch.no_grad()
-def test_the_latent_has_the_size_that_its_float_twin_estimates(photograph, ratio):
-    checkpoint, scene = find_checkpoint("rawmeta"), photograph.scene
-    layer = latent_layer(photograph, checkpoint, ratio)
-    coder = LatentCoder(checkpoint, "cpu", photograph.sensor, scene, photograph.typical)
-    summary = GuideStatistics.of(scene.base, scene.guide).summary(layer.step, layer.typical) / ONE
+def test_the_latent_has_the_size_that_its_float_model_estimates(encoder, ratio):
+    checkpoint = find_checkpoint("rawmeta")
+    picture = encoder.picture
+    layer = latent_layer(encoder, checkpoint, ratio)
+    coder = LatentEncoder(checkpoint, "cpu", encoder.sensor, picture, encoder.typical_residual)
+    summary = GuideStatistics.of(picture.base, picture.guide).summary(layer.step, layer.typical_residual) / ONE
     (stream,), _ = coder.encode(layer, DEAD_ZONE)
-    twin = torch_transforms(checkpoint, "cpu").network.entropy
-    estimate = twin(as_tensor(coder.analyse(layer)), as_tensor(summary)).bits.item()
+    in_torch = torch_transforms(checkpoint, "cpu").network.entropy
+    estimate = in_torch(as_tensor(coder.analyse(layer)), as_tensor(summary)).bits.item()
     assert 8 * len(stream[4:]) == pytest.approx(estimate, rel=0.01)

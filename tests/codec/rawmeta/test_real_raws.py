@@ -35,7 +35,8 @@ def test_picture_codecs_point_to_rawmeta(path):
 def test_a_dng_holds_the_samples_and_the_required_tags(path):
     raw = rawmeta.read_raw(path)
     data = rawmeta.dng_bytes(raw)
-    again, tags = rawmeta.read_raw(data), read_directory(data).fields
+    again = rawmeta.read_raw(data)
+    tags = read_directory(data).fields
     assert np.array_equal(again.samples, raw.samples)
     assert (again.black_level, again.white_level) == (raw.black_level, raw.white_level)
     assert {
@@ -52,7 +53,8 @@ def test_a_dng_holds_the_samples_and_the_required_tags(path):
 @pytest.fixture(scope="module", params=RAWS, ids=lambda path: path.stem)
 def rebuilt(request, tmp_path_factory):
     """A raw, and the DNG of its lossless sidecar, decoded on an old instruction set."""
-    folder, path = tmp_path_factory.mktemp("rebuilt"), request.param
+    folder = tmp_path_factory.mktemp("rebuilt")
+    path = request.param
     jpeg = path.with_suffix(".JPG") if path.with_suffix(".JPG").exists() else folder / "a.jpg"
     run_process("rawmeta", "encode", path, jpeg, folder / "a.bin", "--lossless", check=True)
     run_process("rawmeta", "decode", jpeg, folder / "a.bin", folder / "a.dng", env=OLD_CPU, check=True)
@@ -77,7 +79,8 @@ def test_exiftool_shows_the_same_camera(rebuilt):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("exiftool"), reason="exiftool is not installed")
 def test_exiftool_finds_sonys_lens_tags_where_darktable_does(tmp_path):
-    source, dng = DATA / "raw/modern/sony_a7r3_iso3200.ARW", tmp_path / "a.dng"
+    source = DATA / "raw/modern/sony_a7r3_iso3200.ARW"
+    dng = tmp_path / "a.dng"
     dng.write_bytes(rawmeta.dng_bytes(rawmeta.read_raw(source)))
     asked = ["exiftool", "-s3", "-a", "-SubIFD:*CorrParams", "-SR2SubIFD:WhiteLevel"]
     theirs, ours = (subprocess.check_output([*asked, each]).splitlines() for each in (source, dng))
@@ -91,8 +94,9 @@ UNREAD_SOURCES = {"rawtherapee-cli": ("kodak_dc50",), "darktable-cli": ("kodak",
 
 
 def developed(editor, path, folder):
-    """60 x 40 pixels."""
-    picture, profile = folder / f"{path.name}.{editor}.png", folder / "small.pp3"
+    """Develop the raw at `path` with `editor`, working in `folder`, and return it as 60 x 40 RGB pixels."""
+    picture = folder / f"{path.name}.{editor}.png"
+    profile = folder / "small.pp3"
     profile.write_text(SMALL_AND_QUICK)
     arguments = {
         "rawtherapee-cli": ["-o", picture, "-n", "-b8", "-q", "-p", profile, "-c", path],
@@ -119,12 +123,13 @@ def test_editors_render_it_like_its_source(rebuilt, editor):
 
 @pytest.mark.slow
 def test_a_cameras_own_jpeg_is_registered():
-    raw, jpeg = rawmeta.read_raw(DATA / "raw/pair/gopro_chart.dng"), DATA / "raw/pair/gopro_chart.JPG"
+    raw = rawmeta.read_raw(DATA / "raw/pair/gopro_chart.dng")
+    jpeg = DATA / "raw/pair/gopro_chart.JPG"
     assert raw.psnr(rawmeta.decode(jpeg, rawmeta.encode(raw, jpeg, bpp=0.05)).samples) >= 44
 
 
 def as_a_camera_might(pixels):
-    """Warped by 1.5 % at the corners, shaded, re-toned, cropped and turned."""
+    """Change `pixels` as a camera might: warp by 1.5 % at the corners, shade, re-tone, crop and rotate."""
     centre = np.array(pixels.shape[:2])[:, None, None] / 2
     offsets = np.indices(pixels.shape[:2]) - centre
     radius = (offsets**2).sum(0) / (centre**2).sum()
@@ -136,7 +141,8 @@ def as_a_camera_might(pixels):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", real_files("raw/test/*"), ids=lambda path: path.stem)
 def test_a_changed_guide_costs_little(path):
-    raw, pixels = rawmeta.read_raw(path), render_raw(path)
+    raw = rawmeta.read_raw(path)
+    pixels = render_raw(path)
     guides = (saved(each, "JPEG", quality=92) for each in (pixels, as_a_camera_might(pixels)))
     plain, changed = (raw.psnr(rawmeta.decode(guide, rawmeta.encode(raw, guide, bpp=1)).samples) for guide in guides)
     print(f"{plain:.2f} dB, and {changed:.2f} dB with the changed guide")
