@@ -1,4 +1,4 @@
-"""A checkpoint as torch's modules: for GPUs, and for what needs gradients. Use them only within `run`."""
+"""A checkpoint as torch's modules, for GPUs and for whatever needs gradients."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,76 +8,88 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...models.slic.model import SlicModel
-from ...models.slic.settings import BLOCK
-from ...models.slic.tuned import new_model, step_map_of, with_step_map
-from ...models.slic.tuned_entropy import without_step_map
+from ...formats.slic_constants import BLOCK
+from ...models.slic.model import new_model
 from ...models.torch_state import with_torch
 from ...models.weights import ready
 from ..common.tiling import Window, scaled
+from .bitstream.dequantiser import Symbols
 from .bitstream.network import BRANCHES, Network
 from .bitstream.setting import Setting
-from .bitstream.synthesis import Symbols
 
 Result = TypeVar("Result")
 
 
 class TorchModel:
-    """Branches go by their numbers: 0 for luma, 1 for chroma."""
+    """A checkpoint's torch model on one device. Use its tensors only within `run`."""
 
     def __init__(self, network: Network, device: str) -> None:
-        self.network, self.device = network, torch.device(device)
+        """Build the torch model from the checkpoint that `network` was loaded from, on the named `device`."""
+        self.network = network
+        self.device = torch.device(device)
         self.model = self.run(lambda: ready(new_model(network.settings), network.checkpoint.tensors, self.device))
-        #: These stand in for the twins of `encoder/analysis.py` and `bitstream/synthesis.py`.
-        self.analysis = [partial(self._analyse, branch) for branch in range(len(BRANCHES))]
-        self.synthesis = [partial(self._synthesise, branch) for branch in range(len(BRANCHES))]
+        #: Each branch's transforms, called like those of `encoder/analysis.py` and `bitstream/synthesis.py`.
+        self.analysis = [partial(self._analyse_window, branch) for branch in range(len(BRANCHES))]
+        self.synthesis = [partial(self._synthesise_window, branch) for branch in range(len(BRANCHES))]
 
     def run(self, work: Callable[[], Result]) -> Result:
+        """Call `work` with torch set up for coding on this model's device, and return its result."""
         return with_torch(self.device, work)
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        """A batch of one."""
+        """Copy `array` to this model's device as a `float32` tensor, with a leading batch axis of length one."""
         return torch.from_numpy(array.astype(np.float32))[None].to(self.device)
 
-    def given(self, setting: Setting) -> Tensor:
-        """The setting as the model takes it: the quality, or with tunes all the conditions."""
-        return self.tensor(setting.conditions[None, None, : None if self.network.settings.tuned else 1])
+    def condition_tensor(self, setting: Setting) -> Tensor:
+        """Return a file's quality and tune as the model takes them: (1, 1, 1, 3), or in version 1 the quality alone."""
+        return self.tensor(setting.conditions[None, None, : self.model.condition_count])
 
-    def latent(self, branch: int, planes: Tensor, setting: Setting, guide: Tensor | None) -> Tensor:
-        """(batch, rows, columns, channels), before the steps."""
-        model, given = self.model, self.given(setting)
-        if isinstance(model, SlicModel):
-            return (model.luma, model.chroma)[branch].analysis(planes, given, guide).permute(0, 2, 3, 1)
-        coefficients, features = (model.luma, model.chroma)[branch].coefficients(planes, given, guide)
-        return (
-            coefficients if branch else with_step_map(coefficients, model.step_analysis(coefficients, features, given))
-        )
+    given = condition_tensor  # ALIAS
 
-    def planes(self, branch: int, symbols: Sequence[Tensor], setting: Setting, guide: Tensor | None) -> Tensor:
-        """One branch's, from its symbols and luma's."""
-        model, given = self.model, self.given(setting)
-        if isinstance(model, SlicModel):
-            return (model.luma, model.chroma)[branch].synthesise(symbols[branch], given, guide)
-        own = symbols[1] if branch else without_step_map(symbols[0])
-        return (model.luma, model.chroma)[branch].synthesise(own, step_map_of(symbols[0]), given, guide)
+    def synthesise_planes(
+        self, branch: int, symbols: Sequence[Tensor], setting: Setting, luma: Tensor | None
+    ) -> Tensor:
+        """Synthesise luma (`branch` 0) or chroma (1) as (batch, planes, height, width), at a file's quality and tune.
 
-    def rgb(self, symbols: Sequence[Tensor], setting: Setting) -> Tensor:
-        return self.model.synthesise(symbols[0], symbols[1] if len(symbols) > 1 else None, self.given(setting))
+        `symbols` holds each branch's, (batch, rows, columns, channels). Chroma also needs the decoded `luma` plane.
+        """
+        return self.model.synthesise_branch(branch, symbols, self.condition_tensor(setting), luma)
 
-    def _analyse(
-        self, branch: int, planes: np.ndarray, setting: Setting, guide: np.ndarray | None, window: Window
+    planes = synthesise_planes  # ALIAS
+
+    def synthesise_rgb(self, symbols: Sequence[Tensor], setting: Setting) -> Tensor:
+        """Synthesise RGB (batch, 3, height, width) from luma's and any chroma's `symbols`, at a quality and tune."""
+        chroma_symbols = symbols[1] if len(symbols) > 1 else None
+        return self.model.synthesise(symbols[0], chroma_symbols, self.condition_tensor(setting))
+
+    def _analyse_window(
+        self, branch: int, planes: np.ndarray, setting: Setting, luma: np.ndarray | None, window: Window
     ) -> np.ndarray:
-        def work() -> np.ndarray:
-            luma = None if guide is None else self.tensor(guide)
-            return self.latent(branch, self.tensor(planes), setting, luma)[0].cpu().numpy()
+        """Analyse the `planes` of luma (`branch` 0) or chroma (1), and return the latent in a `window` of positions.
 
-        return self.run(work)[window]
+        The latent is not yet divided by the steps. Chroma also needs the `luma` plane. `setting` is quality and tune.
+        """
 
-    def _synthesise(
-        self, branch: int, symbols: Symbols, setting: Setting, guide: np.ndarray | None, window: Window
+        def analyse() -> np.ndarray:
+            """Run the torch analysis on all of `planes`, and return the latent as an array."""
+            luma_tensor = None if luma is None else self.tensor(luma)
+            latent = self.model.analyse_branch(branch, self.tensor(planes), self.condition_tensor(setting), luma_tensor)
+            return latent[0].cpu().numpy()
+
+        return self.run(analyse)[window]
+
+    def _synthesise_window(
+        self, branch: int, symbols: Symbols, setting: Setting, luma: np.ndarray | None, window: Window
     ) -> np.ndarray:
-        def work() -> np.ndarray:
-            luma = None if guide is None else self.tensor(guide)
-            return self.planes(branch, [self.tensor(each) for each in symbols], setting, luma)[0].cpu().numpy()
+        """Synthesise luma (`branch` 0) or chroma (1) from `symbols`, and return the planes under a latent `window`.
 
-        return self.run(work)[:, *scaled(window, BLOCK)]
+        Chroma also needs the decoded `luma` plane. `setting` is the file's quality and tune.
+        """
+
+        def synthesise() -> np.ndarray:
+            """Run the torch synthesis on all of `symbols`, and return the planes as an array."""
+            luma_tensor = None if luma is None else self.tensor(luma)
+            tensors = [self.tensor(branch_symbols) for branch_symbols in symbols]
+            return self.synthesise_planes(branch, tensors, setting, luma_tensor)[0].cpu().numpy()
+
+        return self.run(synthesise)[:, *scaled(window, BLOCK)]

@@ -1,21 +1,28 @@
-"""The encoder's trellis search as a step of a torch model. It runs on the CPU, wherever the model does."""
+"""The encoder's trellis search as an operator for torch models. It runs on the CPU, wherever the model is."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .bitstream.trellis import odd_states
-from .encoder.trellis_search import search
+from .encoder.trellis_search import trellis_search
 
 
 @torch.library.custom_op("triptych::trellis", mutates_args=())
-def trellis(latent: Tensor, planes: int) -> tuple[Tensor, Tensor]:
-    """Latents (batch, rows, columns, channels) -> their symbols, and 1 where a symbol's state is odd."""
-    symbols = np.stack([search(each, planes) for each in latent.detach().float().cpu().numpy()])
-    odd = np.stack([odd_states(each) for each in symbols])
+def trellis_quantise(latent: Tensor, plane_count: int) -> tuple[Tensor, Tensor]:
+    """Quantise a `latent` (batch, rows, columns, channels), in steps, of luma (`plane_count` 1) or chroma (2).
+
+    Return the trellis-coded symbols, and a tensor that is 1 where a symbol's state is odd.
+    """
+    symbols = np.stack([trellis_search(picture, plane_count) for picture in latent.detach().float().cpu().numpy()])
+    odd = np.stack([odd_states(picture) for picture in symbols])
     return torch.from_numpy(symbols).to(latent), torch.from_numpy(odd).to(latent)
 
 
-@trellis.register_fake
-def _empty_results(latent: Tensor, planes: int) -> tuple[Tensor, Tensor]:
+@trellis_quantise.register_fake
+def _empty_results(latent: Tensor, plane_count: int) -> tuple[Tensor, Tensor]:
+    """Tell torch's compiler the shapes of the trellis operator's two results: both are that of `latent`."""
     return latent.new_empty(latent.shape), latent.new_empty(latent.shape)
+
+
+trellis = trellis_quantise  # ALIAS

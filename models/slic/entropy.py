@@ -1,7 +1,7 @@
-"""One branch's probability model, in floats: for training, and for the encoder's choices.
+"""One branch's entropy model in floats, for training and for the encoder's searches.
 
-`entropy_integer` is its twin, and the only one that the coder listens to. Tensors here are
-(batch, rows, columns, channels), as they are there.
+Streams are coded with its fixed-point version, `codec/slic/bitstream/context.py`. Tensors here are
+(batch, rows, columns, channels). The names of the layers are covered by checkpoints' hashes, and must not change.
 """
 
 import math
@@ -11,164 +11,216 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...formats.slic_constants import HYPER_GAIN
+from ...formats.slic_constants import (
+    ABOVE_OFFSET,
+    CAUSAL_OFFSETS,
+    CONTEXT_RADIUS,
+    HYPER_GAIN,
+    LEFT_OFFSET,
+    NEAREST_OFFSETS,
+)
 from ..device import full_precision
 from ..layers import sub_pixel
 from ..rate import round_through, scale_of, signed_log
-from .settings import CAUSAL_OFFSETS, NEAREST_OFFSETS, BranchSettings
+from .settings import BranchSettings
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """The distributions of a latent and of its hyper-latent (not yet rounded)."""
+    """The logistic distributions of a latent's symbols and of its hyper-latent."""
 
     mean: Tensor
     scale: Tensor
+    #: Not yet rounded.
     hyper_latent: Tensor
     hyper_mean: Tensor
     hyper_scale: Tensor
 
 
 def _neighbours(values: Tensor, offsets: tuple[tuple[int, int], ...]) -> list[Tensor]:
-    """`values` as seen from each offset, with zeros outside."""
+    """For each causal (row, column) offset, return every position's neighbour in `values`, with zeros outside.
+
+    `values` and each result are (batch, rows, columns, channels).
+    """
     rows, columns = values.shape[1:3]
-    padded = functional.pad(values, (0, 0, 2, 2, 2, 0))
-    return [padded[:, 2 + row : 2 + row + rows, 2 + column : 2 + column + columns] for row, column in offsets]
+    radius = CONTEXT_RADIUS
+    padded = functional.pad(values, (0, 0, radius, radius, radius, 0))
+    return [
+        padded[:, radius + row : radius + row + rows, radius + column : radius + column + columns]
+        for row, column in offsets
+    ]
 
 
-def zeroed(layer: nn.Linear) -> nn.Linear:
+def zero_init(layer: nn.Linear) -> nn.Linear:
+    """Set a layer's weights and bias to zero, so that it has no effect until it is trained, and return the layer."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
 
 
 class LinearPredictor(nn.Module):
-    """Predicts the first channel group from the same channels of the causal neighbours.
+    """Predicts the first channel group from the same channels of the causal neighbours."""
 
-    Block levels are taken relative to the left neighbour (in the first column, the upper one), so
-    the prediction does not depend on brightness and survives the picture's edge.
-    """
-
-    def __init__(self, channels: int, planes: int) -> None:
+    def __init__(self, channels: int, plane_count: int) -> None:
+        """Make a predictor for a group of `channels`, of which the first `plane_count` are DC."""
         super().__init__()
-        self.planes = planes
-        self.taps = zeroed(nn.Linear(len(CAUSAL_OFFSETS) * channels, channels, bias=False))
-        above = CAUSAL_OFFSETS.index((-1, 0)) * channels
-        self.taps.weight.data[:planes, above : above + planes] = 0.5 * torch.eye(planes)
+        self.plane_count = plane_count
+        self.taps = zero_init(nn.Linear(len(CAUSAL_OFFSETS) * channels, channels, bias=False))
+        # DC starts as the mean of the left and the upper neighbour's.
+        above = CAUSAL_OFFSETS.index(ABOVE_OFFSET) * channels
+        self.taps.weight.data[:plane_count, above : above + plane_count] = 0.5 * torch.eye(plane_count)
 
     def forward(self, symbols: Tensor) -> Tensor:
-        left, above = _neighbours(symbols[..., : self.planes], ((0, -1), (-1, 0)))
-        reference = torch.cat([above[:, :, :1], left[:, :, 1:]], 2)
-        reference = functional.pad(reference, (0, symbols.shape[3] - self.planes))
+        """Predict each of the first group's `symbols` (batch, rows, columns, channels) from earlier positions.
+
+        DC is taken relative to the left neighbour's, or in the first column to the upper neighbour's. So the prediction
+        does not depend on brightness, and works at the picture's edge.
+        """
+        left, above = _neighbours(symbols[..., : self.plane_count], (LEFT_OFFSET, ABOVE_OFFSET))
+        anchor = torch.cat([above[:, :, :1], left[:, :, 1:]], 2)
+        anchor = functional.pad(anchor, (0, symbols.shape[3] - self.plane_count))
         inside = _neighbours(torch.ones_like(symbols[:1, ..., :1]), CAUSAL_OFFSETS)
         values = _neighbours(symbols, CAUSAL_OFFSETS)
-        relative = [value - reference * present for value, present in zip(values, inside, strict=True)]
+        relative = [value - anchor * present for value, present in zip(values, inside, strict=True)]
         with full_precision(symbols):
-            return reference + self.taps(torch.cat(relative, 3))
+            return anchor + self.taps(torch.cat(relative, 3))
 
 
 class HyperSynthesis(nn.Module):
+    """The network from a hyper-latent of `channels` to `width` features at the latent's resolution."""
+
     def __init__(self, channels: int, width: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(channels, 4 * width, 3, padding=1)
         self.second = nn.Conv2d(width, 4 * width, 3, padding=1)
 
     def forward(self, symbols: Tensor) -> Tensor:
+        """Turn a hyper-latent's `symbols` (batch, rows, columns, channels) into features at 4 times the resolution."""
         features = sub_pixel(functional.relu(self.first(symbols.permute(0, 3, 1, 2))))
         return sub_pixel(functional.relu(self.second(features))).permute(0, 2, 3, 1)
 
 
-class Context(nn.Module):
-    """The layers that read decoded latents: the 5x5 masked context, and a position's own earlier groups."""
+class SpatialContext(nn.Module):
+    """The layers that read decoded symbols: a 5 x 5 masked context, and the position's own earlier channel groups."""
 
-    def __init__(self, settings: BranchSettings, planes: int) -> None:
+    def __init__(self, settings: BranchSettings, plane_count: int) -> None:
+        """Make the context model's layers for a branch with these sizes and `plane_count` planes."""
         super().__init__()
-        summary, width = settings.summary_width, settings.entropy_width
-        self.predictor = LinearPredictor(settings.groups[0], planes)
-        self.summarise = nn.ModuleList(nn.Linear(2 * size, summary, bias=False) for size in settings.groups)
-        self.masked = nn.Linear(len(CAUSAL_OFFSETS) * summary, width)
+        summary_width = settings.summary_width
+        width = settings.entropy_width
+        self.predictor = LinearPredictor(settings.groups[0], plane_count)
+        self.summarise = nn.ModuleList(nn.Linear(2 * size, summary_width, bias=False) for size in settings.groups)
+        self.masked = nn.Linear(len(CAUSAL_OFFSETS) * summary_width, width)
         self.from_masked = nn.Linear(width, width, bias=False)
-        self.from_groups = nn.ModuleList(nn.Linear(summary, width) for _ in settings.groups[1:])
-        # The summary is too narrow to say which frequencies the neighbours use; this passes that on directly.
+        self.from_groups = nn.ModuleList(nn.Linear(summary_width, width) for _ in settings.groups[1:])
+        #: How much each nearest neighbour's log magnitude adds to the same channel's log scale. A position's summary is
+        #: too narrow to say which frequencies it uses, so this passes that on directly.
         self.echo = nn.Parameter(torch.full((len(NEAREST_OFFSETS), settings.channels), 0.2))
 
 
 class EntropyModel(nn.Module):
-    """Hyperprior, context and the three entropy-parameter layers."""
+    """Version 1's entropy model, which version 2 extends: a hyperprior, a context model and three parameter layers."""
 
-    def __init__(self, settings: BranchSettings, planes: int) -> None:
+    def __init__(self, settings: BranchSettings, plane_count: int) -> None:
+        """Make an untrained entropy model with these sizes, for luma (`plane_count` 1) or chroma (2)."""
         super().__init__()
         self.settings = settings
-        summary, width = settings.summary_width, settings.entropy_width
+        summary_width = settings.summary_width
+        width = settings.entropy_width
         self.hyper_analysis = nn.Sequential(
-            nn.Conv2d(2 * settings.channels, summary, 1),
+            nn.Conv2d(2 * settings.channels, summary_width, 1),
             nn.ReLU(),
-            nn.Conv2d(summary, summary, 3, 2, 1),
+            nn.Conv2d(summary_width, summary_width, 3, stride=2, padding=1),
             nn.ReLU(),
-            nn.Conv2d(summary, settings.hyper_channels, 3, 2, 1),
+            nn.Conv2d(summary_width, settings.hyper_channels, 3, stride=2, padding=1),
         )
-        self.hyper_prior = zeroed(nn.Linear(1, 2 * settings.hyper_channels))
-        self.hyper_synthesis = HyperSynthesis(settings.hyper_channels, summary)
-        self.context = Context(settings, planes) if settings.context else None
-        self.from_hyper = nn.Linear(summary, width)
-        self.from_quality = zeroed(nn.Linear(1, width, bias=False))
+        self.hyper_prior = zero_init(nn.Linear(1, 2 * settings.hyper_channels))
+        self.hyper_synthesis = HyperSynthesis(settings.hyper_channels, summary_width)
+        self.context = SpatialContext(settings, plane_count) if settings.context else None
+        self.from_hyper = nn.Linear(summary_width, width)
+        self.from_quality = zero_init(nn.Linear(1, width, bias=False))
         self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in settings.groups)
-        self.output = nn.ModuleList(zeroed(nn.Linear(width, 2 * size)) for size in settings.groups)
+        self.output = nn.ModuleList(zero_init(nn.Linear(width, 2 * size)) for size in settings.groups)
         # Spectra of photographs fall with frequency; starting there saves the first minutes of training.
-        frequency = torch.arange(settings.channels) // planes
-        log_scale = (1.0 - 2 * (planes - 1) - 0.6 * torch.log1p(frequency)) / math.log(2)
+        frequency = torch.arange(settings.channels) // plane_count
+        log_scale = (1.0 - 2 * (plane_count - 1) - 0.6 * torch.log1p(frequency)) / math.log(2)
         for layer, group in zip(self.output, settings.group_slices, strict=True):
             layer.get_parameter("bias").data.chunk(2)[1].copy_(log_scale[group])
 
     def forward(self, symbols: Tensor, quality: Tensor) -> Prediction:
-        expected, features = self._describe(symbols)
-        hyper_latent = self._analyse(features)
-        offset, log_scale = self._parameters_from(hyper_latent, self.from_quality(quality), features)
+        """Predict the distributions of `symbols` (batch, rows, columns, channels) and of their hyper-latent.
+
+        `quality` (batch, 1, 1, 1) runs from -1 to 1.
+        """
+        linear, features = self._linear_prediction_and_features(symbols)
+        hyper_latent = self._run_hyper_analysis(features)
+        offset, log_scale = self._offsets_and_log_scales(hyper_latent, self.from_quality(quality), features)
         scale = scale_of(log_scale)
         # The offset is in units of the scale, so that the network's range need not grow with the quality.
-        mean = expected + offset * scale.detach()
+        mean = linear + offset * scale.detach()
         hyper_mean, hyper_log_scale = self.hyper_prior(quality).chunk(2, 3)
         return Prediction(mean, scale, hyper_latent, hyper_mean, scale_of(hyper_log_scale))
 
-    def _parameters_from(self, hyper_latent: Tensor, side: Tensor, features: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """Every symbol's offset and log scale. `side` is added to the first layer."""
-        rows, columns = features[0].shape[1:3]
-        hyper = self.hyper_synthesis(round_through(hyper_latent))[:, :rows, :columns]
-        inputs, echo = self._read_context(self.from_hyper(hyper) + side, features)
-        offsets, log_scales = [], []
-        for first, hidden, output in zip(inputs, self.hidden, self.output, strict=True):
-            offset, log_scale = output(functional.relu(hidden(functional.relu(first)))).chunk(2, 3)
-            offsets.append(offset)
-            log_scales.append(log_scale)
-        return torch.cat(offsets, 3), torch.cat(log_scales, 3) + echo
-
     def hyper_latent(self, symbols: Tensor) -> Tensor:
-        return self._analyse(self._describe(symbols)[1])
+        """Return the hyper-latent of `symbols` (batch, rows, columns, channels), not yet rounded."""
+        _, features = self._linear_prediction_and_features(symbols)
+        return self._run_hyper_analysis(features)
 
-    def _describe(self, symbols: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The linear prediction, and for each group the signed and absolute logs of what that leaves."""
+    def _linear_prediction_and_features(self, symbols: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the linear prediction of `symbols` (batch, rows, columns, channels), and the networks' inputs.
+
+        The prediction is zero outside the first channel group. The inputs are, for each group, the signed logarithms of
+        the symbols less their prediction, followed by the magnitudes of those logarithms.
+        """
         groups = list(symbols.split(list(self.settings.groups), 3))
-        expected = torch.zeros_like(groups[0])
+        linear = torch.zeros_like(groups[0])
         if self.context is not None:
-            expected = self.context.predictor(groups[0])
-            groups[0] = round_through(groups[0] - expected)
+            linear = self.context.predictor(groups[0])
+            groups[0] = round_through(groups[0] - linear)
         features = [torch.cat([logs, logs.abs()], 3) for logs in map(signed_log, groups)]
-        return functional.pad(expected, (0, symbols.shape[3] - expected.shape[3])), features
+        return functional.pad(linear, (0, symbols.shape[3] - linear.shape[3])), features
 
-    def _analyse(self, features: list[Tensor]) -> Tensor:
+    def _run_hyper_analysis(self, features: list[Tensor]) -> Tensor:
+        """Turn each channel group's `features`, the logarithms of its symbols, into the unrounded hyper-latent."""
         hyper_latent = self.hyper_analysis(torch.cat(features, 3).permute(0, 3, 1, 2))
         return HYPER_GAIN * hyper_latent.permute(0, 2, 3, 1).float()
 
-    def _read_context(self, shared: Tensor, features: list[Tensor]) -> tuple[list[Tensor], Tensor | float]:
-        """Each group's first-layer sums, and the neighbours' direct share in the log scales."""
+    def _offsets_and_log_scales(
+        self, hyper_latent: Tensor, first_layer_bias: Tensor, features: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return each symbol's offset from its linear prediction, in units of its scale, and its log scale.
+
+        `hyper_latent` is not yet rounded. `first_layer_bias` is added to the first of the three parameter layers.
+        `features` are the logarithms of each channel group's symbols, which the context model reads.
+        """
+        rows, columns = features[0].shape[1:3]
+        hyper_features = self.hyper_synthesis(round_through(hyper_latent))[:, :rows, :columns]
+        first_layers, neighbour_term = self._add_context(self.from_hyper(hyper_features) + first_layer_bias, features)
+        offsets = []
+        log_scales = []
+        for first_layer, hidden, output in zip(first_layers, self.hidden, self.output, strict=True):
+            offset, log_scale = output(functional.relu(hidden(functional.relu(first_layer)))).chunk(2, 3)
+            offsets.append(offset)
+            log_scales.append(log_scale)
+        return torch.cat(offsets, 3), torch.cat(log_scales, 3) + neighbour_term
+
+    def _add_context(self, first_layer: Tensor, features: list[Tensor]) -> tuple[list[Tensor], Tensor | float]:
+        """Add the context model's terms to `first_layer`, the first parameter layer's sums so far.
+
+        `features` are the logarithms of each channel group's symbols. Return each group's sums, and the term that the
+        nearest neighbours' magnitudes add directly to the log scales.
+        """
         context = self.context
         if context is None:
-            return [shared] * len(features), 0.0
+            return [first_layer] * len(features), 0.0
+        # Each summary covers a position's groups up to and including one.
         summaries: list[Tensor] = []
         for layer, group in zip(context.summarise, features, strict=True):
             summaries.append(layer(group) + summaries[-1] if summaries else layer(group))
         masked = context.masked(torch.cat(_neighbours(summaries[-1], CAUSAL_OFFSETS), 3))
-        shared = shared + context.from_masked(functional.relu(masked))
-        later = [shared + layer(summary) for layer, summary in zip(context.from_groups, summaries, strict=False)]
-        nearest = _neighbours(torch.cat([group.chunk(2, 3)[1] for group in features], 3), NEAREST_OFFSETS)
-        return [shared, *later], sum(weight * seen for weight, seen in zip(context.echo, nearest, strict=True))
+        first_layer = first_layer + context.from_masked(functional.relu(masked))
+        later = [first_layer + layer(summary) for layer, summary in zip(context.from_groups, summaries, strict=False)]
+        magnitudes = torch.cat([group.chunk(2, 3)[1] for group in features], 3)
+        nearest = _neighbours(magnitudes, NEAREST_OFFSETS)
+        neighbour_term = sum(weight * neighbour for weight, neighbour in zip(context.echo, nearest, strict=True))
+        return [first_layer, *later], neighbour_term

@@ -1,50 +1,62 @@
-"""Steps that vary by frequency, place and tune: the twin of `Steps` in `models/slic/steps.py`."""
+"""Version 2's quantiser steps, which vary by frequency, position and tune. `models/slic/steps.py` has them in torch."""
 
 import numpy as np
 
-from ....formats.slic_constants import CONDITIONS, MAX_STEP_INDEX, PACE, STEP_CHANNEL, TRELLIS_GAIN
+from ....formats.slic_constants import CONDITION_COUNT, MAX_STEP_INDEX, STEP_CHANNEL, TRELLIS_GAIN, TUNE_WEIGHT_GAIN
 from ...common.layers import Weights, floats
 from .blocks import Gain
 from .setting import Setting
 
-#: Every value that counts in a step map. Whatever depends on it is a table with a row for each.
+#: Every value of a step map, as a column. Whatever depends on the step map is a table with a row for each value.
 STEP_INDICES = np.arange(-MAX_STEP_INDEX, MAX_STEP_INDEX + 1, dtype=np.float32)[:, None]
 
 
-def step_rows(luma: np.ndarray) -> np.ndarray:
-    """Luma's symbols, or its latent before rounding -> each position's row in such a table."""
+def step_table_rows(luma: np.ndarray) -> np.ndarray:
+    """Return, for each latent position, the row of `STEP_INDICES` that the step map selects.
+
+    `luma` (rows, columns, channels) is luma's symbols, or its latent before rounding.
+    """
     return np.rint(luma[..., STEP_CHANNEL]).clip(-MAX_STEP_INDEX, MAX_STEP_INDEX).astype(np.intp) + MAX_STEP_INDEX
 
 
 def without_step_map(luma: np.ndarray) -> np.ndarray:
+    """Return luma's latent or symbols (..., channels) without the channel that holds the step map."""
     return np.concatenate([luma[..., :STEP_CHANNEL], luma[..., STEP_CHANNEL + 1 :]], -1)
 
 
 class Steps:
-    def __init__(self, weights: Weights, coefficients: int, planes: int) -> None:
-        self._planes, self._gain = planes, Gain(weights / "gain", coefficients)
-        self._by_tune = weights.array("by_tune.weight", coefficients, CONDITIONS)
-        detail = coefficients - planes
-        self._layers = {
-            name: (weights.array(f"{name}.weight", detail, CONDITIONS), weights.array(f"{name}.bias", detail))
+    """The quantiser steps of one branch's coefficients. The first, one for each plane, are DC, and the rest AC."""
+
+    def __init__(self, weights: Weights, coefficient_count: int, plane_count: int) -> None:
+        """Load the steps of a branch that has `coefficient_count` coefficients at a position, over all its planes."""
+        self._plane_count = plane_count
+        self._gain = Gain(weights / "gain", coefficient_count)
+        self._by_tune = weights.array("by_tune.weight", coefficient_count, CONDITION_COUNT)
+        ac_count = coefficient_count - plane_count
+        self._ac_layers = {
+            name: (weights.array(f"{name}.weight", ac_count, CONDITION_COUNT), weights.array(f"{name}.bias", ac_count))
             for name in ("by_place", "boost", "shift")
         }
 
-    def _for_detail(self, name: str, setting: Setting) -> np.ndarray:
-        """One layer's outputs, behind zeros for the block levels."""
-        weight, bias = self._layers[name]
-        return np.pad(weight @ setting.conditions + bias, (self._planes, 0))
+    def _ac_parameter(self, name: str, setting: Setting) -> np.ndarray:
+        """Run the linear layer `name` on a file's quality and tune, for a value for each coefficient; DC gets zero."""
+        weight, bias = self._ac_layers[name]
+        return np.pad(weight @ setting.conditions + bias, (self._plane_count, 0))
 
     def gains(self, setting: Setting) -> np.ndarray:
-        """The inverse steps: (step indices, coefficients)."""
-        by_channel = self._gain(setting.quality) * np.exp(PACE * self._by_tune @ setting.conditions)
-        by_channel[self._planes :] *= TRELLIS_GAIN
-        return floats(by_channel * np.exp(-self._for_detail("by_place", setting) * STEP_INDICES))
+        """Return the inverse quantiser steps at a file's quality and tune: (step map values, coefficients)."""
+        by_channel = self._gain(setting.quality) * np.exp(TUNE_WEIGHT_GAIN * self._by_tune @ setting.conditions)
+        by_channel[self._plane_count :] *= TRELLIS_GAIN
+        return floats(by_channel * np.exp(-self._ac_parameter("by_place", setting) * STEP_INDICES))
 
-    def restore(self, symbols: np.ndarray, rows: np.ndarray, setting: Setting) -> np.ndarray:
-        """The coefficients that `symbols` stand for. `rows` are the `step_rows`."""
+    def dequantise(self, symbols: np.ndarray, table_rows: np.ndarray, setting: Setting) -> np.ndarray:
+        """Return the coefficients that `symbols` (rows, columns, coefficients) stand for at a file's quality and tune.
+
+        `table_rows` (rows, columns) is the step map, from `step_table_rows`. A symbol's magnitude is shifted and scaled
+        by learned amounts, so the result is not quite on the quantiser's grid.
+        """
         coefficients = np.sign(symbols).astype(np.float32)
-        coefficients *= self._for_detail("shift", setting)
+        coefficients *= self._ac_parameter("shift", setting)
         coefficients += symbols
-        coefficients *= (np.exp(self._for_detail("boost", setting)) / self.gains(setting)).take(rows, 0)
+        coefficients *= (np.exp(self._ac_parameter("boost", setting)) / self.gains(setting)).take(table_rows, 0)
         return coefficients

@@ -1,4 +1,4 @@
-"""From symbols to chunks and back. Each branch of each tile is a stream of its own."""
+"""From symbols to chunks and back. Each branch of each tile is an ANS stream of its own."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,29 +6,30 @@ from functools import partial
 import numpy as np
 
 from ....formats.container import Chunk, Container
-from ....models.slic.settings import HYPER_BLOCK
+from ....formats.slic_constants import HYPER_BLOCK
 from ...common.blas_threads import in_threads
 from ...common.chunks import SLIC_STREAMS
 from ...common.tiling import Window, check_tile_count, spans
 from ...entropy import Coder, Decoder, Encoder
 from .context import IntegerEntropyModel
+from .dequantiser import Symbols
 from .network import Network, latent_shape
 from .setting import Setting
-from .synthesis import Symbols
-from .walk import walk
+from .wavefront import code_latent
 
-#: Latent positions in a tile, at most, by version. Wide tiles have the longest fronts for their area.
-#: In version 2, chroma waits for its luma, so it takes more tiles to keep the cores busy.
-_TILE_ROWS, _TILE_COLUMNS = {1: 128, 2: 64}, 384
+#: The most columns of latent positions in a tile. Wide tiles have the longest wavefronts for their area.
+_TILE_COLUMNS = 384
 
 
 def column_spans(columns: int) -> list[slice]:
+    """Split a latent's `columns` into the ranges that the ANS streams' tiles cover."""
     return spans(columns, _TILE_COLUMNS)
 
 
 def stream_windows(network: Network, shape: tuple[int, ...]) -> list[Window]:
+    """Return the tile of each ANS stream, in file order, for a latent of `shape` in the network's format version."""
     return [
-        (rows, columns) for rows in spans(shape[0], _TILE_ROWS[network.version]) for columns in column_spans(shape[1])
+        (rows, columns) for rows in spans(shape[0], network.version.tile_rows) for columns in column_spans(shape[1])
     ]
 
 
@@ -40,37 +41,54 @@ def code_tile(
     hyper_symbols: np.ndarray | None,
     luma: np.ndarray | None = None,
 ) -> None:
-    """Code one stream, in either direction. A decoder has no `hyper_symbols`, and passes `symbols` of zero."""
+    """Encode or decode one branch of one tile with `coder`: first its hyper-latent, then its latent.
+
+    `symbols` are `int16` (rows, columns, channels). A decoder passes zeros, which are filled in, and None for
+    `hyper_symbols`. `setting` is the file's quality and tune. `luma` is luma's symbols in the same tile, for a model
+    that reads them.
+    """
     rows, columns = symbols.shape[:2]
     shape = (-(-rows // HYPER_BLOCK), -(-columns // HYPER_BLOCK), model.settings.hyper_channels)
-    mean, scale = (np.broadcast_to(each, shape) for each in model.hyper_prior(setting))
-    walk(model, coder, coder.logistic(mean, scale, hyper_symbols), setting, symbols, luma)
+    mean, scale = model.hyper_prior(setting)
+    hyper_symbols = coder.logistic(np.broadcast_to(mean, shape), np.broadcast_to(scale, shape), hyper_symbols)
+    code_latent(model, coder, hyper_symbols, setting, symbols, luma)
 
 
 def encode_streams(
-    network: Network, symbols: Symbols, setting: Setting, hyper_symbols: Callable[[int, np.ndarray], np.ndarray]
+    network: Network, symbols: Symbols, setting: Setting, hyper_analysis: Callable[[int, np.ndarray], np.ndarray]
 ) -> list[Chunk]:
-    """`hyper_symbols` chooses the hyper-latent, given a branch's number and a tile's symbols."""
+    """Entropy-code a picture's `symbols` at its quality and tune, and return a chunk for each tile of each branch.
+
+    `hyper_analysis` is called with a branch's index and a tile's symbols, and returns that tile's hyper-latent.
+    """
 
     def encode(branch: int, window: Window) -> Chunk:
-        encoder, tile = Encoder(), symbols[branch][window]
-        code_tile(network.entropy[branch], encoder, setting, tile, hyper_symbols(branch, tile), symbols[0][window])
+        """Encode the symbols in one `window` of luma (`branch` 0) or chroma (1) as an ANS stream."""
+        encoder = Encoder()
+        tile = symbols[branch][window]
+        code_tile(network.entropy[branch], encoder, setting, tile, hyper_analysis(branch, tile), symbols[0][window])
         return Chunk(SLIC_STREAMS[branch], encoder.finish())
 
-    jobs = [(branch, window) for branch, whole in enumerate(symbols) for window in stream_windows(network, whole.shape)]
+    windows = stream_windows(network, symbols[0].shape)
+    jobs = [(branch, window) for branch in range(len(symbols)) for window in windows]
     return in_threads(lambda job: encode(*job), jobs, "encoding")
 
 
 def decode_streams(network: Network, container: Container, setting: Setting) -> Symbols:
+    """Decode the ANS streams of a parsed file, whose quality and tune are `setting`, to each branch's symbols."""
     shape = latent_shape(container.header.height, container.header.width)
-    windows, (luma, chroma) = stream_windows(network, shape), map(container.all, SLIC_STREAMS)
-    check_tile_count(luma, len(windows))
-    check_tile_count(chroma, len(windows) if chroma and container.header.channels > 1 else 0)
-    streams = [luma, chroma] if chroma else [luma]
+    windows = stream_windows(network, shape)
+    luma_streams, chroma_streams = map(container.all, SLIC_STREAMS)
+    has_chroma = bool(chroma_streams) and container.header.channels > 1
+    check_tile_count(luma_streams, len(windows))
+    check_tile_count(chroma_streams, len(windows) if has_chroma else 0)
+    streams = [luma_streams, chroma_streams] if has_chroma else [luma_streams]
     symbols = [np.zeros((*shape, model.settings.channels), np.int16) for model in network.entropy[: len(streams)]]
 
-    def decode(branch: int, index: int) -> None:
-        decoder, window = Decoder(streams[branch][index]), windows[index]
+    def decode(branch: int, tile_index: int) -> None:
+        """Decode one tile's stream of luma (`branch` 0) or chroma (1) into its part of `symbols`."""
+        decoder = Decoder(streams[branch][tile_index])
+        window = windows[tile_index]
         code_tile(network.entropy[branch], decoder, setting, symbols[branch][window], None, symbols[0][window])
         decoder.finish()
 

@@ -1,129 +1,126 @@
-"""From symbols to pixels, tile by tile: the twin of `Synthesis` in `models/slic/transforms.py`."""
+"""From symbols to pixels, tile by tile, without torch. `models/slic/transforms.py` has the same network in torch."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .... import kernels
-from ....formats.slic_constants import CELL, CONDITIONS, OCCUPANCY_GAIN, STEP_MAP_GAIN, SYNTHESIS_GAIN
-from ....models.slic.settings import BLOCK, BranchSettings
+from ....formats.slic_constants import BLOCK, CELL, SYNTHESIS_GAIN
+from ....models.slic.settings import BranchSettings
 from ...common.blas_threads import in_threads
 from ...common.lapped import LappedSynthesis
-from ...common.layers import Convolution, Weights, floats, unpack
+from ...common.layers import Weights, floats, unpack
 from ...common.tiling import HaloTile, Window, halo_tiles, scaled, with_margin
 from .blocks import (
-    Block,
-    Gain,
+    CELL_AREA,
+    Layer,
     ResidualUp,
     ShuffleAttention,
     Stem,
-    cells_of,
     detail_convolution,
-    residuals,
-    shrink,
-    through,
+    inverse_stem_gain,
+    pack_cells,
+    residual_blocks,
+    run_layers,
 )
 from .colour import fill_pixels
+from .dequantiser import Dequantiser, Symbols
 from .setting import Setting
-from .steps import STEP_INDICES, Steps, step_rows, without_step_map
 
-#: `int16` arrays (rows, columns, channels): luma, then chroma if there is any colour.
-Symbols = list[np.ndarray]
-#: Symbols, their setting, the luma under them or None, and a window of positions -> one branch's planes in that window.
+#: One branch's synthesis, with the arguments and the result of `Synthesis.__call__`.
 Synthesiser = Callable[[Symbols, Setting, np.ndarray | None, Window], np.ndarray]
 
-#: Latent positions along a tile's side; this bounds memory and changes nothing else.
-TILE = 64
+#: The side of a transform's tile, in latent positions. It bounds memory, and is no part of the format.
+TILE_SIDE = 64
 
 
-def correct(correction: np.ndarray, gain: float, cells: np.ndarray, share: np.ndarray | None) -> np.ndarray:
-    """The linear path's `cells`, corrected. With `share`, their last plane is the guide, whose detail is shared out."""
-    shape, area = correction.shape, CELL * CELL
-    planes = shape[2] // area
-    assert cells.shape == (*shape[:2], shape[2] + (share is not None) * area)
-    assert share is None or share.shape == (*shape[:2], planes)
-    if library := kernels.active():
-        library.slic_correct(correction, shape[0] * shape[1], planes, gain, cells, share)
-        return correction
-    corrected = cells[..., : shape[2]] + gain * correction
-    if share is not None:
-        guide = cells[..., None, -area:]
-        corrected += (share[..., None] * (guide - guide.mean(3, keepdims=True))).reshape(shape)
+def _add_correction_in_c(
+    correction: np.ndarray, gain: float, cells: np.ndarray, luma_share: np.ndarray | None
+) -> np.ndarray:
+    """Overwrite `correction` with `cells + gain * correction` and any share of luma's detail: see `add_correction`."""
+    rows, columns, channels = correction.shape
+    plane_count = channels // CELL_AREA
+    cell_channels = channels if luma_share is None else channels + CELL_AREA
+    kernels.require(cells.shape == (rows, columns, cell_channels), "the cells hold the corrected planes and any luma")
+    kernels.require(
+        luma_share is None or luma_share.shape == (rows, columns, plane_count), "each cell of each plane has a share"
+    )
+    kernels.compiled().slic_add_correction(correction, rows * columns, plane_count, gain, cells, luma_share)
+    return correction
+
+
+@kernels.reference_for(_add_correction_in_c)
+def add_correction(correction: np.ndarray, gain: float, cells: np.ndarray, luma_share: np.ndarray | None) -> np.ndarray:
+    """Add `gain` times the network's `correction` to the linear transform's `cells` of 4 x 4 pixels.
+
+    `correction`, which may be overwritten, and the result are (rows, columns, 16 * planes). For chroma, `cells` has
+    luma as one more plane, and each plane also gets `luma_share` (rows, columns, planes) times luma less its cell mean.
+    """
+    corrected = cells[..., : correction.shape[2]] + gain * correction
+    if luma_share is not None:
+        luma = cells[..., None, -CELL_AREA:]
+        corrected += (luma_share[..., None] * (luma - luma.mean(3, keepdims=True))).reshape(correction.shape)
     return corrected
 
 
-class _PlainStart:
-    """What symbols stand for, and where the non-linear path starts: in a model without tunes."""
-
-    def __init__(self, branch: Weights, settings: BranchSettings, planes: int) -> None:
-        self._planes, self._gain = planes, Gain(branch / "gain", settings.channels)
-
-    def latent(self, symbols: Symbols, setting: Setting) -> np.ndarray:
-        return symbols[self._planes - 1] / self._gain(setting.quality)
-
-    def features(self, coarse: np.ndarray, symbols: Symbols, setting: Setting) -> np.ndarray:
-        return coarse
-
-
-class _TunedStart:
-    """The same with tunes: the twin of `TunedBranch.synthesise` in `models/slic/tuned.py`."""
-
-    def __init__(self, branch: Weights, settings: BranchSettings, planes: int) -> None:
-        coarse, self._detail = settings.widths[2], settings.coefficients - planes
-        self._planes, self._steps = planes, Steps(branch / "steps", settings.coefficients, planes)
-        self._from_occupancy = Convolution(
-            OCCUPANCY_GAIN * branch.array("from_occupancy.weight", coarse, self._detail, 1, 1)
-        )
-        self._coarse_gain = branch.array("coarse_gain.weight", coarse, CONDITIONS + 1)
-
-    def latent(self, symbols: Symbols, setting: Setting) -> np.ndarray:
-        own = without_step_map(symbols[0]) if self._planes == 1 else symbols[1]
-        return self._steps.restore(own, step_rows(symbols[0]), setting)
-
-    def features(self, coarse: np.ndarray, symbols: Symbols, setting: Setting) -> np.ndarray:
-        coarse = self._from_occupancy(symbols[self._planes - 1][..., -self._detail :] != 0, add=coarse, in_place=True)
-        by_conditions, by_step = self._coarse_gain[:, :CONDITIONS], self._coarse_gain[:, CONDITIONS]
-        gains = np.exp(by_conditions @ setting.conditions + by_step * STEP_MAP_GAIN * STEP_INDICES)
-        return coarse * gains.take(step_rows(symbols[0]), 0)
-
-
 class Synthesis:
-    def __init__(self, branch: Weights, settings: BranchSettings, planes: int) -> None:
-        (fine, middle, coarse), depths, weights = settings.widths, settings.synthesis_depths, branch / "synthesis"
-        self._planes, guided = planes, planes > 1
-        self._start = (_TunedStart if settings.tuned else _PlainStart)(branch, settings, planes)
-        self._lapped = LappedSynthesis(weights / "lapped", BLOCK, settings.coefficients // planes)
-        self._from_levels = detail_convolution(weights / "from_levels", planes, 1, coarse)
-        self._from_detail = weights.convolution("from_detail", settings.coefficients - planes, coarse, 1)
-        stack, second = weights / "coarse", depths[2] + 2
-        self._coarse: list[Block] = [
-            *residuals(stack, coarse, depths[2]),
-            ShuffleAttention(stack / depths[2], coarse),
-            ResidualUp(stack / (depths[2] + 1), coarse, middle),
-            *residuals(stack, middle, depths[1], second),
-            ShuffleAttention(stack / (second + depths[1]), middle),
+    """One branch's synthesis: a linear lapped transform, and a network that corrects its result."""
+
+    def __init__(self, weights: Weights, settings: BranchSettings, plane_count: int, dequantiser: Dequantiser) -> None:
+        """Load the synthesis of luma (`plane_count` 1) or chroma (2). `dequantiser` is the format version's."""
+        fine_width, middle_width, coarse_width = settings.widths
+        fine_depth, middle_depth, coarse_depth = settings.synthesis_depths
+        reads_luma = plane_count > 1
+        self._plane_count = plane_count
+        self._dequantiser = dequantiser
+        self._lapped = LappedSynthesis(weights / "lapped", BLOCK, settings.coefficients // plane_count)
+        self._from_dc = detail_convolution(weights / "from_levels", plane_count, 1, coarse_width)
+        self._from_ac = weights.convolution("from_detail", settings.coefficients - plane_count, coarse_width, 1)
+
+        # The checkpoint numbers the layers of the coarse and middle resolutions in one sequence.
+        sequence = weights / "coarse"
+        middle_start = coarse_depth + 2
+        middle_end = middle_start + middle_depth
+        self._coarse_to_middle: list[Layer] = [
+            *residual_blocks(sequence, coarse_width, coarse_depth),
+            ShuffleAttention(sequence / coarse_depth, coarse_width),
+            ResidualUp(sequence / (coarse_depth + 1), coarse_width, middle_width),
+            *residual_blocks(sequence, middle_width, middle_depth, middle_start),
+            ShuffleAttention(sequence / middle_end, middle_width),
         ]
-        self._up = ResidualUp(stack / (second + depths[1] + 1), middle, fine)
-        self._stem = Stem(weights / "stem", planes + guided, fine, settings.tuned)
-        self._fine = residuals(weights / "fine", fine, depths[0])
-        self._head = weights.convolution("head", fine, planes * CELL * CELL)
-        self._guide_share = weights.convolution("guide_share", fine, planes, 1) if guided else None
-        # The finest layers cost the most and see the least far: half a block for the edge filter, and a cell each.
-        self._fine_reach = -(-(BLOCK // 2 + CELL * (2 * depths[0] + 2)) // BLOCK)
+        self._middle_to_fine = ResidualUp(sequence / (middle_end + 1), middle_width, fine_width)
 
-    def __call__(self, symbols: Symbols, setting: Setting, guide: np.ndarray | None, window: Window) -> np.ndarray:
-        latent, quality = self._start.latent(symbols, setting), setting.quality
-        coarse = self._from_detail(latent[..., self._planes :], add=self._from_levels(latent[..., : self._planes]))
-        middle = through(self._coarse, self._start.features(coarse / shrink(quality), symbols, setting))
+        stem_planes = plane_count + 1 if reads_luma else plane_count
+        self._stem = Stem(weights / "stem", stem_planes, fine_width, settings.tuned)
+        self._fine = residual_blocks(weights / "fine", fine_width, fine_depth)
+        self._head = weights.convolution("head", fine_width, plane_count * CELL_AREA)
+        self._luma_share = weights.convolution("guide_share", fine_width, plane_count, 1) if reads_luma else None
+        # The fine layers cost the most and need the least margin: half a block for the lapped transform's edge filter,
+        # and a cell for each convolution.
+        fine_reach_pixels = BLOCK // 2 + CELL * (2 * fine_depth + 2)
+        self._fine_reach = -(-fine_reach_pixels // BLOCK)
 
-        near = with_margin(window, self._fine_reach, latent.shape)
-        cells = cells_of(
-            self._lapped(latent[near.outer]), None if guide is None else guide[:, *scaled(near.outer, BLOCK)]
-        )
-        features = through(self._fine, self._stem(cells, setting, add=self._up(middle[scaled(near.outer, 2)])))
-        share = None if self._guide_share is None else np.tanh(self._guide_share(features))
-        cells = correct(self._head(features), SYNTHESIS_GAIN * shrink(quality), cells, share)
-        return unpack(floats(cells[scaled(near.inner, BLOCK // CELL)]), CELL)
+    def __call__(self, symbols: Symbols, setting: Setting, luma: np.ndarray | None, window: Window) -> np.ndarray:
+        """Synthesise this branch's planes (planes, height, width) under a `window` of latent positions.
+
+        `symbols` cover the window and a margin, and `setting` is the file's quality and tune. The chroma branch is
+        also given the decoded `luma` plane (1, height, width) under all of `symbols`.
+        """
+        latent = self._dequantiser.coefficients(symbols, setting)
+        output_gain = inverse_stem_gain(setting.quality)
+        dc, ac = latent[..., : self._plane_count], latent[..., self._plane_count :]
+        coarse = self._from_ac(ac, add=self._from_dc(dc))
+        coarse = self._dequantiser.condition_features(coarse / output_gain, symbols, setting)
+        middle = run_layers(self._coarse_to_middle, coarse)
+
+        tile = with_margin(window, self._fine_reach, latent.shape)
+        tile_luma = None if luma is None else luma[:, *scaled(tile.outer, BLOCK)]
+        cells = pack_cells(self._lapped(latent[tile.outer]), tile_luma)
+        fine = self._stem(cells, setting, add=self._middle_to_fine(middle[scaled(tile.outer, 2)]))
+        fine = run_layers(self._fine, fine)
+        luma_share = None if self._luma_share is None else np.tanh(self._luma_share(fine))
+        cells = add_correction(self._head(fine), SYNTHESIS_GAIN * output_gain, cells, luma_share)
+        return unpack(floats(cells[scaled(tile.inner, BLOCK // CELL)]), CELL)
 
 
 def synthesise(
@@ -133,26 +130,31 @@ def synthesise(
     symbols: Symbols,
     setting: Setting,
     pixels: np.ndarray,
-    tile: int = TILE,
+    tile_side: int = TILE_SIDE,
 ) -> np.ndarray:
-    """Fill `pixels`, which gives the size, the channels and the type, and return it. `matrix` is the tune's colour."""
+    """Turn a picture's `symbols` into pixels, tile by tile. Fill `pixels`, which gives size and type, and return it.
+
+    `branches` are luma's and chroma's synthesis. `matrix` is the tune's matrix from RGB to YUV, and `setting` the
+    file's quality and tune. Tiles have `tile_side` latent positions along a side, and a margin of `reach` more.
+    """
     rows, columns = symbols[0].shape[:2]
-    parts, luma = (
-        list(halo_tiles((rows, columns), tile, reach)),
-        np.empty((1, rows * BLOCK, columns * BLOCK), np.float32),
-    )
+    tiles = list(halo_tiles((rows, columns), tile_side, reach))
+    luma = np.empty((1, rows * BLOCK, columns * BLOCK), np.float32)
 
-    def draw_luma(part: HaloTile) -> None:
-        luma[:, *scaled(part.core, BLOCK)] = branches[0]([symbols[0][part.outer]], setting, None, part.inner)
+    def synthesise_luma(tile: HaloTile) -> None:
+        """Synthesise one tile of luma into the whole picture's `luma` plane."""
+        luma[:, *scaled(tile.core, BLOCK)] = branches[0]([symbols[0][tile.outer]], setting, None, tile.inner)
 
-    def draw_pixels(part: HaloTile) -> None:
-        core, chroma = scaled(part.core, BLOCK), None
+    def finish_tile(tile: HaloTile) -> None:
+        """Synthesise one tile's chroma, if the picture has any, and convert the tile into `pixels`."""
+        chroma = None
         if len(symbols) > 1:
-            near = [each[part.outer] for each in symbols]
-            chroma = branches[1](near, setting, luma[:, *scaled(part.outer, BLOCK)], part.inner)
+            tile_symbols = [branch_symbols[tile.outer] for branch_symbols in symbols]
+            chroma = branches[1](tile_symbols, setting, luma[:, *scaled(tile.outer, BLOCK)], tile.inner)
+        core = scaled(tile.core, BLOCK)
         fill_pixels(pixels[core], luma[:, *core], chroma, matrix)
 
-    # All of the luma comes first: the chroma looks at it, and would otherwise need twice the margin.
-    in_threads(draw_luma, parts, "drawing luma")
-    in_threads(draw_pixels, parts, "drawing colour")
+    # All of the luma comes first: chroma reads it, and would otherwise need twice the margin.
+    in_threads(synthesise_luma, tiles, "drawing luma")
+    in_threads(finish_tile, tiles, "drawing colour")
     return pixels

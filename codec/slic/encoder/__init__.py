@@ -1,1 +1,1 @@
-"""The slic encoder's fits, searches and choices. They are free to change."""
+"""The slic encoder: analysis, quantisation and searches. None of it is part of the format, so it is free to change."""

@@ -1,4 +1,4 @@
-"""From pixels to latents, tile by tile: the twin of `Analysis` in `models/slic/transforms.py`."""
+"""From pixels to latents, tile by tile, without torch. `models/slic/transforms.py` has the same network in torch."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -6,87 +6,129 @@ from itertools import groupby
 
 import numpy as np
 
-from ....formats.slic_constants import ANALYSIS_GAIN, CELL, STEP_CHANNEL
-from ....models.slic.settings import BLOCK, BranchSettings
+from ....formats.slic_constants import ANALYSIS_GAIN, BLOCK, CELL, STEP_CHANNEL
+from ....models.slic.settings import BranchSettings
 from ...common.blas_threads import in_threads
 from ...common.lapped import LappedAnalysis
 from ...common.layers import Weights
 from ...common.tiling import HaloTile, Window, halo_tiles, scaled, window_shape, with_margin
-from ..bitstream.blocks import Block, ResidualDown, ShuffleAttention, Stem, cells_of, residuals, shrink, through
-from ..bitstream.colour import PLAIN_MATRIX, to_yuv
+from ..bitstream.blocks import (
+    Layer,
+    ResidualDown,
+    ShuffleAttention,
+    Stem,
+    inverse_stem_gain,
+    pack_cells,
+    residual_blocks,
+    run_layers,
+)
+from ..bitstream.colour import FIXED_MATRIX, to_yuv
 from ..bitstream.network import latent_shape
 from ..bitstream.setting import Setting
-from ..bitstream.synthesis import TILE
+from ..bitstream.synthesis import TILE_SIDE
 from .step_map import StepMap
 
-#: A branch's planes, the setting, the luma or None, and a window of positions -> the latent there, before its gain.
-#: With tunes, luma's has the step map among its channels.
+#: One branch's analysis, with the arguments and the result of `Analysis.__call__`.
 Analyser = Callable[[np.ndarray, Setting, np.ndarray | None, Window], np.ndarray]
+
+_CELLS_PER_BLOCK = BLOCK // CELL
 
 
 class Analysis:
-    def __init__(self, model: Weights, name: str, settings: BranchSettings, planes: int) -> None:
-        (fine, middle, coarse), depths, weights = settings.widths, settings.analysis_depths, model / name / "analysis"
-        self._step_map = StepMap(model / "step_analysis", 2 * coarse) if settings.step_map else None
-        self._lapped = LappedAnalysis(weights / "lapped", BLOCK, settings.coefficients // planes)
-        self._stem = Stem(weights / "stem", planes + (planes > 1), fine, settings.tuned)
-        self._fine = residuals(weights / "fine", fine, depths[0])
-        self._middle: list[Block] = [
-            ResidualDown(weights / "middle" / 0, fine, middle),
-            *residuals(weights / "middle", middle, depths[1], 1),
-            ShuffleAttention(weights / "middle" / (depths[1] + 1), middle),
-        ]
-        self._coarse: list[Block] = [
-            ResidualDown(weights / "down", middle, coarse),
-            *residuals(weights / "coarse", coarse, depths[2]),
-            ShuffleAttention(weights / "coarse" / depths[2], coarse),
-        ]
-        self._fine_tap = weights.convolution("fine_tap", fine, coarse, BLOCK // CELL, stride=BLOCK // CELL)
-        self._middle_tap = weights.convolution("middle_tap", middle, coarse, 2, stride=2)
-        self._head = weights.convolution("head", 2 * coarse, settings.coefficients, 1)
+    """One branch's analysis: a linear lapped transform, and a network that corrects its coefficients."""
 
-    def _coefficients(
-        self, planes: np.ndarray, setting: Setting, guide: np.ndarray | None, window: Window
+    def __init__(self, model_weights: Weights, name: str, settings: BranchSettings, plane_count: int) -> None:
+        """Load the analysis of the branch called `name`, which has `plane_count` planes, from a model's weights."""
+        fine_width, middle_width, coarse_width = settings.widths
+        fine_depth, middle_depth, coarse_depth = settings.analysis_depths
+        weights = model_weights / name / "analysis"
+        reads_luma = plane_count > 1
+        stem_planes = plane_count + 1 if reads_luma else plane_count
+        self._step_map = StepMap(model_weights / "step_analysis", 2 * coarse_width) if settings.step_map else None
+        self._lapped = LappedAnalysis(weights / "lapped", BLOCK, settings.coefficients // plane_count)
+        self._stem = Stem(weights / "stem", stem_planes, fine_width, settings.tuned)
+        self._fine = residual_blocks(weights / "fine", fine_width, fine_depth)
+        self._middle: list[Layer] = [
+            ResidualDown(weights / "middle" / 0, fine_width, middle_width),
+            *residual_blocks(weights / "middle", middle_width, middle_depth, first=1),
+            ShuffleAttention(weights / "middle" / (middle_depth + 1), middle_width),
+        ]
+        self._coarse: list[Layer] = [
+            ResidualDown(weights / "down", middle_width, coarse_width),
+            *residual_blocks(weights / "coarse", coarse_width, coarse_depth),
+            ShuffleAttention(weights / "coarse" / coarse_depth, coarse_width),
+        ]
+        self._fine_tap = weights.convolution(
+            "fine_tap", fine_width, coarse_width, _CELLS_PER_BLOCK, stride=_CELLS_PER_BLOCK
+        )
+        self._middle_tap = weights.convolution("middle_tap", middle_width, coarse_width, 2, stride=2)
+        self._head = weights.convolution("head", 2 * coarse_width, settings.coefficients, 1)
+
+    def _coefficients_and_features(
+        self, planes: np.ndarray, setting: Setting, luma: np.ndarray | None, window: Window
     ) -> tuple[np.ndarray, np.ndarray]:
-        """And the features that they came from."""
-        fine = through(self._fine, self._stem(cells_of(planes, guide), setting))
-        middle = through(self._middle, fine)
-        taps = self._fine_tap(fine[scaled(window, BLOCK // CELL)], add=self._middle_tap(middle[scaled(window, 2)]))
-        features = np.dstack([through(self._coarse, middle)[window], taps])
-        near = with_margin(window, 1, latent_shape(*planes.shape[1:]))
-        linear = self._lapped(planes[:, *scaled(near.outer, BLOCK)])[near.inner]
-        return self._head(features * (ANALYSIS_GAIN * shrink(setting.quality)), add=linear, in_place=True), features
+        """Return the transform coefficients in a `window` of latent positions, and the network's last features there.
 
-    def __call__(self, planes: np.ndarray, setting: Setting, guide: np.ndarray | None, window: Window) -> np.ndarray:
+        `planes` are (planes, height, width), and chroma also gets the `luma` plane. `setting` is the quality and tune.
+        """
+        fine = run_layers(self._fine, self._stem(pack_cells(planes, luma), setting))
+        middle = run_layers(self._middle, fine)
+        taps = self._fine_tap(fine[scaled(window, _CELLS_PER_BLOCK)], add=self._middle_tap(middle[scaled(window, 2)]))
+        features = np.dstack([run_layers(self._coarse, middle)[window], taps])
+        tile = with_margin(window, 1, latent_shape(*planes.shape[1:]))
+        linear = self._lapped(planes[:, *scaled(tile.outer, BLOCK)])[tile.inner]
+        gain = ANALYSIS_GAIN * inverse_stem_gain(setting.quality)
+        return self._head(features * gain, add=linear, in_place=True), features
+
+    def __call__(self, planes: np.ndarray, setting: Setting, luma: np.ndarray | None, window: Window) -> np.ndarray:
+        """Return this branch's latent (rows, columns, channels) in a `window` of positions, not yet divided by steps.
+
+        `planes` (planes, height, width) cover the window and a margin, and chroma also gets the `luma` plane there.
+        `setting` is the quality and tune. In version 2, one channel of luma's latent is the step map.
+        """
         if self._step_map is None:
-            return self._coefficients(planes, setting, guide, window)[0]
-        near = with_margin(window, 1, latent_shape(*planes.shape[1:]))
-        coefficients, features = self._coefficients(planes, setting, guide, near.outer)
+            return self._coefficients_and_features(planes, setting, luma, window)[0]
+        tile = with_margin(window, 1, latent_shape(*planes.shape[1:]))
+        coefficients, features = self._coefficients_and_features(planes, setting, luma, tile.outer)
         step_map = self._step_map(coefficients, features, setting)
-        return np.insert(coefficients[near.inner], STEP_CHANNEL, step_map[near.inner], 2)
+        return np.insert(coefficients[tile.inner], STEP_CHANNEL, step_map[tile.inner], 2)
 
 
 def has_colour(pixels: np.ndarray) -> bool:
+    """Return whether a grey (height, width) or RGB (height, width, 3) picture has any pixel that is not grey."""
     return pixels.ndim == 3 and any((row != row[:, :1]).any() for row in pixels)
 
 
-def yuv_under(pixels: np.ndarray, window: Window, matrix: np.ndarray = PLAIN_MATRIX) -> np.ndarray:
-    """The planes under a window of latent positions."""
-    return to_yuv(pixels[scaled(window, BLOCK)], *window_shape(scaled(window, BLOCK)), matrix)
+def yuv_in_window(pixels: np.ndarray, window: Window, matrix: np.ndarray = FIXED_MATRIX) -> np.ndarray:
+    """Convert the `pixels` under a `window` of latent positions to YUV (3, height, width), by the colour `matrix`."""
+    pixel_window = scaled(window, BLOCK)
+    return to_yuv(pixels[pixel_window], *window_shape(pixel_window), matrix)
 
 
-def analyse(
-    branches: Sequence[Analyser], reach: int, matrix: np.ndarray, pixels: np.ndarray, setting: Setting, tile: int = TILE
+def analyse_in_bands(
+    branches: Sequence[Analyser],
+    reach: int,
+    matrix: np.ndarray,
+    pixels: np.ndarray,
+    setting: Setting,
+    tile_side: int = TILE_SIDE,
 ) -> Iterator[tuple[slice, Callable[[], list[np.ndarray]]]]:
-    """Bands of rows, each with a function that gives every branch's latent there. `matrix` is the tune's colour."""
+    """Cut a picture into horizontal bands. Yield each band's latent rows, and a function that computes its latents.
 
-    def run(part: HaloTile) -> list[np.ndarray]:
-        luma, chroma = np.split(yuv_under(pixels, part.outer, matrix), [1])
-        inputs = (luma, setting, None, part.inner), (chroma, setting, luma, part.inner)
-        return in_threads(lambda index: branches[index](*inputs[index]), range(len(branches)))
+    `branches` are the analyses of luma and any chroma. `matrix` is the tune's matrix from RGB to YUV, and `setting` the
+    quality and tune. A band is a row of tiles of `tile_side` latent positions, each read with a margin of `reach`.
+    """
 
-    def run_band(parts: list[HaloTile]) -> list[np.ndarray]:
-        return [np.hstack(own) for own in zip(*in_threads(run, parts), strict=True)]
+    def analyse_tile(tile: HaloTile) -> list[np.ndarray]:
+        """Return each branch's latent in the core of one tile."""
+        luma, chroma = np.split(yuv_in_window(pixels, tile.outer, matrix), [1])
+        arguments = [(luma, setting, None, tile.inner), (chroma, setting, luma, tile.inner)]
+        return in_threads(lambda branch: branches[branch](*arguments[branch]), range(len(branches)))
 
-    for rows, parts in groupby(halo_tiles(latent_shape(*pixels.shape[:2]), tile, reach), lambda part: part.core[0]):
-        yield rows, partial(run_band, list(parts))
+    def analyse_band(tiles: list[HaloTile]) -> list[np.ndarray]:
+        """Return each branch's latent over a row of `tiles`, joined from left to right."""
+        return [np.hstack(latents) for latents in zip(*in_threads(analyse_tile, tiles), strict=True)]
+
+    all_tiles = halo_tiles(latent_shape(*pixels.shape[:2]), tile_side, reach)
+    for rows, tiles in groupby(all_tiles, lambda tile: tile.core[0]):
+        yield rows, partial(analyse_band, list(tiles))

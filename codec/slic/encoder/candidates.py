@@ -1,133 +1,147 @@
-"""The files that one picture can have, at any quality and effort."""
+"""Encoding one picture at a given quality and effort."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from ....formats.container import Chunk, Container
-from ....formats.fields import number
 from ....formats.picture import Picture
 from ...common.blas_threads import in_threads
-from ...common.chunks import SLIC_QUALITY
 from ...common.devices import CPU
-from ...common.layers import Weights
 from ...common.picture_chunks import picture_header
 from ...common.rate_control import DEFAULT_EFFORT
-from ..bitstream.network import BRANCHES, Network, latent_shape
-from ..bitstream.setting import Setting
+from ..bitstream.dequantiser import Symbols
+from ..bitstream.network import latent_shape
+from ..bitstream.setting import Setting, setting_chunk
 from ..bitstream.streams import encode_streams
-from ..bitstream.synthesis import Symbols
 from ..transforms import Transforms
-from .analysis import Analysis, analyse, has_colour
-from .hyper_analysis import HyperAnalysis
-from .quantiser import ScalarQuantiser, TrellisQuantiser
+from .analysis import Analyser, analyse_in_bands, has_colour
+from .versions import ENCODER_VERSIONS, load_branch_encoders
 
-#: The analysis changes so little with the quality that a search keeps it within this many points of where it was made.
+#: The latents change so little with the quality that a search reuses them within this many points of quality.
 _REUSE_POINTS = 3.0
 
 
 @dataclass(frozen=True)
-class _Branch:
-    analysis: Analysis
-    quantise: ScalarQuantiser | TrellisQuantiser
-    hyper_analysis: HyperAnalysis
-
-
-@lru_cache(maxsize=2)
-def load_encoder(network: Network) -> list[_Branch]:
-    branches, weights = [], Weights(network.checkpoint.tensors)
-    for name, planes in BRANCHES:
-        own = getattr(network.settings, name), planes
-        quantiser = (TrellisQuantiser if network.settings.tuned else ScalarQuantiser)(weights / name, *own)
-        branches.append(_Branch(Analysis(weights, name, *own), quantiser, HyperAnalysis(weights / name, *own)))
-    return branches
-
-
-@dataclass(frozen=True)
 class Candidate:
-    """One set of symbols for a picture. Its file and its decoded pixels are worked out only if asked for."""
+    """One way to code a picture, as its symbols. The file and the decoded pixels are worked out only if asked for."""
 
-    subject: "Subject"
+    encoder: "PictureEncoder"
     setting: Setting
     symbols: Symbols
 
     @cached_property
-    def streams(self) -> list[Chunk]:
-        network, branches = self.subject.transforms.network, self.subject.branches
-        return encode_streams(
-            network, self.symbols, self.setting, lambda index, tile: branches[index].hyper_analysis(tile)
-        )
-
-    @cached_property
     def data(self) -> bytes:
-        network, setting = self.subject.transforms.network, self.setting
-        header = picture_header("slic", self.subject.picture, network.checkpoint.hash)
-        fields = number(setting.level, setting.tune) if network.settings.tuned else number(setting.level)
-        chunks = [Chunk(SLIC_QUALITY, fields), *self.subject.side, *self.streams]
-        return Container(dataclasses.replace(header, version=network.version), chunks).to_bytes()
+        """The bytes of the whole `.slic` file that holds this candidate's symbols."""
+        encoder = self.encoder
+        network = encoder.transforms.network
+        streams = encode_streams(
+            network, self.symbols, self.setting, lambda branch, tile: encoder.branches[branch].hyper_analysis(tile)
+        )
+        header = picture_header("slic", encoder.picture, network.checkpoint.hash)
+        header = dataclasses.replace(header, version=network.version.number)
+        chunks = [setting_chunk(self.setting, network.version.has_tunes), *encoder.side_chunks, *streams]
+        return Container(header, chunks).to_bytes()
 
     def decoded(self) -> np.ndarray:
-        pixels = self.subject.picture.pixels
-        return self.subject.transforms.synthesise(self.symbols, self.setting, np.empty(pixels.shape, pixels.dtype))
+        """Return the pixels that a decoder would make of this candidate's symbols."""
+        original = self.encoder.picture.pixels
+        return self.encoder.transforms.synthesise(self.symbols, self.setting, np.empty(original.shape, original.dtype))
 
     @cached_property
     def psnr(self) -> float:
-        return self.subject.picture.psnr(self.decoded())
+        """The PSNR of this candidate's decoded pixels against the original picture, in dB."""
+        return self.encoder.picture.psnr(self.decoded())
 
 
-class Subject:
-    """A picture to be coded, with the chunks that go beside its streams. One that is `searched` keeps its latents."""
+class PictureEncoder:
+    """Encodes one picture with one tune, at as many qualities and efforts as a search asks for."""
 
     def __init__(
-        self, transforms: Transforms, picture: Picture, side: list[Chunk], tune: int = 0, searched: bool = False
+        self,
+        transforms: Transforms,
+        picture: Picture,
+        side_chunks: list[Chunk],
+        tune: int = 0,
+        cache_latents: bool = False,
     ) -> None:
-        self.transforms, self.picture, self.side, self.tune, self._searched = transforms, picture, side, tune, searched
-        self.branches = load_encoder(transforms.network)[: 1 + has_colour(picture.pixels)]
-        #: By the first row of their band.
-        self._latents: dict[int, list[np.ndarray]] = {}
-        self._analysed_at = -np.inf
+        """Prepare to encode `picture` with the networks in `transforms`, for the tune with this index in `TUNES`.
 
-    def _symbols(self, quality: float, setting: Setting) -> Symbols:
-        transforms, network = self.transforms, self.transforms.network
+        `side_chunks`, such as alpha and metadata, go into each file as they are. `cache_latents` keeps the analysis's
+        results for nearby qualities, which speeds up a search and costs memory.
+        """
+        self.transforms = transforms
+        self.picture = picture
+        self.side_chunks = side_chunks
+        self.tune = tune
+        luma, chroma = load_branch_encoders(transforms.network)
+        self.branches = [luma, chroma] if has_colour(picture.pixels) else [luma]
+        self._cache_latents = cache_latents
+        #: Each band's latents, by the band's first row, and the quality at which they were made.
+        self._cached_latents: dict[int, list[np.ndarray]] = {}
+        self._cached_quality = -np.inf
+
+    def encode(self, quality: float, effort: int = DEFAULT_EFFORT) -> Candidate:
+        """Choose the picture's symbols at a `quality` from 0 to 100. An `effort` above the default refines them."""
+        setting = Setting.from_quality(quality, self.tune)
+        candidate = Candidate(self, setting, self._analyse_and_quantise(quality, setting))
+        return candidate if effort <= DEFAULT_EFFORT else self._refine(candidate, effort)
+
+    at = encode  # ALIAS
+
+    def _analysers(self) -> Sequence[Analyser]:
+        """Return the analysis of each branch that the picture needs: in numpy and C on a CPU, or else in torch."""
+        if self.transforms.device == CPU:
+            return [branch.analysis for branch in self.branches]
+        return self.transforms.torch.analysis[: len(self.branches)]
+
+    def _analyse_and_quantise(self, quality: float, setting: Setting) -> Symbols:
+        """Return the picture's symbols at the quality and tune of `setting`, working band by band.
+
+        `quality` is the same quality on the user's scale of 0 to 100, and decides whether cached latents still serve.
+        """
+        network = self.transforms.network
         shape = latent_shape(self.picture.height, self.picture.width)
-        symbols = [
-            np.empty((*shape, each.settings.channels), np.int16) for each in network.entropy[: len(self.branches)]
-        ]
-        if abs(quality - self._analysed_at) > _REUSE_POINTS:
-            self._latents, self._analysed_at = {}, quality
+        branch_settings = network.settings.branches[: len(self.branches)]
+        symbols = [np.empty((*shape, settings.channels), np.int16) for settings in branch_settings]
+        if abs(quality - self._cached_quality) > _REUSE_POINTS:
+            self._cached_latents = {}
+            self._cached_quality = quality
 
-        def quantise(rows: slice, analyse_band: Callable[[], list[np.ndarray]]) -> None:
-            latents = self._latents.get(rows.start) or analyse_band()
-            if self._searched:
-                self._latents[rows.start] = latents
-            for whole, own in zip(
-                symbols, in_threads(lambda each: each.quantise(latents, setting), self.branches), strict=True
-            ):
-                whole[rows] = own
+        def quantise_band(rows: slice, analyse_band: Callable[[], list[np.ndarray]]) -> None:
+            """Fill these `rows` of `symbols`, from cached latents or else from those that `analyse_band` computes."""
+            latents = self._cached_latents.get(rows.start) or analyse_band()
+            if self._cache_latents:
+                self._cached_latents[rows.start] = latents
+            quantised = in_threads(lambda branch: branch.quantise(latents, setting), self.branches)
+            for branch_symbols, band_symbols in zip(symbols, quantised, strict=True):
+                branch_symbols[rows] = band_symbols
 
-        analysis = [each.analysis for each in self.branches] if transforms.device == CPU else transforms.torch.analysis
-        reach, matrix = network.settings.analysis_reach, network.colour[setting.tune]
-        bands = analyse(analysis[: len(symbols)], reach, matrix, self.picture.pixels, setting)
-        in_threads(lambda band: quantise(*band), bands, "analysing")
+        matrix = network.colour_matrices[setting.tune]
+        reach = network.settings.analysis_reach
+        bands = analyse_in_bands(self._analysers(), reach, matrix, self.picture.pixels, setting)
+        in_threads(lambda band: quantise_band(*band), bands, "analysing")
         return symbols
 
-    def at(self, quality: float, effort: int = DEFAULT_EFFORT) -> Candidate:
-        setting = Setting.of(quality, self.tune)
-        plain = Candidate(self, setting, self._symbols(quality, setting))
-        if effort <= DEFAULT_EFFORT:
-            return plain
-        from . import refine, refine_trellis  # Only descent needs torch.
-        from .distortion import distortion_bits
+    def _refine(self, initial: Candidate, effort: int) -> Candidate:
+        """Search at this `effort` for symbols that beat `initial` in rate and distortion, and return the better."""
+        from .distortion import distortion_bits  # It needs torch, which the default effort must not load.
 
-        model, pixels = self.transforms.torch, self.picture.pixels
-        descend = refine_trellis.refine if self.transforms.network.settings.tuned else refine.refine
-        refined = Candidate(self, setting, model.run(lambda: descend(model, pixels, plain.symbols, setting, effort)))
+        refine = ENCODER_VERSIONS[self.transforms.network.version].import_refiner()
+        model = self.transforms.torch
+        pixels = self.picture.pixels
+        setting = initial.setting
+        refined = Candidate(self, setting, model.run(lambda: refine(model, pixels, initial.symbols, setting, effort)))
 
-        def loss(candidate: Candidate) -> float:
+        def cost(candidate: Candidate) -> float:
+            """Return a candidate's rate-distortion cost in bits: its file's size, plus its weighted distortion."""
             decoded = candidate.decoded()
             return 8 * len(candidate.data) + model.run(lambda: distortion_bits(model, pixels, decoded, setting))
 
-        return min(plain, refined, key=loss)
+        return min(initial, refined, key=cost)
+
+
+Subject = PictureEncoder  # ALIAS

@@ -4,98 +4,134 @@
 
 #include "../common/simd.h"
 
-#define CELL 16
+#define CELL_AREA 16
+#define MAX_PLANES 3
+/* Added to a local variance before dividing by its root. */
 #define VARIANCE_FLOOR 0.01f
 
+/* Return the mean of the 16 values of one plane's cell of 4 x 4 pixels. */
 INLINE float cell_mean(const float *cell)
 {
     floats sum = {0};
-    UNROLLED for (int at = 0; at < CELL; at += LANES) sum += load_floats(cell + at);
-    return sum_floats(sum) / CELL;
+    UNROLLED for (int at = 0; at < CELL_AREA; at += LANES) sum += load_floats(cell + at);
+    return sum_floats(sum) / CELL_AREA;
 }
 
-void slic_level_gain(float *features, int64_t count, int64_t width, const float *cells, int64_t planes,
-                     const float *by_level, const float *offset, const float *add)
+/* Scale `features` (count, width) in place by exp(offset + the cells' means . by_mean), and add `add` unless NULL. */
+void slic_brightness_gain(float *features, int64_t count, int64_t width, const float *cells, int64_t plane_count,
+                          const float *by_mean, const float *offset, const float *add)
 {
-    for (int64_t place = 0; place < count; place++) {
-        float levels[3];
-        for (int64_t plane = 0; plane < planes; plane++)
-            levels[plane] = cell_mean(cells + (place * planes + plane) * CELL);
-        for (int64_t at = 0, left = width; left > 0; at += LANES, left -= LANES) {
-            floats exponent = load_some(offset + at, left);
-            for (int64_t plane = 0; plane < planes; plane++)
-                exponent += levels[plane] * load_some(by_level + plane * width + at, left);
-            floats values = load_some(features + place * width + at, left) * exp_floats(exponent);
+    for (int64_t position = 0; position < count; position++) {
+        float means[MAX_PLANES];
+        for (int64_t plane = 0; plane < plane_count; plane++)
+            means[plane] = cell_mean(cells + (position * plane_count + plane) * CELL_AREA);
+        for (int64_t at = 0; at < width; at += LANES) {
+            int64_t remaining = width - at;
+            floats exponent = load_some(offset + at, remaining);
+            for (int64_t plane = 0; plane < plane_count; plane++)
+                exponent += means[plane] * load_some(by_mean + plane * width + at, remaining);
+            floats values = load_some(features + position * width + at, remaining) * exp_floats(exponent);
             if (add)
-                values += load_some(add + place * width + at, left);
-            store_some(features + place * width + at, values, left);
+                values += load_some(add + position * width + at, remaining);
+            store_some(features + position * width + at, values, remaining);
         }
     }
 }
 
-INLINE floats gate(floats statistic, const float *weight, const float *bias, int64_t left)
+/* Return 2 * sigmoid(statistic * weight + bias) for a vector of channels, of which only `remaining` may exist. */
+INLINE floats attention_factor(floats statistic, const float *weight, const float *bias, int64_t remaining)
 {
-    return 2 / (1 + exp_floats(-(statistic * load_some(weight, left) + load_some(bias, left))));
+    return 2 / (1 + exp_floats(-(statistic * load_some(weight, remaining) + load_some(bias, remaining))));
 }
 
+/* Return a vector of channels' means over a 3 x 3 window. `column_sums` points at their sums down the window's left
+ * column, the next columns follow `width` apart, and `inverse_count` is 1 over the window's positions in the picture. */
+INLINE floats window_mean(const float *column_sums, int64_t width, float inverse_count)
+{
+    return inverse_count * (load_floats(column_sums) + load_floats(column_sums + width) + load_floats(column_sums + 2 * width));
+}
+
+/* Scale each of `features` (rows, columns, width) by an attention factor, and write the two halves of the channels to
+ * `out`, interleaved. The first half's factors follow the 3 x 3 mean, and the second's the locally normalised value. */
 Status slic_shuffle_attention(const float *features, int64_t rows, int64_t columns, int64_t width, const float *weight,
                               const float *bias, float *out)
 {
     Scratch scratch = {0};
-    int64_t half = width / 2, length = columns * width;
-    /* Sums down three rows, of the values and of their squares, with a column of zeros on either side. */
-    float *sums = take(&scratch, length + 2 * width, sizeof(float)), *squares = take(&scratch, length + 2 * width, sizeof(float));
-    float *gated = take(&scratch, 2 * round_up(half, LANES), sizeof(float));
-    for (int64_t y = 0; y < rows && !scratch.failed; y++) {
-        const float *row = features + y * length, *above = y ? row - length : row, *below = y + 1 < rows ? row + length : row;
-        float has_above = y > 0, has_below = y + 1 < rows, *second = gated + round_up(half, LANES);
-        for (int64_t at = 0; at < length; at++) {
-            float upper = has_above * above[at], lower = has_below * below[at];
+    int64_t half = width / 2;
+    int64_t row_length = columns * width;
+    /* Sums down three rows, of the values and of their squares, with a column of zeros on either side.
+     * The last column is read in whole vectors. */
+    float *sums = take(&scratch, row_length + 2 * width + LANES, sizeof(float));
+    float *squares = take(&scratch, row_length + 2 * width + LANES, sizeof(float));
+    /* One position's results, before they are interleaved. */
+    float *first_half = take(&scratch, 2 * round_up(half, LANES), sizeof(float));
+    if (scratch.failed)
+        return release(&scratch);
+    float *second_half = first_half + round_up(half, LANES);
+
+    for (int64_t y = 0; y < rows; y++) {
+        const float *row = features + y * row_length;
+        /* A row outside the picture is read as this row, with a weight of zero. */
+        const float *above = y > 0 ? row - row_length : row;
+        const float *below = y + 1 < rows ? row + row_length : row;
+        float above_weight = y > 0;
+        float below_weight = y + 1 < rows;
+        for (int64_t at = 0; at < row_length; at++) {
+            float upper = above_weight * above[at];
+            float lower = below_weight * below[at];
             sums[width + at] = upper + row[at] + lower;
             squares[width + at] = upper * upper + row[at] * row[at] + lower * lower;
         }
         for (int64_t x = 0; x < columns; x++) {
-            float share = 1 / ((1 + has_above + has_below) * (float)(1 + (x > 0) + (x + 1 < columns)));
-#define LOCAL_MEAN(from, at)                                                                                          \
-    (share * (load_floats(from + x * width + at) + load_floats(from + (x + 1) * width + at) + load_floats(from + (x + 2) * width + at)))
-            for (int64_t at = 0, left = half; left > 0; at += LANES, left -= LANES) {
-                floats own = load_some(row + x * width + at, left), spatial = load_some(row + x * width + half + at, left);
-                store_floats(gated + at, own * gate(LOCAL_MEAN(sums, at), weight + at, bias + at, left));
-                floats mean = LOCAL_MEAN(sums, half + at);
-                floats variance = max_floats(LOCAL_MEAN(squares, half + at) - mean * mean, all_floats(0));
-                floats normalised = (spatial - mean) / sqrt_floats(variance + VARIANCE_FLOOR);
-                store_floats(second + at, spatial * gate(normalised, weight + half + at, bias + half + at, left));
+            int64_t window_columns = least(x + 1, columns - 1) - most(x - 1, 0) + 1;
+            float inverse_count = 1 / ((1 + above_weight + below_weight) * (float)window_columns);
+            /* The form of this loop decides which multiply-adds the compiler fuses, and so the results' last bits. */
+            for (int64_t at = 0, remaining = half; remaining > 0; at += LANES, remaining -= LANES) {
+                floats first = load_some(row + x * width + at, remaining);
+                floats second = load_some(row + x * width + half + at, remaining);
+                floats first_mean = window_mean(sums + x * width + at, width, inverse_count);
+                store_floats(first_half + at, first * attention_factor(first_mean, weight + at, bias + at, remaining));
+
+                floats mean = window_mean(sums + x * width + half + at, width, inverse_count);
+                floats mean_square = window_mean(squares + x * width + half + at, width, inverse_count);
+                floats variance = max_floats(mean_square - mean * mean, all_floats(0));
+                floats normalised = (second - mean) / sqrt_floats(variance + VARIANCE_FLOOR);
+                store_floats(second_half + at, second * attention_factor(normalised, weight + half + at, bias + half + at, remaining));
             }
-            float *restrict shuffled = out + y * length + x * width;
+            float *restrict shuffled = out + y * row_length + x * width;
             for (int64_t at = 0; at < half; at++) {
-                shuffled[2 * at] = gated[at];
-                shuffled[2 * at + 1] = second[at];
+                shuffled[2 * at] = first_half[at];
+                shuffled[2 * at + 1] = second_half[at];
             }
         }
     }
     return release(&scratch);
 }
 
-void slic_correct(float *correction, int64_t count, int64_t planes, float gain, const float *cells, const float *share)
+/* Replace `correction` (count, plane_count, 16) with correction * gain + cells, plus any `luma_share` of luma's detail. */
+void slic_add_correction(float *correction, int64_t count, int64_t plane_count, float gain, const float *cells,
+                         const float *luma_share)
 {
-    for (int64_t place = 0; place < count; place++, cells += (planes + (share != NULL)) * CELL) {
-        const float *guide = cells + planes * CELL;
-        float level = share ? cell_mean(guide) : 0;
-        for (int64_t plane = 0; plane < planes; plane++, correction += CELL)
-            UNROLLED for (int at = 0; at < CELL; at += LANES) {
+    int64_t cell_planes = luma_share ? plane_count + 1 : plane_count;
+    for (int64_t position = 0; position < count; position++, cells += cell_planes * CELL_AREA) {
+        const float *luma = cells + plane_count * CELL_AREA;
+        float luma_mean = luma_share ? cell_mean(luma) : 0;
+        for (int64_t plane = 0; plane < plane_count; plane++, correction += CELL_AREA)
+            UNROLLED for (int at = 0; at < CELL_AREA; at += LANES) {
                 floats values = load_floats(correction + at) * gain;
-                if (share)
-                    values += share[place * planes + plane] * (load_floats(guide + at) - level);
-                store_floats(correction + at, values + load_floats(cells + plane * CELL + at));
+                if (luma_share)
+                    values += luma_share[position * plane_count + plane] * (load_floats(luma + at) - luma_mean);
+                store_floats(correction + at, values + load_floats(cells + plane * CELL_AREA + at));
             }
     }
 }
 
-/* Passed by value, so that the compiler knows that no store changes it. */
+/* A colour matrix. It is passed by value, so that the compiler knows that no store changes it. */
 typedef struct {
     float at[3][3];
 } Matrix;
 
+/* Copy nine `values`, row by row, into a 3 x 3 matrix. */
 INLINE Matrix matrix_of(const float *values)
 {
     Matrix matrix;
@@ -103,53 +139,60 @@ INLINE Matrix matrix_of(const float *values)
     return matrix;
 }
 
-INLINE float mixed(const float *row, const float *values) { return row[0] * values[0] + row[1] * values[1] + row[2] * values[2]; }
+/* Return the dot product of two vectors of three floats. */
+INLINE float dot3(const float *row, const float *values) { return row[0] * values[0] + row[1] * values[1] + row[2] * values[2]; }
 
-INLINE void row_to_yuv(const void *row, int size, int channels, int64_t columns, Matrix matrix, float *restrict y,
+/* Convert one `row` of `columns` pixels, each of 1 or 3 `channels` of 1 or 2 bytes, to `y`, `u` and `v` around zero. */
+INLINE void row_to_yuv(const void *row, int sample_bytes, int channels, int64_t columns, Matrix matrix, float *restrict y,
                        float *restrict u, float *restrict v)
 {
     for (int64_t x = 0; x < columns; x++) {
         float rgb[3];
         UNROLLED for (int colour = 0; colour < 3; colour++) {
             int64_t at = x * channels + colour % channels;
-            rgb[colour] = size == 1 ? ((const uint8_t *)row)[at] * (1.f / 255) : ((const uint16_t *)row)[at] * (1.f / 65535);
+            rgb[colour] = sample_bytes == 1 ? ((const uint8_t *)row)[at] * (1.f / 255) : ((const uint16_t *)row)[at] * (1.f / 65535);
         }
-        y[x] = mixed(matrix.at[0], rgb) - 0.5f;
-        u[x] = mixed(matrix.at[1], rgb);
-        v[x] = mixed(matrix.at[2], rgb);
+        y[x] = dot3(matrix.at[0], rgb) - 0.5f;
+        u[x] = dot3(matrix.at[1], rgb);
+        v[x] = dot3(matrix.at[2], rgb);
     }
 }
 
-/* With its layout known to the compiler, a row's loop is vectorised. */
-#define FOR_LAYOUT(function, row, ...)                                                                                \
-    (size == 1 ? (channels == 1 ? function(row, 1, 1, __VA_ARGS__) : function(row, 1, 3, __VA_ARGS__))                \
-               : (channels == 1 ? function(row, 2, 1, __VA_ARGS__) : function(row, 2, 3, __VA_ARGS__)))
+/* Call function(row, sample_bytes, channels, ...) with those two as constants, so that its loop is vectorised. */
+#define WITH_CONSTANT_LAYOUT(function, row, sample_bytes, channels, ...)                                              \
+    (sample_bytes == 1 ? (channels == 1 ? function(row, 1, 1, __VA_ARGS__) : function(row, 1, 3, __VA_ARGS__))        \
+                       : (channels == 1 ? function(row, 2, 1, __VA_ARGS__) : function(row, 2, 3, __VA_ARGS__)))
 
-void slic_to_yuv(const void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride,
+/* Convert `pixels` (rows, columns, channels) by `matrix` to `yuv` (3, height, width), repeating the edges to fill it. */
+void slic_to_yuv(const void *pixels, int sample_bytes, int64_t rows, int64_t columns, int64_t channels, int64_t stride,
                  const float *matrix, float *yuv, int64_t height, int64_t width)
 {
     int64_t area = height * width;
     for (int64_t y = 0; y < height; y++, yuv += width) {
-        FOR_LAYOUT(row_to_yuv, (const char *)pixels + least(y, rows - 1) * stride, columns, matrix_of(matrix), yuv,
-                   yuv + area, yuv + 2 * area);
-        for (float *row = yuv; row < yuv + 3 * area - y * width; row += area)
+        const char *source = (const char *)pixels + least(y, rows - 1) * stride;
+        WITH_CONSTANT_LAYOUT(row_to_yuv, source, sample_bytes, channels, columns, matrix_of(matrix), yuv, yuv + area, yuv + 2 * area);
+        for (int plane = 0; plane < 3; plane++) {
+            float *row = yuv + plane * area;
             for (int64_t x = columns; x < width; x++)
                 row[x] = row[columns - 1];
+        }
     }
 }
 
-INLINE void row_to_pixels(void *restrict row, int size, int channels, int64_t columns, Matrix matrix, const float *y,
-                          const float *u, const float *v, float colourful)
+/* Convert `y`, `u` and `v` to one `row` of `columns` pixels, each of 1 or 3 `channels` of 1 or 2 bytes. `matrix` takes
+ * YUV to RGB. `chroma_weight` is 1, or 0 to ignore `u` and `v`. */
+INLINE void row_to_pixels(void *restrict row, int sample_bytes, int channels, int64_t columns, Matrix matrix, const float *y,
+                          const float *u, const float *v, float chroma_weight)
 {
-    float peak = size == 1 ? 255 : 65535;
+    float peak = sample_bytes == 1 ? 255 : 65535;
     for (int64_t x = 0; x < columns; x++) {
-        float chroma[2] = {colourful * u[x], colourful * v[x]};
+        float chroma[2] = {chroma_weight * u[x], chroma_weight * v[x]};
         UNROLLED for (int colour = 0; colour < channels; colour++) {
             /* Luma is the same in every colour, whatever the matrix. */
-            float share = y[x] + 0.5f + matrix.at[colour][1] * chroma[0] + matrix.at[colour][2] * chroma[1];
-            share = share > 0 ? share : 0;
-            int32_t level = (int32_t)((share < 1 ? share : 1) * peak + 0.5f);
-            if (size == 1)
+            float intensity = y[x] + 0.5f + matrix.at[colour][1] * chroma[0] + matrix.at[colour][2] * chroma[1];
+            intensity = intensity > 0 ? intensity : 0;
+            int32_t level = (int32_t)((intensity < 1 ? intensity : 1) * peak + 0.5f);
+            if (sample_bytes == 1)
                 ((uint8_t *)row)[x * channels + colour] = (uint8_t)level;
             else
                 ((uint16_t *)row)[x * channels + colour] = (uint16_t)level;
@@ -157,47 +200,62 @@ INLINE void row_to_pixels(void *restrict row, int size, int channels, int64_t co
     }
 }
 
+/* Fill `pixels` (rows, columns, channels) from `luma` (height, width) and any `chroma`, by the matrix `inverse`. */
 void slic_to_pixels(const float *luma, const float *chroma, int64_t height, int64_t width, const float *inverse,
-                    void *pixels, int size, int64_t rows, int64_t columns, int64_t channels, int64_t stride)
+                    void *pixels, int sample_bytes, int64_t rows, int64_t columns, int64_t channels, int64_t stride)
 {
-    const float *u = chroma ? chroma : luma, *v = chroma ? chroma + height * width : luma;
-    for (int64_t y = 0, at = 0; y < rows; y++, at += width)
-        FOR_LAYOUT(row_to_pixels, (char *)pixels + y * stride, columns, matrix_of(inverse), luma + at,
-                   u + at, v + at, chroma != NULL);
+    /* Without chroma, luma is read in its place with a weight of zero. */
+    const float *u = chroma ? chroma : luma;
+    const float *v = chroma ? chroma + height * width : luma;
+    for (int64_t y = 0; y < rows; y++) {
+        int64_t at = y * width;
+        WITH_CONSTANT_LAYOUT(row_to_pixels, (char *)pixels + y * stride, sample_bytes, channels, columns, matrix_of(inverse),
+                             luma + at, u + at, v + at, chroma != NULL);
+    }
 }
 
-void slic_quantise(const float *latent, int64_t count, int64_t channels, const float *gain, const float *lean, int16_t *symbols)
+/* Multiply `latent` (count, channels) by each channel's `gain`, move it `bias` towards zero, and round it to `symbols`. */
+void slic_quantise(const float *latent, int64_t count, int64_t channels, const float *gain, const float *bias, int16_t *symbols)
 {
     for (; count--; latent += channels, symbols += channels)
-        for (int64_t at = 0, left = channels; left > 0; at += LANES, left -= LANES) {
-            floats steps = load_some(latent + at, left) * load_some(gain + at, left), by = load_some(lean + at, left);
-            steps = select_floats(steps == steps, steps - select_floats(steps < 0, -by, by), all_floats(0));
-            shorts whole = CONVERT(CONVERT(round_floats(clamp_floats(steps, INT16_MIN, INT16_MAX)), ints), shorts);
-            if (left >= LANES)
-                store_shorts(symbols + at, whole);
+        for (int64_t at = 0; at < channels; at += LANES) {
+            int64_t remaining = channels - at;
+            floats steps = load_some(latent + at, remaining) * load_some(gain + at, remaining);
+            floats shift = load_some(bias + at, remaining);
+            ints is_number = steps == steps;
+            steps = select_floats(is_number, steps - select_floats(steps < 0, -shift, shift), all_floats(0));
+            shorts rounded = CONVERT(CONVERT(round_floats(clamp_floats(steps, INT16_MIN, INT16_MAX)), ints), shorts);
+            if (remaining >= LANES)
+                store_shorts(symbols + at, rounded);
             else
-                memcpy(symbols + at, &whole, (size_t)left * sizeof(int16_t));
+                memcpy(symbols + at, &rounded, (size_t)remaining * sizeof(int16_t));
         }
 }
 
-void slic_weigh_symbols(const int16_t *symbols, int64_t count, int64_t channels, const float *weights, int64_t width, float *out)
+/* Sum into `out` (count, width), over the non-zero `symbols` (count, channels), log(1 + |symbol|) times the row of
+ * `weights` (channels, 2, width) for the symbol's channel and sign. */
+void slic_project_symbols(const int16_t *symbols, int64_t count, int64_t channels, const float *weights, int64_t width, float *out)
 {
-    enum { SMALL = 64, TOGETHER = 8 };
-    float logs[SMALL];
-    for (int size = 0; size < SMALL; size++)
-        logs[size] = log1pf((float)size);
+    enum { LOG_TABLE_SIZE = 64, CHANNELS_PER_MASK = 8 };
+    float logs[LOG_TABLE_SIZE];
+    for (int magnitude = 0; magnitude < LOG_TABLE_SIZE; magnitude++)
+        logs[magnitude] = log1pf((float)magnitude);
     memset(out, 0, (size_t)(count * width) * sizeof(float));
     for (; count--; symbols += channels, out += width)
-        for (int64_t first = 0; first < channels; first += TOGETHER) {
-            unsigned used = 0;
-            for (int64_t at = 0; at < least(TOGETHER, channels - first); at++)
-                used |= (unsigned)(symbols[first + at] != 0) << at;
-            for (; used; used &= used - 1) {
-                int64_t channel = first + __builtin_ctz(used), size = abs(symbols[channel]);
-                const float *row = weights + (2 * channel + (symbols[channel] < 0)) * width;
-                float factor = size < SMALL ? logs[size] : log1pf((float)size);
-                for (int64_t at = 0, left = width; left > 0; at += LANES, left -= LANES)
-                    store_some(out + at, load_some(out + at, left) + factor * load_some(row + at, left), left);
+        for (int64_t first = 0; first < channels; first += CHANNELS_PER_MASK) {
+            /* Most symbols are zero. A bit mask finds the others with few branches. */
+            unsigned non_zero = 0;
+            for (int64_t at = 0; at < least(CHANNELS_PER_MASK, channels - first); at++)
+                non_zero |= (unsigned)(symbols[first + at] != 0) << at;
+            for (; non_zero; non_zero &= non_zero - 1) {
+                int64_t channel = first + __builtin_ctz(non_zero);
+                int64_t magnitude = abs(symbols[channel]);
+                const float *row = weights + (2 * channel + (symbols[channel] < 0 ? 1 : 0)) * width;
+                float factor = magnitude < LOG_TABLE_SIZE ? logs[magnitude] : log1pf((float)magnitude);
+                for (int64_t at = 0; at < width; at += LANES) {
+                    int64_t remaining = width - at;
+                    store_some(out + at, load_some(out + at, remaining) + factor * load_some(row + at, remaining), remaining);
+                }
             }
         }
 }

@@ -11,18 +11,19 @@ from triptych.base.errors import TriptychError, TriptychWarning
 from triptych.codec import slic
 from triptych.codec.common.weights import find_checkpoint
 from triptych.codec.slic.bitstream.colour import to_yuv
-from triptych.codec.slic.bitstream.network import load
+from triptych.codec.slic.bitstream.network import load_network
 from triptych.codec.slic.bitstream.setting import Setting
 from triptych.codec.slic.bitstream.synthesis import synthesise
-from triptych.codec.slic.encoder.analysis import analyse
-from triptych.codec.slic.encoder.candidates import Subject, load_encoder
+from triptych.codec.slic.encoder.analysis import analyse_in_bands
+from triptych.codec.slic.encoder.candidates import PictureEncoder
+from triptych.codec.slic.encoder.versions import load_branch_encoders
 from triptych.codec.slic.torch_model import TorchModel
 from triptych.codec.slic.transforms import Transforms
 from triptych.evaluation.metrics import psnr, ssimulacra2
 from triptych.formats.picture import Picture
 from triptych.formats.picture_files import read_picture
 from triptych.formats.slic_constants import STEP_CHANNEL
-from triptych.models.slic.model import SlicModel
+from triptych.models.slic.model_v1 import SlicModelV1
 from triptych.models.slic.settings import PRESETS, SlicSettings
 from triptych.training import synthetic
 
@@ -84,49 +85,60 @@ def test_text_and_colour_noise_survive_at_the_highest_quality():
     assert psnr(noise, round_trip(noise, quality=100)[1]) > 27
 
 
-@pytest.mark.parametrize("checkpoint", [first_checkpoint("slic"), None], ids=["first", "tuned"])
+@pytest.mark.parametrize("checkpoint", [first_checkpoint("slic"), None], ids=["v1", "v2"])
 def test_tiled_and_whole_transforms_agree(checkpoint):
-    network, pixels, setting = load(find_checkpoint("slic", checkpoint)), photo(96, 700), Setting.of(50)
-    symbols, matrix = Subject(Transforms(network, "cpu"), Picture(pixels), []).at(50).symbols, network.colour[0]
+    network = load_network(find_checkpoint("slic", checkpoint))
+    pixels = photo(96, 700)
+    setting = Setting.from_quality(50)
+    matrix = network.colour_matrices[0]
+    symbols = PictureEncoder(Transforms(network, "cpu"), Picture(pixels), []).encode(50).symbols
     tiled, whole = (
-        synthesise(network.synthesis, network.settings.reach, matrix, symbols, setting, np.empty_like(pixels), tile)
-        for tile in (12, 64)
+        synthesise(network.synthesis, network.settings.reach, matrix, symbols, setting, np.empty_like(pixels), side)
+        for side in (12, 64)
     )
     assert np.abs(tiled.astype(int) - whole).max() <= 1
-    branches = load_encoder(network)
-    analysis, reach = [each.analysis for each in branches], network.settings.analysis_reach
-    tiled, whole = (next(analyse(analysis, reach, matrix, pixels, setting, tile))[1]() for tile in (12, 64))
-    if not checkpoint:  # A step map near a half may round either way, and would rescale all of its position's latents.
-        assert np.abs(tiled[0] - whole[0])[..., STEP_CHANNEL].max() < 0.5
-        tiled[0][..., STEP_CHANNEL] = whole[0][..., STEP_CHANNEL]
-    for branch, expected in zip(branches, symbols, strict=True):
-        if checkpoint:
+
+    branches = load_branch_encoders(network)
+    analysis = [branch.analysis for branch in branches]
+    reach = network.settings.analysis_reach
+    tiled, whole = (next(analyse_in_bands(analysis, reach, matrix, pixels, setting, side))[1]() for side in (12, 64))
+    if network.version.number == 1:
+        for branch, expected in zip(branches, symbols, strict=True):
             assert (branch.quantise(tiled, setting) != expected).mean() < 1e-4
-        else:  # One changed symbol changes the trellis's whole path, so the latents are compared, in steps.
-            assert (
-                np.abs(np.subtract(*(branch.quantise.in_steps(own, setting) for own in (tiled, whole)))).mean() < 0.002
-            )
+        return
+    # A step map near a half may round either way, and would rescale all of its position's latents.
+    assert np.abs(tiled[0] - whole[0])[..., STEP_CHANNEL].max() < 0.5
+    tiled[0][..., STEP_CHANNEL] = whole[0][..., STEP_CHANNEL]
+    # One changed symbol changes the trellis's whole path, so the latents are compared, in steps.
+    for branch in branches:
+        difference = branch.quantise.divide_by_steps(tiled, setting) - branch.quantise.divide_by_steps(whole, setting)
+        assert np.abs(difference).mean() < 0.002
 
 
 @pytest.mark.parametrize("name", [None, "own-slic", "own-slic-tuned"])
-def test_the_twins_do_as_torch_does(name):
+def test_the_networks_without_torch_agree_with_torch(name):
     """The torch side is also what a GPU runs."""
-    network = load(find_checkpoint("slic", name and GOLDEN / f"{name}.safetensors"))
-    model, setting = TorchModel(network, "cpu"), Setting.of(65, int(network.settings.tuned))
-    planes, window, latents, symbols = to_yuv(photo(), 112, 144), np.s_[1:7, 0:3], [], []
-    for index, (twin, own) in enumerate(zip(load_encoder(network), np.split(planes, [1]), strict=True)):
-        branch, guide = (model.model.luma, model.model.chroma)[index], planes[:1] if index else None
-        latents.append(model.analysis[index](own, setting, guide, np.s_[0:7, 0:9]))
-        assert twin.analysis(own, setting, guide, window) == pytest.approx(latents[index][window], abs=2e-4)
-        symbols.append(twin.quantise(latents, setting))
+    network = load_network(find_checkpoint("slic", name and GOLDEN / f"{name}.safetensors"))
+    model = TorchModel(network, "cpu")
+    setting = Setting.from_quality(65, int(network.version.has_tunes))
+    yuv = to_yuv(photo(), 112, 144)
+    window = np.s_[1:7, 0:3]
+    latents = []
+    symbols = []
+    for index, (encoder, planes) in enumerate(zip(load_branch_encoders(network), np.split(yuv, [1]), strict=True)):
+        branch = (model.model.luma, model.model.chroma)[index]
+        luma = yuv[:1] if index else None
+        latents.append(model.analysis[index](planes, setting, luma, np.s_[0:7, 0:9]))
+        assert encoder.analysis(planes, setting, luma, window) == pytest.approx(latents[index][window], abs=2e-4)
+        symbols.append(encoder.quantise(latents, setting))
         hyper_latent = branch.entropy.hyper_latent(model.tensor(symbols[index]))[0].numpy()
-        assert twin.hyper_analysis(symbols[index]) == pytest.approx(hyper_latent, abs=0.501)
-        drawn = (each.synthesis[index](symbols, setting, guide, window) for each in (network, model))
-        assert next(drawn) == pytest.approx(next(drawn), abs=1e-4)
+        assert encoder.hyper_analysis(symbols[index]) == pytest.approx(hyper_latent, abs=0.501)
+        expected = model.synthesis[index](symbols, setting, luma, window)
+        assert network.synthesis[index](symbols, setting, luma, window) == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_search_that_starts_on_a_sample_meets_its_target(monkeypatch):
-    monkeypatch.setattr("triptych.codec.slic.encoder.search._WINDOW_SIDE", 16)
+    monkeypatch.setattr("triptych.codec.slic.encoder.search._CROP_SIDE", 16)
     assert 0.975 * 0.5 <= 8 * len(slic.compress(photo(256, 256), bpp=0.5)) / 256**2 <= 0.5
 
 
@@ -151,8 +163,9 @@ def test_a_higher_effort_is_better_than_a_slightly_larger_plain_file(pixels, opt
 
 
 def test_a_model_without_context_codes_and_needs_its_checkpoint(tmp_path):
-    settings = SlicSettings(*(dataclasses.replace(each, context=False) for each in vars(PRESETS["standard"]).values()))
-    (path := tmp_path / "own.safetensors").write_bytes(SlicModel(settings).checkpoint().to_bytes())
+    settings = SlicSettings(*(dataclasses.replace(branch, context=False) for branch in PRESETS["standard"].branches))
+    path = tmp_path / "own.safetensors"
+    path.write_bytes(SlicModelV1(settings).checkpoint().to_bytes())
     with pytest.warns(TriptychWarning, match="opens only with"):
         data = slic.compress(photo(), checkpoint=path)
     assert psnr(photo(), slic.decompress(data, checkpoint=path).pixels) > 30
