@@ -17,10 +17,10 @@ from ..common.rate_control import DEFAULT_EFFORT, Target, warn_if_over
 from ..common.weights import CheckpointPath
 from .bitstream.blocks import Blocks
 from .bitstream.planes import Plane, read_frame
-from .bitstream.reconstruction import reconstruct, scaled_alpha, scaled_shape
-from .encoder.profiles import DEFAULT_QUALITY, CodedFrame, FrameFitter, Profile
-from .encoder.sizing import fit_budget, scale_for
-from .encoder.source import planes_of
+from .bitstream.reconstruction import reconstruct, resize_alpha, scaled_shape
+from .encoder.profiles import DEFAULT_QUALITY, CodedFrame, FrameEncoder, Profile
+from .encoder.sizing import encode_within_budget, initial_search_scale
+from .encoder.source import picture_planes
 
 
 def encode(
@@ -36,62 +36,78 @@ def encode(
     max_pixels: int = MAX_PIXELS,
     origin: bytes = b"",
 ) -> bytes:
-    """Code a `Picture`, an array of pixels, or a picture file's path or bytes.
+    """Encode a `Picture`, an array of pixels, or a picture file's path or bytes, and return the `.smoe` file's bytes.
 
-    Give at most one of `quality` (0 to 100) and `bpp` (a ceiling on the whole file). `strip` leaves out EXIF,
-    XMP and text. `origin` is stored as it is; batches know their own outputs by it.
+    Give at most one of `quality` (0 to 100) and `bpp` (a ceiling on the whole file). `profile` names the encoder:
+    "adaptive", "paper" or "realtime". `strip` leaves out EXIF, XMP and text. `checkpoint` replaces the shipped network,
+    which runs on `device`. A picture of more than `max_pixels` is refused. `origin` is stored as it is: it is the hash
+    by which a batch recognises its outputs.
     """
-    target, picture = Target(quality, bpp, effort=effort), read_picture(source, max_pixels)
-    chosen = Profile.load(profile, effort, checkpoint, device, picture.width * picture.height)
-    return encode_picture(picture.stripped() if strip else picture, chosen, target, origin)
+    target = Target(quality, bpp, effort=effort)
+    picture = read_picture(source, max_pixels)
+    loaded_profile = Profile.load(profile, effort, checkpoint, device, picture.width * picture.height)
+    return encode_picture(picture.stripped() if strip else picture, loaded_profile, target, origin)
 
 
 @one_blas_thread()
 def encode_picture(picture: Picture, profile: Profile, target: Target, origin: bytes = b"") -> bytes:
-    fitter, header = FrameFitter(profile, planes_of(picture.pixels)), picture_chunks.picture_header("smoe", picture)
-    side = picture_chunks.side_chunks(picture) + origin_chunks(origin)
+    """Encode `picture` with a loaded `profile`, at the quality or within the bpp of `target`, to a file's bytes.
 
-    def file(coded: CodedFrame) -> bytes:
-        return Container(header, side + coded.chunks).to_bytes()
+    `origin` is stored as it is: it is the hash by which a batch recognises its outputs.
+    """
+    encoder = FrameEncoder(profile, picture_planes(picture.pixels))
+    header = picture_chunks.picture_header("smoe", picture)
+    side_chunks = picture_chunks.side_chunks(picture) + origin_chunks(origin)
+
+    def file_bytes(frame: CodedFrame) -> bytes:
+        """Return the whole file: the header, the picture's alpha and metadata, and the chunks of `frame`."""
+        return Container(header, side_chunks + frame.chunks).to_bytes()
 
     if target.bpp is None:
-        return file(fitter.fit(DEFAULT_QUALITY if target.quality is None else target.quality))
+        return file_bytes(encoder.encode(DEFAULT_QUALITY if target.quality is None else target.quality))
     budget = target.budget(picture.width * picture.height)
-    scale = scale_for(picture.pixels, profile, budget - len(Container(header, side).to_bytes()))
-    data = file(fit_budget(fitter, lambda coded: len(file(coded)), budget, scale))
+    overhead = len(Container(header, side_chunks).to_bytes())
+    scale = initial_search_scale(picture.pixels, profile, budget - overhead)
+    data = file_bytes(encode_within_budget(encoder, lambda frame: len(file_bytes(frame)), budget, scale))
     warn_if_over(len(data), budget)
     return data
 
 
 def _read_still(source: Source, max_pixels: int) -> Container:
+    """Read the container of a still picture from a path or bytes. Refuses a video, and more than `max_pixels`."""
     with open_source(source) as stream:
         reader = FieldReader(stream)
         container = read_start(reader, "smoe", max_pixels)
         picture_chunks.check_still(container)
         reader.finish()
     container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.KINDS)
-    picture_chunks.sample_type(container.header)
+    picture_chunks.sample_type(container.header)  # This refuses channels and depths that no picture has.
     return container
 
 
 def _read_planes(container: Container) -> list[Plane]:
+    """Decode the chunks of a still picture to the model of each plane. All planes have the picture's full size."""
     header = container.header
     return read_frame(container, [(header.height, header.width)] * header.channels)
 
 
 @one_blas_thread()
 def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Decode a `.smoe` file's path or bytes. `scale` samples the model at that many times the picture's size."""
+    """Decode a `.smoe` file's path or bytes to a picture.
+
+    `scale` samples the model at that many times the picture's size. More than `max_pixels` are refused.
+    """
     with about(source):
         container = _read_still(source, max_pixels)
-        header, kind = container.header, picture_chunks.sample_type(container.header)
+        header = container.header
+        dtype = picture_chunks.sample_type(header)
         shape = scaled_shape((header.height, header.width), scale, max_pixels)
         alpha, metadata = picture_chunks.read_side(container)
-        pixels = reconstruct(_read_planes(container), shape, kind)
-        return Picture(pixels, scaled_alpha(alpha, shape), metadata)
+        pixels = reconstruct(_read_planes(container), shape, dtype)
+        return Picture(pixels, resize_alpha(alpha, shape), metadata)
 
 
 def parameters(source: Source, *, max_pixels: int = MAX_PIXELS) -> list[Blocks]:
-    """The model in a `.smoe` file, as arrays: of grey, or of Y, Cb and Cr."""
+    """Return the kernels and experts in a `.smoe` file's path or bytes: one `Blocks` for grey, or three for YCbCr."""
     with about(source):
-        return [plane.joined() for plane in _read_planes(_read_still(source, max_pixels))]
+        return [plane.all_blocks() for plane in _read_planes(_read_still(source, max_pixels))]

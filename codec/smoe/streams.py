@@ -17,21 +17,22 @@ from ..common.rate_control import DEFAULT_EFFORT, DEFAULT_KEY_INTERVAL, Target
 from ..common.weights import CheckpointPath
 from .bitstream.planes import Plane, read_frame
 from .bitstream.reconstruction import reconstruct, scaled_shape
-from .encoder.profiles import DEFAULT_QUALITY, SCALE, CodedFrame, FrameFitter, Profile
-from .encoder.sizing import fit_budget
+from .bitstream.symbols import Shape
+from .encoder.profiles import DEFAULT_QUALITY, QUALITY_SCALE, CodedFrame, FrameEncoder, Profile
+from .encoder.sizing import encode_within_budget
 
-_END = segment_bytes([Chunk(SMOE_END, b"")])
+_END_SEGMENT = segment_bytes([Chunk(SMOE_END, b"")])
+_BITS_PER_SAMPLE = 8
+_MAX_KEY_INTERVAL = 1 << 30
 
 
-def _header(video: VideoFormat) -> Header:
-    return Header("smoe", video.width, video.height, len(video.shapes), 8)
+def _container_header(video: VideoFormat) -> Header:
+    """Return the container's header for a stream of this format: its size, and one 8-bit channel for each plane."""
+    return Header("smoe", video.width, video.height, len(video.shapes), _BITS_PER_SAMPLE)
 
 
 class StreamEncoder:
-    """Write `header`, then what `encode` gives for each frame, then `finish()`.
-
-    `bpp` is a ceiling over each key-frame interval. A stream may end at any frame, so no frame spends in advance.
-    """
+    """Encodes video a frame at a time. Write `header`, then what `encode` gives for each frame, then `finish()`."""
 
     def __init__(
         self,
@@ -45,73 +46,110 @@ class StreamEncoder:
         checkpoint: CheckpointPath = None,
         device: str = "auto",
     ) -> None:
-        check_range("the key interval", key_interval, 1, 1 << 30)
-        self._video, self._target, self._key_interval = video, Target(quality, bpp, effort=effort), key_interval
+        """Begin a stream of frames in the format `video`, with a key frame every `key_interval` frames.
+
+        Give at most one of `quality` (0 to 100) and `bpp`, which is a ceiling over each key-frame interval. A stream
+        may end at any frame, so no frame spends in advance. `profile` names the encoder. `checkpoint` replaces the
+        shipped network, which runs on `device`.
+        """
+        check_range("the key interval", key_interval, 1, _MAX_KEY_INTERVAL)
+        self._video = video
+        self._target = Target(quality, bpp, effort=effort)
+        self._key_interval = key_interval
         self._profile = Profile.load(profile, effort, checkpoint, device, video.width * video.height)
-        self.header = Container(_header(video), [Chunk(SMOE_VIDEO, video.tags)]).to_bytes()
+        #: The bytes with which the stream begins.
+        self.header = Container(_container_header(video), [Chunk(SMOE_VIDEO, video.tags)]).to_bytes()
+        #: How many frames have been encoded.
         self.frames = 0
-        self._last: CodedFrame | None = None
-        #: Bytes of the present interval, with the end that may follow at any time.
-        self._spent = len(self.header) + len(_END)
-        self._warned = False
+        self._last_frame: CodedFrame | None = None
+        #: The bytes spent in the present key-frame interval, with the end segment that may follow at any time.
+        self._interval_bytes = len(self.header) + len(_END_SEGMENT)
+        self._has_warned = False
 
     @one_blas_thread()
     def encode(self, frame: Frame) -> bytes:
-        if [(plane.shape, plane.dtype) for plane in frame.planes] != [
-            (shape, np.uint8) for shape in self._video.shapes
-        ]:
+        """Encode the video's next frame, and return the bytes to append to the stream."""
+        layout = [(plane.shape, plane.dtype) for plane in frame.planes]
+        if layout != [(shape, np.uint8) for shape in self._video.shapes]:
             raise TriptychError("the frame does not fit the stream", f"pass uint8 planes of {self._video.shapes}")
-        place, target = self.frames % self._key_interval, self._target
-        if self.frames and not place:
-            self._spent = len(_END)
-        fitter, previous = FrameFitter(self._profile, frame.planes), self._last if place else None
-        tags = [Chunk(SMOE_FRAME_TAGS, check_tags(frame.tags))] if frame.tags else []
+        frames_since_key = self.frames % self._key_interval
+        is_key_frame = frames_since_key == 0
+        if is_key_frame and self.frames:
+            self._interval_bytes = len(_END_SEGMENT)
+        encoder = FrameEncoder(self._profile, frame.planes)
+        previous = None if is_key_frame else self._last_frame
+        tag_chunks = [Chunk(SMOE_FRAME_TAGS, check_tags(frame.tags))] if frame.tags else []
 
         def segment(coded: CodedFrame) -> bytes:
-            return segment_bytes(tags + coded.chunks)
+            """Return the frame's bytes in the stream: its Y4M tags, the chunks of `coded`, and a checksum."""
+            return segment_bytes(tag_chunks + coded.chunks)
 
+        target = self._target
         if target.bpp is None:
-            coded = fitter.fit(DEFAULT_QUALITY if target.quality is None else target.quality, previous)
+            coded = encoder.encode(DEFAULT_QUALITY if target.quality is None else target.quality, previous)
         else:
-            budget = max(target.budget((place + 1) * self._video.width * self._video.height) - self._spent, 1)
-            scale = dataclasses.replace(SCALE, start=self._last.quality) if self._last else SCALE
-            coded = fit_budget(fitter, lambda each: len(segment(each)), budget, scale, previous)
-            if len(segment(coded)) > budget and not self._warned:
-                self._warned = True
+            interval_pixels = (frames_since_key + 1) * self._video.width * self._video.height
+            budget = max(target.budget(interval_pixels) - self._interval_bytes, 1)
+            scale = QUALITY_SCALE
+            if self._last_frame:
+                scale = dataclasses.replace(scale, start=self._last_frame.quality)
+            coded = encode_within_budget(encoder, lambda attempt: len(segment(attempt)), budget, scale, previous)
+            if len(segment(coded)) > budget and not self._has_warned:
+                self._has_warned = True
                 warn(f"even at its smallest, frame {self.frames + 1} passes the ceiling")
         data = segment(coded)
-        self._last, self._spent, self.frames = coded, self._spent + len(data), self.frames + 1
+        self._last_frame = coded
+        self._interval_bytes += len(data)
+        self.frames += 1
         return data
 
     def finish(self) -> bytes:
-        return _END
+        """Return the bytes that end the stream. Without them, a decoder reports that the stream was cut short."""
+        return _END_SEGMENT
+
+
+def _render_plane(plane_and_shape: tuple[Plane, Shape]) -> np.ndarray:
+    """Render one decoded plane of a video to `uint8` samples, at the height and width that it is paired with."""
+    plane, output_shape = plane_and_shape
+    return reconstruct([plane], output_shape, np.uint8)
 
 
 class StreamDecoder:
-    """Iterate over it for the frames. Those before a cut or a fault are given, and then the error is raised."""
+    """Decodes video: iterate over it for the frames. Those before a cut or damage come first, and then the error."""
 
     def __init__(self, stream: BinaryIO | bytes, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) -> None:
+        """Read the header of `stream`, which is bytes, an open file or a pipe.
+
+        Frames will be sampled at `scale` times their coded size. Frames of more than `max_pixels` are refused.
+        """
         self._reader = FieldReader(stream)
         start = read_start(self._reader, "smoe", max_pixels)
         if not start.all(SMOE_VIDEO):
             raise TriptychError("it is a still picture", "decode it with `decode`")
         start.check_understood(SMOE_VIDEO)
-        self._header, self._coded = start.header, VideoFormat.parse(start.one(SMOE_VIDEO), max_pixels)
-        if _header(self._coded) != start.header:
+        self._header = start.header
+        self._coded_format = VideoFormat.parse(start.one(SMOE_VIDEO), max_pixels)
+        if _container_header(self._coded_format) != start.header:
             raise damaged("its two headers disagree")
-        self.video = self._coded.resized(*scaled_shape(self._coded.shapes[0], scale, max_pixels)[::-1])
+        height, width = scaled_shape(self._coded_format.shapes[0], scale, max_pixels)
+        #: The format of the frames that are given out, after scaling.
+        self.video = self._coded_format.resized(width, height)
 
     def segments(self) -> Iterator[Container]:
-        """Each frame's chunks, with their checksum checked but not decoded."""
-        while not (segment := Container(self._header, read_segment(self._reader))).all(SMOE_END):
+        """Yield each frame's chunks, with their checksum checked but not decoded, up to the stream's end."""
+        while True:
+            segment = Container(self._header, read_segment(self._reader))
+            if segment.all(SMOE_END):
+                break
             segment.check_understood(SMOE_FRAME + SMOE_TILE)
             yield segment
         self._reader.finish()
 
     def __iter__(self) -> Iterator[Frame]:
+        """Decode and yield each frame as soon as it has been read."""
         planes: list[Plane] = []
         for segment in self.segments():
-            planes = read_frame(segment, self._coded.shapes, planes)
+            planes = read_frame(segment, self._coded_format.shapes, planes)
             tags = check_tags(segment.optional(SMOE_FRAME_TAGS) or b"")
-            pairs = zip(planes, self.video.shapes, strict=True)
-            yield Frame(tuple(in_threads(lambda pair: reconstruct(pair[:1], pair[1], np.uint8), pairs)), tags)
+            samples = in_threads(_render_plane, zip(planes, self.video.shapes, strict=True))
+            yield Frame(tuple(samples), tags)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from triptych.codec.smoe.bitstream.planes import Plane
-from triptych.codec.smoe.bitstream.shapes import KERNEL_COUNTS, LISTED, Family, fields_of
+from triptych.codec.smoe.bitstream.shapes import CODEBOOK_FAMILIES, KERNEL_COUNTS, Family, parameter_ranges
 from triptych.codec.smoe.bitstream.symbols import PlaneSettings, Symbols
 from triptych.codec.smoe.bitstream.tile import build_tile
 
@@ -11,37 +11,40 @@ from triptych.codec.smoe.bitstream.tile import build_tile
 SHAPES = [(1, 1), (3, 70), (67, 5), (64, 64), (97, 139)]
 
 
-def random_settings(rng, equal=False):
+def random_settings(rng, one_size=False):
     smallest, largest = sorted(4 << rng.integers(5, size=2))
-    sizes = (int(largest), int(largest if equal else smallest))
-    step, level, grid, overlap = rng.integers(16, 900) / 16, rng.integers(256), rng.integers(1, 17), rng.integers(9)
-    return PlaneSettings(*sizes, float(step), int(level), int(grid), int(overlap), bool(rng.integers(2)))
+    sizes = (int(largest), int(largest if one_size else smallest))
+    step = rng.integers(16, 900) / 16
+    first_mean = rng.integers(256)
+    centre_grid = rng.integers(1, 17)
+    overlap = rng.integers(9)
+    return PlaneSettings(*sizes, float(step), int(first_mean), int(centre_grid), int(overlap), bool(rng.integers(2)))
 
 
-def _leaves(rng, shape, settings):
+def _random_quadtree(rng, shape, settings):
     waiting = [(y, x) for y in range(0, shape[0], settings.largest) for x in range(0, shape[1], settings.largest)]
     for size in settings.sizes:
         split = rng.random(len(waiting)) < 0.6 * (size > settings.smallest)
-        yield from ((*corner, size) for corner, parted in zip(waiting, split, strict=True) if not parted)
-        parents = [corner for corner, parted in zip(waiting, split, strict=True) if parted]
+        yield from ((*corner, size) for corner, is_split in zip(waiting, split, strict=True) if not is_split)
+        parents = [corner for corner, is_split in zip(waiting, split, strict=True) if is_split]
         children = [(y + down, x + across) for y, x in parents for down in (0, size // 2) for across in (0, size // 2)]
         waiting = sorted((y, x) for y, x in children if y < shape[0] and x < shape[1])
 
 
-def random_symbols(rng, shape, settings, may_keep=False, spread=2.0):
+def random_symbols(rng, shape, settings, may_skip=False, spread=2.0):
     """Any valid tile. `spread` is that of its coefficients and means."""
-    leaves = np.array(list(_leaves(rng, shape, settings)))
-    families = rng.integers(len(Family) - (not may_keep), size=len(leaves))
-    symbols = Symbols.empty(leaves[:, :2], leaves[:, 2].copy(), families)
+    leaves = np.array(list(_random_quadtree(rng, shape, settings)))
+    families = rng.integers(len(Family) - (not may_skip), size=len(leaves))
+    symbols = Symbols.zeros(leaves[:, :2], leaves[:, 2].copy(), families)
     for index, (family, size) in enumerate(zip(families, symbols.sizes.tolist(), strict=True)):
         if family == Family.FREE:
-            symbols.fields[index] = np.sort(rng.integers(settings.grid**2, size=4))
-        elif family in LISTED:
-            counts = [len(field.values) for field in fields_of(Family(family), size)]
-            symbols.fields[index, : len(counts)] = rng.integers(counts)
+            symbols.parameters[index] = np.sort(rng.integers(settings.centre_grid**2, size=4))
+        elif family in CODEBOOK_FAMILIES:
+            counts = [len(field.values) for field in parameter_ranges(Family(family), size)]
+            symbols.parameters[index, : len(counts)] = rng.integers(counts)
         vectors = KERNEL_COUNTS[family] - 1
         symbols.coefficients[index, :vectors] = np.rint(rng.laplace(0, spread, vectors))
-        symbols.means[index] = np.rint(rng.laplace(0, spread)) * (family != Family.KEPT)
+        symbols.mean_residuals[index] = np.rint(rng.laplace(0, spread)) * (family != Family.SKIP)
     return symbols
 
 

@@ -6,22 +6,42 @@ import numpy as np
 
 from .... import kernels
 
-_RED, _BLUE = 0.299, 0.114
+#: The weights of red and blue in luma, from ITU-R BT.601.
+_RED = 0.299
+_BLUE = 0.114
 _LUMA = np.array([_RED, 1 - _RED - _BLUE, _BLUE])
-#: A row for each plane, and what it has for black.
-FROM_RGB = np.array([_LUMA, ([0, 0, 1] - _LUMA) / (2 - 2 * _BLUE), ([1, 0, 0] - _LUMA) / (2 - 2 * _RED)])
-BLACK = np.array([0, 128, 128], np.float32)
-_TO_RGB = np.linalg.inv(FROM_RGB)
+#: Y, Cb and Cr are `RGB_TO_YCBCR @ rgb + YCBCR_OF_BLACK`.
+RGB_TO_YCBCR = np.array([_LUMA, ([0, 0, 1] - _LUMA) / (2 - 2 * _BLUE), ([1, 0, 0] - _LUMA) / (2 - 2 * _RED)])
+YCBCR_OF_BLACK = np.array([0, 128, 128], np.float32)
+_YCBCR_TO_RGB = np.linalg.inv(RGB_TO_YCBCR)
+#: The value of white in a plane.
 PLANE_PEAK = 255
 
 
+def _pixel_matrix(plane_count: int, pixels: np.ndarray) -> np.ndarray:
+    """Return the matrix from 1 or 3 planes to grey or RGB, scaled to the range of the integer type of `pixels`."""
+    peak = (1 << 8 * pixels.itemsize) - 1
+    matrix = _YCBCR_TO_RGB if plane_count > 1 else np.eye(1)
+    return (matrix * (peak / PLANE_PEAK)).astype(np.float32)
+
+
+def _write_pixels_in_c(planes: Sequence[np.ndarray], pixels: np.ndarray) -> None:
+    """Do the work of `write_pixels` in C: fill the integer array `pixels` from a grey plane, or Y, Cb and Cr."""
+    count = planes[0].size
+    kernels.require(all(plane.size == count for plane in planes), "the planes are equally large")
+    kernels.require(pixels.size == count * len(planes), "the pixels have a channel for each plane")
+    kernels.require(pixels.itemsize in (1, 2), "the pixels have 8 or 16 bits")
+    luma, cb, cr = planes if len(planes) > 1 else (planes[0], None, None)
+    matrix = _pixel_matrix(len(planes), pixels)
+    kernels.compiled().smoe_write_pixels(luma, cb, cr, count, matrix, YCBCR_OF_BLACK, pixels.itemsize, pixels)
+
+
+@kernels.reference_for(_write_pixels_in_c)
 def write_pixels(planes: Sequence[np.ndarray], pixels: np.ndarray) -> None:
-    """One plane (height, width) or three -> contiguous `pixels` of `uint8` or `uint16`, grey or RGB."""
-    peak, colour = (1 << 8 * pixels.itemsize) - 1, len(planes) > 1
-    matrix = ((_TO_RGB if colour else np.eye(1)) * (peak / PLANE_PEAK)).astype(np.float32)
-    if library := kernels.active():
-        luma, blue, red = planes if colour else (planes[0], None, None)
-        library.smoe_to_pixels(luma, blue, red, luma.size, matrix, BLACK, pixels.itemsize, pixels)
-        return
-    values = (np.stack(planes, 2) - BLACK) @ matrix.T if colour else planes[0] * matrix.item()
-    pixels[...] = np.rint(values, out=values).clip(0, peak, out=values)
+    """Convert one grey plane, or Y, Cb and Cr, to rounded and clipped grey or RGB values in `pixels`.
+
+    Each plane is (height, width) of `float32`, from 0 to 255. `pixels` is contiguous, of `uint8` or `uint16`.
+    """
+    matrix = _pixel_matrix(len(planes), pixels)
+    values = (np.stack(planes, 2) - YCBCR_OF_BLACK) @ matrix.T if len(planes) > 1 else planes[0] * matrix.item()
+    pixels[...] = np.rint(values, out=values).clip(0, np.iinfo(pixels.dtype).max, out=values)

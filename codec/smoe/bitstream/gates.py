@@ -1,49 +1,64 @@
-"""A kernel's gate is its share of the mixture at a point (the paper's equations 2 to 4).
+"""Evaluating gates: each kernel's share of a block's mixture at a point (the paper's equations 2 to 4).
 
-Positions are (y, x), from 0 to 1 across a block. The logarithm of one kernel over another is a quadratic in them.
+Positions are (y, x), from 0 to 1 across a block. The logarithm of the ratio of two Gaussian kernels, a logit, is a
+quadratic in y and x. All logits are taken against the block's first kernel.
 """
 
 from functools import cache
 
 import numpy as np
 
-#: Keeps every exponential within float32. Shapes put first a kernel that is never this far behind two others.
+#: Logits are clipped to this range, which keeps every exponential within float32. Each shape puts first a kernel that
+#: is never this far behind two others.
 MIN_LOGIT, MAX_LOGIT = -35, 70
+#: The terms of a quadratic in y and x: 1, y, x, y * y, y * x and x * x.
 TERMS = 6
 
 
-def point_terms(down: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Positions -> (6, points): the terms of a quadratic in y and x."""
-    y, x = (axis.ravel() for axis in np.broadcast_arrays(down, across))
+def point_terms(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the six terms of a quadratic (6, points) at the positions `y` and `x`, broadcast and then flattened."""
+    y, x = (axis.ravel() for axis in np.broadcast_arrays(y, x))
     return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x], dtype=np.float32)
 
 
 @cache
-def lattice(side: int) -> np.ndarray:
-    """The terms of `side` by `side` evenly spread points, row by row."""
-    points = (np.arange(side) + 0.5) / side
-    return point_terms(points[:, None], points)
+def lattice_terms(side: int) -> np.ndarray:
+    """Return the terms of a quadratic (6, points) at the pixel centres of a `side` by `side` block, row by row."""
+    positions = (np.arange(side) + 0.5) / side
+    return point_terms(positions[:, None], positions)
 
 
 def logit_quadratics(centres: np.ndarray, steering: np.ndarray) -> np.ndarray:
-    """(n, kernels, 2) and (n, kernels, 2, 2) -> (n, kernels - 1, 6): the log of each later kernel over the first."""
+    """Express the log of each later kernel over a block's first kernel as a quadratic in y and x.
+
+    `centres` is (n, kernels, 2) and `steering` (n, kernels, 2, 2). Returns the coefficients (n, kernels - 1, 6), in the
+    order of `point_terms`.
+    """
     y, x = centres.T.astype(np.float64, order="C")
     (yy, yx), (_, xx) = steering.T.astype(np.float64, order="C")
-    pull_y, pull_x = yy * y + yx * x, yx * y + xx * x
-    exponents = np.stack([pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx])
+    # The steering matrix times the centre.
+    steered_y = yy * y + yx * x
+    steered_x = yx * y + xx * x
+    exponents = np.stack([steered_y * y + steered_x * x, -2 * steered_y, -2 * steered_x, yy, 2 * yx, xx])
     return (exponents[:, :1] - exponents[:, 1:]).T.astype(np.float32, order="C")
 
 
-def odds(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Each later kernel over the first: (n, kernels - 1, points)."""
+def kernel_ratios(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return the value of each later kernel over that of its block's first, at some points: (n, kernels - 1, points).
+
+    `quadratics` (n, kernels - 1, 6) comes from `logit_quadratics`, and `terms` (6, points) from `point_terms`.
+    """
     logits = (quadratics.reshape(-1, TERMS) @ terms).reshape(*quadratics.shape[:2], terms.shape[1])
     return np.exp(logits.clip(MIN_LOGIT, MAX_LOGIT, out=logits), out=logits)
 
 
-def gates(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The share of every kernel but the last, which has the rest: (n, kernels - 1, points)."""
-    later = odds(quadratics, terms)
-    shares = np.empty_like(later)
-    shares[:, 0] = 1 / (1 + later.sum(1))
-    np.multiply(later[:, :-1], shares[:, :1], out=shares[:, 1:])
-    return shares
+def evaluate_gates(quadratics: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return the gate of every kernel but the last at some points: (n, kernels - 1, points). The last has the rest.
+
+    `quadratics` (n, kernels - 1, 6) comes from `logit_quadratics`, and `terms` (6, points) from `point_terms`.
+    """
+    ratios = kernel_ratios(quadratics, terms)
+    gates = np.empty_like(ratios)
+    gates[:, 0] = 1 / (1 + ratios.sum(1))
+    np.multiply(ratios[:, :-1], gates[:, :1], out=gates[:, 1:])
+    return gates

@@ -1,4 +1,4 @@
-"""From decoded planes to pixels, in bands that are shared among threads: render, post-filter, colour."""
+"""From decoded planes to pixels: render, post-filter and convert the colour, in bands of rows that threads share."""
 
 from collections.abc import Sequence
 
@@ -11,82 +11,102 @@ from ...common.blas_threads import in_threads
 from ...common.tiling import spans
 from .colour import write_pixels
 from .planes import Plane
-from .post_filter import REACH, correction, inside
+from .post_filter import RADIUS, filter_correction, without_border
 from .render import oversampling, render
 from .shapes import MAX_SIZE
-from .symbols import Shape
+from .symbols import Shape, ceil_div
 
 MIN_SCALE, MAX_SCALE = 0.001, 64
-#: Samples of all planes together, here and below.
+#: About the most samples in one band, over all planes.
 _BAND_SAMPLES = 1 << 22
-#: Fewer samples than this do not repay a second thread.
-_LEAST_SHARED = 3 << 18
+#: Fewer samples than this, over all planes, do not repay a second thread.
+_MIN_SAMPLES_FOR_THREADS = 3 << 18
 
 
 def scaled_shape(shape: Shape, scale: float, max_pixels: int) -> Shape:
+    """Return a height and width times `scale`, rounded. Raises if the scale is out of range or the result too large."""
     check_range("the scale", scale, MIN_SCALE, MAX_SCALE)
     height, width = (max(int(side * scale + 0.5), 1) for side in shape)
     check_pixels(width, height, max_pixels)
     return height, width
 
 
-def _resized(plane: np.ndarray, target: Shape) -> np.ndarray:
-    """By bicubic interpolation, for what is held as samples and not as a model."""
+def _resize_bicubic(samples: np.ndarray, output_shape: Shape) -> np.ndarray:
+    """Resize two-dimensional `samples` to `output_shape` (height, width), as `float32`."""
     from PIL import Image
 
-    image = Image.fromarray(plane.astype(np.float32, copy=False))
-    return np.asarray(image.resize(target[::-1], Image.Resampling.BICUBIC))
+    image = Image.fromarray(samples.astype(np.float32, copy=False))
+    return np.asarray(image.resize(output_shape[::-1], Image.Resampling.BICUBIC))
 
 
-def scaled_alpha(alpha: np.ndarray | None, target: Shape) -> np.ndarray | None:
-    if alpha is None or alpha.shape == target:
+def resize_alpha(alpha: np.ndarray | None, output_shape: Shape) -> np.ndarray | None:
+    """Resize an integer alpha plane, if there is one, to `output_shape`. It is stored as samples, not as a model."""
+    if alpha is None or alpha.shape == output_shape:
         return alpha
-    return np.rint(_resized(alpha, target)).clip(0, np.iinfo(alpha.dtype).max).astype(alpha.dtype)
+    return np.rint(_resize_bicubic(alpha, output_shape)).clip(0, np.iinfo(alpha.dtype).max).astype(alpha.dtype)
 
 
-def bands(height: int, row_samples: int) -> list[slice]:
-    """Runs of rows to work on at once: at least two unless the work is slight, and of whole blocks if those fit."""
+def row_bands(height: int, row_samples: int) -> list[slice]:
+    """Split `height` rows, of `row_samples` samples each, into bands that are rendered one at a time.
+
+    There are at least two unless the work is slight. They start on whole blocks, if a band has room for those.
+    """
     samples = height * max(row_samples, MAX_SIZE)  # A narrower row takes as much working memory.
-    most = -(-height // max(-(-samples // _BAND_SAMPLES), 1 + (samples >= _LEAST_SHARED)))
-    return spans(height, most, MAX_SIZE if most >= MAX_SIZE else 1)
+    min_bands = 2 if samples >= _MIN_SAMPLES_FOR_THREADS else 1
+    max_rows = ceil_div(height, max(ceil_div(samples, _BAND_SAMPLES), min_bands))
+    return spans(height, max_rows, MAX_SIZE if max_rows >= MAX_SIZE else 1)
 
 
 class Renderer:
-    """Gives any rows of a plane at the size `target`, as `float32`."""
+    """Renders and post-filters any rows of one plane, at the height and width `output_shape`."""
 
-    def __init__(self, plane: Plane, target: Shape) -> None:
-        self._plane, self._blocks, self._target = plane, plane.joined(), target
-        #: The filter is defined on the plane's own samples, so at another size its effect is interpolated.
-        self._scaled_correction: np.ndarray | None = None
-        if (taps := plane.taps) is not None and target != plane.shape:
-            parts = in_threads(lambda rows: correction(self.bordered(rows), taps), bands(*plane.shape))
-            self._scaled_correction = _resized(np.vstack(parts), target)
+    def __init__(self, plane: Plane, output_shape: Shape) -> None:
+        """Prepare to render `plane` at `output_shape`, which need not be the size at which it was coded."""
+        self._plane = plane
+        self._blocks = plane.all_blocks()
+        self._output_shape = output_shape
+        #: The filter is defined on the plane's coded size, so at another size its correction is interpolated.
+        self._resized_correction: np.ndarray | None = None
+        taps = plane.taps
+        if taps is not None and output_shape != plane.shape:
+            parts = in_threads(lambda rows: filter_correction(self.filter_input(rows), taps), row_bands(*plane.shape))
+            self._resized_correction = _resize_bicubic(np.vstack(parts), output_shape)
 
-    def bordered(self, rows: slice) -> np.ndarray:
-        """Unfiltered rows at the plane's own size, with the border that the filter reads. Edges are repeated."""
-        plane, top, bottom = self._plane, rows.start - REACH, rows.stop + REACH
-        there = slice(max(top, 0), min(bottom, plane.shape[0]))
-        samples = render(self._blocks, plane.shape, plane.settings.overlap, there)
-        return np.pad(samples, ((there.start - top, bottom - there.stop), (REACH, REACH)), "edge")
+    def filter_input(self, rows: slice) -> np.ndarray:
+        """Render `rows` unfiltered at the plane's coded size, with the border that the post-filter reads.
 
-    def samples(self, rows: slice) -> np.ndarray:
+        Beyond the plane, the border repeats its edge.
+        """
         plane = self._plane
-        if plane.taps is not None and self._target == plane.shape:
-            bordered = self.bordered(rows)
-            samples = correction(bordered, plane.taps)
-            return np.add(samples, inside(bordered), out=samples)
-        samples = render(self._blocks, plane.shape, plane.settings.overlap, rows, self._target)
-        return samples if self._scaled_correction is None else samples + self._scaled_correction[rows]
+        top, bottom = rows.start - RADIUS, rows.stop + RADIUS
+        within = slice(max(top, 0), min(bottom, plane.shape[0]))
+        samples = render(self._blocks, plane.shape, plane.settings.overlap, within)
+        return np.pad(samples, ((within.start - top, bottom - within.stop), (RADIUS, RADIUS)), "edge")
+
+    def render_rows(self, rows: slice) -> np.ndarray:
+        """Return `rows` of the output as `float32` samples, post-filtered if the plane has a filter."""
+        plane = self._plane
+        if plane.taps is not None and self._output_shape == plane.shape:
+            bordered = self.filter_input(rows)
+            correction = filter_correction(bordered, plane.taps)
+            return np.add(correction, without_border(bordered), out=correction)
+        samples = render(self._blocks, plane.shape, plane.settings.overlap, rows, self._output_shape)
+        return samples if self._resized_correction is None else samples + self._resized_correction[rows]
 
 
-def reconstruct(planes: Sequence[Plane], target: Shape, kind: DTypeLike) -> np.ndarray:
-    """One plane -> grey (height, width); three -> RGB (height, width, 3). `kind` is `uint8` or `uint16`."""
-    renderers = [Renderer(plane, target) for plane in planes]
-    pixels = np.empty(target if len(planes) == 1 else (*target, len(planes)), kind)
-    down, across = oversampling(planes[0].shape, target)
+def reconstruct(planes: Sequence[Plane], output_shape: Shape, dtype: DTypeLike) -> np.ndarray:
+    """Render decoded `planes` to pixels of `dtype`, `uint8` or `uint16`, at the height and width `output_shape`.
+
+    One plane gives grey (height, width). Three, Y, Cb and Cr, give RGB (height, width, 3).
+    """
+    height, width = output_shape
+    renderers = [Renderer(plane, output_shape) for plane in planes]
+    pixels = np.empty(output_shape if len(planes) == 1 else (height, width, len(planes)), dtype)
+    factor_y, factor_x = oversampling(planes[0].shape, output_shape)
 
     def fill(rows: slice) -> None:
-        write_pixels([renderer.samples(rows) for renderer in renderers], pixels[rows])
+        """Render `rows` of every plane, and write them to the output's pixels."""
+        write_pixels([renderer.render_rows(rows) for renderer in renderers], pixels[rows])
 
-    in_threads(fill, bands(target[0], len(planes) * down * across * target[1]), "drawing")
+    in_threads(fill, row_bands(height, len(planes) * factor_y * factor_x * width), "drawing")
     return pixels

@@ -1,4 +1,4 @@
-"""The adaptive profile: a quadtree search, repeated with what the last pass taught, and then the post-filter."""
+"""The adaptive profile: passes of a quadtree search, each with the last one's statistics, and then a post-filter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,87 +11,121 @@ from ...common.tiling import Window, window_shape
 from ..bitstream.planes import Plane, tile_windows
 from ..bitstream.render import render
 from ..bitstream.shapes import MAX_SIZE, MIN_SIZE
-from ..bitstream.symbols import PlaneSettings, whole_step
+from ..bitstream.symbols import PlaneSettings, ceil_div, storable_step
 from ..bitstream.tile import Tile
-from .bands import Band, assemble, bands_of
-from .blocking import Propose
-from .filter_fit import with_filter
-from .quadtree import Aim, BandSearch, Tree
-from .rate_model import guessed_rates, learn_rates
-from .source import Samples, first_level
+from .bands import Band, assemble_tile, split_into_bands
+from .blocking import CentrePredictor
+from .filter_fit import add_post_filter
+from .quadtree import BandSamples, BandSearch, Tree
+from .rate_model import initial_cost_model, learn_cost_model
+from .source import Samples, first_block_mean
 
+#: The values of these two `PlaneSettings` in this profile.
 _OVERLAP = 3
-_GRID = 12
-#: The share of what blending will change that the next pass makes up for in advance.
-_FORESIGHT = 0.7
-#: About the most samples in a band, and the fewest in a tile that two threads should share.
-_BAND_SAMPLES, _LEAST_SHARED = 1 << 19, 1 << 17
+_CENTRE_GRID = 12
+#: Blending changes the blocks' samples. The next pass subtracts this share of that change from its target in advance.
+_OVERLAP_COMPENSATION = 0.7
+#: About the most samples in a band.
+_BAND_SAMPLES = 1 << 19
+#: A tile with fewer samples than this does not repay a second thread.
+_MIN_SAMPLES_FOR_THREADS = 1 << 17
 
 
-def _first_aim(samples: Samples, band: Band) -> Aim:
-    (rows, columns), inner = band.window, band.rows.start > 0
-    both = np.ascontiguousarray(samples[rows.start - inner : rows.stop, columns], np.float32)
-    return Aim(both[inner:], both[inner:], both[0] if inner else None)
+def _first_pass_samples(samples: Samples, band: Band) -> BandSamples:
+    """Return what the first pass searches on in `band` of the plane `samples`.
+
+    Nothing is coded yet, so the source stands in for the reconstruction too.
+    """
+    rows, columns = band.window
+    rows_above = 1 if band.rows.start > 0 else 0
+    extended = np.ascontiguousarray(samples[rows.start - rows_above : rows.stop, columns], np.float32)
+    source = extended[rows_above:]
+    return BandSamples(target=source, reconstruction=source, row_above=extended[0] if rows_above else None)
 
 
-def _later_aim(samples: Samples, band: Band, last: Tile) -> Aim:
-    blocks, inner = last.blocks, band.rows.start > 0
-    both = np.ascontiguousarray(render(blocks, last.shape, 0, slice(band.rows.start - inner, band.rows.stop)))
-    target = render(blocks, last.shape, _OVERLAP, band.rows)
-    target -= both[inner:]
-    target *= -_FORESIGHT
+def _later_pass_samples(samples: Samples, band: Band, last_tile: Tile) -> BandSamples:
+    """Return what a later pass searches on in `band` of the plane `samples`, given the tile that the last pass coded.
+
+    The target is the source, minus most of what blending the overlaps changed in the last pass.
+    """
+    blocks = last_tile.blocks
+    rows_above = 1 if band.rows.start > 0 else 0
+    extended_rows = slice(band.rows.start - rows_above, band.rows.stop)
+    extended = np.ascontiguousarray(render(blocks, last_tile.shape, overlap=0, rows=extended_rows))
+    unblended = extended[rows_above:]
+    target = render(blocks, last_tile.shape, _OVERLAP, band.rows)
+    target -= unblended
+    target *= -_OVERLAP_COMPENSATION
     target += samples[band.window]
-    return Aim(target, both[inner:], both[0] if inner else None)
+    return BandSamples(target, reconstruction=unblended, row_above=extended[0] if rows_above else None)
 
 
 @dataclass(frozen=True)
 class _Pass:
-    """A coded tile, and the tree of each of its bands."""
+    """The result of one pass over a tile: the coded tile, and the quadtree of each of its bands."""
 
     tile: Tile
     trees: Sequence[Tree]
 
 
 class _TileFitter:
-    def __init__(self, samples: Samples, window: Window, passes: int, propose: Propose | None) -> None:
-        self._samples, self._shape = samples, window_shape(window)
+    """Runs the passes of the quadtree search over one tile."""
+
+    def __init__(self, samples: Samples, window: Window, passes: int, predict_centres: CentrePredictor | None) -> None:
+        """Prepare for `passes` passes over the tile `window` of the plane `samples`.
+
+        FREE blocks are tried only if there is a network, `predict_centres`.
+        """
+        self._samples = samples
+        self._shape = window_shape(window)
         area = prod(self._shape)
-        self._bands = bands_of(window, max(-(-area // _BAND_SAMPLES), 1 + (area >= _LEAST_SHARED)))
-        self._searches = [BandSearch(propose) for _ in self._bands]
+        min_bands = 2 if area >= _MIN_SAMPLES_FOR_THREADS else 1
+        self._bands = split_into_bands(window, max(ceil_div(area, _BAND_SAMPLES), min_bands))
+        self._searches = [BandSearch(predict_centres) for _ in self._bands]
         self._passes = passes
-        self._last_but_one: _Pass | None = None
+        self._penultimate_pass: _Pass | None = None
 
-    def _pass(self, settings: PlaneSettings, last: _Pass | None) -> _Pass:
-        model = learn_rates(last.tile.symbols) if last else guessed_rates()
+    def _run_pass(self, settings: PlaneSettings, last_pass: _Pass | None) -> _Pass:
+        """Search every band of the tile once, with the statistics and reconstruction of `last_pass` if there is one."""
+        cost_model = learn_cost_model(last_pass.tile.symbols) if last_pass else initial_cost_model()
 
-        def choose(index: int) -> Tree:
+        def search_band(index: int) -> Tree:
+            """Choose the quadtree of the tile's band number `index`."""
             band = self._bands[index]
-            aim = _later_aim(self._samples, band, last.tile) if last else _first_aim(self._samples, band)
-            return self._searches[index].choose(
-                aim, band.rows.start, settings, model, last.trees[index] if last else None
-            )
+            if last_pass is None:
+                band_samples = _first_pass_samples(self._samples, band)
+            else:
+                band_samples = _later_pass_samples(self._samples, band, last_pass.tile)
+            last_tree = last_pass.trees[index] if last_pass else None
+            return self._searches[index].choose_tree(band_samples, band.rows.start, settings, cost_model, last_tree)
 
-        trees = in_threads(choose, range(len(self._bands)))
-        return _Pass(assemble([tree.choices for tree in trees], self._shape, settings), trees)
+        trees = in_threads(search_band, range(len(self._bands)))
+        return _Pass(assemble_tile([tree.leaves for tree in trees], self._shape, settings), trees)
 
     def fit(self, settings: PlaneSettings, resume: bool) -> Tile:
+        """Code the tile with `settings`. With `resume`, run only the final pass, after the last call's earlier ones."""
         if not resume:
-            self._last_but_one = None
+            self._penultimate_pass = None
             for _ in range(self._passes - 1):
-                self._last_but_one = self._pass(settings, self._last_but_one)
-        return self._pass(settings, self._last_but_one).tile
+                self._penultimate_pass = self._run_pass(settings, self._penultimate_pass)
+        return self._run_pass(settings, self._penultimate_pass).tile
 
 
 class AdaptiveFitter:
-    """One plane, ready to be coded at any step."""
+    """Fits a quadtree of blocks to one plane, at any quantiser step."""
 
-    def __init__(self, samples: Samples, passes: int, propose: Propose | None) -> None:
-        self._samples, self._shape = samples, (samples.shape[0], samples.shape[1])
-        self._level = first_level(samples, MAX_SIZE)
-        self._tiles = [_TileFitter(samples, window, passes, propose) for window in tile_windows(self._shape)]
+    def __init__(self, samples: Samples, passes: int, predict_centres: CentrePredictor | None) -> None:
+        """Prepare for `passes` passes over the plane `samples`. FREE blocks need a network, `predict_centres`."""
+        self._samples = samples
+        self._shape = (samples.shape[0], samples.shape[1])
+        self._first_mean = first_block_mean(samples, MAX_SIZE)
+        self._tiles = [_TileFitter(samples, window, passes, predict_centres) for window in tile_windows(self._shape)]
 
     def fit(self, step: float, resume: bool = False) -> Plane:
-        """With `resume`, only the last pass is made anew. That is quicker, and as good for a step near the last one."""
-        settings = PlaneSettings(MAX_SIZE, MIN_SIZE, whole_step(step), self._level, _GRID, _OVERLAP)
+        """Code the plane at the quantiser `step`, with a post-filter if that pays.
+
+        With `resume`, only the final pass is run again. That is quicker, and as good for a step near the last one.
+        """
+        settings = PlaneSettings(MAX_SIZE, MIN_SIZE, storable_step(step), self._first_mean, _CENTRE_GRID, _OVERLAP)
         tiles = in_threads(lambda fitter: fitter.fit(settings, resume), self._tiles, "fitting")
-        return with_filter(Plane(self._shape, settings, tiles), self._samples)
+        return add_post_filter(Plane(self._shape, settings, tiles), self._samples)

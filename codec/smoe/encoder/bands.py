@@ -1,5 +1,6 @@
-"""A tile's blocks are chosen in bands, which threads can share. Only their means' prediction needs the whole tile."""
+"""A tile's blocks are chosen in bands of rows, which threads share. Only the means' prediction needs the whole tile."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -7,37 +8,55 @@ from itertools import chain
 import numpy as np
 
 from ...common.tiling import Window, spans, window_shape
-from ..bitstream.dc_prediction import WantedMeans
+from ..bitstream.dc_prediction import TargetMeans
 from ..bitstream.shapes import MAX_SIZE
-from ..bitstream.symbols import PlaneSettings, Shape, Symbols
+from ..bitstream.symbols import PlaneSettings, Shape, Symbols, ceil_div
 from ..bitstream.tile import Tile, build_tile
-from .leaves import Choice
+from .leaves import ChosenBlocks
 
-#: A little under a half, since a smaller residual is cheaper.
+#: The rounding offset for the means' residuals. It is a little under a half, since a smaller residual is cheaper.
 _MEAN_ROUNDING = 0.44
+_SYMBOL_ARRAYS = [field.name for field in dataclasses.fields(Symbols)]
 
 
 @dataclass(frozen=True)
 class Band:
-    #: The rows within the tile, and the window within the plane.
+    """Some consecutive rows of a tile."""
+
+    #: The rows, counted from the tile's top.
     rows: slice
+    #: The band's rows and columns in the plane.
     window: Window
 
 
-def bands_of(tile: Window, count: int) -> list[Band]:
-    """At most `count` nearly equal ones. Each costs calls that hold the interpreter lock, so there should be few."""
-    height, top = window_shape(tile)[0], tile[0].start
+def split_into_bands(tile: Window, count: int) -> list[Band]:
+    """Split the window `tile` of a plane into at most `count` nearly equal bands that start on whole blocks.
+
+    Each band costs calls that hold the interpreter lock, so there should be few.
+    """
+    tile_rows, tile_columns = tile
+    top = tile_rows.start
+    height, _ = window_shape(tile)
     return [
-        Band(rows, (slice(top + rows.start, top + rows.stop), tile[1]))
-        for rows in spans(height, -(-height // count), MAX_SIZE)
+        Band(rows, (slice(top + rows.start, top + rows.stop), tile_columns))
+        for rows in spans(height, ceil_div(height, count), MAX_SIZE)
     ]
 
 
-def assemble(
-    choices: Sequence[Sequence[Choice]], shape: Shape, settings: PlaneSettings, previous: Tile | None = None
+def _concatenate(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Join `arrays` along their first axis, without a copy if there is only one."""
+    return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+
+
+def assemble_tile(
+    bands: Sequence[Sequence[ChosenBlocks]], shape: Shape, settings: PlaneSettings, previous: Tile | None = None
 ) -> Tile:
-    """`choices` has those of each band, for each size from the largest."""
-    ordered = list(chain.from_iterable(zip(*choices, strict=True)))
-    parts = zip(*((*vars(each.symbols).values(), each.means) for each in ordered), strict=True)
-    *arrays, means = (np.concatenate(own) if len(own) > 1 else own[0] for own in parts)
-    return build_tile(Symbols(*arrays), shape, settings, previous, WantedMeans(means, _MEAN_ROUNDING))
+    """Join the blocks that were chosen in each band into one tile of `shape` pixels, and quantise their means.
+
+    `bands` has a list for each band from the top, with the blocks of each size from the largest. `previous` is the same
+    tile of the frame before, if blocks may be skipped.
+    """
+    parts = list(chain.from_iterable(zip(*bands, strict=True)))  # By size, and then by band: the order in a file.
+    symbols = Symbols(*(_concatenate([getattr(part.symbols, name) for part in parts]) for name in _SYMBOL_ARRAYS))
+    targets = TargetMeans(_concatenate([part.means for part in parts]), _MEAN_ROUNDING)
+    return build_tile(symbols, shape, settings, previous, targets)

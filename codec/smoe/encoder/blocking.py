@@ -1,4 +1,4 @@
-"""Cutting samples into blocks."""
+"""Cutting a plane's samples into square cells, the candidates for blocks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,57 +7,83 @@ from math import prod
 import numpy as np
 
 from .... import kernels
+from ..bitstream.basis import COARSE_LATTICE
+from ..bitstream.shapes import SIZES
 from ..bitstream.symbols import grid_shape
+
+
+def require_indices(indices: np.ndarray, cell_count: int) -> None:
+    """Guard a call into C: raise unless each of `indices` names one of `cell_count` cells."""
+    in_range = not len(indices) or (indices.min() >= 0 and indices.max() < cell_count)
+    kernels.require(in_range, "each index names a cell")
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Square blocks of samples, as `float32`."""
+    """The samples of `n` equal squares of a plane, as `float32`."""
 
-    #: (n, side * side): each block less its mean.
-    details: np.ndarray
-    #: (n,) each
+    #: (n, side * side): each cell's samples, row by row, minus their mean.
+    zero_mean: np.ndarray
+    #: (n,) each.
     means: np.ndarray
     variances: np.ndarray
 
     @property
     def side(self) -> int:
-        return round(self.details.shape[1] ** 0.5)
+        """The number of samples along each side of a cell."""
+        return round(self.zero_mean.shape[1] ** 0.5)
 
-    def whole(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """With their means: (n, side, side)."""
-        return (self.details[which] + self.means[which, None]).reshape(-1, self.side, self.side)
+    def with_means(self, indices: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the samples (n, side, side) of the cells at `indices`, or of all, with their means added back."""
+        return (self.zero_mean[indices] + self.means[indices, None]).reshape(-1, self.side, self.side)
 
-
-#: Cells of 8 or 16 samples a side, and which `n` of them, at least one -> centres (n, 4, 2) for their kernels.
-Propose = Callable[[Cells, np.ndarray], np.ndarray]
-
-
-def padded(samples: np.ndarray, size: int) -> np.ndarray:
-    """With the edge repeated, out to whole blocks."""
-    missing = [(0, -side % size) for side in samples.shape]
-    return np.pad(samples, missing, mode="edge") if any(after for _, after in missing) else samples
+    whole = with_means  # ALIAS
 
 
-def cut_blocks(samples: np.ndarray, size: int, side: int, which: np.ndarray | None = None) -> Cells:
-    """The blocks of `size`, row by row, or only `which` of them. Each is shrunk to `side`: its size, or 8 and up.
+#: Takes cells of 8 or 16 samples a side, and the indices of `n` of them, at least one. Returns the centres (n, 4, 2) of
+#: four radial kernels for each.
+CentrePredictor = Callable[[Cells, np.ndarray], np.ndarray]
 
-    `samples` are `uint8` or `float32`.
+
+def pad_to_blocks(samples: np.ndarray, size: int) -> np.ndarray:
+    """Extend each axis of `samples` to a multiple of `size`, by repeating the last sample."""
+    padding = [(0, -length % size) for length in samples.shape]
+    return np.pad(samples, padding, mode="edge") if any(after for _, after in padding) else samples
+
+
+def _cut_blocks_in_c(samples: np.ndarray, size: int, side: int, indices: np.ndarray | None = None) -> Cells:
+    """Do the work of `cut_blocks` in C: cut `samples` into cells of `size` pixels, each shrunk to `side`."""
+    kernels.require(size in SIZES and side in SIZES, "cells have the format's sizes")
+    kernels.require(side == size or COARSE_LATTICE <= side < size, "cells keep their size, or shrink to 8 or more")
+    count = prod(grid_shape(samples.shape, size))
+    if indices is not None:
+        require_indices(indices, count)
+        count = len(indices)
+    is_uint8 = samples.dtype == np.uint8
+    samples = np.ascontiguousarray(samples, np.uint8 if is_uint8 else np.float32)
+    cells = Cells(np.empty((count, side * side), np.float32), np.empty(count, np.float32), np.empty(count, np.float32))
+    kernels.compiled().smoe_cut_blocks(
+        samples, is_uint8, *samples.shape, size, side, count, indices, cells.zero_mean, cells.means, cells.variances
+    )
+    return cells
+
+
+@kernels.reference_for(_cut_blocks_in_c)
+def cut_blocks(samples: np.ndarray, size: int, side: int, indices: np.ndarray | None = None) -> Cells:
+    """Cut a plane's `samples`, `uint8` or `float32`, into square cells of `size` pixels, padded with its edge.
+
+    Each cell is shrunk by averaging to `side` samples a side, which is `size` itself or at least 8. Cells are numbered
+    row by row; with `indices`, only those are returned.
     """
-    grid = grid_shape(samples.shape, size)
-    if library := kernels.active():
-        count, narrow = prod(grid) if which is None else len(which), samples.dtype == np.uint8
-        cells = Cells(*(np.empty(shape, np.float32) for shape in ((count, side * side), count, count)))
-        samples = np.ascontiguousarray(samples, np.uint8 if narrow else np.float32)
-        library.smoe_cut_blocks(samples, narrow, *samples.shape, size, side, count, which, *vars(cells).values())
-        return cells
-    samples = padded(samples, size)
-    while samples.shape[0] > grid[0] * side:
-        rows = np.add(samples[::2], samples[1::2], dtype=np.float32)
-        samples = (rows[:, ::2] + rows[:, 1::2]) / 4
-    squares = samples.reshape(grid[0], side, grid[1], side).swapaxes(1, 2)
-    chosen = squares if which is None else squares[np.divmod(which, grid[1])]
-    blocks = chosen.astype(np.float32, order="C").reshape(-1, side * side)
-    means = blocks @ np.full(side * side, 1 / side**2, np.float32)
-    details = blocks - means[:, None]
-    return Cells(details, means, np.vecdot(details, details) / side**2)
+    rows, columns = grid_shape(samples.shape, size)
+    samples = pad_to_blocks(samples, size)
+    while samples.shape[0] > rows * side:
+        row_pairs = np.add(samples[::2], samples[1::2], dtype=np.float32)
+        samples = (row_pairs[:, ::2] + row_pairs[:, 1::2]) / 4
+    squares = samples.reshape(rows, side, columns, side).swapaxes(1, 2)
+    if indices is not None:
+        squares = squares[np.divmod(indices, columns)]
+    flattened = squares.astype(np.float32, order="C").reshape(-1, side * side)
+    means = flattened @ np.full(side * side, 1 / side**2, np.float32)
+    zero_mean = flattened - means[:, None]
+    return Cells(zero_mean, means, np.vecdot(zero_mean, zero_mean) / side**2)

@@ -10,37 +10,54 @@ from ...common.blas_threads import in_threads
 from ...common.rounding import solve_in_whole_numbers
 from ...common.tiling import spans
 from ..bitstream.planes import Plane
-from ..bitstream.post_filter import MAX_TAP, OFFSETS, TAP_UNIT, differences, inside
+from ..bitstream.post_filter import MAX_TAP, TAP_OFFSETS, TAP_UNIT, tap_differences, without_border
 from ..bitstream.reconstruction import Renderer
+from ..bitstream.symbols import ceil_div
 from .rate_model import LAMBDA
 from .source import Samples
 
-#: A large plane is fitted on about this many samples, in evenly spread strips.
-_FIT_SAMPLES, _STRIP_SAMPLES = 1 << 20, 1 << 17
-#: Of the trace. Where the taps' differences depend on one another, rounding errors must not make the fit singular.
+#: A large plane is fitted on about this many of its samples, in evenly spread strips of `_STRIP_SAMPLES`.
+_FIT_SAMPLES = 1 << 20
+_STRIP_SAMPLES = 1 << 17
+#: This share of the trace is added to the diagonal. Where the taps' inputs depend on one another, rounding errors must
+#: not make the fit singular.
 _RIDGE = 1e-6
 
 
-def filter_products(bordered: np.ndarray, original: np.ndarray) -> np.ndarray:
-    """(taps, taps + 1): the normal equations of the taps, with their right side as the last column."""
-    residuals = np.subtract(original, inside(bordered), dtype=np.float32, order="C")
-    if library := kernels.active():
-        products = np.zeros((len(OFFSETS), len(OFFSETS) + 1))
-        library.smoe_filter_products(bordered, residuals, *residuals.shape, OFFSETS, products)
-        return products
-    terms = differences(bordered).reshape(len(OFFSETS), -1)
-    return np.column_stack([terms @ terms.T, terms @ residuals.ravel()]).astype(np.float64)
+def _normal_equations_in_c(bordered: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """Do the work of `normal_equations` in C: return the equations for the taps that take `bordered` to `original`."""
+    kernels.require(original.shape == without_border(bordered).shape, "the border surrounds the original's samples")
+    errors = np.subtract(original, without_border(bordered), dtype=np.float32, order="C")
+    equations = np.zeros((len(TAP_OFFSETS), len(TAP_OFFSETS) + 1))
+    kernels.compiled().smoe_filter_equations(bordered, errors, *errors.shape, TAP_OFFSETS, equations)
+    return equations
 
 
-def with_filter(plane: Plane, original: Samples) -> Plane:
-    """With the best taps, unless they save less than their bits are worth."""
-    (height, width), renderer = plane.shape, Renderer(plane, plane.shape)
-    strips = spans(height, max(_STRIP_SAMPLES // width, 1))[:: -(-height * width // _FIT_SAMPLES)]
-    summed = np.sum(in_threads(lambda rows: filter_products(renderer.bordered(rows), original[rows, :]), strips), 0)
-    gram, pull = summed[:, :-1], summed[:, -1]
+@kernels.reference_for(_normal_equations_in_c)
+def normal_equations(bordered: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """Return the least-squares equations (taps, taps + 1) for the post-filter. The last column is their right side.
+
+    `bordered` is the unfiltered reconstruction with the filter's border, and `original` what it should match.
+    """
+    errors = np.subtract(original, without_border(bordered), dtype=np.float32, order="C")
+    inputs = tap_differences(bordered).reshape(len(TAP_OFFSETS), -1)
+    return np.column_stack([inputs @ inputs.T, inputs @ errors.ravel()]).astype(np.float64)
+
+
+def add_post_filter(plane: Plane, original: Samples) -> Plane:
+    """Return `plane` with the filter that brings it nearest to `original`, or unchanged if that does not pay."""
+    height, width = plane.shape
+    renderer = Renderer(plane, plane.shape)
+    all_strips = spans(height, max(_STRIP_SAMPLES // width, 1))
+    strips = all_strips[:: ceil_div(height * width, _FIT_SAMPLES)]
+    by_strip = in_threads(lambda rows: normal_equations(renderer.filter_input(rows), original[rows, :]), strips)
+    equations = np.sum(by_strip, 0)
+    gram, right_side = equations[:, :-1], equations[:, -1]
     gram += np.eye(len(gram)) * (1 + _RIDGE * gram.trace())
-    taps = solve_in_whole_numbers(gram, pull, MAX_TAP, TAP_UNIT)
-    weights, seen = taps * TAP_UNIT, sum(rows.stop - rows.start for rows in strips)
-    saved = weights @ (2 * pull - gram @ weights) * height / seen
-    worth = saved > LAMBDA * plane.settings.step**2 * 8 * len(signed(taps))
-    return dataclasses.replace(plane, taps=taps) if worth else plane
+    taps = solve_in_whole_numbers(gram, right_side, MAX_TAP, TAP_UNIT)
+
+    weights = taps * TAP_UNIT
+    fitted_rows = sum(rows.stop - rows.start for rows in strips)
+    error_saved = weights @ (2 * right_side - gram @ weights) * height / fitted_rows
+    cost_of_taps = LAMBDA * plane.settings.step**2 * 8 * len(signed(taps))
+    return dataclasses.replace(plane, taps=taps) if error_saved > cost_of_taps else plane

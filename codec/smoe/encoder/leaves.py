@@ -1,4 +1,4 @@
-"""The rate-distortion choice for each cell of one size: families are offered in turn, and the best so far is kept."""
+"""The rate-distortion mode decision for the cells of one size: families are tried in turn, and the best one stays."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -7,114 +7,170 @@ import numpy as np
 
 from .... import kernels
 from ..bitstream.blocks import blocks_struct, sample_lattices
-from ..bitstream.shapes import MAX_FIELDS, Family
+from ..bitstream.shapes import KERNEL_COUNTS, MAX_PARAMETERS, SIZES, Family
 from ..bitstream.symbols import MAX_COEFFICIENTS, Symbols
 from ..bitstream.tile import Tile
-from .blocking import Cells
+from .blocking import Cells, require_indices
 from .fitting import Fits
-from .rate_model import MEAN_RESIDUALS, Rates
+from .rate_model import MEAN_RESIDUALS, SymbolCosts
 
 
-def _quantise(exact: np.ndarray, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Steps (n,) -> the better of the two nearest whole numbers, and how much it changes the loss."""
-    tries = abs(exact).astype(np.int32) + np.array([[0], [1]])
-    changes = tries * (tries - 2 * abs(exact)) + losses.take(tries, mode="clip")
-    return np.copysign(tries[0] + (changes[1] < changes[0]), exact), changes.min(0)
+def _quantise(exact: np.ndarray, magnitude_costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Round each coefficient in `exact` (n,), in quantiser steps, up or down, whichever has the lower cost.
+
+    `magnitude_costs` is the cost of the bits of each magnitude. Returns the rounded values, and what each adds to its
+    block's cost: that of its bits, minus the squared error that it removes.
+    """
+    magnitudes = abs(exact).astype(np.int32) + np.array([[0], [1]])
+    cost_changes = magnitudes * (magnitudes - 2 * abs(exact)) + magnitude_costs.take(magnitudes, mode="clip")
+    best = np.where(cost_changes[1] < cost_changes[0], magnitudes[1], magnitudes[0])
+    return np.copysign(best, exact), cost_changes.min(0)
 
 
 @lru_cache(maxsize=64)
-def _corners(top: int, rows: int, columns: int, size: int) -> np.ndarray:
+def _cell_corners(top: int, rows: int, columns: int, size: int) -> np.ndarray:
+    """Return the top left pixels (n, 2) of `rows` by `columns` cells of side `size`, the first at pixel row `top`."""
     return np.add(np.indices((rows, columns)).reshape(2, -1).T * size, (top, 0), order="C")
 
 
 @dataclass(frozen=True)
-class Choice:
-    """Some blocks of one size, row by row: their symbols but for the means, and the means that they should have."""
+class ChosenBlocks:
+    """The blocks of one size that an encoder has chosen in one band, row by row."""
 
+    #: Their symbols, with the means' residuals still zero.
     symbols: Symbols
+    #: (n,): the means that they should have.
     means: np.ndarray
 
 
 @dataclass(frozen=True)
-class Leaves:
-    """Each array has a row for each cell."""
+class BestLeaves:
+    """For each of `n` cells of one size, the best way so far to code it as one block, a leaf of the quadtree."""
 
-    #: The quantiser step in levels.
-    unit: float
-    #: In steps: the squared error of a flat block, and how far its mean lies from the prediction.
-    energies: np.ndarray
+    #: The quantiser step of blocks of this size, in the units of samples.
+    step: float
+    #: (n,): the squared error that a flat block would leave, in squared steps.
+    flat_errors: np.ndarray
+    #: (n,): each cell's mean minus its estimated prediction, in steps.
     mean_residuals: np.ndarray
-    #: The best leaf so far.
-    losses: np.ndarray
+    #: (n,): the rate-distortion cost of the best leaf.
+    costs: np.ndarray
+    #: That leaf's symbols, as in `Symbols`.
     families: np.ndarray
-    fields: np.ndarray
+    parameters: np.ndarray
     coefficients: np.ndarray
 
     @classmethod
-    def flat(cls, cells: Cells, predicted: np.ndarray, unit: float, rates: Rates) -> "Leaves":
-        """`predicted` is about what the neighbours will predict of the cells' means."""
+    def all_flat(cls, cells: Cells, predicted_means: np.ndarray, step: float, costs: SymbolCosts) -> "BestLeaves":
+        """Begin the mode decision for `cells` at the quantiser `step`, with every cell as a FLAT block.
+
+        `predicted_means` (n,) is about what a decoder will predict for each cell's mean from its neighbours.
+        """
         count = len(cells.means)
-        fields, coefficients = (np.zeros((count, width), np.int32) for width in (MAX_FIELDS, MAX_COEFFICIENTS))
-        start = np.full(count, np.inf, np.float32), np.zeros(count, np.int8), fields, coefficients
-        leaves = cls(unit, cells.variances / unit**2, (cells.means - predicted) / unit, *start)
-        leaves.offer(Family.FLAT, np.arange(count), None, rates)
+        leaves = cls(
+            step,
+            flat_errors=cells.variances / step**2,
+            mean_residuals=(cells.means - predicted_means) / step,
+            costs=np.full(count, np.inf, np.float32),
+            families=np.zeros(count, np.int8),
+            parameters=np.zeros((count, MAX_PARAMETERS), np.int32),
+            coefficients=np.zeros((count, MAX_COEFFICIENTS), np.int32),
+        )
+        leaves.try_family(Family.FLAT, np.arange(count), None, costs)
         return leaves
 
     @cached_property
     def _struct(self) -> kernels.Struct:
-        library = kernels.active()
-        assert library is not None
-        return library.struct("SmoeLeaves", **vars(self))
+        """The C struct `SmoeLeaves` that points at these arrays."""
+        return kernels.compiled().struct("SmoeLeaves", **vars(self))
 
-    def offer(self, family: Family, which: np.ndarray, fits: Fits | None, rates: Rates) -> None:
-        """Take the quantised `fits` for those of `which` where they are better. FLAT has none, and comes first."""
-        family_loss, mean_losses = rates.choices[family], rates.shaped_means if fits else rates.flat_means
-        tables = rates.coefficients[family] if fits else None
-        if library := kernels.active():
-            offered = fits and fits.struct(library)
-            library.smoe_offer(self._struct, family, len(which), which, offered, family_loss, tables, mean_losses)
-            return
-        losses, residuals = self.energies[which] + family_loss, self.mean_residuals[which]
-        whole = np.zeros((len(which), MAX_COEFFICIENTS), np.int32)
-        if fits:
-            losses += fits.shape_losses
-            for place, (exact, edges) in enumerate(zip(fits.coefficients.T, fits.edges.T, strict=True)):
-                whole[:, place], change = _quantise(exact / self.unit, rates.coefficients[family][place])
-                losses += change
-                residuals += whole[:, place] * edges
-        losses += np.interp(abs(residuals), MEAN_RESIDUALS, mean_losses)
-        better = losses < self.losses[which]
-        won = which[better]
-        self.losses[won], self.families[won] = losses[better], family
-        if fits:
-            self.fields[won], self.coefficients[won] = fits.fields[better], whole[better]
+    def _try_family_in_c(self, family: Family, indices: np.ndarray, fits: Fits | None, costs: SymbolCosts) -> None:
+        """Do the work of `try_family` in C: adopt the quantised `fits` for the cells at `indices` where they win."""
+        require_indices(indices, len(self.costs))
+        if fits is None:
+            kernels.require(family == Family.FLAT, "only flat blocks have no fits")
+        else:
+            fits_shape = len(indices), KERNEL_COUNTS[family] - 1
+            kernels.require(fits.coefficients.shape == fits_shape, "each cell has a fit of this family")
+        kernels.compiled().smoe_try_family(
+            self._struct,
+            family,
+            len(indices),
+            indices,
+            fits.struct() if fits else None,
+            costs.modes[family],
+            costs.coefficients[family] if fits else None,
+            costs.shaped_means if fits else costs.flat_means,
+        )
 
-    def offer_kept(self, cells: Cells, previous: Tile, first: int) -> None:
-        """Keep the `previous` tile's blocks where that is better. They lie over the cells from its block `first` on."""
-        span = slice(first, first + len(cells.means))
+    @kernels.reference_for(_try_family_in_c)
+    def try_family(self, family: Family, indices: np.ndarray, fits: Fits | None, costs: SymbolCosts) -> None:
+        """Quantise the `fits` of `family` to the cells at `indices`, and adopt them where they beat the best so far.
+
+        FLAT has no fits, and must be tried first. `costs` prices the symbols.
+        """
+        totals = self.flat_errors[indices] + costs.modes[family]
+        mean_residuals = self.mean_residuals[indices]
+        quantised = np.zeros((len(indices), MAX_COEFFICIENTS), np.int32)
+        if fits:
+            totals += fits.shape_costs
+            for place, exact in enumerate(fits.coefficients.T):
+                quantised[:, place], cost_changes = _quantise(exact / self.step, costs.coefficients[family][place])
+                totals += cost_changes
+                mean_residuals += quantised[:, place] * fits.top_left_means[:, place]
+        totals += np.interp(abs(mean_residuals), MEAN_RESIDUALS, costs.shaped_means if fits else costs.flat_means)
+        is_better = totals < self.costs[indices]
+        improved = indices[is_better]
+        self.costs[improved] = totals[is_better]
+        self.families[improved] = family
+        if fits:
+            self.parameters[improved] = fits.parameters[is_better]
+            self.coefficients[improved] = quantised[is_better]
+
+    def _try_skip_in_c(self, cells: Cells, previous: Tile, first_block: int) -> None:
+        """Do the work of `try_skip` in C: mark as SKIP the cells that the `previous` frame's blocks serve best."""
+        count = len(cells.means)
+        kernels.require(count == len(self.costs), "each cell has a leaf")
+        kernels.require(cells.side in SIZES, "the cells have one of the format's sizes")
+        kernels.require(0 <= first_block <= len(previous.zero_mean) - count, "each cell has a block in the last frame")
+        mean_errors = (previous.means[first_block : first_block + count] - cells.means).astype(np.float32)
+        blocks = blocks_struct(previous.zero_mean)
+        kernels.compiled().smoe_try_skip(
+            self._struct, blocks, first_block, count, cells.side, cells.zero_mean, mean_errors
+        )
+
+    @kernels.reference_for(_try_skip_in_c)
+    def try_skip(self, cells: Cells, previous: Tile, first_block: int) -> None:
+        """Mark as SKIP those `cells` where copying the last frame's block beats the best leaf so far.
+
+        `previous` is the same tile of that frame. Its blocks from the index `first_block` on lie over the cells.
+        """
+        span = slice(first_block, first_block + len(cells.means))
         mean_errors = (previous.means[span] - cells.means).astype(np.float32)
-        if library := kernels.active():
-            blocks = blocks_struct(library, previous.details)
-            library.smoe_offer_kept(
-                self._struct, blocks, first, len(mean_errors), cells.side, cells.details, mean_errors
-            )
-            return
-        errors = sample_lattices(previous.details, span, cells.side) - cells.details
-        losses = (np.vecdot(errors, errors) / cells.side**2 + mean_errors**2) / self.unit**2
-        self.families[losses < self.losses] = Family.KEPT
-        np.minimum(self.losses, losses, out=self.losses)
+        errors = sample_lattices(previous.zero_mean, span, cells.side) - cells.zero_mean
+        skip_costs = (np.vecdot(errors, errors) / cells.side**2 + mean_errors**2) / self.step**2
+        self.families[skip_costs < self.costs] = Family.SKIP
+        np.minimum(self.costs, skip_costs, out=self.costs)
 
-    def choose(self, chosen: np.ndarray | None, means: np.ndarray, size: int, top: int, columns: int) -> Choice:
-        """The `chosen` cells, or all, of a band that begins at the tile's row `top` and is `columns` cells wide."""
-        arrays = (
-            _corners(top, len(means) // columns, columns, size),
-            self.families,
-            self.fields,
-            self.coefficients,
-            means,
+    def to_blocks(
+        self, indices: np.ndarray | None, means: np.ndarray, size: int, top: int, columns: int
+    ) -> ChosenBlocks:
+        """Return the best leaves of the cells at `indices`, or of all cells, as blocks of `size` pixels a side.
+
+        `means` has every cell's mean. The cells form a band `columns` cells wide that begins at the tile's row `top`.
+        """
+
+        def selected(array: np.ndarray) -> np.ndarray:
+            """Return the rows of `array`, which has one for every cell, that belong to the chosen cells."""
+            return array if indices is None else array.take(indices, 0)
+
+        count = len(means if indices is None else indices)
+        symbols = Symbols(
+            corners=selected(_cell_corners(top, len(means) // columns, columns, size)),
+            sizes=np.full(count, size),
+            families=selected(self.families),
+            parameters=selected(self.parameters),
+            coefficients=selected(self.coefficients),
+            mean_residuals=np.zeros(count, np.int32),
         )
-        corners, families, fields, coefficients, means = (
-            arrays if chosen is None else (own.take(chosen, 0) for own in arrays)
-        )
-        sizes, residuals = np.full(len(means), size), np.zeros(len(means), np.int32)
-        return Choice(Symbols(corners, sizes, families, fields, coefficients, residuals), means)
+        return ChosenBlocks(symbols, selected(means))

@@ -7,86 +7,140 @@ import numpy as np
 
 from .... import kernels
 from ....formats.checkpoint import Checkpoint
-from ....models.smoe.settings import COARSE_BLOCK, KERNELS, LEAST_VARIANCE, SmoeSettings
+from ....formats.smoe_constants import KERNELS
+from ....models.smoe.settings import (
+    BOTTLENECK,
+    INPUT_GAIN,
+    MIN_VARIANCE,
+    MIRROR_COLUMNS,
+    MIRROR_ROWS,
+    NORMALISED_SIDE,
+    ORIENTATIONS,
+    TRANSPOSE,
+    SmoeSettings,
+)
 from ...common.layers import LINEAR, RELU, Weights
 from ..bitstream.colour import PLANE_PEAK
-from .blocking import Cells, cut_blocks
+from .blocking import Cells, cut_blocks, require_indices
 
-#: The bits of a pose. Mirroring comes first.
-_MIRROR_ROWS, _MIRROR_COLUMNS, _TRANSPOSE = 1, 2, 4
-#: Values that go through the layers at once.
+#: A batch has about this many activations in the network's widest layer.
 _BATCH_VALUES = 1 << 20
 
 
 @cache
-def _pose_sources() -> np.ndarray:
-    """(8, 64): where each pose's pixels come from."""
-    grid, sources = np.arange(COARSE_BLOCK**2, dtype=np.int32).reshape(COARSE_BLOCK, -1), []
-    for pose in range(2 * _TRANSPOSE):
-        mirrored = grid[:: -1 if pose & _MIRROR_ROWS else 1, :: -1 if pose & _MIRROR_COLUMNS else 1]
-        sources.append((mirrored.T if pose & _TRANSPOSE else mirrored).ravel())
-    return np.stack(sources)
+def _orientation_permutations() -> np.ndarray:
+    """Return, for each of the 8 orientations, the source index of every sample of a flattened 8 by 8 cell: (8, 64)."""
+    grid = np.arange(NORMALISED_SIDE**2, dtype=np.int32).reshape(NORMALISED_SIDE, -1)
+    permutations = []
+    for orientation in range(ORIENTATIONS):
+        row_step = -1 if orientation & MIRROR_ROWS else 1
+        column_step = -1 if orientation & MIRROR_COLUMNS else 1
+        mirrored = grid[::row_step, ::column_step]
+        permutations.append((mirrored.T if orientation & TRANSPOSE else mirrored).ravel())
+    return np.stack(permutations)
 
 
-def normalise(cells: Cells, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cells of 8 by 8 -> `which` of them at unit contrast and in one pose (n, 64), and the poses (n,) that they had."""
-    if library := kernels.active():
-        inputs, poses = np.empty((len(which), COARSE_BLOCK**2), np.float32), np.empty(len(which), np.uint8)
-        library.smoe_normalise(cells.details, cells.variances, len(which), which, _pose_sources(), inputs, poses)
-        return inputs, poses
-    details, contrasts = cells.details[which], np.sqrt(cells.variances[which] + LEAST_VARIANCE * PLANE_PEAK**2)
-    details /= np.copysign(contrasts, np.vecdot(details * details, details))[:, None]
-    ramps = np.indices((COARSE_BLOCK, COARSE_BLOCK), np.float32).reshape(2, -1) - (COARSE_BLOCK - 1) / 2
-    down, across = ramps @ details.T
-    poses = _MIRROR_ROWS * (down < 0) + _MIRROR_COLUMNS * (across < 0) + _TRANSPOSE * (abs(down) > abs(across))
-    return np.take_along_axis(details, _pose_sources()[poses], 1), poses.astype(np.uint8)
+def _normalise_in_c(cells: Cells, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do the work of `normalise` in C: return the cells at `indices` in standard form, and their orientations."""
+    kernels.require(cells.zero_mean.shape[1] == NORMALISED_SIDE**2, "the cells have 8 by 8 samples")
+    require_indices(indices, len(cells.zero_mean))
+    inputs = np.empty((len(indices), NORMALISED_SIDE**2), np.float32)
+    orientations = np.empty(len(indices), np.uint8)
+    kernels.compiled().smoe_normalise(
+        cells.zero_mean, cells.variances, len(indices), indices, _orientation_permutations(), inputs, orientations
+    )
+    return inputs, orientations
 
 
-def to_centres(outputs: np.ndarray, poses: np.ndarray) -> np.ndarray:
-    """The last layer's outputs (n, 12) -> centres (n, 4, 2) in the blocks' own poses."""
-    if library := kernels.active():
-        library.smoe_to_centres(outputs, poses, len(poses), centres := np.empty((len(poses), KERNELS, 2), np.float32))
-        return centres
-    logits, poses = np.nan_to_num(outputs[:, : 2 * KERNELS]).reshape(-1, KERNELS, 2), poses[:, None, None]
-    logits = np.where(poses & _TRANSPOSE, logits[..., ::-1], logits)
-    return (1 + np.tanh(np.where(poses & (_MIRROR_ROWS, _MIRROR_COLUMNS), -logits, logits) / 2)) / 2
+@kernels.reference_for(_normalise_in_c)
+def normalise(cells: Cells, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bring the 8 by 8 `cells` at `indices` to the standard form that the network takes.
+
+    A cell is scaled to unit variance and positive skew. It is then mirrored and transposed so that it rises down and
+    to the right, and faster to the right. Returns the cells (n, 64), and the orientation (n,) that was applied to each.
+    """
+    samples = cells.zero_mean[indices]
+    contrasts = np.sqrt(cells.variances[indices] + MIN_VARIANCE * PLANE_PEAK**2)
+    samples /= np.copysign(contrasts, np.vecdot(samples * samples, samples))[:, None]
+    ramps = np.indices((NORMALISED_SIDE, NORMALISED_SIDE), np.float32).reshape(2, -1) - (NORMALISED_SIDE - 1) / 2
+    slope_y, slope_x = ramps @ samples.T
+    orientations = (
+        np.where(slope_y < 0, MIRROR_ROWS, 0)
+        | np.where(slope_x < 0, MIRROR_COLUMNS, 0)
+        | np.where(abs(slope_y) > abs(slope_x), TRANSPOSE, 0)
+    )
+    return np.take_along_axis(samples, _orientation_permutations()[orientations], 1), orientations.astype(np.uint8)
+
+
+def _outputs_to_centres_in_c(outputs: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+    """Do the work of `outputs_to_centres` in C: turn the network's `outputs` (n, 12) into centres (n, 4, 2)."""
+    count = len(orientations)
+    kernels.require(outputs.shape == (count, BOTTLENECK), "each cell has 12 outputs")
+    centres = np.empty((count, KERNELS, 2), np.float32)
+    kernels.compiled().smoe_outputs_to_centres(outputs, orientations, count, centres)
+    return centres
+
+
+@kernels.reference_for(_outputs_to_centres_in_c)
+def outputs_to_centres(outputs: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+    """Turn the last layer's `outputs` (n, 12) into kernel centres (n, 4, 2) from 0 to 1, by a sigmoid.
+
+    The mirroring and transposition that `normalise` applied, `orientations` (n,), are undone.
+    """
+    logits = np.nan_to_num(outputs[:, : 2 * KERNELS]).reshape(-1, KERNELS, 2)
+    orientations = orientations[:, None, None]
+    logits = np.where(orientations & TRANSPOSE, logits[..., ::-1], logits)
+    logits = np.where(orientations & (MIRROR_ROWS, MIRROR_COLUMNS), -logits, logits)
+    return (1 + np.tanh(logits / 2)) / 2
 
 
 class CpuNetwork:
-    def __init__(self, checkpoint: Checkpoint, settings: SmoeSettings) -> None:
-        self._normalises, self._side = settings.normalise, settings.side
-        weights, filters, widths = Weights(checkpoint.tensors) / "encoder", settings.channels, settings.widths
-        # The module numbers its activations and its flattening too.
-        self._convolutions = [
-            weights.convolution(2 * index, *pair, bias=True) for index, pair in enumerate(pairwise(filters))
-        ]
-        self._dense = [
-            weights.dense(2 * (len(settings.filters) + index) + 1, *pair) for index, pair in enumerate(pairwise(widths))
-        ]
-        self._batch = max(_BATCH_VALUES // max(widths), 1)
+    """The network that predicts the centres of a cell's four kernels. It is a `CentrePredictor`."""
 
-    def _convolved(self, block: np.ndarray) -> np.ndarray:
-        features = block.reshape(self._side, self._side, 1)
+    def __init__(self, checkpoint: Checkpoint, settings: SmoeSettings) -> None:
+        """Load the layers of a network with the layout `settings` from the tensors of `checkpoint`."""
+        self._normalises = settings.normalise
+        self._side = settings.side
+        weights = Weights(checkpoint.tensors) / "encoder"
+        # The torch module's numbering also counts each layer's activation, and the flattening before the dense layers.
+        self._convolutions = [
+            weights.convolution(2 * index, inputs, outputs, bias=True)
+            for index, (inputs, outputs) in enumerate(pairwise(settings.channels))
+        ]
+        first_dense = 2 * len(settings.filters) + 1
+        self._dense = [
+            weights.dense(first_dense + 2 * index, inputs, outputs)
+            for index, (inputs, outputs) in enumerate(pairwise(settings.widths))
+        ]
+        self._batch_size = max(_BATCH_VALUES // max(settings.widths), 1)
+
+    def _convolve(self, cell: np.ndarray) -> np.ndarray:
+        """Run the convolutional layers on the samples of one cell, and return its features (channels, side, side)."""
+        features = cell.reshape(self._side, self._side, 1)
         for convolution in self._convolutions:
             features = convolution(features, RELU)
         return features.transpose(2, 0, 1)
 
-    def _outputs(self, inputs: np.ndarray) -> np.ndarray:
-        features = np.stack([*map(self._convolved, inputs)]) if self._convolutions else inputs
+    def _run_layers(self, inputs: np.ndarray) -> np.ndarray:
+        """Run all layers on the prepared samples of `n` cells, and return the last layer's outputs (n, 12)."""
+        features = np.stack([self._convolve(cell) for cell in inputs]) if self._convolutions else inputs
         features = features.reshape(len(inputs), -1)
         for layer in self._dense:
             features = layer.rows(features, LINEAR if layer is self._dense[-1] else RELU)
         return features
 
-    def __call__(self, cells: Cells, which: np.ndarray) -> np.ndarray:
-        """Cells of 8 or 16 samples a side -> centres (n, 4, 2) for `which` of them."""
+    def __call__(self, cells: Cells, indices: np.ndarray) -> np.ndarray:
+        """Predict kernel centres (n, 4, 2) for the `cells` at `indices`, which have 8 or 16 samples a side."""
         if cells.side > self._side:
-            cells = cut_blocks(cells.details.reshape(-1, cells.side), cells.side, self._side, which)
-            which = np.arange(len(which))
+            cells = cut_blocks(cells.zero_mean.reshape(-1, cells.side), cells.side, self._side, indices)
+            indices = np.arange(len(indices))
         if self._normalises:
-            inputs, poses = normalise(cells, which)
+            inputs, orientations = normalise(cells, indices)
         else:
-            blocks = cells.whole(which).repeat(self._side // cells.side, 1).repeat(self._side // cells.side, 2)
-            inputs, poses = 4 * (blocks / PLANE_PEAK - 0.5), np.zeros(len(which), np.uint8)
-        parts = [self._outputs(inputs[start : start + self._batch]) for start in range(0, len(inputs), self._batch)]
-        return to_centres(np.concatenate(parts), poses)
+            enlargement = self._side // cells.side
+            samples = cells.with_means(indices).repeat(enlargement, 1).repeat(enlargement, 2)
+            inputs = INPUT_GAIN * (samples / PLANE_PEAK - 0.5)
+            orientations = np.zeros(len(indices), np.uint8)
+        starts = range(0, len(inputs), self._batch_size)
+        outputs = np.concatenate([self._run_layers(inputs[start : start + self._batch_size]) for start in starts])
+        return outputs_to_centres(outputs, orientations)

@@ -1,4 +1,4 @@
-"""The three encoders behind one call: the planes of a frame, at any quality."""
+"""The three encoder profiles behind one interface, which codes the planes of a frame at any quality."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,118 +8,157 @@ import numpy as np
 
 from ....base.errors import TriptychError
 from ....formats.container import Chunk
-from ....models.smoe.settings import BLOCK, SmoeSettings
+from ....models.smoe.settings import BLOCK_SIZE, SmoeSettings
 from ...common.blas_threads import in_threads
 from ...common.chunks import SMOE_PROFILES
 from ...common.devices import check_device, pick_device
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
 from ...common.weights import CheckpointPath, find_checkpoint
 from ..bitstream.colour import PLANE_PEAK
-from ..bitstream.planes import Plane, frame_chunks, tile_streams
-from ..bitstream.reconstruction import Renderer, bands
+from ..bitstream.planes import Plane, frame_chunks, write_tile_streams
+from ..bitstream.reconstruction import Renderer, row_bands
 from .adaptive import AdaptiveFitter
-from .blocking import Propose
+from .blocking import CentrePredictor
 from .codebook import prepare_codebooks
 from .fixed_grid import GridFitter
-from .proposals import load_proposer
+from .proposals import load_centre_finder
 from .rate_model import LAMBDA
 from .source import Samples
 
 DEFAULT_QUALITY = DEFAULT_QUALITIES["smoe"]
-#: The step at the default quality, and the points of quality that halve it.
-_DEFAULT_STEP, _POINTS_PER_HALVING = 56.0, 16.0
-SCALE = Scale(start=40, doublings=0.06, decibels=0.2)
-#: At each effort: the adaptive profile's passes, and the steps of descent after the network.
-_PASSES = dict(enumerate((1, 2, 2, 3, 3, 4, 4, 5, 6), 1))
-_DESCENT = dict(enumerate((0, 0, 0, 4, 8, 12, 20, 30, 50), 1))
+#: A plane's quantiser step at the default quality.
+_DEFAULT_STEP = 56.0
+#: This many more points of quality halve the step.
+_POINTS_PER_HALVING = 16.0
+#: Where a search for a file size starts, and about what one point of quality brings.
+QUALITY_SCALE = Scale(start=40, doublings=0.06, decibels=0.2)
+#: By effort: the passes of the adaptive profile's search.
+_PASSES = {1: 1, 2: 2, 3: 2, 4: 3, 5: 3, 6: 4, 7: 4, 8: 5, 9: 6}
+#: By effort: the steps of gradient descent that refine the network's centres.
+_DESCENT_STEPS = {1: 0, 2: 0, 3: 0, 4: 4, 5: 8, 6: 12, 7: 20, 8: 30, 9: 50}
 
 
-def step_of(quality: float) -> float:
+def quantiser_step(quality: float) -> float:
+    """Return a plane's quantiser step for a `quality` from 0 to 100. It falls exponentially as the quality rises."""
     return _DEFAULT_STEP * 2 ** ((DEFAULT_QUALITY - quality) / _POINTS_PER_HALVING)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """One of the encoders, at one effort, with the network if it needs it."""
+    """One of the encoders at one effort, with its network if it needs one."""
 
+    #: "adaptive", "paper" or "realtime".
     name: str
     effort: int
-    #: A `Propose` that also takes the `steps` of descent.
-    proposer: Callable[..., np.ndarray] | None
+    #: A `CentrePredictor` that also takes the keyword `steps`, of gradient descent. None if no network is used.
+    find_centres: Callable[..., np.ndarray] | None
 
     @classmethod
     def load(cls, name: str, effort: int, checkpoint: CheckpointPath, device: str, pixels: int) -> "Profile":
-        """For work on about this many `pixels` at a time, which decides whether `auto` takes a GPU."""
+        """Set up the profile `name` at `effort`, with the network in `checkpoint`, or the shipped one, on `device`.
+
+        `pixels` is about how many will be coded at a time. It decides whether the device "auto" is a GPU.
+        """
         if name not in SMOE_PROFILES:
             raise TriptychError(f"there is no profile {name!r}", f"choose one of {', '.join(SMOE_PROFILES)}")
         check_device(device)
         weights = find_checkpoint("smoe", checkpoint, "realtime" if name == "realtime" else "default")
         if name == "adaptive" and effort < DEFAULT_EFFORT:
             return cls(name, effort, None)
-        products = weights.parse_settings(SmoeSettings).products * pixels / BLOCK**2
-        return cls(name, effort, load_proposer(weights, pick_device(device, products)))
+        multiply_adds = weights.parse_settings(SmoeSettings).multiply_adds * pixels / BLOCK_SIZE**2
+        return cls(name, effort, load_centre_finder(weights, pick_device(device, multiply_adds)))
 
-    def propose(self, effort: int) -> Propose | None:
-        return None if self.proposer is None else partial(self.proposer, steps=_DESCENT[effort])
+    def centre_predictor(self, effort: int) -> CentrePredictor:
+        """Return the function that finds a cell's kernel centres: the network, then the descent for `effort`."""
+        if self.find_centres is None:
+            raise ValueError(f"the profile {self.name} was loaded without a network")
+        return partial(self.find_centres, steps=_DESCENT_STEPS[effort])
 
-    def fitter(self, planes: Sequence[Samples], index: int, effort: int) -> AdaptiveFitter | GridFitter:
-        """For one of a frame's planes."""
-        samples, propose = planes[index], self.propose(effort)
+    def plane_fitter(self, planes: Sequence[Samples], index: int, effort: int) -> AdaptiveFitter | GridFitter:
+        """Return the object that fits blocks to `planes[index]`, one of a frame's planes, at `effort`."""
+        samples = planes[index]
         if self.name == "adaptive":
-            return AdaptiveFitter(samples, _PASSES[effort], propose)
-        assert propose is not None
-        # Chroma at full size has blocks of twice the side.
-        size = 2 * BLOCK if index and samples.shape == planes[0].shape else BLOCK
-        return GridFitter(samples, size, self.name == "paper", propose, first=index == 0)
+            predict_centres = None if self.find_centres is None else self.centre_predictor(effort)
+            return AdaptiveFitter(samples, _PASSES[effort], predict_centres)
+        is_luma = index == 0
+        is_full_size_chroma = not is_luma and samples.shape == planes[0].shape
+        size = 2 * BLOCK_SIZE if is_full_size_chroma else BLOCK_SIZE
+        fine_lattice = self.name == "paper"
+        return GridFitter(samples, size, fine_lattice, self.centre_predictor(effort), is_luma)
 
 
 @dataclass(frozen=True)
 class CodedFrame:
+    """A frame as it was coded at one quality: the planes that a decoder will have, and the chunks to write."""
+
     quality: float
     planes: Sequence[Plane]
     chunks: list[Chunk]
 
 
-#: A plane, and the streams of its tiles.
-_CodedPlane = tuple[Plane, list[bytes]]
+@dataclass(frozen=True)
+class _CodedPlane:
+    plane: Plane
+    #: The ANS stream of each tile.
+    streams: list[bytes]
 
 
-def _loss(samples: Samples, coded: _CodedPlane) -> float:
-    """From the plane's real error and its real bytes."""
-    plane, streams = coded
+def _measured_cost(samples: Samples, coded: _CodedPlane) -> float:
+    """Return the rate-distortion cost of a `coded` plane, from its real bytes and its real error against `samples`."""
+    plane = coded.plane
     renderer = Renderer(plane, plane.shape)
 
-    def error(rows: slice) -> float:
-        return np.square(renderer.samples(rows).clip(0, PLANE_PEAK) - samples[rows, :]).sum(dtype=np.float64)
+    def squared_error(rows: slice) -> float:
+        """Return the summed squared error of `rows` of the decoded plane."""
+        return np.square(renderer.render_rows(rows).clip(0, PLANE_PEAK) - samples[rows, :]).sum(dtype=np.float64)
 
-    return sum(in_threads(error, bands(*plane.shape))) / plane.settings.step**2 + LAMBDA * 8 * sum(map(len, streams))
+    distortion = sum(in_threads(squared_error, row_bands(*plane.shape))) / plane.settings.step**2
+    return distortion + LAMBDA * 8 * sum(map(len, coded.streams))
 
 
-class FrameFitter:
-    """The planes of one frame, from 0 to 255. A higher effort tries the default one too, and so is never worse."""
+class FrameEncoder:
+    """Codes one frame, as often as a search asks and at any quality."""
 
     def __init__(self, profile: Profile, planes: Sequence[Samples]) -> None:
-        self._planes, self._adaptive = planes, profile.name == "adaptive"
-        #: Whether `resume` saves anything.
-        self.may_resume = self._adaptive and _PASSES[profile.effort] > 1
+        """Prepare to code a frame's `planes`, whose samples run from 0 to 255, with `profile`.
+
+        An effort above the default tries the default one too, and so is never worse.
+        """
+        self._planes = planes
+        self._is_adaptive = profile.name == "adaptive"
+        #: Whether `encode` saves any time with `resume`.
+        self.may_resume = self._is_adaptive and _PASSES[profile.effort] > 1
         efforts = sorted({min(profile.effort, DEFAULT_EFFORT), profile.effort})
-        self._fitters = [[profile.fitter(planes, index, effort) for effort in efforts] for index in range(len(planes))]
-        if self._adaptive:
+        self._fitters_by_plane = [
+            [profile.plane_fitter(planes, index, effort) for effort in efforts] for index in range(len(planes))
+        ]
+        if self._is_adaptive:
             prepare_codebooks()
 
-    def fit(self, quality: float, previous: CodedFrame | None = None, resume: bool = False) -> CodedFrame:
-        """Only equal blocks can be kept from a `previous` frame, so the adaptive profile makes key frames alone."""
-        step, kept = step_of(quality), previous.planes if previous and not self._adaptive else ()
+    def encode(self, quality: float, previous: CodedFrame | None = None, resume: bool = False) -> CodedFrame:
+        """Code the frame at `quality`, from 0 to 100.
 
-        def fit_plane(index: int) -> _CodedPlane:
-            planes = [
-                fitter.fit(step, resume)
-                if isinstance(fitter, AdaptiveFitter)
-                else fitter.fit(step, kept[index] if kept else None)
-                for fitter in self._fitters[index]
-            ]
-            tries = [(plane, tile_streams(plane, not kept)) for plane in planes]
-            return min(tries, key=partial(_loss, self._planes[index])) if len(tries) > 1 else tries[0]
+        Blocks may be copied from `previous`, the frame before. That needs blocks of one size, so the adaptive profile
+        makes only key frames. With `resume`, that profile reuses all but the final pass of the last call's search.
+        """
+        step = quantiser_step(quality)
+        reference_planes = previous.planes if previous and not self._is_adaptive else ()
+        key_frame = not reference_planes
 
-        planes, streams = zip(*in_threads(fit_plane, range(len(self._planes))), strict=True)
-        return CodedFrame(quality, planes, frame_chunks(planes, streams, not kept))
+        def encode_plane(index: int) -> _CodedPlane:
+            """Code the frame's plane number `index` at each effort, and return the result of the lowest cost."""
+            attempts = []
+            for fitter in self._fitters_by_plane[index]:
+                if isinstance(fitter, AdaptiveFitter):
+                    plane = fitter.fit(step, resume)
+                else:
+                    plane = fitter.fit(step, None if key_frame else reference_planes[index])
+                attempts.append(_CodedPlane(plane, write_tile_streams(plane, key_frame)))
+            if len(attempts) == 1:
+                return attempts[0]
+            return min(attempts, key=partial(_measured_cost, self._planes[index]))
+
+        coded_planes = in_threads(encode_plane, range(len(self._planes)))
+        planes = [coded.plane for coded in coded_planes]
+        streams = [coded.streams for coded in coded_planes]
+        return CodedFrame(quality, planes, frame_chunks(planes, streams, key_frame))

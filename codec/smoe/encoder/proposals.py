@@ -1,4 +1,4 @@
-"""Four kernels for a block: the network's, moved by some steps of gradient descent at higher efforts."""
+"""Finding the centres of a cell's four free kernels: by the network, refined by gradient descent at higher efforts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,53 +9,82 @@ import numpy as np
 from .... import kernels
 from ....base.errors import TriptychError
 from ....formats.checkpoint import Checkpoint
-from ....models.smoe.settings import KERNELS, SmoeSettings
+from ....formats.smoe_constants import KERNELS
+from ....models.smoe.settings import SmoeSettings
 from ...common.devices import CPU
-from .blocking import Cells, Propose
+from ..bitstream.shapes import SIZES
+from .blocking import Cells, CentrePredictor, require_indices
 from .network import CpuNetwork
 
-_DESCENT_RATE = 0.03
+#: Adam's first learning rate, in block sides.
+_LEARNING_RATE = 0.03
 
 
-def descend(centres: np.ndarray, cells: Cells, which: np.ndarray, steps: int, device: str = CPU) -> np.ndarray:
-    if device == CPU and (library := kernels.active()):
-        moved = centres.copy()
-        library.smoe_descend(cells.details, cells.side, len(which), which, steps, _DESCENT_RATE, moved)
-        return moved
+def _descend_with_torch(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps: int, device: str) -> np.ndarray:
+    """Refine the kernel `centres` (n, 4, 2) of the `cells` at `indices` by `steps` of Adam, with torch on `device`."""
     from .on_torch import descend_on
 
-    return descend_on(device, centres, cells.whole(which), steps, _DESCENT_RATE)
+    return descend_on(device, centres, cells.with_means(indices), steps, _LEARNING_RATE)
 
 
-class Proposals:
-    """The centres of some cells. Passes and searches for a size ask again and again, but each is worked out once."""
+def _descend_in_c(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps: int) -> np.ndarray:
+    """Do the work of `descend` in C: return the `centres` of the cells at `indices` after `steps` of Adam."""
+    kernels.require(cells.side in SIZES, "the cells have one of the format's sizes")
+    kernels.require(centres.shape == (len(indices), KERNELS, 2), "each cell has four centres")
+    require_indices(indices, len(cells.zero_mean))
+    refined = centres.copy()
+    kernels.compiled().smoe_descend(cells.zero_mean, cells.side, len(indices), indices, steps, _LEARNING_RATE, refined)
+    return refined
 
-    def __init__(self, cells: int) -> None:
-        self._known, self._centres = np.zeros(cells, bool), np.empty((cells, KERNELS, 2), np.float32)
 
-    def get(self, which: np.ndarray, propose: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        if len(new := which[~self._known[which]]):
-            self._centres[new], self._known[new] = propose(new), True
-        return self._centres.take(which, 0)
+@kernels.reference_for(_descend_in_c)
+def descend(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps: int) -> np.ndarray:
+    """Return the kernel `centres` (n, 4, 2) of the `cells` at `indices` after `steps` of Adam on the CPU."""
+    return _descend_with_torch(centres, cells, indices, steps, CPU)
+
+
+class CentreCache:
+    """Remembers the kernel centres of the cells of one grid. Passes and size searches ask for them again and again."""
+
+    def __init__(self, cell_count: int) -> None:
+        """Make an empty cache for `cell_count` cells."""
+        self._is_known = np.zeros(cell_count, bool)
+        self._centres = np.empty((cell_count, KERNELS, 2), np.float32)
+
+    def get(self, indices: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the centres (n, 4, 2) of the cells at `indices`. `compute` is given the indices not yet cached."""
+        missing = indices[~self._is_known[indices]]
+        if len(missing):
+            self._centres[missing] = compute(missing)
+            self._is_known[missing] = True
+        return self._centres.take(indices, 0)
 
 
 @dataclass(frozen=True)
-class Proposer:
-    network: Propose
+class CentreFinder:
+    """A network, and the device on which its centres are refined."""
+
+    network: CentrePredictor
     device: str
 
-    def __call__(self, cells: Cells, which: np.ndarray, steps: int = 0) -> np.ndarray:
-        centres = self.network(cells, which)
-        return descend(centres, cells, which, steps, self.device) if steps else centres
+    def __call__(self, cells: Cells, indices: np.ndarray, steps: int = 0) -> np.ndarray:
+        """Return kernel centres (n, 4, 2) for the `cells` at `indices`: the network's, after `steps` of descent."""
+        centres = self.network(cells, indices)
+        if not steps:
+            return centres
+        if self.device == CPU:
+            return descend(centres, cells, indices, steps)
+        return _descend_with_torch(centres, cells, indices, steps, self.device)
 
 
 @lru_cache(maxsize=2)
-def load_proposer(checkpoint: Checkpoint, device: str) -> Proposer:
+def load_centre_finder(checkpoint: Checkpoint, device: str) -> CentreFinder:
+    """Load the encoder network in `checkpoint` for `device`. torch is imported only if that is not the CPU."""
     settings = checkpoint.parse_settings(SmoeSettings)
     if settings.autoencoder:
         raise TriptychError("the checkpoint is an autoencoder, which cannot write files", "pass it to `smoe eval`")
     if device == CPU:
-        return Proposer(CpuNetwork(checkpoint, settings), device)
+        return CentreFinder(CpuNetwork(checkpoint, settings), device)
     from .on_torch import load_network
 
-    return Proposer(load_network(checkpoint, settings, device), device)
+    return CentreFinder(load_network(checkpoint, settings, device), device)

@@ -1,6 +1,6 @@
-"""What an encoder expects each choice to cost: first a guess, then what its last pass chose.
+"""What an encoder expects each symbol to cost: at first from a prior, and then from what its last pass chose.
 
-A loss is a squared error in quantiser steps, plus `LAMBDA` for each bit.
+A cost is a squared error in quantiser steps, plus `LAMBDA` for each bit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,101 +9,141 @@ from functools import cache
 
 import numpy as np
 
-from ..bitstream.shapes import LISTED, SIZES, Family, Field, fields_of
+from ..bitstream.shapes import CODEBOOK_FAMILIES, SIZES, Family, ParameterRange, parameter_ranges
 from ..bitstream.symbols import Symbols
 
+#: The Lagrange multiplier: the squared error, in quantiser steps, that one bit is worth.
 LAMBDA = 0.12
-#: A guess counts for as much as this many blocks.
-_GUESS_WEIGHT = 12
-#: FLAT, FREE, EDGE, RIDGE, SPOT, and a split.
-_CHOICE_GUESS = np.array([0.36, 0.02, 0.14, 0.07, 0.06, 0.35])
-SPLIT = len(_CHOICE_GUESS) - 1
+#: A prior counts for as much as this many observed blocks.
+_PRIOR_WEIGHT = 12
+#: The prior probabilities of a cell's modes: FLAT, FREE, EDGE, RIDGE, SPOT, and a split.
+_MODE_PRIOR = np.array([0.36, 0.02, 0.14, 0.07, 0.06, 0.35])
+SPLIT_MODE = len(_MODE_PRIOR) - 1
+#: A class of a shape parameter's values has a prior weight of its size to this power.
+_CLASS_PRIOR_POWER = 0.3
+
+#: The magnitudes of signed values whose costs are listed. Larger ones cost as much as the last.
 _MAGNITUDES = np.arange(64)
+#: A magnitude above zero has the prior weight `(1 + magnitude) ** _MAGNITUDE_PRIOR_POWER`, which is 0.18 for a one.
+_MAGNITUDE_PRIOR_POWER = -2.5
+#: The prior weights of a zero: as an EDGE's only coefficient, as any other coefficient, and as a mean's residual.
+_ZERO_EDGE_WEIGHT = 0.001
+_ZERO_COEFFICIENT_WEIGHT = 0.1
+_ZERO_MEAN_WEIGHT = 0.3
 #: Magnitudes from this one on are counted together, since few values are large.
-_TAIL = 3
-#: The exact residuals of a block's mean, in steps, at which its loss is listed.
+_TAIL_START = 3
+
+#: The unquantised residuals of a block's mean, in steps, whose costs are listed.
 MEAN_RESIDUALS = np.arange(512) / 8
-#: A residual is only an estimate. This is about how far it is off, and the squared error that even zero leaves.
-_MEAN_DOUBT, _LEAST_MEAN_ERROR, _MEAN_ERROR = 0.3, 0.03, 1 / 11
+#: During a search such a residual is only an estimate, which is off by about this many steps.
+_MEAN_UNCERTAINTY = 0.3
+#: The squared error that quantising a mean leaves: where its residual is estimated as zero, and at most.
+_MIN_MEAN_ERROR = 0.03
+_MAX_MEAN_ERROR = 1 / 11
 
 
-def _bits(counts: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    counts = counts + _GUESS_WEIGHT * guess / guess.sum()
+def _estimate_bits(counts: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Return the bits that each symbol of an alphabet costs, from its observed `counts` and its `prior` weight."""
+    counts = counts + _PRIOR_WEIGHT * prior / prior.sum()
     return np.log2(counts.sum() / counts)
 
 
-def _signed_bits(values: np.ndarray, zero: float) -> np.ndarray:
-    """By magnitude. `zero` is the guessed weight of a zero, beside a curve that falls from 0.18 for a one."""
-    guess = np.where(_MAGNITUDES, (1.0 + _MAGNITUDES) ** -2.5, zero)
-    head, tail = guess[:_TAIL], guess[_TAIL:]
-    bits = _bits(np.bincount(np.minimum(abs(values), _TAIL), minlength=_TAIL + 1), np.append(head, tail.sum()))
-    return np.append(bits[:_TAIL], bits[_TAIL] - np.log2(tail / tail.sum())) + (_MAGNITUDES > 0)
+def _magnitude_bits(observed: np.ndarray, zero_weight: float) -> np.ndarray:
+    """Return the bits (64,) that a signed value of each magnitude costs, sign included, from the `observed` values.
+
+    `zero_weight` is the prior weight of a zero, beside a power law for the other magnitudes.
+    """
+    prior = np.where(_MAGNITUDES, (1.0 + _MAGNITUDES) ** _MAGNITUDE_PRIOR_POWER, zero_weight)
+    head, tail = prior[:_TAIL_START], prior[_TAIL_START:]
+    counts = np.bincount(np.minimum(abs(observed), _TAIL_START), minlength=_TAIL_START + 1)
+    bits = _estimate_bits(counts, np.append(head, tail.sum()))
+    tail_bits = bits[_TAIL_START] - np.log2(tail / tail.sum())
+    sign_bits = np.minimum(_MAGNITUDES, 1)
+    return np.append(bits[:_TAIL_START], tail_bits) + sign_bits
 
 
-def _field_bits(field: Field, values: np.ndarray) -> np.ndarray:
-    sizes = np.array(field.class_sizes)
-    classes = np.arange(len(sizes)).repeat(sizes)
-    return (_bits(np.bincount(classes[values], minlength=len(sizes)), sizes**0.3) + np.log2(sizes))[classes]
+def _parameter_bits(allowed: ParameterRange, observed: np.ndarray) -> np.ndarray:
+    """Return the bits for each of a shape parameter's `allowed` values, from the `observed` indices into them."""
+    class_sizes = np.array(allowed.class_sizes)
+    class_of_value = np.arange(len(class_sizes)).repeat(class_sizes)
+    counts = np.bincount(class_of_value[observed], minlength=len(class_sizes))
+    bits_by_class = _estimate_bits(counts, class_sizes**_CLASS_PRIOR_POWER) + np.log2(class_sizes)
+    return bits_by_class[class_of_value]
 
 
-def _losses(bits: np.ndarray | Sequence[np.ndarray]) -> np.ndarray:
+def _bits_to_costs(bits: np.ndarray | Sequence[np.ndarray]) -> np.ndarray:
+    """Convert numbers of bits to rate-distortion costs, as `float32`."""
     return np.multiply(bits, LAMBDA, dtype=np.float32)
 
 
-def _mean_losses(residuals: np.ndarray) -> np.ndarray:
-    bits = np.interp(np.hypot(MEAN_RESIDUALS, _MEAN_DOUBT), _MAGNITUDES, _signed_bits(residuals, 0.3))
-    return _losses(bits) + np.minimum(MEAN_RESIDUALS**2 + _LEAST_MEAN_ERROR, _MEAN_ERROR, dtype=np.float32)
+def _mean_costs(observed: np.ndarray) -> np.ndarray:
+    """Return the cost of a block's mean, bits and rounding error together, at each residual in `MEAN_RESIDUALS`.
+
+    `observed` has the quantised residuals that the last pass coded.
+    """
+    expected_magnitudes = np.hypot(MEAN_RESIDUALS, _MEAN_UNCERTAINTY)
+    bits = np.interp(expected_magnitudes, _MAGNITUDES, _magnitude_bits(observed, _ZERO_MEAN_WEIGHT))
+    return _bits_to_costs(bits) + np.minimum(MEAN_RESIDUALS**2 + _MIN_MEAN_ERROR, _MAX_MEAN_ERROR, dtype=np.float32)
 
 
 @dataclass(frozen=True)
-class Rates:
-    """The losses, as `float32`, of the symbols of blocks of one size."""
+class SymbolCosts:
+    """The rate-distortion costs, as `float32`, of the symbols of blocks of one size."""
 
-    #: Of each family, and at `SPLIT` of a split.
-    choices: np.ndarray
-    #: For each listed family and each of its fields, by the field's value.
-    fields: Mapping[Family, Sequence[np.ndarray]]
-    #: By family: (3, 64), by a coefficient's place and magnitude.
+    #: By `Family`, and at `SPLIT_MODE` that of splitting the cell.
+    modes: np.ndarray
+    #: For each codebook family and each of its shape parameters, by the parameter's value.
+    parameters: Mapping[Family, Sequence[np.ndarray]]
+    #: For each family (3, 64): by a coefficient's place and magnitude.
     coefficients: Mapping[Family, np.ndarray]
-    #: At `MEAN_RESIDUALS`, with the error that rounding leaves.
+    #: Of the mean of a FLAT block and of any other, at `MEAN_RESIDUALS`. They include the error that rounding leaves.
     flat_means: np.ndarray
     shaped_means: np.ndarray
 
-    def of_entries(self, family: Family, fields: np.ndarray) -> np.ndarray:
-        """Fields (n, 4) -> (n,)"""
-        return np.sum([losses[column] for losses, column in zip(self.fields[family], fields.T, strict=False)], 0)
+    def shape_costs(self, family: Family, parameters: np.ndarray) -> np.ndarray:
+        """Return the cost (n,) of coding each of `n` shapes of `family`, given their integer `parameters` (n, 4)."""
+        return np.sum([costs[values] for costs, values in zip(self.parameters[family], parameters.T, strict=False)], 0)
 
 
-RateModel = Mapping[int, Rates]
+#: The costs for each block size.
+CostModel = Mapping[int, SymbolCosts]
 
 
-def learn_rates(seen: Symbols) -> RateModel:
-    """The rates at each size, from a tile's symbols."""
-    coefficients, model = {}, {}
-    for family in (Family.FREE, *LISTED):
-        zero = 0.001 if family == Family.EDGE else 0.1
-        coefficients[family] = _losses(
-            [_signed_bits(own, zero) for own in seen.coefficients[seen.families == family].T]
-        )
-    # A block that was split has exactly one smaller block in its own corner.
-    alignment = seen.corners[:, 0] | seen.corners[:, 1]
+def learn_cost_model(observed: Symbols) -> CostModel:
+    """Estimate what symbols cost at each block size, from the statistics of a tile's `observed` symbols and priors."""
+    coefficient_costs = {}
+    for family in (Family.FREE, *CODEBOOK_FAMILIES):
+        zero_weight = _ZERO_EDGE_WEIGHT if family == Family.EDGE else _ZERO_COEFFICIENT_WEIGHT
+        by_place = observed.coefficients[observed.families == family].T
+        coefficient_costs[family] = _bits_to_costs([_magnitude_bits(values, zero_weight) for values in by_place])
+
+    # A cell that was split has exactly one smaller block at its top left corner, so those blocks count the splits.
+    corner_bits = observed.corners[:, 0] | observed.corners[:, 1]
+    model = {}
     for size in SIZES:
-        own = seen.sizes == size
-        families, values, means = seen.families[own], seen.fields[own], seen.means[own]
-        splits = np.count_nonzero((seen.sizes < size) & (alignment % size == 0))
-        choices = _bits(np.append(np.bincount(families, minlength=SPLIT), splits), _CHOICE_GUESS)
-        fields = {
-            family: [*map(_losses, map(_field_bits, fields_of(family, size), values[families == family].T))]
-            for family in LISTED
-        }
-        flat = families == Family.FLAT
-        model[size] = Rates(
-            _losses(choices), fields, coefficients, _mean_losses(means[flat]), _mean_losses(means[~flat])
+        of_size = observed.sizes == size
+        families = observed.families[of_size]
+        parameters = observed.parameters[of_size]
+        mean_residuals = observed.mean_residuals[of_size]
+        splits = np.count_nonzero((observed.sizes < size) & (corner_bits % size == 0))
+        mode_counts = np.append(np.bincount(families, minlength=SPLIT_MODE), splits)
+        parameter_costs = {}
+        for family in CODEBOOK_FAMILIES:
+            columns = zip(parameter_ranges(family, size), parameters[families == family].T, strict=False)
+            parameter_costs[family] = [_bits_to_costs(_parameter_bits(allowed, values)) for allowed, values in columns]
+        is_flat = families == Family.FLAT
+        model[size] = SymbolCosts(
+            modes=_bits_to_costs(_estimate_bits(mode_counts, _MODE_PRIOR)),
+            parameters=parameter_costs,
+            coefficients=coefficient_costs,
+            flat_means=_mean_costs(mean_residuals[is_flat]),
+            shaped_means=_mean_costs(mean_residuals[~is_flat]),
         )
     return model
 
 
 @cache
-def guessed_rates() -> RateModel:
-    nothing = np.zeros(0, np.int64)
-    return learn_rates(Symbols.empty(nothing.reshape(0, 2), nothing, nothing))
+def initial_cost_model() -> CostModel:
+    """Return the symbols' costs for a first pass, from the priors alone."""
+    no_blocks = np.zeros(0, np.int64)
+    return learn_cost_model(Symbols.zeros(no_blocks.reshape(0, 2), no_blocks, no_blocks))

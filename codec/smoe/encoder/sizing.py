@@ -1,4 +1,4 @@
-"""Meeting a size in few whole attempts: the first guess is made on a part of the picture, the last reuses passes."""
+"""Rate control with few full encodes: the first guess is from a sample of the picture, and the last reuses passes."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,66 +8,91 @@ from math import log2
 import numpy as np
 
 from ...common.rate_control import Scale, fit_size, meets_size
-from .profiles import SCALE, CodedFrame, FrameFitter, Profile
-from .source import planes_of
+from .profiles import QUALITY_SCALE, CodedFrame, FrameEncoder, Profile
+from .source import picture_planes
 
-#: The part is a mosaic of square patches. They are whole blocks, and large enough that their seams cost little.
+#: The sample is a collage of square patches of this side. They are whole blocks, and their seams cost little.
 _PATCH = 128
-_MOSAIC_COLUMNS, _MOSAIC_ROWS = 8, 12
-#: A picture is worth a mosaic that is at most this share of it, with at least this many rows.
-_MOST_SHARE, _LEAST_ROWS = 1 / 6, 2
-#: An attempt within this share of the budget is resumed rather than repeated, and aims at this share under it.
-_NEAR, _AIM = 0.05, 0.0125
-#: The rates that the earlier passes taught hold the size back: it follows the quality only about half as fast.
+#: The collage's size, in patches.
+_COLLAGE_COLUMNS = 8
+_MIN_COLLAGE_ROWS, _MAX_COLLAGE_ROWS = 2, 12
+#: A collage is worth coding only if it is at most this share of the picture.
+_MAX_COLLAGE_SHARE = 1 / 6
+#: A patch's activity is measured on every so many pixels.
+_ACTIVITY_STRIDE = 4
+#: Once an attempt is within this share of the budget, only its final pass is repeated.
+_NEAR_SHARE = 0.05
+#: The first such repeat aims this share under the budget.
+_UNDERSHOOT = 0.0125
+#: The statistics of the earlier passes hold the size back, so it then follows the quality only this much as fast.
 _RESUMED_SLOPE = 0.55
 
 
-def fit_budget(
-    fitter: FrameFitter,
-    size: Callable[[CodedFrame], int],
+def encode_within_budget(
+    encoder: FrameEncoder,
+    size_of: Callable[[CodedFrame], int],
     budget: int,
     scale: Scale,
     previous: CodedFrame | None = None,
 ) -> CodedFrame:
-    """The best frame whose `size` is within `budget`, or else the smallest."""
+    """Search for the highest quality at which `encoder`'s frame fits `budget` bytes, or else return the smallest frame.
 
-    def is_near(coded: CodedFrame) -> bool:
-        return fitter.may_resume and abs(size(coded) - budget) <= _NEAR * budget
+    `size_of` gives the bytes that a coded frame takes in the file. `scale` says at which quality to start, and how the
+    size follows the quality. `previous` is the frame before, if blocks may be copied from it.
+    """
 
-    coded = fit_size(
-        partial(fitter.fit, previous=previous), lambda each: budget if is_near(each) else size(each), budget, scale
-    )
-    if meets_size(size(coded), budget) or not is_near(coded):
-        return coded
+    def is_resumable(frame: CodedFrame) -> bool:
+        """Tell whether `frame` is so near the budget that repeating only its final pass can close the gap."""
+        return encoder.may_resume and abs(size_of(frame) - budget) <= _NEAR_SHARE * budget
+
+    def coarse_size(frame: CodedFrame) -> int:
+        """Return the frame's bytes, or exactly the budget if it is near enough to end the search with full encodes."""
+        return budget if is_resumable(frame) else size_of(frame)
+
+    frame = fit_size(partial(encoder.encode, previous=previous), coarse_size, budget, scale)
+    if meets_size(size_of(frame), budget) or not is_resumable(frame):
+        return frame
     slope = scale.doublings * _RESUMED_SLOPE
-    start = coded.quality + log2(budget * (1 - _AIM) / size(coded)) / slope
-    resumed = partial(fitter.fit, previous=previous, resume=True)
-    return fit_size(resumed, size, budget, dataclasses.replace(scale, start=start, doublings=slope))
+    start = frame.quality + log2(budget * (1 - _UNDERSHOOT) / size_of(frame)) / slope
+    repeat_final_pass = partial(encoder.encode, previous=previous, resume=True)
+    return fit_size(repeat_final_pass, size_of, budget, dataclasses.replace(scale, start=start, doublings=slope))
 
 
-def _mosaic(pixels: np.ndarray) -> np.ndarray | None:
-    """Patches that are spread evenly from the flattest to the busiest, if the picture has enough of them."""
+def _sample_collage(pixels: np.ndarray) -> np.ndarray | None:
+    """Return a smaller picture made of patches of `pixels`, picked evenly from the flattest to the busiest.
+
+    `pixels` is grey or RGB. Returns None if the picture is too small for a collage to save time.
+    """
     rows, columns = (side // _PATCH for side in pixels.shape[:2])
-    mosaic_rows = min(int(rows * columns * _MOST_SHARE) // _MOSAIC_COLUMNS, _MOSAIC_ROWS)
-    if mosaic_rows < _LEAST_ROWS:
+    collage_rows = min(int(rows * columns * _MAX_COLLAGE_SHARE) // _COLLAGE_COLUMNS, _MAX_COLLAGE_ROWS)
+    if collage_rows < _MIN_COLLAGE_ROWS:
         return None
     patches = pixels[: rows * _PATCH, : columns * _PATCH].reshape(rows, _PATCH, columns, _PATCH, -1).swapaxes(1, 2)
-    coarse = patches[:, :, ::4, ::4, patches.shape[-1] // 2].astype(np.float32)
+    green_or_grey = patches.shape[-1] // 2
+    coarse = patches[:, :, ::_ACTIVITY_STRIDE, ::_ACTIVITY_STRIDE, green_or_grey].astype(np.float32)
     activity = sum(np.abs(np.diff(coarse, axis=axis)).sum((2, 3)) for axis in (2, 3))
-    count = mosaic_rows * _MOSAIC_COLUMNS
-    chosen = np.argsort(activity, None, "stable")[(2 * np.arange(count) + 1) * rows * columns // (2 * count)]
-    mosaic = patches[np.divmod(np.sort(chosen), columns)].reshape(mosaic_rows, _MOSAIC_COLUMNS, _PATCH, _PATCH, -1)
-    return mosaic.swapaxes(1, 2).reshape(mosaic_rows * _PATCH, _MOSAIC_COLUMNS * _PATCH, *pixels.shape[2:])
+
+    count = collage_rows * _COLLAGE_COLUMNS
+    ranks = (2 * np.arange(count) + 1) * rows * columns // (2 * count)
+    chosen = np.sort(np.argsort(activity, None, "stable")[ranks])
+    collage = patches[np.divmod(chosen, columns)].reshape(collage_rows, _COLLAGE_COLUMNS, _PATCH, _PATCH, -1)
+    return collage.swapaxes(1, 2).reshape(collage_rows * _PATCH, _COLLAGE_COLUMNS * _PATCH, *pixels.shape[2:])
 
 
-def _payload(coded: CodedFrame) -> int:
-    return sum(len(chunk.payload) for chunk in coded.chunks)
+def _payload_bytes(frame: CodedFrame) -> int:
+    """Return the bytes in a coded frame's chunks, without the container's framing."""
+    return sum(len(chunk.payload) for chunk in frame.chunks)
 
 
-def scale_for(pixels: np.ndarray, profile: Profile, budget: int) -> Scale:
-    """Where to begin the search for planes of `budget` bytes."""
-    if (mosaic := _mosaic(pixels)) is None:
-        return SCALE
-    fitter, share = FrameFitter(profile, planes_of(mosaic)), mosaic.size / pixels.size
-    found = fit_size(fitter.fit, _payload, max(int(budget * share), 1), SCALE)
-    return dataclasses.replace(SCALE, start=found.quality)
+def initial_search_scale(pixels: np.ndarray, profile: Profile, budget: int) -> Scale:
+    """Return the quality scale for a search that is to code `pixels` with `profile` in `budget` bytes.
+
+    For a large picture, it starts at the quality at which a sample of patches meets its share of the budget.
+    """
+    collage = _sample_collage(pixels)
+    if collage is None:
+        return QUALITY_SCALE
+    encoder = FrameEncoder(profile, picture_planes(collage))
+    share = collage.size / pixels.size
+    frame = fit_size(encoder.encode, _payload_bytes, max(int(budget * share), 1), QUALITY_SCALE)
+    return dataclasses.replace(QUALITY_SCALE, start=frame.quality)

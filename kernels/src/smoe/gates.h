@@ -1,30 +1,28 @@
-/* What smoe's kernels share: the shapes of blocks, their gates at many points, and the basis made from those.
- * It follows `shapes.py`, `gates.py` and `basis.py` of `codec/smoe/bitstream/`.
+/* Evaluating a block's gates and mixture at many points, and the basis that is made from the gates.
+ * The references are `gates.py`, `blocks.py` and `basis.py` in `codec/smoe/bitstream/`.
+ *
+ * A kernel's *ratio* at a point is its value over that of the block's first kernel. Its *logit* is the logarithm of
+ * that ratio, which is a quadratic in y and x.
  */
 #pragma once
 
-#include <math.h>
+#include "shapes.h"
 
-#include "model.h"
-#include "../common/simd.h"
+/* A quadratic has coefficients for 1, y, x, y * y, y * x and x * x, in that order. */
+enum { TERMS = 6 };
+/* A block's border has EDGE_POINTS points on each of its top, left, bottom and right edges, in that order. */
+enum { EDGE_POINTS = 4, TOP_LEFT_POINTS = 2 * EDGE_POINTS, BORDER_POINTS = 4 * EDGE_POINTS };
 
-enum { FLAT, FREE, EDGE, RIDGE, SPOT, KEPT, FAMILIES };
-enum { MIN_SIZE = 4, MAX_SIZE = 64, SIZES = 5, FIELDS = 4, FIELD_VALUES = 32 };
-/* A block has one logit, one basis vector and one coefficient fewer than it has kernels. */
-enum { KERNELS = 4, VECTORS = KERNELS - 1, TERMS = 6 };
-enum { COARSE_LATTICE = 8, FINE_LATTICE = 16, LISTED_LATTICE = 32 };
-/* Each of a block's edges has 4 points: the top and left ones lead, the bottom and right ones trail. */
-enum { EDGE_POINTS = 4, LEADING_POINTS = 2 * EDGE_POINTS, RIM_POINTS = 4 * EDGE_POINTS };
-
-#define BANDWIDTH 32.f
-/* Logits are taken to base 2 here. */
-#define OCTAVES 1.44269504f
-#define MIN_LOGIT (-35 * OCTAVES)
-#define MAX_LOGIT (70 * OCTAVES)
+/* Logits are evaluated to base 2 here, and clipped to this range. */
+#define LOG2_E 1.44269504f
+#define MIN_LOGIT (-35 * LOG2_E)
+#define MAX_LOGIT (70 * LOG2_E)
+/* No gate is smaller than this, so none is subnormal, which some processors find slow. */
+#define MIN_GATE 1e-18f
+/* Added to each basis vector's variance, so that the basis is defined where kernels coincide. */
 #define BASIS_RIDGE 2e-4f
-#define PI 3.14159265358979323846
 
-/* Runs `statement` with `vectors`, which is 1, 2 or 3, as a constant, so that loops over it unroll. */
+/* Run `statement` with the variable `vectors`, which is 1, 2 or 3, as a constant, so that loops over it unroll. */
 #define WITH_CONSTANT(vectors, statement)                                                                             \
     if (vectors == 1) {                                                                                               \
         const int vectors = 1;                                                                                        \
@@ -37,39 +35,37 @@ enum { EDGE_POINTS = 4, LEADING_POINTS = 2 * EDGE_POINTS, RIM_POINTS = 4 * EDGE_
         statement;                                                                                                    \
     }
 
-INLINE int vectors_of(int family)
-{
-    return family == FREE ? 3 : family == RIDGE ? 2 : family == EDGE || family == SPOT;
-}
-
-/* A size's place among the five. */
-INLINE int level_of(int64_t size) { return __builtin_ctzll((uint64_t)clamp(size, MIN_SIZE, MAX_SIZE) / MIN_SIZE); }
-
-INLINE int64_t cells_in(int64_t length, int64_t size) { return (length + size - 1) / size; }
-
-/* Where a family's and size's part of `shapes.field_tables` begins. */
-INLINE int field_table(int family, int level) { return (family * SIZES + level) * FIELDS * FIELD_VALUES; }
-
 /* Points */
 
-/* Positions from 0 to 1 across a block, filled out to whole vectors. After `period` of them, a whole number of
- * vectors, `x` repeats and `y` has grown by `rise`. */
+/* Positions from 0 to 1 across a block. */
 typedef struct {
-    int64_t count, period;
-    float rise, *y, *x;
+    int64_t count;
+    /* After `period` points, a whole number of SIMD vectors, `x` repeats and `y` has grown by `y_step`.
+     * For points without such a pattern, `period` is `count` and `y_step` is zero. */
+    int64_t period;
+    float y_step;
+    /* Padded with zeros to whole SIMD vectors. */
+    float *y, *x;
 } Points;
 
-INLINE Points take_points(Scratch *scratch, int64_t count)
+/* Allocate `count` points from `scratch`, all at (0, 0). */
+INLINE Points allocate_points(Scratch *scratch, int64_t count)
 {
-    return (Points){count, count, 0, take(scratch, count, sizeof(float)), take(scratch, count, sizeof(float))};
+    Points points = {.count = count, .period = count};
+    points.y = take(scratch, round_up(count, LANES), sizeof(float));
+    points.x = take(scratch, round_up(count, LANES), sizeof(float));
+    return points;
 }
 
-INLINE Points take_lattice(Scratch *scratch, int side)
+/* Return the pixel centres of a block of `side` by `side` pixels, row by row, allocated from `scratch`. */
+INLINE Points make_lattice(Scratch *scratch, int side)
 {
-    Points points = take_points(scratch, (int64_t)side * side);
-    if (side % LANES == 0 || (LANES % side == 0 && points.count >= LANES)) {
+    Points points = allocate_points(scratch, (int64_t)side * side);
+    int row_is_whole_vectors = side % LANES == 0;
+    int vector_is_whole_rows = LANES % side == 0 && points.count >= LANES;
+    if (row_is_whole_vectors || vector_is_whole_rows) {
         points.period = most(side, LANES);
-        points.rise = (float)points.period / (float)points.count;
+        points.y_step = (float)points.period / (float)points.count;
     }
     for (int64_t row = 0; row < side && !scratch->failed; row++)
         for (int column = 0; column < side; column++) {
@@ -79,86 +75,40 @@ INLINE Points take_lattice(Scratch *scratch, int side)
     return points;
 }
 
-INLINE void take_lattices(Scratch *scratch, int largest, Points *by_level)
+/* Fill `lattices`, by size index, with the pixel centres of blocks of every side from 4 to `largest`. */
+INLINE void make_lattices(Scratch *scratch, int largest, Points *lattices)
 {
-    for (int level = 0; level <= level_of(largest); level++)
-        by_level[level] = take_lattice(scratch, MIN_SIZE << level);
+    for (int level = 0; level <= size_index(largest); level++)
+        lattices[level] = make_lattice(scratch, MIN_SIZE << level);
 }
 
-INLINE Points take_rim(Scratch *scratch)
+/* Return four evenly spread points on each of a block's top, left, bottom and right edges, allocated from `scratch`. */
+INLINE Points make_border(Scratch *scratch)
 {
-    Points points = take_points(scratch, RIM_POINTS);
-    for (int at = 0; at < RIM_POINTS && !scratch->failed; at++) {
-        float along = ((float)(at % EDGE_POINTS) + 0.5f) / EDGE_POINTS, edge = at >= LEADING_POINTS;
-        int upright = at / EDGE_POINTS % 2;
-        points.y[at] = upright ? along : edge;
-        points.x[at] = upright ? edge : along;
+    Points points = allocate_points(scratch, BORDER_POINTS);
+    for (int at = 0; at < BORDER_POINTS && !scratch->failed; at++) {
+        float along = ((float)(at % EDGE_POINTS) + 0.5f) / EDGE_POINTS;
+        float edge = at < TOP_LEFT_POINTS ? 0 : 1;
+        int is_vertical = at / EDGE_POINTS % 2;
+        points.y[at] = is_vertical ? along : edge;
+        points.x[at] = is_vertical ? edge : along;
     }
     return points;
 }
 
-/* Shapes */
-
-INLINE void set_kernel(float *centre, float *steering, double y, double x, double yy, double yx, double xx)
-{
-    centre[0] = (float)y;
-    centre[1] = (float)x;
-    steering[0] = (float)yy;
-    steering[1] = steering[2] = (float)yx;
-    steering[3] = (float)xx;
-}
-
-/* The centres (kernels, 2) and steering (kernels, 2, 2) of an EDGE, RIDGE or SPOT. */
-INLINE void listed_kernels(const double *values, int family, int level, const int32_t *fields, float *centres,
-                           float *steering)
-{
-    double value[FIELDS];
-    for (int field = 0; field < FIELDS; field++)
-        value[field] =
-            values[field_table(family, level) + field * FIELD_VALUES + clamp(fields[field], 0, FIELD_VALUES - 1)];
-    double sine = sin(PI * value[0]), cosine = cos(PI * value[0]);
-    double middle = (value[1] - 0.5) * (fabs(sine) + fabs(cosine));
-    for (int kernel = 0; kernel <= vectors_of(family); kernel++) {
-        double offset = 0, across, along;
-        if (family == EDGE) {
-            const double gap = 1. / 8, side = kernel ? 1 : -1, softness = value[2], bend = value[3];
-            offset = gap * side;
-            across = 1 / (4 * gap * softness);
-            along = across * (1 + bend * side) / 4;
-        } else if (family == RIDGE) {
-            const double width = value[2];
-            offset = kernel == 0 ? 0 : kernel == 1 ? -width : width;
-            across = 2.5 / (width * width);
-            along = 1;
-        } else {
-            const double radius = value[3], narrow = kernel ? 0 : 1 / (radius * radius), stretch = value[0] < 0 ? 1 : 3;
-            across = 1 + narrow * stretch;
-            along = 1 + narrow / stretch;
-        }
-        double y = family == SPOT ? value[1] : 0.5 + (middle + offset) * sine;
-        double x = family == SPOT ? value[2] : 0.5 + (middle + offset) * cosine;
-        set_kernel(centres + 2 * kernel, steering + 4 * kernel, y, x, across * sine * sine + along * cosine * cosine,
-                   (across - along) * sine * cosine, across * cosine * cosine + along * sine * sine);
-    }
-}
-
-INLINE void free_kernels(const int32_t *cells, int grid, float *centres, float *steering)
-{
-    for (int kernel = 0; kernel < KERNELS; kernel++)
-        set_kernel(centres + 2 * kernel, steering + 4 * kernel, ((float)(cells[kernel] / grid) + 0.5f) / (float)grid,
-                   ((float)(cells[kernel] % grid) + 0.5f) / (float)grid, BANDWIDTH, 0, BANDWIDTH);
-}
-
 /* Gates */
 
-/* `quadratics` is (vectors, TERMS). */
+/* Fill `quadratics` (vectors, TERMS) with the natural log of each later kernel over a block's first, as a quadratic in
+ * y and x. The block has `vectors` + 1 kernels, with `centres` (kernels, 2) and `steering` (kernels, 2, 2). */
 INLINE void logit_quadratics(int vectors, const float *centres, const float *steering, float *quadratics)
 {
     double first[TERMS] = {0};
     for (int kernel = 0; kernel <= vectors; kernel++, centres += 2, steering += 4) {
-        double y = centres[0], x = centres[1], yy = steering[0], yx = steering[1], xx = steering[3];
-        double pull_y = yy * y + yx * x, pull_x = yx * y + xx * x;
-        double exponent[TERMS] = {pull_y * y + pull_x * x, -2 * pull_y, -2 * pull_x, yy, 2 * yx, xx};
+        double y = centres[0], x = centres[1];
+        double yy = steering[0], yx = steering[1], xx = steering[3];
+        double steered_y = yy * y + yx * x;
+        double steered_x = yx * y + xx * x;
+        double exponent[TERMS] = {steered_y * y + steered_x * x, -2 * steered_y, -2 * steered_x, yy, 2 * yx, xx};
         for (int term = 0; term < TERMS; term++)
             if (kernel == 0)
                 first[term] = exponent[term];
@@ -167,185 +117,208 @@ INLINE void logit_quadratics(int vectors, const float *centres, const float *ste
     }
 }
 
-/* Within 3e-6 of the true value, relatively, for `x` from -125 to 125: enough for gates, and quick. */
-INLINE floats power_of_two(floats x)
+/* Return 2 to the power of each lane of `x`, from -125 to 125, with a relative error under 3e-6: enough for gates. */
+INLINE floats fast_exp2(floats x)
 {
-    static const float terms[] = {0.00958285287f, 0.0559064249f, 0.240240986f, 0.693124193f, 1};
-    floats shifted = x + 0x1.8p23f; /* Its last bits are the nearest whole number. */
-    floats rest = x - (shifted - 0x1.8p23f), series = all_floats(terms[0]);
+    static const float polynomial[] = {0.00958285287f, 0.0559064249f, 0.240240986f, 0.693124193f, 1};
+    floats shifted = x + 0x1.8p23f; /* Its last bits are the nearest integer. */
+    floats fraction = x - (shifted - 0x1.8p23f);
+    floats series = all_floats(polynomial[0]);
     UNROLLED for (int order = 1; order < 5; order++)
-        series = series * rest + terms[order];
-    return (floats)((uints)series + ((uints)shifted << 23));
+        series = series * fraction + polynomial[order];
+    return (floats)((uints)series + ((uints)shifted << 23)); /* Add the integer to the float's exponent. */
 }
 
-INLINE floats odds_of(floats logit) { return power_of_two(clamp_floats(logit, MIN_LOGIT, MAX_LOGIT)); }
+/* Return a kernel's value over that of its block's first kernel, from `logit`, the base-2 logarithm of that ratio. */
+INLINE floats ratio_from_logit(floats logit) { return fast_exp2(clamp_floats(logit, MIN_LOGIT, MAX_LOGIT)); }
 
-/* A block's logits along one vector of `x`, as quadratics in `y`. */
+/* A block's base-2 logits at one SIMD vector of x positions, as quadratics in y alone. */
 typedef struct {
-    floats constants[VECTORS], slopes[VECTORS];
-    float bends[VECTORS];
+    floats constant[MAX_VECTORS], linear[MAX_VECTORS];
+    float quadratic[MAX_VECTORS];
 } Logits;
 
-INLINE Logits logits_along(int vectors, const float *quadratics, floats x)
+/* Fix `x` in a block's `quadratics` (vectors, TERMS), and return them as base-2 quadratics in y alone. */
+INLINE Logits logits_at_x(int vectors, const float *quadratics, floats x)
 {
     Logits logits = {0};
     UNROLLED for (int later = 0; later < vectors; later++, quadratics += TERMS) {
-        logits.constants[later] = OCTAVES * (quadratics[0] + x * (quadratics[2] + quadratics[5] * x));
-        logits.slopes[later] = OCTAVES * (quadratics[1] + quadratics[4] * x);
-        logits.bends[later] = OCTAVES * quadratics[3];
+        logits.constant[later] = LOG2_E * (quadratics[0] + x * (quadratics[2] + quadratics[5] * x));
+        logits.linear[later] = LOG2_E * (quadratics[1] + quadratics[4] * x);
+        logits.quadratic[later] = LOG2_E * quadratics[3];
     }
     return logits;
 }
 
-INLINE floats logit_at(const Logits *logits, int later, floats y)
+/* Evaluate `logits` at the positions `y`, for the kernel with the index `later` among those after the first. */
+INLINE floats logit_at_y(const Logits *logits, int later, floats y)
 {
-    return logits->constants[later] + y * (logits->slopes[later] + logits->bends[later] * y);
+    return logits->constant[later] + y * (logits->linear[later] + logits->quadratic[later] * y);
 }
 
-/* Goes through points a period at a time, from the vector at `start`. The logits of four radial kernels are linear,
- * and within a block never reach the limits, so their odds only grow by a factor. */
+/* The state of a walk down a block at one SIMD vector of x positions.
+ * The logits of four radial kernels are linear, and within a block never reach the limits. Their `ratios` therefore
+ * only need multiplying by constant `factors` at each step. */
 typedef struct {
     Logits logits;
-    floats odds[VECTORS], factors[VECTORS];
-} Column;
+    floats ratios[MAX_VECTORS], factors[MAX_VECTORS];
+} ColumnWalk;
 
-INLINE Column begin_column(int vectors, const float *quadratics, Points points, int64_t start)
+/* Begin a walk down a block with `quadratics` (vectors, TERMS), from the SIMD vector of `points` at index `start`. */
+INLINE ColumnWalk begin_column(int vectors, const float *quadratics, Points points, int64_t start)
 {
-    Column column;
-    column.logits = logits_along(vectors, quadratics, load_floats(points.x + start));
-    UNROLLED for (int later = 0; later < vectors && vectors == VECTORS; later++) {
-        floats logit = logit_at(&column.logits, later, load_floats(points.y + start));
-        column.odds[later] = power_of_two(clamp_floats(logit, -MAX_LOGIT, MAX_LOGIT));
+    const int is_radial = vectors == MAX_VECTORS;
+    ColumnWalk column;
+    column.logits = logits_at_x(vectors, quadratics, load_floats(points.x + start));
+    UNROLLED for (int later = 0; later < vectors && is_radial; later++) {
+        floats logit = logit_at_y(&column.logits, later, load_floats(points.y + start));
+        column.ratios[later] = fast_exp2(clamp_floats(logit, -MAX_LOGIT, MAX_LOGIT));
         column.factors[later] = all_floats(1);
-        if (points.rise) /* An error here would grow with every row, so this takes the more exact function. */
-            column.factors[later] = exp_floats(column.logits.slopes[later] * (points.rise / OCTAVES));
+        if (points.y_step) /* An error here would grow with every row, so this takes the more exact function. */
+            column.factors[later] = exp_floats(column.logits.linear[later] * (points.y_step / LOG2_E));
     }
     return column;
 }
 
-INLINE void next_odds(int vectors, Column *column, const float *y, floats *odds)
+/* Take the next step of the walk `column`, to the SIMD vector of positions at `y`. Fill `ratios` (vectors) with each
+ * later kernel's value there over the first kernel's. */
+INLINE void next_ratios(int vectors, ColumnWalk *column, const float *y, floats *ratios)
 {
     UNROLLED for (int later = 0; later < vectors; later++)
-        if (vectors == VECTORS) {
-            odds[later] = column->odds[later];
-            column->odds[later] *= column->factors[later];
+        if (vectors == MAX_VECTORS) {
+            ratios[later] = column->ratios[later];
+            column->ratios[later] *= column->factors[later];
         } else {
-            odds[later] = odds_of(logit_at(&column->logits, later, load_floats(y)));
+            ratios[later] = ratio_from_logit(logit_at_y(&column->logits, later, load_floats(y)));
         }
 }
 
-/* Runs the statements for each vector of `points`, with its place in `at` and its `odds`. */
-#define FOR_ODDS(vectors, quadratics, points, ...)                                                                    \
+/* Run the statements for each SIMD vector of `points`, in a block with `quadratics` (vectors, TERMS).
+ * They see the index of the vector's first point as `at`, and the later kernels' ratios there as `ratios`. */
+#define FOR_RATIOS(vectors, quadratics, points, ...)                                                                  \
     for (int64_t start = 0; start < (points).period; start += LANES) {                                                \
-        Column column = begin_column(vectors, quadratics, points, start);                                             \
+        ColumnWalk column = begin_column(vectors, quadratics, points, start);                                         \
         for (int64_t at = start; at < (points).count; at += (points).period) {                                        \
-            floats odds[VECTORS];                                                                                     \
-            next_odds(vectors, &column, (points).y + at, odds);                                                       \
+            floats ratios[MAX_VECTORS];                                                                               \
+            next_ratios(vectors, &column, (points).y + at, ratios);                                                   \
             __VA_ARGS__                                                                                               \
         }                                                                                                             \
     }
 
-/* The share of every kernel but the last. None is so small that it is subnormal, which some processors find slow. */
-INLINE void gates_of(int vectors, const floats *odds, floats *gates)
+/* Fill `gates` (vectors) with the gate of every kernel but the last, from the later kernels' `ratios` to the first. */
+INLINE void gates_from_ratios(int vectors, const floats *ratios, floats *gates)
 {
     floats total = all_floats(1);
     UNROLLED for (int later = 0; later < vectors; later++)
-        total += odds[later];
+        total += ratios[later];
     gates[0] = 1 / total;
     UNROLLED for (int later = 1; later < vectors; later++)
-        gates[later] = max_floats(odds[later - 1], total * 1e-18f) * gates[0];
+        gates[later] = max_floats(ratios[later - 1], total * MIN_GATE) * gates[0];
 }
+
+/* Mixtures */
 
 /* One block, ready to be sampled. */
 typedef struct {
     int vectors;
-    float quadratics[VECTORS * TERMS];
-    /* The first expert, and how far each later one lies above it. */
-    float first, rises[VECTORS];
+    float quadratics[MAX_VECTORS * TERMS];
+    float first_expert;
+    /* Each later expert minus the first. */
+    float differences[MAX_VECTORS];
 } Mixture;
 
-INLINE Mixture mixture_of(const SmoeBlocks *blocks, int64_t index)
+/* Prepare the block number `index` of `blocks` for sampling. */
+INLINE Mixture prepare_mixture(const SmoeBlocks *blocks, int64_t index)
 {
     const float *experts = blocks->experts + index * KERNELS;
-    Mixture mixture = {.vectors = (int)clamp(blocks->counts[index] - 1, 0, VECTORS), .first = experts[0]};
+    Mixture mixture = {.vectors = (int)clamp(blocks->counts[index] - 1, 0, MAX_VECTORS), .first_expert = experts[0]};
     if (mixture.vectors)
         logit_quadratics(mixture.vectors, blocks->centres + index * KERNELS * 2, blocks->steering + index * KERNELS * 4,
                          mixture.quadratics);
-    for (int later = 0; later < VECTORS; later++)
-        mixture.rises[later] = experts[later + 1] - experts[0];
+    for (int later = 0; later < MAX_VECTORS; later++)
+        mixture.differences[later] = experts[later + 1] - experts[0];
     return mixture;
 }
 
-INLINE floats mix(const Mixture *mixture, int vectors, const floats *odds)
+/* Return a block's samples, the gated mean of its experts, at points where its `vectors` later kernels have `ratios`
+ * to the first. */
+INLINE floats mix_experts(const Mixture *mixture, int vectors, const floats *ratios)
 {
-    floats total = all_floats(1), sum = all_floats(0);
+    floats total = all_floats(1);
+    floats weighted_sum = all_floats(0);
     UNROLLED for (int later = 0; later < vectors; later++) {
-        total += odds[later];
-        sum += odds[later] * mixture->rises[later];
+        total += ratios[later];
+        weighted_sum += ratios[later] * mixture->differences[later];
     }
-    return vectors ? mixture->first + sum / total : all_floats(mixture->first);
+    return vectors ? mixture->first_expert + weighted_sum / total : all_floats(mixture->first_expert);
 }
 
-INLINE void sample_shaped(const Mixture *mixture, int vectors, Points points, float *restrict samples)
+/* Fill `samples` with the values of one block at `points`. `vectors` is `mixture->vectors`, as a constant. */
+INLINE void sample_unrolled(const Mixture *mixture, int vectors, Points points, float *restrict samples)
 {
-    FOR_ODDS(vectors, mixture->quadratics, points, store_floats(samples + at, mix(mixture, vectors, odds));)
+    FOR_RATIOS(vectors, mixture->quadratics, points, store_floats(samples + at, mix_experts(mixture, vectors, ratios));)
 }
 
-/* Writes whole vectors. */
+/* Fill `samples` with the values of one block at `points`. It needs room for whole SIMD vectors. */
 INLINE void sample_mixture(Mixture mixture, Points points, float *samples)
 {
     int vectors = mixture.vectors;
     if (!vectors)
-        sample_shaped(&mixture, 0, points, samples);
+        sample_unrolled(&mixture, 0, points, samples);
     else
-        WITH_CONSTANT(vectors, sample_shaped(&mixture, vectors, points, samples))
+        WITH_CONSTANT(vectors, sample_unrolled(&mixture, vectors, points, samples))
 }
 
 /* The basis */
 
+/* One block's orthonormal basis: vector `v` is the sum over `g` of `mixing[v][g] * (gate g - gate_means[g])`. */
 typedef struct {
-    float means[VECTORS], mixing[VECTORS][VECTORS];
+    float gate_means[MAX_VECTORS];
+    float mixing[MAX_VECTORS][MAX_VECTORS];
 } Basis;
 
-/* Also fills `details` (vectors, points). */
-INLINE Basis basis_of(int vectors, const float *quadratics, Points lattice, float *restrict details)
+/* Return the orthonormal basis over the points `lattice` of a block with `quadratics` (vectors, TERMS).
+ * Also fill `centred_gates` (vectors, points) with every gate but the last, minus its mean. */
+INLINE Basis build_basis(int vectors, const float *quadratics, Points lattice, float *restrict centred_gates)
 {
     const int64_t count = lattice.count;
-    floats gates[VECTORS], sums[VECTORS] = {0}, products[VECTORS][VECTORS] = {0};
-    FOR_ODDS(vectors, quadratics, lattice, {
-        gates_of(vectors, odds, gates);
+    floats gates[MAX_VECTORS];
+    floats sums[MAX_VECTORS] = {0};
+    floats products[MAX_VECTORS][MAX_VECTORS] = {0};
+    FOR_RATIOS(vectors, quadratics, lattice, {
+        gates_from_ratios(vectors, ratios, gates);
         for (int gate = 0; gate < vectors; gate++) {
-            store_floats(details + gate * count + at, gates[gate]);
+            store_floats(centred_gates + gate * count + at, gates[gate]);
             sums[gate] += gates[gate];
         }
     })
     Basis basis = {0};
-    float share = 1 / (float)count;
+    float per_point = 1 / (float)count;
     UNROLLED for (int gate = 0; gate < vectors; gate++)
-        basis.means[gate] = sum_floats(sums[gate]) * share;
+        basis.gate_means[gate] = sum_floats(sums[gate]) * per_point;
     for (int64_t at = 0; at < count; at += LANES)
         UNROLLED for (int gate = 0; gate < vectors; gate++) {
-            gates[gate] = load_floats(details + gate * count + at) - basis.means[gate];
-            store_floats(details + gate * count + at, gates[gate]);
+            gates[gate] = load_floats(centred_gates + gate * count + at) - basis.gate_means[gate];
+            store_floats(centred_gates + gate * count + at, gates[gate]);
             UNROLLED for (int other = 0; other <= gate; other++)
                 products[gate][other] += gates[gate] * gates[other];
         }
-    /* The inverse of the covariances' Cholesky factor, row by row. */
+    /* Gram-Schmidt: the mixing is the inverse of the covariances' Cholesky factor, row by row. */
     UNROLLED for (int row = 0; row < vectors; row++) {
-        float covariances[VECTORS];
+        float covariances[MAX_VECTORS];
         UNROLLED for (int gate = 0; gate <= row; gate++)
-            covariances[gate] = sum_floats(products[row][gate]) * share;
-        float left = covariances[row];
+            covariances[gate] = sum_floats(products[row][gate]) * per_point;
+        float variance = covariances[row];
         UNROLLED for (int earlier = 0; earlier < row; earlier++) {
-            float shared = 0;
+            float projection = 0;
             UNROLLED for (int gate = 0; gate <= earlier; gate++)
-                shared += basis.mixing[earlier][gate] * covariances[gate];
+                projection += basis.mixing[earlier][gate] * covariances[gate];
             UNROLLED for (int gate = 0; gate <= earlier; gate++)
-                basis.mixing[row][gate] -= shared * basis.mixing[earlier][gate];
-            left -= shared * shared;
+                basis.mixing[row][gate] -= projection * basis.mixing[earlier][gate];
+            variance -= projection * projection;
         }
         basis.mixing[row][row] = 1;
-        float scale = 1 / sqrtf((left > 0 ? left : 0) + BASIS_RIDGE);
+        float scale = 1 / sqrtf((variance > 0 ? variance : 0) + BASIS_RIDGE);
         UNROLLED for (int gate = 0; gate <= row; gate++)
             basis.mixing[row][gate] *= scale;
     }

@@ -2,55 +2,75 @@
 
 #include "gates.h"
 
-enum { SIDE = 8, POINTS = SIDE * SIDE, COORDINATES = 2 * KERNELS, OUTPUTS = 3 * KERNELS };
+/* The network's input is a cell of SIDE by SIDE samples. */
+enum { SIDE = 8, POINTS = SIDE * SIDE };
+/* Its outputs are the y and x of each kernel's centre, and then each kernel's expert. */
+enum { COORDINATES = 2 * KERNELS, OUTPUTS = 3 * KERNELS };
+/* The bits of an orientation. Mirroring is applied before transposition. */
 enum { MIRROR_ROWS = 1, MIRROR_COLUMNS = 2, TRANSPOSE = 4 };
 
+/* The value of white. */
 #define PEAK 255.f
-#define LEAST_VARIANCE (1e-6f * PEAK * PEAK)
+/* Added to a cell's variance, so that a flat cell's contrast is not zero. */
+#define MIN_VARIANCE (1e-6f * PEAK * PEAK)
+/* Regularises the least-squares experts, for each point. */
 #define EXPERT_RIDGE 1e-5f
-/* How much of Adam's two running means is new at each step. */
-#define MOMENTUM_SHARE 0.3f
-#define VARIANCE_SHARE 0.1f
+/* The share of each of Adam's two running means that is new at every step. */
+#define MOMENTUM_UPDATE 0.3f
+#define VARIANCE_UPDATE 0.1f
+#define ADAM_EPSILON 1e-20f
 
-void smoe_normalise(const float *details, const float *variances, int64_t count, const int64_t *which,
-                    const int32_t *sources, float *restrict inputs, uint8_t *poses)
+/* Bring the `count` 8 by 8 cells at `indices` to the network's standard form, in `inputs`: unit variance, positive
+ * skew, and rising down and, faster, to the right. `orientations` records which of `permutations` each cell took. */
+void smoe_normalise(const float *zero_mean, const float *variances, int64_t count, const int64_t *indices,
+                    const int32_t *permutations, float *restrict inputs, uint8_t *orientations)
 {
-    float ramp_down[POINTS], ramp_across[POINTS];
+    float ramp_y[POINTS], ramp_x[POINTS];
     for (int at = 0; at < POINTS; at++) {
-        ramp_down[at] = (float)(at / SIDE) - (SIDE - 1) / 2.f;
-        ramp_across[at] = (float)(at % SIDE) - (SIDE - 1) / 2.f;
+        ramp_y[at] = (float)(at / SIDE) - (SIDE - 1) / 2.f;
+        ramp_x[at] = (float)(at % SIDE) - (SIDE - 1) / 2.f;
     }
     for (int64_t index = 0; index < count; index++, inputs += POINTS) {
-        const float *own = details + which[index] * POINTS;
-        floats cubes = {0}, downs = {0}, acrosses = {0};
+        const float *cell = zero_mean + indices[index] * POINTS;
+        floats cubes = {0};
+        floats moments_y = {0}, moments_x = {0};
         for (int at = 0; at < POINTS; at += LANES) {
-            floats detail = load_floats(own + at);
-            cubes += detail * detail * detail;
-            downs += detail * load_floats(ramp_down + at);
-            acrosses += detail * load_floats(ramp_across + at);
+            floats samples = load_floats(cell + at);
+            cubes += samples * samples * samples;
+            moments_y += samples * load_floats(ramp_y + at);
+            moments_x += samples * load_floats(ramp_x + at);
         }
-        float scale = copysignf(1 / sqrtf(variances[which[index]] + LEAST_VARIANCE), sum_floats(cubes));
-        float down = sum_floats(downs) * scale, across = sum_floats(acrosses) * scale;
-        int pose = (down < 0) * MIRROR_ROWS + (across < 0) * MIRROR_COLUMNS + (fabsf(down) > fabsf(across)) * TRANSPOSE;
-        poses[index] = (uint8_t)pose;
+        float scale = copysignf(1 / sqrtf(variances[indices[index]] + MIN_VARIANCE), sum_floats(cubes));
+        float slope_y = sum_floats(moments_y) * scale;
+        float slope_x = sum_floats(moments_x) * scale;
+        int orientation = (slope_y < 0 ? MIRROR_ROWS : 0) | (slope_x < 0 ? MIRROR_COLUMNS : 0) |
+                          (fabsf(slope_y) > fabsf(slope_x) ? TRANSPOSE : 0);
+        orientations[index] = (uint8_t)orientation;
         for (int at = 0; at < POINTS; at++)
-            inputs[at] = own[sources[pose * POINTS + at]] * scale;
+            inputs[at] = cell[permutations[orientation * POINTS + at]] * scale;
     }
 }
 
-void smoe_to_centres(const float *outputs, const uint8_t *poses, int64_t count, float *centres)
+/* Turn the network's `outputs` (count, 12) into `centres` (count, 4, 2) from 0 to 1: undo the mirroring and
+ * transposition in each cell's entry of `orientations`, and apply a sigmoid. */
+void smoe_outputs_to_centres(const float *outputs, const uint8_t *orientations, int64_t count, float *centres)
 {
-    for (int64_t index = 0; index < count; index++)
-        for (int at = 0, pose = poses[index]; at < COORDINATES; at++) {
-            float sign = 1 - 2 * (float)((pose >> (at % 2)) & 1);
-            centres[index * COORDINATES + at] = sign * outputs[index * OUTPUTS + (at ^ ((pose / TRANSPOSE) & 1))];
+    for (int64_t index = 0; index < count; index++) {
+        const int orientation = orientations[index];
+        const int axis_swap = orientation & TRANSPOSE ? 1 : 0;
+        for (int at = 0; at < COORDINATES; at++) {
+            float sign = orientation & (at % 2 ? MIRROR_COLUMNS : MIRROR_ROWS) ? -1 : 1;
+            centres[index * COORDINATES + at] = sign * outputs[index * OUTPUTS + (at ^ axis_swap)];
         }
-    for (int64_t at = 0, end = count * COORDINATES; at < end; at += LANES)
+    }
+    const int64_t end = count * COORDINATES;
+    for (int64_t at = 0; at < end; at += LANES)
         store_some(centres + at, 1 / (1 + exp_floats(-load_some(centres + at, end - at))), end - at);
 }
 
-/* The normal equations' solution, by elimination. `system` has their right side as its last column. */
-INLINE void solve(float system[KERNELS][KERNELS + 1], float *experts)
+/* Solve four symmetric linear equations for `experts` (4) by Gaussian elimination, overwriting `system`.
+ * Only its upper triangle is read. Its last column is the right side. */
+INLINE void solve_for_experts(float system[KERNELS][KERNELS + 1], float *experts)
 {
     UNROLLED for (int pivot = 0; pivot < KERNELS; pivot++)
         UNROLLED for (int row = pivot + 1; row < KERNELS; row++) {
@@ -66,74 +86,92 @@ INLINE void solve(float system[KERNELS][KERNELS + 1], float *experts)
     }
 }
 
-/* Of the squared error with the best experts, by the centres. `gates` (kernels, points) is working memory. */
-static void find_gradient(const float *details, Points lattice, const float *centres, float *restrict gates,
-                          float *gradient)
+/* Fill `gradient` (4, 2) with the derivative of a cell's squared error by the `centres` (4, 2) of its radial kernels,
+ * with least-squares experts. `cell` has its zero-mean samples at the points `lattice`.
+ * `gate_buffer` (4, points) is working memory. */
+static void centre_gradient(const float *cell, Points lattice, const float *centres, float *restrict gate_buffer,
+                            float *gradient)
 {
     static const float radial[KERNELS * 4] = {BANDWIDTH, 0, 0, BANDWIDTH, BANDWIDTH, 0, 0, BANDWIDTH,
                                               BANDWIDTH, 0, 0, BANDWIDTH, BANDWIDTH, 0, 0, BANDWIDTH};
     const int64_t count = lattice.count;
-    float quadratics[VECTORS * TERMS], system[KERNELS][KERNELS + 1], experts[KERNELS];
-    logit_quadratics(VECTORS, centres, radial, quadratics);
-    floats terms[KERNELS + 1], products[KERNELS][KERNELS + 1] = {0};
-    FOR_ODDS(VECTORS, quadratics, lattice, {
-        gates_of(VECTORS, odds, terms);
-        terms[VECTORS] = 1 - terms[0] - terms[1] - terms[2];
-        terms[KERNELS] = load_floats(details + at);
+    float quadratics[MAX_VECTORS * TERMS];
+    logit_quadratics(MAX_VECTORS, centres, radial, quadratics);
+    floats terms[KERNELS + 1]; /* The four gates, and then the samples. */
+    floats products[KERNELS][KERNELS + 1] = {0};
+    FOR_RATIOS(MAX_VECTORS, quadratics, lattice, {
+        gates_from_ratios(MAX_VECTORS, ratios, terms);
+        terms[KERNELS - 1] = 1 - terms[0] - terms[1] - terms[2];
+        terms[KERNELS] = load_floats(cell + at);
         for (int row = 0; row < KERNELS; row++) {
-            store_floats(gates + row * count + at, terms[row]);
+            store_floats(gate_buffer + row * count + at, terms[row]);
             for (int other = row; other <= KERNELS; other++)
                 products[row][other] += terms[row] * terms[other];
         }
     })
+    float system[KERNELS][KERNELS + 1];
     UNROLLED for (int row = 0; row < KERNELS; row++)
-        UNROLLED for (int column = row; column <= KERNELS; column++)
-            system[row][column] = sum_floats(products[row][column]) + (row == column) * EXPERT_RIDGE * (float)count;
-    solve(system, experts);
+        UNROLLED for (int column = row; column <= KERNELS; column++) {
+            float ridge = row == column ? EXPERT_RIDGE : 0;
+            system[row][column] = sum_floats(products[row][column]) + ridge * (float)count;
+        }
+    float experts[KERNELS];
+    solve_for_experts(system, experts);
 
     floats sums[COORDINATES] = {0};
     for (int64_t at = 0; at < count; at += LANES) {
         floats fitted = {0};
         UNROLLED for (int kernel = 0; kernel < KERNELS; kernel++)
-            fitted += experts[kernel] * load_floats(gates + kernel * count + at);
-        floats error = fitted - load_floats(details + at);
+            fitted += experts[kernel] * load_floats(gate_buffer + kernel * count + at);
+        floats error = fitted - load_floats(cell + at);
         UNROLLED for (int kernel = 0; kernel < KERNELS; kernel++) {
-            floats pull = error * load_floats(gates + kernel * count + at) * (experts[kernel] - fitted);
-            sums[2 * kernel] += pull * (load_floats(lattice.y + at) - centres[2 * kernel]);
-            sums[2 * kernel + 1] += pull * (load_floats(lattice.x + at) - centres[2 * kernel + 1]);
+            floats by_logit = error * load_floats(gate_buffer + kernel * count + at) * (experts[kernel] - fitted);
+            sums[2 * kernel] += by_logit * (load_floats(lattice.y + at) - centres[2 * kernel]);
+            sums[2 * kernel + 1] += by_logit * (load_floats(lattice.x + at) - centres[2 * kernel + 1]);
         }
     }
     for (int at = 0; at < COORDINATES; at++)
         gradient[at] = 4 * BANDWIDTH / (PEAK * PEAK) * sum_floats(sums[at]);
 }
 
-static void descend(const float *details, Points lattice, int steps, float rate, float *gates, float *centres)
+/* Refine one cell's `centres` (4, 2) in place by `steps` of Adam, at a rate that falls from `learning_rate` to zero.
+ * `cell` has its zero-mean samples at the points `lattice`. `gate_buffer` (4, points) is working memory. */
+static void descend_cell(const float *cell, Points lattice, int steps, float learning_rate, float *gate_buffer,
+                         float *centres)
 {
-    float momentum[COORDINATES] = {0}, variance = 0, momentum_lack = 1, variance_lack = 1;
+    float momentum[COORDINATES] = {0};
+    float variance = 0;
+    /* The weight that each running mean's initial zero still has, for Adam's bias correction. */
+    float momentum_bias = 1, variance_bias = 1;
     for (int step = 0; step < steps; step++) {
-        float gradient[COORDINATES], squares = 0;
-        find_gradient(details, lattice, centres, gates, gradient);
+        float gradient[COORDINATES];
+        centre_gradient(cell, lattice, centres, gate_buffer, gradient);
+        float mean_square = 0;
         for (int at = 0; at < COORDINATES; at++) {
-            momentum[at] += MOMENTUM_SHARE * (gradient[at] - momentum[at]);
-            squares += gradient[at] * gradient[at] / COORDINATES;
+            momentum[at] += MOMENTUM_UPDATE * (gradient[at] - momentum[at]);
+            mean_square += gradient[at] * gradient[at] / COORDINATES;
         }
-        variance += VARIANCE_SHARE * (squares - variance);
-        momentum_lack *= 1 - MOMENTUM_SHARE;
-        variance_lack *= 1 - VARIANCE_SHARE;
-        float pace = rate * (1 - (float)step / (float)steps) / (1 - momentum_lack) /
-                     sqrtf(variance / (1 - variance_lack) + 1e-20f);
+        variance += VARIANCE_UPDATE * (mean_square - variance);
+        momentum_bias *= 1 - MOMENTUM_UPDATE;
+        variance_bias *= 1 - VARIANCE_UPDATE;
+        float step_size = learning_rate * (1 - (float)step / (float)steps) / (1 - momentum_bias) /
+                          sqrtf(variance / (1 - variance_bias) + ADAM_EPSILON);
         for (int at = 0; at < COORDINATES; at++)
-            centres[at] = clamp_floats(all_floats(centres[at] - pace * momentum[at]), 0, 1)[0];
+            centres[at] = clamp_floats(all_floats(centres[at] - step_size * momentum[at]), 0, 1)[0];
     }
 }
 
-Status smoe_descend(const float *details, int side, int64_t count, const int64_t *which, int steps, float rate,
-                    float *centres)
+/* Refine `centres` (count, 4, 2) in place by `steps` of Adam, to fit the cells at `indices` in `zero_mean`, which is
+ * (cells, side * side). */
+Status smoe_descend(const float *zero_mean, int side, int64_t count, const int64_t *indices, int steps,
+                    float learning_rate, float *centres)
 {
     Scratch scratch = {0};
-    Points lattice = take_lattice(&scratch, side);
-    float *gates = take(&scratch, KERNELS * lattice.count, sizeof(float));
-    for (int64_t index = 0; index < count && !scratch.failed; index++)
-        descend(details + which[index] * lattice.count, lattice, steps, rate, gates, centres + index * COORDINATES);
+    Points lattice = make_lattice(&scratch, side);
+    float *gate_buffer = take(&scratch, KERNELS * lattice.count, sizeof(float));
+    for (int64_t index = 0; index < count && !scratch.failed; index++) {
+        const float *cell = zero_mean + indices[index] * lattice.count;
+        descend_cell(cell, lattice, steps, learning_rate, gate_buffer, centres + index * COORDINATES);
+    }
     return release(&scratch);
 }

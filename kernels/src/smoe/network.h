@@ -1,17 +1,20 @@
-/* smoe's encoder: what comes before and after the layers of its network. 
- * `details` and `variances` are those of `Cells`, and `which` lists the `count` cells to work on. */
+/* smoe's encoder: what comes before and after the layers of its network.
+ *
+ * `zero_mean` (cells, points) and `variances` (cells) are the arrays of `Cells`, and `indices` lists the `count` cells
+ * to work on. The references are `codec/smoe/encoder/network.py` and `models/smoe/mixture.py`.
+ */
 #pragma once
 
 #include "../common/kernel.h"
 
-/* `codec/smoe/encoder/network.py`: blocks of 8 by 8 at unit contrast and in one pose, and the poses that they had.
- * `sources` (8, 64) says where each pose's pixels come from. */
-KERNEL void smoe_normalise(const float *details, const float *variances, int64_t count, const int64_t *which,
-                           const int32_t *sources, float *inputs, uint8_t *poses);
+/* Fill `inputs` (count, 64) with 8 by 8 cells at unit contrast and in standard orientation, and `orientations` with how
+ * each was turned. `permutations` (8, 64) has the source index of every sample, for each orientation. */
+KERNEL void smoe_normalise(const float *zero_mean, const float *variances, int64_t count, const int64_t *indices,
+                           const int32_t *permutations, float *inputs, uint8_t *orientations);
 
-/* The network's `outputs` (count, 12) -> `centres` (count, 4, 2) in the blocks' own poses. */
-KERNEL void smoe_to_centres(const float *outputs, const uint8_t *poses, int64_t count, float *centres);
+/* Turn the network's `outputs` (count, 12) into `centres` (count, 4, 2), undoing the cells' `orientations`. */
+KERNEL void smoe_outputs_to_centres(const float *outputs, const uint8_t *orientations, int64_t count, float *centres);
 
-/* `descend` of `models/smoe/mixture.py`, in place. `side` is 8 or 16. */
-KERNEL Status smoe_descend(const float *details, int side, int64_t count, const int64_t *which, int steps, float rate,
-                           float *centres);
+/* Refine `centres` (count, 4, 2) in place by `steps` of Adam. The cells have `side` samples a side, 8 or 16. */
+KERNEL Status smoe_descend(const float *zero_mean, int side, int64_t count, const int64_t *indices, int steps,
+                           float learning_rate, float *centres);

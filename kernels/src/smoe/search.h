@@ -1,57 +1,52 @@
-/* smoe's encoder: finding each block's shape. The references are `codebook.py`, `fitting.py` and `leaves.py` of
- * `codec/smoe/encoder/`. Floats differ from theirs by less than 1e-3 of the largest, so near ties may fall otherwise.
+/* smoe's encoder: finding each cell's shape. The references are `codebook.py` and `fitting.py` in
+ * `codec/smoe/encoder/`. Floats differ from theirs by less than 1e-3 of the largest, so near ties may fall the other
+ * way.
  *
- * `details` is (cells, points), and `which` lists the `count` cells to work on.
+ * `zero_mean` (cells, points) is the array of `Cells`, and `indices` lists the `count` cells to work on.
  */
 #pragma once
 
 #include "model.h"
 
-#define SMOE_SHORTLIST 4
-#define SMOE_MAGNITUDES 64
-#define SMOE_MEAN_LOSSES 512
-#define SMOE_MEAN_LOSSES_PER_STEP 8
+#define SMOE_SHORTLIST_LENGTH 4
 
-/* `Codebook`. `frequencies` is a multiple of 16, and at most 64. */
+/* The fields of `Codebook`: every shape of one family, on a lattice of `side` by `side` points. */
 typedef struct {
-    int family, side, entries, variants, frequencies;
-    const int32_t *fields;
-    const float *transform;
-    float *quadratics, *mixing, *edges, *spectra;
+    int family;
+    int side;
+    /* The entries form `variants` equal runs. */
+    int entries, variants;
+    /* A multiple of 16, and at most 64. */
+    int frequencies;
+    const int32_t *parameters; /* (entries, 4) */
+    const float *dct;          /* (points, frequencies) */
+    float *quadratics;         /* (entries, vectors, 6) */
+    float *mixing;             /* (entries, vectors, vectors) */
+    float *top_left_means;     /* (entries, vectors) */
+    float *spectra;            /* (entries, vectors, frequencies) */
 } SmoeCodebook;
 
-/* `Fits` */
+/* The arrays of `Fits`: one family's best shape for each of some cells. */
 typedef struct {
-    int32_t *fields;
-    float *coefficients, *edges, *shape_losses;
+    int32_t *parameters;   /* (count, 4) */
+    float *coefficients;   /* (count, vectors) */
+    float *top_left_means; /* (count, vectors) */
+    float *shape_costs;    /* (count) */
 } SmoeFits;
 
-/* `Leaves` */
-typedef struct {
-    float unit;
-    const float *energies, *mean_residuals;
-    float *losses;
-    int8_t *families;
-    int32_t *fields, *coefficients;
-} SmoeLeaves;
+/* Compute the last four arrays of `codebook`. `parameter_values` is from `shapes.parameter_tables`. */
+KERNEL Status smoe_fill_codebook(SmoeCodebook *codebook, const double *parameter_values);
 
-/* Fills the last four arrays of a codebook. `values` is from `shapes.field_tables`. */
-KERNEL Status smoe_fill_codebook(SmoeCodebook *codebook, const double *values);
+/* Fill `shortlists` (count, 4) with each cell's most promising entries, judged on its low frequencies.
+ * `penalties` (entries) is the cost of coding each entry, as a squared error of samples. */
+KERNEL Status smoe_shortlist(const SmoeCodebook *codebook, const float *penalties, const float *zero_mean,
+                             int64_t count, const int64_t *indices, int16_t *shortlists);
 
-/* `prices` are the entries' losses, in squared levels. `shortlists` is (count, SMOE_SHORTLIST). */
-KERNEL Status smoe_shortlist(const SmoeCodebook *codebook, const float *prices, const float *details, int64_t count,
-                             const int64_t *which, int16_t *shortlists);
-KERNEL Status smoe_fit_listed(const SmoeCodebook *codebook, const float *losses, float unit, const float *details,
-                              int64_t count, const int64_t *which, const int16_t *shortlists, SmoeFits *fits);
+/* Fill `fits` with the best entry of each cell's shortlist. `entry_costs` count squared quantiser steps of `step`. */
+KERNEL Status smoe_fit_shortlists(const SmoeCodebook *codebook, const float *entry_costs, float step,
+                                  const float *zero_mean, int64_t count, const int64_t *indices,
+                                  const int16_t *shortlists, SmoeFits *fits);
 
-/* `centres` is (count, 4, 2). It leaves `shape_losses` alone. */
-KERNEL Status smoe_fit_free(const float *details, int side, int64_t count, const int64_t *which, const float *centres,
-                            int grid, SmoeFits *fits);
-
-/* The cells lie under the `count` blocks of `previous` from `first` on, whose experts lack their means. */
-KERNEL Status smoe_offer_kept(SmoeLeaves *leaves, const SmoeBlocks *previous, int64_t first, int64_t count, int side,
-                              const float *details, const float *mean_errors);
-
-/* `fits` is NULL for FLAT. `coefficient_losses` is (3, SMOE_MAGNITUDES). */
-KERNEL void smoe_offer(SmoeLeaves *leaves, int family, int64_t count, const int64_t *which, const SmoeFits *fits,
-                       float family_loss, const float *coefficient_losses, const float *mean_losses);
+/* Fill all of `fits` but `shape_costs` with FREE shapes at `centres` (count, 4, 2), quantised to `centre_grid`. */
+KERNEL Status smoe_fit_free(const float *zero_mean, int side, int64_t count, const int64_t *indices,
+                            const float *centres, int centre_grid, SmoeFits *fits);

@@ -9,7 +9,7 @@ from triptych import kernels
 from triptych.base.errors import TriptychError
 from triptych.codec import smoe
 from triptych.codec.common.chunks import SMOE_PROFILES
-from triptych.codec.smoe.encoder.profiles import FrameFitter
+from triptych.codec.smoe.encoder.profiles import FrameEncoder
 from triptych.evaluation.metrics import psnr
 from triptych.evaluation.smoe_figure import edge_map
 from triptych.formats.container import read_container
@@ -46,15 +46,16 @@ def test_the_ceiling_is_met_and_quality_rises(profile):
     assert (np.diff([quality_of(GREY, quality=quality, profile=profile) for quality in (0, 25, 50, 75)]) > 0).all()
 
 
-def test_a_large_picture_is_sized_on_a_mosaic_and_coded_whole_at_most_twice(monkeypatch):
-    attempts, fit = [], FrameFitter.fit
+def test_a_large_picture_is_sized_on_a_collage_and_coded_whole_at_most_twice(monkeypatch):
+    attempts = []
+    encode = FrameEncoder.encode
 
     def counted(self, quality, previous=None, resume=False):
-        coded = fit(self, quality, previous, resume)
+        coded = encode(self, quality, previous, resume)
         attempts.append((coded.planes[0].shape, resume))
         return coded
 
-    monkeypatch.setattr(FrameFitter, "fit", counted)
+    monkeypatch.setattr(FrameEncoder, "encode", counted)
     pixels = photo(1280, 1408)[..., 1]
     assert 0.975 * 0.1 <= 8 * len(smoe.encode(pixels, bpp=0.1, effort=2)) / pixels.size <= 0.1
     assert attempts[0] == ((256, 1024), False)
@@ -73,12 +74,12 @@ def test_every_path_codes_as_well_as_the_reference(build, profile):
 
 def test_a_users_own_blocks_are_drawn_whatever_their_types():
     model = smoe.parameters(smoe.encode(photo()))[0]
-    own = smoe.Blocks(*(np.asfortranarray(array, array.dtype.kind + "8") for array in vars(model).values()))
-    assert np.array_equal(smoe.draw_blocks(own, 5), smoe.draw_blocks(model, 5))
+    custom = smoe.Blocks(*(np.asfortranarray(array, array.dtype.kind + "8") for array in vars(model).values()))
+    assert np.array_equal(smoe.draw_blocks(custom, 5), smoe.draw_blocks(model, 5))
     assert smoe.draw_blocks(smoe.fit_blocks(np.zeros((0, 16, 16)))).shape == (0, 16, 16)
-    own.counts[0] = 5
+    custom.counts[0] = 5
     with pytest.raises(TriptychError, match="count of kernels"):
-        smoe.draw_blocks(own)
+        smoe.draw_blocks(custom)
 
 
 def test_adaptive_beats_paper_and_effort_helps():

@@ -40,10 +40,10 @@ def test_unchanged_blocks_cost_almost_nothing_until_the_next_key_frame():
     assert sizes[4] == sizes[0]
 
 
-def test_kept_blocks_do_not_drift():
+def test_skipped_blocks_do_not_drift():
     frames = list(pan(VIDEO, 20, speed=1))
-    kept, fresh = (smoe.StreamDecoder(stream_bytes(VIDEO, frames, key_interval=interval)) for interval in (50, 1))
-    for frame, one, other in zip(frames, kept, fresh, strict=True):
+    skipping, fresh = (smoe.StreamDecoder(stream_bytes(VIDEO, frames, key_interval=interval)) for interval in (50, 1))
+    for frame, one, other in zip(frames, skipping, fresh, strict=True):
         assert psnr(frame.planes[0], one.planes[0]) > psnr(frame.planes[0], other.planes[0]) - 1
 
 
