@@ -1,1 +1,1 @@
-"""Coding files and whole folders: what may be replaced, what is finished, and who does the work."""
+"""Running the codecs on files and folders: finding the sources, protecting existing files, and sharing out the jobs."""

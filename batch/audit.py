@@ -1,4 +1,4 @@
-"""Holding a sidecar against its raw: samples, meaning and tags."""
+"""Comparing what a sidecar decodes to with the original raw: its samples, their interpretation, and its metadata."""
 
 import dataclasses
 import math
@@ -14,74 +14,115 @@ from ..formats.raws.reading import Original
 from ..formats.raws.tags import LENS_TAGS, NO_MAKER_NOTE, NO_MATRIX, NO_RECORDS, SENSOR_TAGS, DngTag
 from ..formats.tiff import DESCRIPTIVE_TAGS, Directory, Field, Tag
 
-#: How far under the encoder's own figure the PSNR may lie: the latent's decoder works in floats.
-_PSNR_SLACK = 0.1
-#: Tags that the meaning covers, that are compared apart, or that say only which standard and sensor type it is.
-_NOT_COUNTED = SENSOR_TAGS - {DngTag.OPCODE_LIST_1} | {
+#: How many dB the measured PSNR may lie under the encoder's figure. The latent's decoder works in floats.
+_PSNR_TOLERANCE = 0.1
+_TIFF_EP_STANDARD_ID = 37398
+_SENSING_METHOD = 37399
+#: Tags that a rebuilt DNG may lack without that being reported.
+_IGNORED_TAGS = {
+    # Their effect is compared, by `Original.differences`.
+    *(SENSOR_TAGS - {DngTag.OPCODE_LIST_1}),
+    DngTag.ANALOG_BALANCE,
+    Tag.ORIENTATION,
+    # These are compared separately, as the maker's records.
+    Tag.MAKER_NOTE,
+    DngTag.PRIVATE_DATA,
+    # These say only which software, standard and type of sensor it is.
     Tag.PROCESSING_SOFTWARE,
     Tag.DNG_VERSION,
     DngTag.BACKWARD_VERSION,
-    37398,
-    37399,
+    _TIFF_EP_STANDARD_ID,
+    _SENSING_METHOD,
 }
-_NOT_COUNTED |= {Tag.MAKER_NOTE, DngTag.PRIVATE_DATA, DngTag.ANALOG_BALANCE, Tag.ORIENTATION}
-_NAMES = {**dict.fromkeys(LENS_TAGS, "lens corrections"), Tag.XMP: "XMP", Tag.IPTC: "IPTC"}
-_NAMES[DngTag.OPCODE_LIST_1] = "dead pixels"
-#: What users change in a raw by rating and tagging it.
-_EDITABLE = DESCRIPTIVE_TAGS | {Tag.XMP, Tag.IPTC}
-#: Sections of the private data that hold a maker note or lens corrections.
-_VITAL_SECTIONS = {private_data.MAKER_NOTE, private_data.SONY, private_data.PANASONIC}
+#: How messages name a missing tag. Others are named by their number.
+_TAG_NAMES = {
+    **dict.fromkeys(LENS_TAGS, "lens corrections"),
+    Tag.XMP: "XMP",
+    Tag.IPTC: "IPTC",
+    DngTag.OPCODE_LIST_1: "dead pixels",
+}
+#: The tags that users change in a raw by rating and tagging it.
+_EDITABLE_TAGS = DESCRIPTIVE_TAGS | {Tag.XMP, Tag.IPTC}
+#: The sections of a DNG's private data that hold a maker note or lens corrections.
+_MAKER_SECTIONS = {private_data.MAKER_NOTE, private_data.SONY, private_data.PANASONIC}
 
 
 @dataclass(frozen=True)
 class Audit:
-    #: Infinite if the samples are equal.
+    """How a rebuilt raw compares with its original."""
+
+    #: In dB. It is infinite if the samples are equal.
     psnr: float
-    #: In what the DNG is wrong.
+    #: The names of the properties that the rebuilt raw has wrong, such as "white level".
     faults: tuple[str, ...]
-    #: What it lacks of the raw, beside that.
+    #: The names of the things that it lacks, although it shows the picture rightly.
     left_out: tuple[str, ...]
 
 
 def _all_fields(tags: Directory) -> dict[int, Field]:
-    """GPS's low numbers aside, no two of these directories use one number for different things."""
+    """Merge the fields of the main TIFF directory `tags` with those of its EXIF and GPS directories, by tag number.
+
+    Apart from GPS's low numbers, no two of these directories use one number for different things.
+    """
     return tags.child(Tag.GPS).fields | tags.child(Tag.EXIF).fields | tags.fields
 
 
-def _has_maker_note(tags: Directory) -> set[bytes]:
-    names = set(private_data.read_sections(tags)) & _VITAL_SECTIONS
-    return names | ({private_data.MAKER_NOTE} if Tag.MAKER_NOTE in tags.child(Tag.EXIF).fields else set())
+def _maker_sections(tags: Directory) -> set[bytes]:
+    """Return the section names of the maker's records in a raw with these `tags`, in private data or in EXIF."""
+    names = set(private_data.read_sections(tags)) & _MAKER_SECTIONS
+    if Tag.MAKER_NOTE in tags.child(Tag.EXIF).fields:
+        names.add(private_data.MAKER_NOTE)
+    return names
 
 
-def _absent(source: RawImage, rebuilt: RawImage) -> list[str]:
-    tags = sorted(_all_fields(source.tags).keys() - _all_fields(rebuilt.tags).keys() - _NOT_COUNTED)
-    names = [_NAMES.get(tag, f"tag {tag}") for tag in tags]
-    dropped = {NO_MAKER_NOTE, NO_RECORDS} & set(rebuilt.left_out)
-    if not dropped and _has_maker_note(source.tags) - _has_maker_note(rebuilt.tags):
+def _missing_metadata(source: RawImage, rebuilt: RawImage) -> list[str]:
+    """Name the tags and maker's records that the raw `source` has and `rebuilt` lacks, in words for a message.
+
+    The maker's records are not named if `rebuilt` says already that they were left out.
+    """
+    missing_tags = sorted(_all_fields(source.tags).keys() - _all_fields(rebuilt.tags).keys() - _IGNORED_TAGS)
+    names = [_TAG_NAMES.get(tag, f"tag {tag}") for tag in missing_tags]
+    is_declared = NO_MAKER_NOTE in rebuilt.left_out or NO_RECORDS in rebuilt.left_out
+    if not is_declared and _maker_sections(source.tags) - _maker_sections(rebuilt.tags):
         names.append("the maker's records")
     return list(dict.fromkeys(names))
 
 
+def _editable_tags_differ(source: RawImage, rebuilt: RawImage) -> bool:
+    """Return whether two raws differ in the tags that users edit, such as the rating, the caption or XMP."""
+    return any(rebuilt.tags.fields.get(tag) != source.tags.fields.get(tag) for tag in _EDITABLE_TAGS)
+
+
 def audit(original: Original, sidecar: Container, rebuilt: RawImage) -> Audit:
-    """`rebuilt` is what the sidecar decodes to."""
-    source, reported, sensor = original.raw, reported_psnr(sidecar), read_sensor(sidecar)
+    """Compare `rebuilt`, the raw that `sidecar` decodes to, with the camera's `original`.
+
+    The size is compared first, then the samples against the PSNR that the sidecar states, and then the tags. Missing
+    metadata is a fault in a sidecar of release 1.0.0, which could not declare it. In a later sidecar, it means that the
+    raw was edited after encoding.
+    """
+    source = original.raw
+    stated_psnr = reported_psnr(sidecar)
+    sensor = read_sensor(sidecar)
     if source.samples.shape != rebuilt.samples.shape:
-        return Audit(-math.inf, ("size",), ())
-    measured = psnr(source.samples, rebuilt.samples, sensor.white_level - sensor.black_level)
-    if measured < reported - _PSNR_SLACK:
-        return Audit(measured, ("samples",), ())
-    if is_first_release(sidecar):
-        # What decoding only infers is a last resort. With the raw at hand, the sidecar should hold the facts.
-        rebuilt = with_tags_reread(dataclasses.replace(rebuilt, tags=read_tags(sidecar)), math.isinf(reported))
+        return Audit(-math.inf, faults=("size",), left_out=())
+    measured_psnr = psnr(source.samples, rebuilt.samples, sensor.white_level - sensor.black_level)
+    if measured_psnr < stated_psnr - _PSNR_TOLERANCE:
+        return Audit(measured_psnr, faults=("samples",), left_out=())
+
+    is_v1 = is_first_release(sidecar)
+    if is_v1:
+        # Decoding guesses at some tags as a last resort. With the raw at hand, only what the sidecar stores counts.
+        rebuilt = with_tags_reread(dataclasses.replace(rebuilt, tags=read_tags(sidecar)), math.isinf(stated_psnr))
     faults = original.differences(dataclasses.replace(rebuilt, samples=source.samples))
-    absent = _absent(source, rebuilt)
+    missing = _missing_metadata(source, rebuilt)
     left_out = [*rebuilt.left_out, *source.left_out]
-    if is_first_release(sidecar):
-        faults += absent + ["colour matrix, which was made up"] * (
-            NO_MATRIX in left_out and DngTag.COLOUR_MATRIX in rebuilt.tags.fields
-        )
-        left_out += [NO_RECORDS] * bool(source.records)
-    elif absent or any(rebuilt.tags.fields.get(tag) != source.tags.fields.get(tag) for tag in _EDITABLE):
+    if is_v1:
+        faults += missing
+        if NO_MATRIX in left_out and DngTag.COLOUR_MATRIX in rebuilt.tags.fields:
+            faults.append("colour matrix, which was made up")
+        if source.records:
+            left_out.append(NO_RECORDS)
+    elif missing or _editable_tags_differ(source, rebuilt):
         left_out.append("later changes to the raw's tags")
-    # A DNG that was rebuilt from a lossy sidecar equals it, and must not make it pass for exact.
-    return Audit(min(measured, reported), tuple(dict.fromkeys(faults)), tuple(dict.fromkeys(left_out)))
+    # A DNG that was rebuilt from a lossy sidecar equals its decoding, and must not make it pass for exact.
+    return Audit(min(measured_psnr, stated_psnr), tuple(dict.fromkeys(faults)), tuple(dict.fromkeys(left_out)))

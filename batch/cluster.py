@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,28 +15,40 @@ from typing import Any
 from ..base.errors import TriptychError, missing_extra, warn
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..kernels.sources import BINDINGS, BUILT, source_stamp
-from .jobs import Job, Outcome, run
-from .workers import dead_worker
+from .jobs import Job, Outcome, run_job
+from .workers import dead_worker_error
 
-_PATIENCE_SECONDS = 20
+#: How long to wait for the scheduler to answer, and then for its first worker.
+_CONNECT_SECONDS = 20
 #: How long a batch waits for a new worker, once its last has gone.
 WORKERLESS_SECONDS = 60
-_SAME_INSTALL = "install the same Triptych, and share the same checkpoint, on every machine"
+#: The packages whose code decides what a job writes.
+_HASHED_PACKAGES = ("base", "batch", "codec", "formats", "kernels", "models")
 #: Warnings are caught for a whole process, so a worker with several threads still does one job at a time.
-_ONE_AT_A_TIME = threading.Lock()
+_JOB_LOCK = threading.Lock()
 
 
 @cache
 def _code_hash() -> str:
-    """Two installs from a repository can differ under one version number. A build of other C sources is never used."""
-    digest, batch = hashlib.sha256(source_stamp().encode()), Path(__file__).parent
-    for folder in ("base", "batch", "codec", "formats", "kernels", "models"):
-        for path in sorted(set(batch.with_name(folder).rglob("*.py")) - {BUILT / BINDINGS}):
+    """Return eight hex digits that identify the installed Python and C sources of the codecs.
+
+    A version number would not do, since two installs from a repository can differ under one number. Hashing the C
+    sources is enough, since a build of other sources is never used.
+    """
+    digest = hashlib.sha256(source_stamp().encode())
+    batch_folder = Path(__file__).parent
+    for package in _HASHED_PACKAGES:
+        modules = set(batch_folder.with_name(package).rglob("*.py")) - {BUILT / BINDINGS}
+        for path in sorted(modules):
             digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:8]
 
 
 def fingerprint(codec: str, checkpoint: CheckpointPath) -> str:
+    """Describe this machine's code, and its weights for `codec`, in a text that must be equal on every worker.
+
+    `checkpoint` is the path given with `--checkpoint`, or None for the shipped weights.
+    """
     try:
         weights = find_checkpoint(codec, checkpoint)
     except TriptychError:
@@ -44,31 +56,43 @@ def fingerprint(codec: str, checkpoint: CheckpointPath) -> str:
     return f"code {_code_hash()} and checkpoint {weights.hash.hex()}-{weights.steps}"
 
 
-def _refusal(worker: str, found: object, expected: str) -> TriptychError:
-    theirs = found if isinstance(found, str) else "no usable Triptych"
-    return TriptychError(f"{worker} has {theirs}, and this machine has {expected}", _SAME_INSTALL)
+def _mismatch_error(worker_name: str, found: object, expected: str) -> TriptychError:
+    """Return the error for a worker whose fingerprint, `found`, is not the client's, `expected`.
+
+    `found` is an exception, not a string, if the worker could not compute a fingerprint.
+    """
+    description = found if isinstance(found, str) else "no usable Triptych"
+    return TriptychError(
+        f"{worker_name} has {description}, and this machine has {expected}",
+        "install the same Triptych, and share the same checkpoint, on every machine",
+    )
 
 
-def _run_checked(job: Job, codec: str, checkpoint: CheckpointPath, expected: str) -> Outcome:
-    """A worker may join after the batch has begun, so each job checks again."""
-    if (found := fingerprint(codec, checkpoint)) != expected:
-        return Outcome.failure(job, _refusal("its worker", found, expected))
-    with _ONE_AT_A_TIME:
-        return run(job)
+def _run_on_worker(job: Job, codec: str, checkpoint: CheckpointPath, expected: str) -> Outcome:
+    """Run `job` on a Dask worker, or fail it if its fingerprint for `codec` and `checkpoint` is not `expected`.
+
+    A worker may join after the batch has begun, so every job makes this check.
+    """
+    found = fingerprint(codec, checkpoint)
+    if found != expected:
+        return Outcome.failure(job, _mismatch_error("its worker", found, expected))
+    with _JOB_LOCK:
+        return run_job(job)
 
 
 def _connect(address: str) -> Any:
+    """Return a Dask client for the scheduler at `address`, such as `tcp://host:8786`, once that has a worker."""
     try:
         import distributed
     except ImportError:
         raise missing_extra("--cluster", "cluster") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise TriptychError(f"no Dask scheduler answers at {address}", "start one, or check the address") from error
     try:
-        client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
     except TimeoutError as error:
         client.close()
         raise TriptychError(f"the scheduler at {address} has no workers", "start one") from error
@@ -76,47 +100,72 @@ def _connect(address: str) -> Any:
 
 
 @contextmanager
-def _with_dasks_warnings() -> Iterator[None]:
-    """Commands show only our own, and Dask's table of mismatched versions explains many a failure."""
+def _forwarding_dask_warnings() -> Iterator[None]:
+    """Catch the `UserWarning`s of the block, and repeat each of their lines as a Triptych warning.
+
+    The commands show only Triptych's warnings, but Dask's table of mismatched versions explains many a failure.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    lines = (line for each in caught if each.category is UserWarning for line in str(each.message).splitlines())
-    for line in filter(None, lines):
-        warn(f"Dask: {line}")
+    for warning in caught:
+        if warning.category is UserWarning:
+            for line in filter(None, str(warning.message).splitlines()):
+                warn(f"Dask: {line}")
 
 
-def _finished(client: Any, futures: Collection[Any]) -> Iterator[Any]:
-    """As they finish. Dask itself would wait for ever for a worker."""
-    ready, served = queue.SimpleQueue[Any](), time.monotonic()
+def _has_workers(client: Any) -> bool:
+    """Return whether the scheduler of a Dask `client` has a worker. One that does not answer counts as having none."""
+    try:
+        return bool(client.nthreads())
+    except Exception:
+        return False
+
+
+def _as_completed(client: Any, futures: Collection[Any]) -> Iterator[Any]:
+    """Yield the `futures` of a Dask `client` as they finish.
+
+    Raise an error once the cluster has had no worker for `WORKERLESS_SECONDS`. Dask itself would wait for ever.
+    """
+    finished = queue.SimpleQueue[Any]()
     for future in futures:
-        future.add_done_callback(ready.put)
-    for left in range(len(futures), 0, -1):
-        while True:
-            with suppress(queue.Empty):
-                yield ready.get(timeout=1)
-                served = time.monotonic()
-                break
-            with suppress(Exception):  # A scheduler that does not answer has no workers for us either.
-                served = time.monotonic() if client.nthreads() else served
-            if time.monotonic() - served > WORKERLESS_SECONDS:
-                cause = f"the cluster has had no worker for {WORKERLESS_SECONDS} seconds, with {left} files still to do"
-                raise TriptychError(cause, "start one, and run the same command again")
+        future.add_done_callback(finished.put)
+    remaining = len(futures)
+    last_seen_worker = time.monotonic()
+    while remaining:
+        try:
+            future = finished.get(timeout=1)
+        except queue.Empty:
+            if _has_workers(client):
+                last_seen_worker = time.monotonic()
+        else:
+            yield future
+            remaining -= 1
+            last_seen_worker = time.monotonic()
+        if time.monotonic() - last_seen_worker > WORKERLESS_SECONDS:
+            cause = (
+                f"the cluster has had no worker for {WORKERLESS_SECONDS} seconds, with {remaining} files still to do"
+            )
+            raise TriptychError(cause, "start one, and run the same command again")
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str, codec: str, checkpoint: CheckpointPath) -> Iterator[Outcome]:
-    """Outcomes as they come. Paths must be absolute. The scheduler gives a lost worker's jobs to the others."""
+    """Run `jobs` through the Dask scheduler at `address`, and yield their outcomes as they finish.
+
+    The jobs' paths must be absolute. Every worker must have this machine's code, and its weights for `codec` and
+    `checkpoint`. The scheduler gives a lost worker's jobs to the others.
+    """
     expected = fingerprint(codec, checkpoint)
     with _connect(address) as client:
-        with _with_dasks_warnings():
+        with _forwarding_dask_warnings():
             client.get_versions(check=True)
         for worker, found in client.run(fingerprint, codec, checkpoint, on_error="return").items():
             if found != expected:
-                raise _refusal(f"the worker {worker}", found, expected)
-        futures = {client.submit(_run_checked, job, codec, checkpoint, expected, pure=False): job for job in jobs}
-        for future in _finished(client, futures):
+                raise _mismatch_error(f"the worker {worker}", found, expected)
+        futures = {client.submit(_run_on_worker, job, codec, checkpoint, expected, pure=False): job for job in jobs}
+        for future in _as_completed(client, futures):
             try:
                 yield future.result()
-            except Exception:  # Dask's own errors: the job killed its workers, or the scheduler is gone.
-                yield Outcome.failure(futures[future], dead_worker())
+            except Exception:  # Dask's errors: the job killed its workers, or the scheduler is gone.
+                yield Outcome.failure(futures[future], dead_worker_error())
             future.release()

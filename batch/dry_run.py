@@ -7,27 +7,34 @@ from typing import Any
 
 from ..base.scoped import holding
 
-_REHEARSING = ContextVar("rehearsing", default=False)
+_IS_DRY_RUN = ContextVar("is_dry_run", default=False)
 
 
 class WouldWrite(Exception):
+    """Ends a job in a dry run, at the point where it would start to produce a file."""
+
     def __init__(self, facts: dict[str, Any]) -> None:
+        """`facts` describes the write that did not happen, under the keys that `--json` prints."""
         self.facts = facts
 
 
-def rehearsal() -> AbstractContextManager[None]:
-    return holding(_REHEARSING, True)
+def dry_running() -> AbstractContextManager[None]:
+    """Return a context manager within which jobs make their checks, but write nothing."""
+    return holding(_IS_DRY_RUN, True)
 
 
-def rehearsing() -> bool:
-    return _REHEARSING.get()
+def is_dry_run() -> bool:
+    """Return whether the caller is inside a `dry_running()` block."""
+    return _IS_DRY_RUN.get()
 
 
-def stop_if_rehearsing(**facts: Any) -> None:
-    if rehearsing():
+def stop_if_dry_run(**facts: Any) -> None:
+    """In a dry run, end the job by raising `WouldWrite`. `facts` describes the write for the job's report."""
+    if is_dry_run():
         raise WouldWrite(facts)
 
 
 def make_folder(folder: Path) -> None:
-    if not rehearsing():
+    """Create `folder` and any missing parents, unless this is a dry run."""
+    if not is_dry_run():
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Walking a folder as people keep them: with links, unreadable parts, and the leavings of systems and NAS boxes."""
+"""Listing the files under a folder, with care for links, unreadable parts, and the trash and thumbnails of systems."""
 
 import fnmatch
 import os
@@ -16,11 +16,10 @@ from ..base.output import TEMPORARY_PREFIX
 from ..base.scoped import holding
 from ..formats.picture_files import looks_like_picture
 
-SYSTEM, EXCLUDED, REPEATED = (
-    "thumbnail, trash or snapshot folders",
-    "excluded files or folders",
-    "links to folders already taken",
-)
+# The reasons for skipping a path, worded for a batch's summary.
+SYSTEM = "thumbnail, trash or snapshot folders"
+EXCLUDED = "excluded files or folders"
+REPEATED = "links to folders already taken"
 
 _SYSTEM_FOLDERS = (
     # Synology, QNAP, Western Digital, Unraid, Samba, NetApp and ZFS
@@ -37,145 +36,194 @@ _SYSTEM_FOLDERS = (
     r"\.stversions|\.dropbox\.cache|\.dtrash|[^/]*\.lrdata",
 )
 _SYSTEM_FOLDER = re.compile(rf"(?i)(^|/)({'|'.join(_SYSTEM_FOLDERS)})$")
+#: macOS's AppleDouble files start with this. They carry a picture's name, but none of its content.
+_APPLE_DOUBLE_PREFIX = "._"
 
 
-def folded(name: str) -> str:
+def fold_name(name: str) -> str:
+    """Normalise a name, so that names which differ only in letter case or Unicode composition compare equal."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _matches(pattern: str, inner: Path, is_folder: bool) -> bool:
-    pattern = folded(pattern).replace(os.sep, "/")
+def _matches_pattern(pattern: str, relative_path: Path, is_folder: bool) -> bool:
+    """Return whether an `--exclude` shell pattern matches a path, given relative to the folder that is being walked.
+
+    Letter case is ignored. A pattern that ends with a slash matches only if `is_folder`. One with any other slash is
+    compared with the whole relative path, and one without with the last name alone.
+    """
+    pattern = fold_name(pattern).replace(os.sep, "/")
     if pattern.endswith("/") and not is_folder:
         return False
     pattern = pattern.rstrip("/")
-    name = folded(inner.as_posix() if "/" in pattern else inner.name)
+    name = fold_name(relative_path.as_posix() if "/" in pattern else relative_path.name)
     pattern = pattern.removeprefix("./").lstrip("/")
-    # `**/a` also stands for an `a` at the top, and brackets may simply be part of a name.
-    return name == pattern or any(fnmatch.fnmatchcase(name, each) for each in (pattern, pattern.removeprefix("**/")))
+    if name == pattern:  # Brackets may simply be part of a name.
+        return True
+    # `**/a` also stands for an `a` at the top.
+    return fnmatch.fnmatchcase(name, pattern) or fnmatch.fnmatchcase(name, pattern.removeprefix("**/"))
 
 
 @dataclass
-class Survey:
-    """What one command's walks are to leave out, and what they have left out."""
+class WalkContext:
+    """What the folder walks of one command share: the patterns to exclude, and a record of what was left out."""
 
-    #: Shell patterns, in any letter case. One with a slash is for the path within the folder, and others for names.
+    #: The shell patterns given with `--exclude`.
     exclude: Sequence[str] = ()
-    #: Why, by path.
+    #: The paths that were skipped on purpose, each with its reason: `SYSTEM`, `EXCLUDED` or `REPEATED`.
     skipped: dict[Path, str] = field(default_factory=dict)
-    faults: dict[Path, TriptychError] = field(default_factory=dict)
+    #: The unreadable folders and broken links, each with its error.
+    errors: dict[Path, TriptychError] = field(default_factory=dict)
     #: The patterns that have matched so far.
-    matched: set[str] = field(default_factory=set)
+    matched_patterns: set[str] = field(default_factory=set)
 
-    def excludes(self, inner: Path, is_folder: bool) -> bool:
-        matching = {pattern for pattern in self.exclude if _matches(pattern, inner, is_folder)}
-        self.matched |= matching
+    def excludes(self, relative_path: Path, is_folder: bool) -> bool:
+        """Return whether any pattern matches a path within the walked folder, and record the patterns that do."""
+        matching = {pattern for pattern in self.exclude if _matches_pattern(pattern, relative_path, is_folder)}
+        self.matched_patterns |= matching
         return bool(matching)
 
 
-_SURVEY = ContextVar[Survey | None]("survey", default=None)
+_WALK_CONTEXT = ContextVar[WalkContext | None]("walk_context", default=None)
 
 
 @contextmanager
-def surveying(survey: Survey) -> Iterator[Survey]:
-    """Within this, walks obey `survey` and report to it. Elsewhere they warn of their faults."""
-    with holding(_SURVEY, survey):
-        yield survey
+def using_walk_context(context: WalkContext) -> Iterator[WalkContext]:
+    """Make every folder walk within the block obey the patterns of `context`, and record its errors there.
+
+    Outside such a block, a walk excludes nothing and gives its errors as warnings.
+    """
+    with holding(_WALK_CONTEXT, context):
+        yield context
 
 
 @dataclass(frozen=True)
 class Tree:
-    #: Sorted. Those behind a link are named through it.
+    """The result of walking a folder."""
+
+    #: The regular files, sorted. Those behind a link are named through the link.
     files: list[Path]
-    #: The folder and all that its links lead to, resolved, whether or not they were followed.
-    reached: frozenset[Path]
+    #: The real paths of the folder and of the targets of all its links, whether or not they were followed.
+    roots: frozenset[Path]
 
-    def holds(self, path: Path) -> bool:
-        real = _real(path)
-        return not self.reached.isdisjoint([real, *real.parents])
+    def contains(self, path: Path) -> bool:
+        """Return whether `path`, which need not exist, lies in the folder or in anything that its links lead to."""
+        real_path = _real_path(path)
+        return not self.roots.isdisjoint([real_path, *real_path.parents])
 
 
-def _real(path: Path) -> Path:
-    """Unlike `resolve`, it does not fail on a loop of links."""
+def _real_path(path: Path) -> Path:
+    """Return the absolute path with all links resolved. Unlike `Path.resolve`, this survives a loop of links."""
     return Path(os.path.realpath(path))
 
 
-def _unreadable(path: Path, error: OSError) -> TriptychError:
-    return TriptychError(f"cannot list it ({error.strerror})", "check the path and its permissions", path)
+def _is_system_folder(folder: Path) -> bool:
+    """Return whether `folder`, or the folder that it links to, is named like a trash, thumbnail or snapshot folder."""
+    return any(_SYSTEM_FOLDER.search(path.as_posix()) for path in (folder, _real_path(folder)))
 
 
-class _Walk:
-    def __init__(self, folder: Path, avoided: Path | None, survey: Survey) -> None:
-        self._folder, self._avoided, self._survey = folder, avoided, survey
+class _Walker:
+    """The state of one walk through a folder. After `run`, `files` and `roots` hold the fields of a `Tree`."""
+
+    def __init__(self, top: Path, avoided: Path | None, context: WalkContext) -> None:
+        """Prepare to walk the folder `top`, without ever entering the real path `avoided`.
+
+        `context` gives the patterns to exclude, and receives the skipped paths and the errors.
+        """
+        self._top = top
+        self._avoided = avoided
+        self._context = context
+        self._visited: set[Path] = set()
+        self._pending = deque([top])
         self.files: list[Path] = []
-        self.reached, self._taken = {_real(folder)}, set[Path]()
-        self._waiting = deque([folder])
+        self.roots = {_real_path(top)}
 
-    def _note_link(self, path: Path) -> bool:
-        """Whether it leads to anything."""
-        self.reached.add(_real(path))
+    def _check_link(self, link: Path) -> bool:
+        """Return whether a symbolic link's target can be reached. If it cannot, record an error."""
         try:
-            path.stat()
+            link.stat()
         except OSError as error:
-            cause = f"it is a link to {path.readlink()}, which cannot be reached ({error.strerror})"
-            self._survey.faults[path] = TriptychError(cause, "mount that drive, or remove the link", path)
+            cause = f"it is a link to {link.readlink()}, which cannot be reached ({error.strerror})"
+            self._context.errors[link] = TriptychError(cause, "mount that drive, or remove the link", link)
             return False
         return True
 
-    def _look_at(self, entry: os.DirEntry[str]) -> None:
-        path, is_link = Path(entry.path), entry.is_symlink()
+    def _visit_entry(self, entry: os.DirEntry[str]) -> None:
+        """Handle one entry of a folder: collect a file, queue a subfolder, or record why it is left out."""
+        path = Path(entry.path)
+        is_link = entry.is_symlink()
         is_folder = os.path.isdir(path) if is_link else entry.is_dir()  # noqa: PTH112 (it never raises)
-        # macOS's `._` companions carry a picture's name, but none of its content.
-        if not is_folder and entry.name.startswith(("._", TEMPORARY_PREFIX)):
+        if not is_folder and entry.name.startswith((_APPLE_DOUBLE_PREFIX, TEMPORARY_PREFIX)):
             return
-        is_system = is_folder and any(_SYSTEM_FOLDER.search(each.as_posix()) for each in (path, _real(path)))
-        # The patterns are asked first, so that one for a system folder counts as matched.
-        if self._survey.excludes(path.relative_to(self._folder), is_folder) or is_system:
-            self.reached.update([_real(path)] * is_link)
-            self._survey.skipped[path] = SYSTEM if is_system else EXCLUDED
-        elif is_link and not self._note_link(path):
+        if is_link:
+            self.roots.add(_real_path(path))
+        # The patterns are always tried, so that one for a system folder counts as matched.
+        is_excluded = self._context.excludes(path.relative_to(self._top), is_folder)
+        if is_folder and _is_system_folder(path):
+            self._context.skipped[path] = SYSTEM
+        elif is_excluded:
+            self._context.skipped[path] = EXCLUDED
+        elif is_link and not self._check_link(path):
             return
+        elif is_folder and is_link:
+            # Links go last, so that a folder which is also in the tree itself is listed under its real name.
+            self._pending.append(path)
         elif is_folder:
-            # Links wait, so that a folder which is there itself too is taken under its own name.
-            (self._waiting.append if is_link else self._waiting.appendleft)(path)
+            self._pending.appendleft(path)
         elif entry.is_file():
             self.files.append(path)
 
-    def _enter(self, folder: Path) -> None:
-        real = _real(folder)
-        if self._avoided and real.is_relative_to(self._avoided):
+    def _visit_folder(self, folder: Path) -> None:
+        """Visit each entry of `folder`, unless it is to be avoided, was visited before, or links to an ancestor."""
+        real_path = _real_path(folder)
+        if self._avoided and real_path.is_relative_to(self._avoided):
             return
-        if real in self._taken or (folder != self._folder and _real(folder.parent).is_relative_to(real)):
-            self._survey.skipped[folder] = REPEATED
+        links_to_ancestor = folder != self._top and _real_path(folder.parent).is_relative_to(real_path)
+        if real_path in self._visited or links_to_ancestor:
+            self._context.skipped[folder] = REPEATED
             return
-        self._taken.add(real)
+        self._visited.add(real_path)
         with os.scandir(folder) as entries:
-            for entry in sorted(entries, key=lambda each: each.name):
-                self._look_at(entry)
+            for entry in sorted(entries, key=lambda entry: entry.name):
+                self._visit_entry(entry)
 
     def run(self) -> None:
-        while self._waiting:
+        """Walk the whole tree. An unreadable subfolder is recorded as an error; an unreadable top folder raises one."""
+        while self._pending:
+            folder = self._pending.popleft()
             try:
-                self._enter(folder := self._waiting.popleft())
+                self._visit_folder(folder)
             except OSError as error:
-                if folder == self._folder:
-                    raise _unreadable(folder, error) from error
-                self._survey.faults[folder] = _unreadable(folder, error)
+                cause = f"cannot list it ({error.strerror})"
+                unreadable = TriptychError(cause, "check the path and its permissions", folder)
+                if folder == self._top:
+                    raise unreadable from error
+                self._context.errors[folder] = unreadable
 
 
 def walk(folder: Path, destination: Path | None = None) -> Tree:
-    """Every regular file in the tree, once. It never enters `destination`, unless the folder itself lies in that."""
-    survey = _SURVEY.get() or Survey()
-    avoided = _real(destination) if destination and not _real(folder).is_relative_to(_real(destination)) else None
-    own = _Walk(folder, avoided, survey)
-    own.run()
-    for fault in () if _SURVEY.get() else survey.faults.values():
-        warn(f"skipped {fault}")
-    return Tree(sorted(own.files), frozenset(own.reached))
+    """List the regular files under `folder`, following links but entering each folder only once.
+
+    System folders and excluded paths are left out. So is `destination`, the folder that a batch writes into, unless
+    `folder` itself lies within it.
+    """
+    shared_context = _WALK_CONTEXT.get()
+    context = shared_context or WalkContext()
+    avoided = None
+    if destination and not _real_path(folder).is_relative_to(_real_path(destination)):
+        avoided = _real_path(destination)
+    walker = _Walker(folder, avoided, context)
+    walker.run()
+    if shared_context is None:
+        for error in context.errors.values():
+            warn(f"skipped {error}")
+    return Tree(sorted(walker.files), frozenset(walker.roots))
 
 
 def files_under(folder: Path) -> list[Path]:
+    """Return the sorted files in `folder` and its subfolders, without system folders and excluded paths."""
     return walk(folder).files
 
 
 def find_pictures(folder: Path) -> list[Path]:
+    """Return the sorted files in `folder` and its subfolders that look like pictures."""
     return [path for path in files_under(folder) if looks_like_picture(path)]

@@ -1,8 +1,7 @@
-"""What a coded file says of itself. Every checksum is checked; nothing is decoded, and torch is not loaded."""
+"""Describing a coded file, for `info`. Every checksum is checked; nothing is decoded, and torch is not loaded."""
 
 import io
 from collections import Counter
-from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -14,26 +13,41 @@ from ..formats.container import PACK, Container, Source, codec_of, read_source, 
 from ..formats.fields import FieldReader
 from ..formats.slic_constants import TUNES
 
+#: The facts that have no meaning for a pack whose raw is stored as plain bytes.
+_SAMPLE_FACTS = ("width", "height", "channels", "bits", "bpp", "checkpoint", "checkpoint_shipped")
+_HEADER_FIELDS = ("codec", "version", "width", "height", "channels", "bits")
 
-def _picture(container: Container) -> dict[str, Any]:
-    held = [name for kind, name in picture_chunks.NAMES.items() if container.all(kind)]
-    return {"orientation": picture_chunks.read_orientation(container), "holds": held}
+
+def _picture_facts(container: Container) -> dict[str, Any]:
+    """Return the orientation of a coded picture, and the names of the optional parts that it holds, such as EXIF."""
+    names = [name for kind, name in picture_chunks.NAMES.items() if container.all(kind)]
+    return {"orientation": picture_chunks.read_orientation(container), "holds": names}
 
 
-def _slic(container: Container) -> dict[str, Any]:
+def _slic_facts(container: Container) -> dict[str, Any]:
+    """Return a slic file's quality from 0 to 100, its tune if its format version has one, and its picture's facts."""
     from ..codec.slic.bitstream.setting import read_setting
 
     setting = read_setting(container)
-    tune = {"tune": TUNES[setting.tune]} if container.header.version > 1 else {}
-    return {"quality": round(100 * setting.level / chunks.SLIC_MAX_LEVEL, 2)} | tune | _picture(container)
+    facts: dict[str, Any] = {"quality": round(100 * setting.level / chunks.SLIC_MAX_LEVEL, 2)}
+    if container.header.version > 1:
+        facts["tune"] = TUNES[setting.tune]
+    return facts | _picture_facts(container)
 
 
-def _sidecar(container: Container) -> dict[str, Any]:
+def _sidecar_facts(container: Container) -> dict[str, Any]:
+    """Return what `info` says of a sidecar: its mode and PSNR, the camera and sensor, and what it does not store."""
     from ..codec.rawmeta.bitstream import sidecar
     from ..formats.tiff import Tag
 
-    psnr, tags, sensor = sidecar.reported_psnr(container), sidecar.read_tags(container), sidecar.read_sensor(container)
+    psnr = sidecar.reported_psnr(container)
+    tags = sidecar.read_tags(container)
+    sensor = sidecar.read_sensor(container)
     account = sidecar.read_account(container)
+    if sidecar.is_first_release(container):
+        left_out = ["unknown (release 1.0.0 did not record it)"]
+    else:
+        left_out = list(account.left_out)
     return {
         **sidecar.mode_facts(psnr),
         "layer": "latent" if container.all(chunks.RAW_LATENT) else "residual",
@@ -43,32 +57,39 @@ def _sidecar(container: Container) -> dict[str, Any]:
         "black_level": sensor.black_level,
         "white_level": sensor.white_level,
         "meaning_checked": account.checked,
-        "left_out": ["unknown (release 1.0.0 did not record it)"]
-        if sidecar.is_first_release(container)
-        else list(account.left_out),
+        "left_out": left_out,
         "camera_records": bool(container.all(chunks.RAW_RECORDS)),
     }
 
 
-def _pack(data: bytes, max_pixels: int) -> dict[str, Any]:
+def _pack_facts(data: bytes, max_pixels: int) -> dict[str, Any]:
+    """Return what `info` says of the pack in `data`. One with more than `max_pixels` pixels is refused.
+
+    If the pack does not code the raw's samples, the facts about them are set to None.
+    """
     from ..codec.pack.bitstream.contents import PREVIEW, Pack
     from .archive.packing import pack_facts
 
     pack = Pack.read(data, max_pixels)
-    facts = pack_facts(pack, max_pixels) | {"original_bytes": pack.size, "modified": _date(pack.raw.modified)}
+    facts = pack_facts(pack, max_pixels)
+    facts["original_bytes"] = pack.size
+    facts["modified"] = _iso_date(pack.raw.modified)
     facts["preview"] = bool(pack.container.all(PREVIEW))
-    unknown = ("width", "height", "channels", "bits", "bpp", "checkpoint", "checkpoint_shipped")
-    return facts if pack.has_samples else facts | dict.fromkeys(unknown)
+    return facts if pack.has_samples else facts | dict.fromkeys(_SAMPLE_FACTS)
 
 
-def _date(nanoseconds: int | None) -> str | None:
-    with suppress(OverflowError):
-        if nanoseconds is not None:
-            return (datetime.fromtimestamp(0, UTC) + timedelta(seconds=nanoseconds // 10**9)).isoformat()
-    return None
+def _iso_date(nanoseconds: int | None) -> str | None:
+    """Format nanoseconds since 1970 as an ISO 8601 time in UTC. Return None for None, or for a time out of range."""
+    if nanoseconds is None:
+        return None
+    try:
+        return (datetime.fromtimestamp(0, UTC) + timedelta(seconds=nanoseconds // 10**9)).isoformat()
+    except OverflowError:
+        return None
 
 
-def _stream(data: bytes, max_pixels: int) -> dict[str, Any]:
+def _stream_facts(data: bytes, max_pixels: int) -> dict[str, Any]:
+    """Return the frame count and the Y4M header of the smoe stream in `data`, whose frames may have `max_pixels`."""
     from ..codec.smoe import StreamDecoder
 
     decoder = StreamDecoder(data, max_pixels=max_pixels)
@@ -76,28 +97,36 @@ def _stream(data: bytes, max_pixels: int) -> dict[str, Any]:
 
 
 def describe(source: Source, codec: str, max_pixels: int = MAX_PIXELS) -> dict[str, Any]:
-    """The facts that `info --json` prints."""
+    """Check the checksums of a coded file, given as a path or bytes, and return the facts that `info --json` prints.
+
+    The file must belong to `codec`; `rawmeta` covers packs too. One with more than `max_pixels` pixels is refused.
+    """
     with about(source):
         data = read_source(source)
-        codec = PACK if codec == "rawmeta" and codec_of(data) == PACK else codec
+        is_rawmeta = codec in ("rawmeta", PACK)
+        kind = PACK if is_rawmeta and codec_of(data) == PACK else codec
         reader = FieldReader(io.BytesIO(data))
-        container = read_start(reader, codec, max_pixels)
-        if codec == "smoe" and container.all(chunks.SMOE_VIDEO):
-            own = _stream(data, max_pixels)
-        elif codec == PACK:
-            own = _pack(data, max_pixels)
+        container = read_start(reader, kind, max_pixels)
+        if kind == "smoe" and container.all(chunks.SMOE_VIDEO):
+            codec_facts = _stream_facts(data, max_pixels)
+        elif kind == PACK:
+            codec_facts = _pack_facts(data, max_pixels)
         else:
             reader.finish()
-            own = {"rawmeta": _sidecar, "slic": _slic, "smoe": _picture}[codec](container)
-    header, sizes = container.header, Counter[str]()
-    for chunk in container.chunks:
-        sizes[chunk.kind] += len(chunk.payload)
-    pixels = (
-        header.width * header.height * (header.channels if codec in ("rawmeta", PACK) else max(own.get("frames", 1), 1))
-    )
-    facts = {name: getattr(header, name) for name in ("codec", "version", "width", "height", "channels", "bits")}
-    facts |= {"bytes": len(data), "bpp": round(8 * len(data) / pixels, 5)}
+            read_facts = {"rawmeta": _sidecar_facts, "slic": _slic_facts, "smoe": _picture_facts}[kind]
+            codec_facts = read_facts(container)
+
+    header = container.header
+    # A raw's rate is per sample, and a stream's per pixel of every frame.
+    layers = header.channels if is_rawmeta else max(codec_facts.get("frames", 1), 1)
+    facts = {name: getattr(header, name) for name in _HEADER_FIELDS}
+    facts["bytes"] = len(data)
+    facts["bpp"] = round(8 * len(data) / (header.width * header.height * layers), 5)
     if header.weights_hash:
-        shipped = checkpoints.by_hash("rawmeta" if codec == PACK else codec, header.weights_hash) is not None
-        facts |= {"checkpoint": header.weights_hash.hex(), "checkpoint_shipped": shipped}
-    return facts | own | {"chunk_bytes": dict(sizes)}
+        shipped = checkpoints.by_hash("rawmeta" if is_rawmeta else codec, header.weights_hash)
+        facts["checkpoint"] = header.weights_hash.hex()
+        facts["checkpoint_shipped"] = shipped is not None
+    chunk_bytes = Counter[str]()
+    for chunk in container.chunks:
+        chunk_bytes[chunk.kind] += len(chunk.payload)
+    return facts | codec_facts | {"chunk_bytes": dict(chunk_bytes)}

@@ -1,4 +1,4 @@
-"""One file's work, and the account of how it went."""
+"""Jobs: the work on one file, the report of how it went, and the list of jobs for a folder."""
 
 import dataclasses
 import time
@@ -11,71 +11,102 @@ from typing import Any
 from ..base.errors import TriptychError, TriptychWarning, about, as_triptych_error
 from .dry_run import WouldWrite
 
-DONE, SKIPPED, FAILED = "done", "skipped", "failed"
-TO_WRITE, TO_CHECK, RAW = "would be written", "would be checked", "skipped as camera raws"
+# The statuses of a job, as `--json` prints them. Verifying has more of its own.
+DONE = "done"
+SKIPPED = "skipped"
+FAILED = "failed"
+WOULD_WRITE = "would be written"
+WOULD_CHECK = "would be checked"
+SKIPPED_AS_RAW = "skipped as camera raws"
 
 
 @dataclass(frozen=True)
 class Result:
+    """What a job's function returns."""
+
     status: str = DONE
-    #: Sizes and the like, as JSON takes them.
+    #: Sizes, rates and the like, under the keys that `--json` prints.
     facts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Job:
+    """The work on one source file."""
+
     source: Path
+    #: The file that it is expected to write, or None if it only checks.
     output: Path | None
-    #: It may be sent to another process, so it is a partial of a module's function.
+    #: This may be pickled for another process, so it must be a `partial` of a module-level function.
     work: Callable[[], Result]
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The full report on a job that has run: its result, its time, and its warnings or error."""
+
     source: Path
     output: Path | None
     result: Result
     seconds: float = 0.0
     warnings: tuple[str, ...] = ()
+    #: The one-line message, if the job failed.
     error: str | None = None
 
     @classmethod
     def failure(cls, job: Job, error: TriptychError) -> "Outcome":
+        """Make the outcome of a job that failed with `error`. An error that names no file is given the job's source."""
         error.path = error.path or job.source
         return cls(job.source, job.output, Result(FAILED), error=str(error))
 
     def to_json(self) -> dict[str, Any]:
-        paths = {"source": str(self.source), "output": self.output and str(self.output)}
-        ending = {"seconds": round(self.seconds, 3), "warnings": list(self.warnings), "error": self.error}
-        return {**paths, "status": self.result.status, **self.result.facts, **ending}
+        """Return the object that `--json` prints for this job. An `output` among the facts overrides the job's."""
+        return {
+            "source": str(self.source),
+            "output": self.output and str(self.output),
+            "status": self.result.status,
+            **self.result.facts,
+            "seconds": round(self.seconds, 3),
+            "warnings": list(self.warnings),
+            "error": self.error,
+        }
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The jobs of a batch, with counts of the files that get no job."""
+
     jobs: list[Job]
-    #: How many files of the folder are of no concern.
-    ignored: int = 0
-    #: For an archive, those files by their suffix: its user may be about to delete the folder.
+    #: The number of files that are not of a kind that the command handles.
+    ignored_count: int = 0
+    #: When packing, the number of such files for each suffix. The user may be about to delete the folder.
     not_archived: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    #: How many are camera raws, which a picture codec leaves alone.
-    raws: int = 0
+    #: The number of camera raws, which slic and smoe leave alone.
+    raw_count: int = 0
 
 
-def run(job: Job) -> Outcome:
-    """Never raises for a fault of the file: one bad file must not stop the rest."""
-    began = time.perf_counter()
+def run_job(job: Job) -> Outcome:
+    """Run a job in this process, and collect its result, time and warnings.
+
+    An exception becomes a failed outcome, since one bad file must not stop the rest of a batch.
+    """
+    start_time = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TriptychWarning)
         try:
             with about(job.source):
                 result = job.work()
         except WouldWrite as stop:
-            result = Result(TO_WRITE, stop.facts)
+            result = Result(WOULD_WRITE, stop.facts)
         except Exception as error:
             return Outcome.failure(job, as_triptych_error(error))
-    ours = dict.fromkeys(str(each.message) for each in caught if each.category is TriptychWarning)
-    return Outcome(job.source, job.output, result, time.perf_counter() - began, tuple(ours))
+    messages = dict.fromkeys(str(warning.message) for warning in caught if warning.category is TriptychWarning)
+    return Outcome(job.source, job.output, result, time.perf_counter() - start_time, tuple(messages))
 
 
 def size_facts(source_bytes: int, output_bytes: int, coded_bytes: int, pixels: int) -> dict[str, Any]:
+    """Return the sizes and the bits per pixel that a job reports.
+
+    `coded_bytes` is the size of the compressed file: the output when encoding, and the source when decoding.
+    `pixels` counts the pixels of a picture or of all frames, or the samples of a raw.
+    """
     return {"source_bytes": source_bytes, "output_bytes": output_bytes, "bpp": 8 * coded_bytes / max(pixels, 1)}

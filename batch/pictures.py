@@ -1,82 +1,56 @@
-"""slic and smoe on files: one picture, or a folder of them."""
+"""The jobs of slic and smoe: encoding or decoding one picture, or a folder of them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from .. import checkpoints
 from ..base.errors import about
 from ..codec.common.picture_chunks import function_of
-from ..codec.common.weights import find_checkpoint
-from ..formats.container import ORIGIN, Container, codec_at, read_container
+from ..formats.container import codec_at, read_container
 from ..formats.picture import Picture
 from ..formats.picture_files import RawError, check_suffix, looks_like_picture, looks_like_raw, picture_bytes
-from .jobs import RAW, SKIPPED, Job, Plan, Result, size_facts
-from .outputs import PIPE, Output, batch_output, origin_of, read_input
+from .calls import CodecCall
+from .jobs import SKIPPED, SKIPPED_AS_RAW, Job, Plan, Result, size_facts
+from .outputs import PIPE, Output, batch_output, read_input
 from .trees import output_names, sources_under
 
-#: Options that change where or whether the work is done, but not what is asked for.
-_INCIDENTAL = ("checkpoint", "device", "max_pixels")
-#: Options that release 1.0.0 lacked. They count only where they are given, so that its outputs keep their hashes.
-_LATER = ("tune",)
 
+def encode_data(call: CodecCall, data: bytes, source: Path, output: Output) -> Result:
+    """Encode the picture file `data`, which was read from `source`, with the codec and options of `call`.
 
-@dataclass(frozen=True)
-class Call:
-    """A codec, with the keyword arguments of its encoder or decoder. It is imported only when there is work."""
-
-    codec: str
-    options: Mapping[str, Any]
-
-    def origin(self, output: Output, *sources: bytes, decoding: bool = False, usual: Path | None = None) -> bytes:
-        """The hash by which a batch knows its own output; a single file has none.
-
-        `usual` stands in for the default checkpoint.
-        """
-        if not output.in_batch:
-            return b""
-        ignored = {*_INCIDENTAL, *(name for name in _LATER if self.options.get(name) is None)}
-        settings = sorted((name, value) for name, value in self.options.items() if name not in ignored)
-        weights = None if decoding else find_checkpoint(self.codec, self.options.get("checkpoint") or usual)
-        return origin_of(*sources, settings, weights and (weights.hash, weights.steps))
-
-    def has_coded(self, old: Container, output: Output, *sources: bytes) -> bool:
-        """Whether `old` has this call's origin, with any default model: a new one is no reason to code again."""
-        retired = (each.path for each in checkpoints.registry() if (each.codec, each.role) == (self.codec, "retired"))
-        if (stored := old.optional(ORIGIN)) is None:
-            return False
-        return any(stored == self.origin(output, *sources, usual=usual) for usual in (None, *retired))
-
-
-def encode_data(call: Call, data: bytes, source: Path, output: Output) -> Result:
-    if output.is_coded_from(call.codec, lambda old: call.has_coded(old, output, data)):
+    In a batch, the job is skipped if `output` is finished already, or if the picture turns out to be a camera raw.
+    """
+    if output.is_finished_encoding(call.codec, lambda existing: call.has_encoded(existing, output, data)):
         return Result(SKIPPED)
-    origin = call.origin(output, data)
+    origin = call.encoding_origin(output, data)
     output.check_for_encoder(call.codec, source)
+    encode = function_of(call.codec, decoding=False)
     try:
-        coded = function_of(call.codec, decoding=False)(data, origin=origin, **call.options)
+        coded = encode(data, origin=origin, **call.options)
     except RawError:
         if output.in_batch:
-            return Result(RAW)
+            return Result(SKIPPED_AS_RAW)
         raise
     output.write(coded, source)
-    header = read_container(coded, call.codec, call.options["max_pixels"]).header
+    header = read_container(coded, call.codec, call.max_pixels).header
     return Result(facts=size_facts(len(data), len(coded), len(coded), header.width * header.height))
 
 
-def decode_data(call: Call, coded: bytes, source: Path, output: Output) -> Result:
+def decode_data(call: CodecCall, coded: bytes, source: Path, output: Output) -> Result:
+    """Decode the file `coded`, which was read from `source`, with the codec and options of `call`.
+
+    The suffix of `output` chooses the picture format, and stdout gets PNG. In a batch, a finished output is skipped.
+    """
     suffix = ".png" if output.path == PIPE else output.path.suffix
-    origin = call.origin(output, coded, decoding=True)
-    if output.is_decoded_from(origin):
+    origin = call.decoding_origin(output, coded)
+    if output.is_finished_decoding(origin):
         return Result(SKIPPED)
     with about(output.path):
         check_suffix(suffix)
-    # A bad source is refused before the codec, and with it torch, is loaded.
-    header = read_container(coded, call.codec, call.options["max_pixels"]).header
+    # A bad source is refused before the codec, and with it perhaps torch, is loaded.
+    header = read_container(coded, call.codec, call.max_pixels).header
     output.check_for_decoder(source)
-    picture: Picture = function_of(call.codec, decoding=True)(coded, **call.options)
+    decode = function_of(call.codec, decoding=True)
+    picture: Picture = decode(coded, **call.options)
     data = picture_bytes(picture, suffix)
     if output.in_batch:
         from ..formats.provenance import sealed_png
@@ -86,27 +60,40 @@ def decode_data(call: Call, coded: bytes, source: Path, output: Output) -> Resul
     return Result(facts=size_facts(len(coded), len(data), len(coded), header.width * header.height))
 
 
-def encode_file(call: Call, source: Path, output: Output) -> Result:
+def encode_file(call: CodecCall, source: Path, output: Output) -> Result:
+    """Read the picture at `source`, or stdin for `-`, and encode it to `output` with the codec of `call`."""
     return encode_data(call, read_input(source), source, output)
 
 
-def decode_file(call: Call, source: Path, output: Output) -> Result:
+def decode_file(call: CodecCall, source: Path, output: Output) -> Result:
+    """Read the coded file at `source`, or stdin for `-`, and decode it to `output` with the codec of `call`."""
     return decode_data(call, read_input(source), source, output)
 
 
 def is_coded(path: Path, codec: str) -> bool:
-    """By content, or else by name, so that a damaged file is reported and not passed over."""
+    """Return whether a file has the suffix or the signature of `codec`.
+
+    The suffix is enough, so that a damaged file is reported rather than passed over.
+    """
     return path.suffix.lower() == f".{codec}" or codec_at(path) == codec
 
 
-def plan_folder(call: Call, folder: Path, destination: Path, force: bool, decoding: bool) -> Plan:
+def plan_folder(call: CodecCall, folder: Path, destination: Path, force: bool, decoding: bool) -> Plan:
+    """Plan a job to encode each picture under `folder`, or with `decoding`, to decode each coded file to PNG.
+
+    `call` gives the codec and its options, `destination` is the folder for the outputs, and `force` is the `-f` flag.
+    """
     tree = sources_under(folder, destination)
-    raws = set() if decoding else set(filter(looks_like_raw, tree.files))
-    wanted = partial(is_coded, codec=call.codec) if decoding else looks_like_picture
-    sources = [path for path in tree.files if path not in raws and wanted(path)]
-    names = output_names(sources, folder, destination, ".png" if decoding else f".{call.codec}")
+    if decoding:
+        raws = set()
+        sources = [path for path in tree.files if is_coded(path, call.codec)]
+    else:
+        raws = set(filter(looks_like_raw, tree.files))
+        sources = [path for path in tree.files if path not in raws and looks_like_picture(path)]
+    output_paths = output_names(sources, folder, destination, ".png" if decoding else f".{call.codec}")
     work = decode_file if decoding else encode_file
-    jobs = [
-        Job(path, names[path], partial(work, call, path, batch_output(names[path], tree, force))) for path in sources
-    ]
-    return Plan(jobs, len(tree.files) - len(jobs) - len(raws), raws=len(raws))
+    jobs = []
+    for source in sources:
+        output = batch_output(output_paths[source], tree, force)
+        jobs.append(Job(source, output.path, partial(work, call, source, output)))
+    return Plan(jobs, ignored_count=len(tree.files) - len(jobs) - len(raws), raw_count=len(raws))

@@ -1,33 +1,36 @@
-"""From a folder of sources to the same tree of outputs."""
+"""Mapping a folder of sources to a folder of outputs with the same subfolders."""
 
 from collections import Counter
 from pathlib import Path
 
 from ..base.errors import TriptychError
-from .folders import Tree, folded, walk
+from .folders import Tree, fold_name, walk
 from .outputs import PIPE
 
 
-def check_destination(destination: Path) -> None:
+def sources_under(folder: Path, destination: Path) -> Tree:
+    """List the files under `folder` for a batch that writes into `destination`, which is not itself searched.
+
+    Raise an error if `destination` is a file or stdout.
+    """
     if destination == PIPE or (destination.exists() and not destination.is_dir()):
         raise TriptychError("a folder cannot be written into one file", "name a folder", destination)
-
-
-def sources_under(folder: Path, destination: Path) -> Tree:
-    check_destination(destination)
     return walk(folder, destination)
 
 
 def output_names(sources: list[Path], folder: Path, destination: Path, suffix: str) -> dict[Path, Path]:
-    """Sources that would share an output keep their own suffix in it, also where only case tells them apart."""
+    """Map each of `sources`, which lie under `folder`, to a path at the same place under `destination`.
 
-    def key(source: Path) -> tuple[Path, str]:
-        return source.parent, folded(names[source])
-
-    names = {source: source.stem for source in sources}
+    `suffix` normally replaces the source's suffix. Where two outputs would then have the same name in any letter case,
+    it is appended instead: `a.jpg` and `a.png` give `a.jpg.slic` and `a.png.slic`.
+    """
+    stems = {source: source.stem for source in sources}
     while True:
-        counts = Counter(map(key, sources))
-        clashing = [source for source in sources if counts[key(source)] > 1 and names[source] != source.name]
+        keys = {source: (source.parent, fold_name(stems[source])) for source in sources}
+        counts = Counter(keys.values())
+        clashing = [source for source in sources if counts[keys[source]] > 1 and stems[source] != source.name]
         if not clashing:
-            return {path: destination / path.parent.relative_to(folder) / (names[path] + suffix) for path in sources}
-        names |= {source: source.name for source in clashing}
+            break
+        # A longer stem may clash with a third file's, so the names are checked again.
+        stems |= {source: source.name for source in clashing}
+    return {source: destination / source.parent.relative_to(folder) / (stems[source] + suffix) for source in sources}

@@ -1,4 +1,4 @@
-"""Checking coded files without writing anything."""
+"""The jobs of `verify`, which check coded files without writing anything. A job's status is its verdict."""
 
 import io
 import math
@@ -9,97 +9,144 @@ from typing import Any
 from ..base.errors import TriptychError, about, warn
 from ..codec.common.picture_chunks import function_of
 from ..formats.container import PACK, codec_of, read_container, read_source
+from .calls import CodecCall
 from .folders import files_under
 from .info import describe
 from .jobs import Job, Plan, Result
 from .outputs import read_input
-from .pictures import Call, is_coded
+from .pictures import is_coded
 
-INTACT, DECODES = "checksums are right", "decodes"
-EXACT, LOSSY, RAW_ABSENT, NO_SIDECAR = "bit-exact", "lossy", "decodes, raw absent", "no sidecar"
-EXACT_IN_PART, NO_PACK = "bit-exact, with omissions", "no pack"
+# The verdicts, as they are printed.
+INTACT = "checksums are right"
+DECODES = "decodes"
+EXACT = "bit-exact"
+EXACT_WITH_OMISSIONS = "bit-exact, with omissions"
+LOSSY = "lossy"
+RAW_ABSENT = "decodes, raw absent"
+NO_SIDECAR = "no sidecar"
+NO_PACK = "no pack"
 
 
-def verify_picture(call: Call, source: Path, quick: bool) -> Result:
-    data, max_pixels = read_input(source), call.options["max_pixels"]
-    facts = describe(data, call.codec, max_pixels)
+def verify_picture(call: CodecCall, source: Path, quick: bool) -> Result:
+    """Check the checksums of the slic or smoe file `source`, and unless `quick`, decode it with `call`'s options."""
+    data = read_input(source)
+    facts = describe(data, call.codec, call.max_pixels)
     if quick:
         return Result(INTACT)
-    if "frames" in facts:
+    is_stream = "frames" in facts
+    if is_stream:
         from ..codec.smoe import StreamDecoder
 
-        return Result(DECODES, {"frames": sum(1 for _ in StreamDecoder(io.BytesIO(data), max_pixels=max_pixels))})
-    function_of(call.codec, decoding=True)(data, **call.options)
+        decoder = StreamDecoder(io.BytesIO(data), max_pixels=call.max_pixels)
+        return Result(DECODES, {"frames": sum(1 for _ in decoder)})
+    decode = function_of(call.codec, decoding=True)
+    decode(data, **call.options)
     return Result(DECODES)
 
 
-def verify_sidecar(call: Call, source: Path, jpeg: Path | None, raw: Path | None, named: bool, quick: bool) -> Result:
-    """A raw that the user has `named` is compared, whoever wrote it."""
+def verify_sidecar(
+    call: CodecCall, source: Path, jpeg: Path | None, raw: Path | None, user_named_raw: bool, quick: bool
+) -> Result:
+    """Decode the sidecar `source` with its guide `jpeg` and the options in `call`, and compare it with the file `raw`.
+
+    `jpeg` and `raw` are None if they were not found. A raw that rawmeta itself rebuilt is compared only if
+    `user_named_raw`. With `quick`, only the checksums are checked.
+    """
     from ..codec import rawmeta
     from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
     from ..formats.raws.reading import read_original
     from .audit import audit
-    from .raws import lost_jpeg
-    from .rebuilt import is_rebuilt
+    from .rebuilt import is_rebuilt_not_source
+    from .sidecars import missing_jpeg_error
 
-    data, max_pixels = read_input(source), call.options["max_pixels"]
-    if codec_of(data) == PACK:  # It came from stdin.
-        from .archive.verify import verify_pack
+    data = read_input(source)
+    if codec_of(data) == PACK:  # It came from stdin, whose content was not known when the jobs were planned.
+        from .archive.verify import Originals, verify_pack
 
-        return verify_pack(call, data, source, None, jpeg, raw, quick)
-    sidecar = read_container(data, "rawmeta", max_pixels)
+        return verify_pack(call, data, source, Originals(folder=None, raw=raw, jpeg=jpeg), quick)
+    sidecar = read_container(data, "rawmeta", call.max_pixels)
     if quick:
         return Result(INTACT, {"left_out": list(read_account(sidecar).left_out)})
     if jpeg is None:
-        raise lost_jpeg()
-    decoded, raw_data = rawmeta.decode(jpeg, data, **call.options), read_source(raw) if raw else b""
-    if raw and is_rebuilt(raw_data, sidecar):
+        raise missing_jpeg_error()
+    decoded = rawmeta.decode(jpeg, data, **call.options)
+
+    raw_data = read_source(raw) if raw else b""
+    if raw and is_rebuilt_not_source(raw_data, sidecar):
         warn(f"rawmeta rebuilt {raw}, so it says nothing of the camera's own file")
-        raw = raw if named else None
+        if not user_named_raw:
+            raw = None
     facts: dict[str, Any] = {"jpeg": str(jpeg), "raw": raw and str(raw)}
     if raw is None:
         facts |= {"meaning_checked": read_account(sidecar).checked, "left_out": list(decoded.left_out)}
         return Result(RAW_ABSENT, facts | mode_facts(reported_psnr(sidecar)))
+
     with about(raw):
-        found = audit(read_original(raw_data, max_pixels), sidecar, decoded)
-    if found.faults:
-        names = ", ".join(found.faults)
+        comparison = audit(read_original(raw_data, call.max_pixels), sidecar, decoded)
+    if comparison.faults:
+        differences = ", ".join(comparison.faults)
         if is_first_release(sidecar):
-            cause = f"release 1.0.0 wrote it, and it differs from the raw {raw} in {names}"
+            cause = f"release 1.0.0 wrote it, and it differs from the raw {raw} in {differences}"
             raise TriptychError(cause, "keep that raw, and encode it again with -f")
-        cause = f"it decodes, but not to the raw {raw}: they differ in {names}"
+        cause = f"it decodes, but not to the raw {raw}: they differ in {differences}"
         raise TriptychError(cause, "keep that raw, and encode it again")
-    status = LOSSY if not math.isinf(found.psnr) else EXACT_IN_PART if found.left_out else EXACT
-    return Result(status, facts | {"meaning_checked": True, "left_out": list(found.left_out)} | mode_facts(found.psnr))
+    facts |= {"meaning_checked": True, "left_out": list(comparison.left_out)} | mode_facts(comparison.psnr)
+    if not math.isinf(comparison.psnr):
+        return Result(LOSSY, facts)
+    return Result(EXACT_WITH_OMISSIONS if comparison.left_out else EXACT, facts)
 
 
-def plan_pictures(call: Call, paths: list[Path], quick: bool) -> Plan:
-    jobs, ignored = [], 0
+def plan_picture_checks(call: CodecCall, paths: list[Path], quick: bool) -> Plan:
+    """Plan a job to verify each file in `paths`, and each file of `call`'s codec under the folders in `paths`.
+
+    With `quick`, the jobs check only the checksums.
+    """
+    jobs = []
+    ignored_count = 0
     for path in paths:
         files = files_under(path) if path.is_dir() else [path]
-        coded = [each for each in files if each == path or is_coded(each, call.codec)]
-        jobs += [Job(each, None, partial(verify_picture, call, each, quick)) for each in coded]
-        ignored += len(files) - len(coded)
-    return Plan(jobs, ignored)
+        coded_files = [file for file in files if file == path or is_coded(file, call.codec)]
+        jobs += [Job(file, None, partial(verify_picture, call, file, quick)) for file in coded_files]
+        ignored_count += len(files) - len(coded_files)
+    return Plan(jobs, ignored_count)
 
 
-def plan_sidecars(call: Call, paths: list[Path], quick: bool, jpeg: Path | None, raw: Path | None) -> Plan:
-    """`jpeg` and `raw` stand in for those that would be looked for. For a folder, `raw` is the folder of its raws."""
-    from .archive.verify import pack_jobs
+def plan_rawmeta_checks(call: CodecCall, paths: list[Path], quick: bool, jpeg: Path | None, raw: Path | None) -> Plan:
+    """Plan a job to verify each sidecar and pack in or under `paths`, and one to report each raw that has neither.
+
+    `jpeg` and `raw` are the files to compare with, or None to search for them. For a folder, `raw` is the folder of its
+    raws. `call` holds the decoder's options. With `quick`, the jobs check only the checksums.
+    """
+    from .archive.verify import plan_pack_checks
     from .pairs import find_sidecars, pair_of, with_raws_from
 
     jobs = []
     for path in paths:
-        packs, packed = pack_jobs(call, path, quick, jpeg, raw)
-        jobs += packs
-        if packs and not path.is_dir():
+        pack_jobs, packed_raws = plan_pack_checks(call, path, quick, jpeg, raw)
+        jobs += pack_jobs
+        if path.is_dir():
+            named_raw = None
+            pairs = find_sidecars(path)
+        elif pack_jobs:
             continue
-        pairs, named = (find_sidecars(path), None) if path.is_dir() else ([pair_of(path)], raw)
-        unserved = NO_PACK if packs and not any(pair.sidecar for pair in pairs) else NO_SIDECAR
-        for pair in with_raws_from(raw, path, pairs) if raw and not named else pairs:
+        else:
+            named_raw = raw
+            pairs = [pair_of(path)]
+        has_only_packs = bool(pack_jobs) and not any(pair.sidecar for pair in pairs)
+        if raw and not named_raw:
+            pairs = with_raws_from(raw, path, pairs)
+        for pair in pairs:
             if pair.sidecar is not None:
-                files = (pair.sidecar, jpeg or pair.jpeg, named or pair.raw)
-                jobs.append(Job(pair.sidecar, None, partial(verify_sidecar, call, *files, bool(named), quick)))
-            elif pair.raw is not None and pair.raw not in packed:
-                jobs.append(Job(pair.raw, None, partial(Result, unserved)))
+                work = partial(
+                    verify_sidecar,
+                    call,
+                    pair.sidecar,
+                    jpeg=jpeg or pair.jpeg,
+                    raw=named_raw or pair.raw,
+                    user_named_raw=named_raw is not None,
+                    quick=quick,
+                )
+                jobs.append(Job(pair.sidecar, None, work))
+            elif pair.raw is not None and pair.raw not in packed_raws:
+                jobs.append(Job(pair.raw, None, partial(Result, NO_PACK if has_only_packs else NO_SIDECAR)))
     return Plan(jobs)

@@ -1,9 +1,11 @@
-"""smoe on a file or a pipe that may hold a picture or a stream of frames: its first bytes tell which."""
+"""smoe's jobs on a file or a pipe that may hold a picture or a video stream. Its first bytes tell which."""
 
 import io
 import sys
 import time
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,127 +15,186 @@ from ..codec.common.chunks import SMOE_VIDEO
 from ..formats import y4m
 from ..formats.container import read_start
 from ..formats.fields import FieldReader
+from .calls import CodecCall
 from .jobs import Result, size_facts
-from .outputs import PIPE, Output, open_input, single_output
-from .pictures import Call, decode_data, encode_data
+from .outputs import Output, open_input, single_output
+from .pictures import decode_data, encode_data
 
-#: The most that Linux grants any user.
+#: The largest pipe buffer that Linux grants any user.
 _PIPE_BYTES = 1 << 20
+_READ_BUFFER_BYTES = 1 << 16
 
 
-def _widen(stream: BinaryIO) -> None:
-    """A frame passes through a pipe of the usual 64 kB in dozens of turns, each of which wakes the other side."""
+def _enlarge_pipe(stream: BinaryIO) -> None:
+    """Raise the buffer of `stream` to 1 MiB if it is a pipe on Linux, and otherwise do nothing.
+
+    A frame passes through a pipe of the usual 64 kB in dozens of turns, each of which wakes the other side.
+    """
     if sys.platform == "linux":
         import fcntl
 
-        with suppress(OSError):  # It is no pipe, or the user has used up the allowance.
+        with suppress(OSError):  # It is not a pipe, or the user has used up the allowance.
             fcntl.fcntl(stream.fileno(), fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 
-class Replay(io.RawIOBase):
-    """A stream that can go back to its start once, as a pipe cannot. It never waits for more than is there."""
+class RewindableReader(io.RawIOBase):
+    """A reader that can go back to its start once, even on a pipe. It never waits for more bytes than have arrived."""
 
     def __init__(self, stream: BinaryIO) -> None:
+        """Wrap the buffered `stream`, and record all that is read from it until `rewind` is called."""
         self._stream: Any = stream
-        self._seen, self._recording = io.BytesIO(), True
-        self.count = 0
+        self._recorded = io.BytesIO()
+        self._is_recording = True
+        #: The number of bytes taken from the underlying stream so far.
+        self.bytes_read = 0
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._seen.read(len(buffer))
+        """Copy the next bytes into `buffer`, and return their number. After a rewind, the recorded bytes come first."""
+        data = self._recorded.read(len(buffer))
         if not data:
             data = self._stream.read1(min(len(buffer), _PIPE_BYTES))
-            self.count += len(data)
-            if self._recording:
-                self._seen.write(data)
+            self.bytes_read += len(data)
+            if self._is_recording:
+                self._recorded.write(data)
         buffer[: len(data)] = data
         return len(data)
 
-    def rewound(self) -> BinaryIO:
-        self._recording = False
-        self._seen.seek(0)
-        return io.BufferedReader(self, 1 << 16)
+    def rewind(self) -> BinaryIO:
+        """Stop recording, and return a buffered reader that starts again at the stream's first byte."""
+        self._is_recording = False
+        self._recorded.seek(0)
+        return io.BufferedReader(self, _READ_BUFFER_BYTES)
 
 
-def _stream_result(read: int, written: int, coded: int, video: y4m.VideoFormat, frames: int, began: float) -> Result:
-    facts = size_facts(read, written, coded, frames * video.width * video.height)
-    return Result(facts=facts | {"frames": frames, "frames_per_second": frames / (time.perf_counter() - began)})
+@dataclass(frozen=True)
+class _WrittenFrames:
+    """How much of a video was written."""
+
+    count: int
+    total_bytes: int
+    #: The error that ended the video early, if one did.
+    error: TriptychError | None = None
 
 
-def _send(stream: BinaryIO, data: bytes) -> int:
+def _write_and_flush(stream: BinaryIO, data: bytes) -> int:
+    """Write `data` so that the reader of a pipe gets it at once, and return its length."""
     stream.write(data)
     stream.flush()
     return len(data)
 
 
-def _until_fault(parts: Any, stream: BinaryIO) -> tuple[int, int, TriptychError | None]:
-    """Write frames as they come: how many, their bytes, and what cut them short. A fault in the first is raised."""
-    frames = written = 0
+def _write_frames(frames: Iterable[bytes], stream: BinaryIO) -> _WrittenFrames:
+    """Write the bytes of each of `frames` to `stream` as it is produced, until they end or producing one fails.
+
+    An error in the first frame is raised. A later one is returned, so that the caller can keep the frames before it.
+    """
+    count = 0
+    total_bytes = 0
     try:
-        for part in counted("frames", parts):
-            frames, written = frames + 1, written + _send(stream, part)
+        for frame in counted("frames", frames):
+            total_bytes += _write_and_flush(stream, frame)
+            count += 1
     except TriptychError as error:
-        if not frames:
+        if count == 0:
             raise
-        return frames, written, TriptychError(f"{error.cause}; its first {frames} frames were written", error.remedy)
-    return frames, written, None
+        cause = f"{error.cause}; its first {count} frames were written"
+        return _WrittenFrames(count, total_bytes, TriptychError(cause, error.remedy))
+    return _WrittenFrames(count, total_bytes)
 
 
-def _encode_stream(call: Call, replay: Replay, source: Path, output: Output) -> Result:
+def _frame_facts(frame_count: int, start_time: float) -> dict[str, Any]:
+    """Return the frame count and speed that a job reports. `start_time` is from `time.perf_counter()`."""
+    return {"frames": frame_count, "frames_per_second": frame_count / (time.perf_counter() - start_time)}
+
+
+def _encode_stream(call: CodecCall, reader: RewindableReader, source: Path, output: Output) -> Result:
+    """Encode the Y4M video in `reader`, which was opened from `source`, to `output` as a smoe stream.
+
+    `call` holds the encoder's options. If the video is cut short, its whole frames are written and an error is raised.
+    """
     from ..codec.smoe import StreamEncoder
 
-    options = {name: value for name, value in call.options.items() if name != "strip"}
-    frames_in = replay.rewound()
-    video = y4m.read_format(frames_in, options.pop("max_pixels"))
+    options = {name: value for name, value in call.options.items() if name not in ("strip", "max_pixels")}
+    y4m_stream = reader.rewind()
+    video = y4m.read_format(y4m_stream, call.max_pixels)
     output.check_for_encoder(call.codec, source)
-    encoder, began = StreamEncoder(video, **options), time.perf_counter()
+    encoder = StreamEncoder(video, **options)
+    start_time = time.perf_counter()
     with output.open(source) as stream:
-        ends = _send(stream, encoder.header)
-        frames, written, fault = _until_fault(map(encoder.encode, y4m.read_frames(frames_in, video)), stream)
-        if fault is None:  # Without its end, the stream tells its own decoder that it was cut.
-            ends += _send(stream, encoder.finish())
-    if fault:
-        raise fault
-    return _stream_result(replay.count, written + ends, written + ends, video, frames, began)
+        coded_bytes = _write_and_flush(stream, encoder.header)
+        written = _write_frames(map(encoder.encode, y4m.read_frames(y4m_stream, video)), stream)
+        coded_bytes += written.total_bytes
+        if written.error is None:  # Without its end mark, the stream tells its decoder that it was cut short.
+            coded_bytes += _write_and_flush(stream, encoder.finish())
+    if written.error:
+        raise written.error
+    facts = size_facts(reader.bytes_read, coded_bytes, coded_bytes, written.count * video.width * video.height)
+    return Result(facts=facts | _frame_facts(written.count, start_time))
 
 
-def _decode_stream(call: Call, replay: Replay, source: Path, output: Output) -> Result:
+def _decode_stream(call: CodecCall, reader: RewindableReader, source: Path, output: Output) -> Result:
+    """Decode the smoe stream in `reader`, which was opened from `source`, to `output` as Y4M video.
+
+    `call` holds the decoder's options. If the stream is damaged, its good frames are written and an error is raised.
+    """
     from ..codec.smoe import StreamDecoder
 
-    if output.path != PIPE and output.path.suffix.lower() != ".y4m":
-        raise TriptychError("a stream is written as Y4M", "end the name with .y4m", output.path)
+    output.require_suffix((".y4m",), "a stream is written as Y4M")
     output.check_for_decoder(source)
-    decoder, began = StreamDecoder(replay.rewound(), **call.options), time.perf_counter()
+    decoder = StreamDecoder(reader.rewind(), **call.options)
+    start_time = time.perf_counter()
     with output.open(source) as stream:
-        _widen(stream)
-        header = _send(stream, decoder.video.to_bytes())
-        frames, written, fault = _until_fault((frame.to_bytes() for frame in decoder), stream)
-    if fault:
-        raise fault
-    return _stream_result(replay.count, header + written, replay.count, decoder.video, frames, began)
+        _enlarge_pipe(stream)
+        header_bytes = _write_and_flush(stream, decoder.video.to_bytes())
+        written = _write_frames((frame.to_bytes() for frame in decoder), stream)
+    if written.error:
+        raise written.error
+    pixels = written.count * decoder.video.width * decoder.video.height
+    facts = size_facts(reader.bytes_read, header_bytes + written.total_bytes, reader.bytes_read, pixels)
+    return Result(facts=facts | _frame_facts(written.count, start_time))
 
 
-def encode_any(call: Call, source: Path, output: Output, key_interval: int) -> Result:
+def _starts_with(reader: RewindableReader, signature: bytes) -> bool:
+    """Return whether the next bytes of `reader` are `signature`. A pipe may deliver them in several pieces."""
+    start = b""
+    while len(start) < len(signature):
+        piece = reader.read(len(signature) - len(start))
+        if not piece:
+            break
+        start += piece
+    return start == signature
+
+
+def encode_picture_or_video(call: CodecCall, source: Path, output: Output, key_interval: int) -> Result:
+    """Encode `source` to `output` with the smoe options in `call`: as a stream if it is Y4M, or else as a picture.
+
+    `key_interval` is the number of frames from one key frame to the next, and applies only to a stream.
+    """
     with open_input(source) as stream:
-        replay, start = Replay(stream), b""
-        while len(start) < len(y4m.SIGNATURE) and (more := replay.read(len(y4m.SIGNATURE) - len(start))):
-            start += more
-        if start != y4m.SIGNATURE:
-            return encode_data(call, replay.rewound().read(), source, output)
-        _widen(stream)
-        return _encode_stream(Call(call.codec, {**call.options, "key_interval": key_interval}), replay, source, output)
+        reader = RewindableReader(stream)
+        if not _starts_with(reader, y4m.SIGNATURE):
+            return encode_data(call, reader.rewind().read(), source, output)
+        _enlarge_pipe(stream)
+        stream_call = CodecCall(call.codec, {**call.options, "key_interval": key_interval})
+        return _encode_stream(stream_call, reader, source, output)
 
 
-def decode_any(call: Call, source: Path, destination: Path | None, force: bool) -> Result:
-    """The default output's suffix depends on the content, so the result names it."""
+def decode_picture_or_video(call: CodecCall, source: Path, destination: Path | None, force: bool) -> Result:
+    """Decode the smoe file `source` with the options in `call`: to Y4M if it is a stream, or else to a picture.
+
+    `destination` is the output as the user gave it, and `force` is the `-f` flag. The default output's suffix depends
+    on the content, so the result's facts name the output.
+    """
     with open_input(source) as stream:
-        replay = Replay(stream)
-        moving = bool(read_start(FieldReader(replay), call.codec, call.options["max_pixels"]).all(SMOE_VIDEO))  # type: ignore[arg-type]
-        output = single_output(source, destination, ".y4m" if moving else ".png", force)
-        if moving:
-            result = _decode_stream(call, replay, source, output)
+        reader = RewindableReader(stream)
+        start = read_start(FieldReader(reader), call.codec, call.max_pixels)  # type: ignore[arg-type]
+        is_video = bool(start.all(SMOE_VIDEO))
+        output = single_output(source, destination, ".y4m" if is_video else ".png", force)
+        if is_video:
+            result = _decode_stream(call, reader, source, output)
         else:
-            result = decode_data(call, replay.rewound().read(), source, output)
+            result = decode_data(call, reader.rewind().read(), source, output)
     return Result(result.status, {"output": str(output.path), **result.facts})

@@ -1,4 +1,4 @@
-"""The progress bar of one long file."""
+"""The progress bar for a single file that takes long."""
 
 import sys
 import threading
@@ -12,31 +12,35 @@ DELAY_SECONDS = 1.0
 _REFRESH_SECONDS = 0.2
 
 
-def _draw(board: Board, finished: threading.Event) -> None:
+def _draw_until_finished(progress: Board, finished: threading.Event) -> None:
+    """After a delay, keep drawing the current stage of `progress` as a bar on stderr, until `finished` is set."""
     if finished.wait(DELAY_SECONDS):
         return
     from tqdm import tqdm
 
     with tqdm(leave=False, bar_format="{desc}: {bar} {n}/{total_fmt} [{elapsed}]", desc="reading") as bar:
         while not finished.is_set():
-            if stage := board.stage:
-                bar.desc, bar.total, bar.n = stage.name, stage.total, stage.done
+            stage = progress.stage
+            if stage:
+                bar.desc = stage.name
+                bar.total = stage.total
+                bar.n = stage.done
             bar.refresh()
             finished.wait(_REFRESH_SECONDS)
 
 
 @contextmanager
 def file_bar(quiet: bool) -> Iterator[None]:
-    """Only on a terminal."""
+    """Show a bar with the progress of the work in the block, unless `quiet` is set or stderr is not a terminal."""
     if quiet or not sys.stderr.isatty():
         yield
         return
     finished = threading.Event()
-    with watching() as board:
-        drawer = threading.Thread(target=_draw, args=(board, finished), daemon=True)
-        drawer.start()
+    with watching() as progress:
+        thread = threading.Thread(target=_draw_until_finished, args=(progress, finished), daemon=True)
+        thread.start()
         try:
             yield
         finally:
             finished.set()
-            drawer.join()
+            thread.join()

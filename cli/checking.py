@@ -1,4 +1,4 @@
-"""`info` and `verify`, which all three programs have."""
+"""The commands `info` and `verify`, which all three programs have."""
 
 import json
 from pathlib import Path
@@ -7,48 +7,70 @@ from typing import Any
 import click
 
 from ..base.errors import about, printable
+from ..batch.calls import CodecCall
 from ..batch.info import describe
 from ..batch.outputs import PIPE, read_input
-from ..batch.pictures import Call
-from ..batch.verify import plan_pictures, plan_sidecars
+from ..batch.verify import plan_picture_checks, plan_rawmeta_checks
 from . import options
 from .running import Runner
 
 verify_options = options.combined(
     click.argument("paths", metavar="FILE_OR_FOLDER...", nargs=-1, required=True, type=options.PATH),
-    click.option("--quick", is_flag=True, help="Check the checksums only."),
-    options.running,
+    click.option("--quick", is_flag=True, help="Check only the checksums, without decoding."),
+    options.runner_options,
 )
 
 
-def _plain(value: Any) -> str:
+def _format_value(value: Any) -> str:
+    """Format one value for `info`'s text output. A list or dictionary becomes its items, joined by commas."""
     if isinstance(value, dict):
-        return ", ".join(f"{name} {each}" for name, each in value.items())
-    return ", ".join(map(str, value)) or "nothing" if isinstance(value, list) else str(value)
+        return ", ".join(f"{name} {item}" for name, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(str, value)) or "nothing"
+    return str(value)
 
 
-def add_info(program: click.Group, codec: str) -> None:
+def add_info_command(program: click.Group, codec: str) -> None:
+    """Add the `info` command to `program`, for files of the codec named `codec`."""
+
     @program.command()
     @click.argument("file", type=options.PATH)
     @options.combined(options.as_json, options.max_pixels)
     def info(file: Path, as_json: bool, max_pixels: int) -> None:
-        """Say what a coded file holds, without decoding it."""
+        """Describe a compressed file, without decoding it.
+
+        This prints the size, the settings and the metadata that FILE holds, and fails if a checksum is wrong.
+        """
         with about(file):
             facts = describe(read_input(file), codec, max_pixels)
-        lines = (f"{name.replace('_', ' ')}: {_plain(value)}" for name, value in facts.items() if value is not None)
-        click.echo(json.dumps(facts) if as_json else "\n".join(map(printable, lines)))
+        if as_json:
+            click.echo(json.dumps(facts))
+            return
+        for name, value in facts.items():
+            if value is not None:
+                click.echo(printable(f"{name.replace('_', ' ')}: {_format_value(value)}"))
 
 
-def verify_paths(codec: str, paths: tuple[Path, ...], quick: bool, **given: Any) -> None:
-    runner, jpeg, raw = Runner.take(given), given.pop("jpeg", None), given.pop("raw", None)
-    call, located = Call(codec, given), [runner.located(path) for path in paths]
-    single = len(paths) == 1 and not paths[0].is_dir()
-    if (jpeg or raw) and not single and (jpeg or len(paths) > 1 or not raw.is_dir()):
-        raise click.UsageError("--jpeg and --raw go with one sidecar; for one folder, --raw may name that of its raws")
-    if PIPE in paths and (runner.cluster or not single):
-        raise click.UsageError("stdin can only be verified alone")
+def run_verify(codec: str, paths: tuple[Path, ...], quick: bool, **flags: Any) -> None:
+    """Run the `verify` command of `codec` on the files and folders in `paths`, and print a verdict for each file.
+
+    With `quick`, only checksums are checked. `flags` holds the command's other options, as click parsed them.
+    """
+    runner = Runner.from_flags(flags)
+    jpeg = flags.pop("jpeg", None)
+    raw = flags.pop("raw", None)
+    call = CodecCall(codec, flags)
+    is_single_file = len(paths) == 1 and not paths[0].is_dir()
+    if not is_single_file:
+        if jpeg:
+            raise click.UsageError("--jpeg goes with one sidecar or pack")
+        if raw and (len(paths) > 1 or not raw.is_dir()):
+            raise click.UsageError("--raw names the raw of one sidecar or pack, or the folder of raws for one folder")
+    if PIPE in paths and (runner.cluster or not is_single_file):
+        raise click.UsageError("stdin can only be verified alone, and not on a cluster")
+    job_paths = [runner.job_path(path) for path in paths]
     if codec == "rawmeta":
-        plan = plan_sidecars(call, located, quick, jpeg and runner.located(jpeg), raw and runner.located(raw))
+        plan = plan_rawmeta_checks(call, job_paths, quick, jpeg and runner.job_path(jpeg), raw and runner.job_path(raw))
     else:
-        plan = plan_pictures(call, located, quick)
-    runner.batch(plan, call, verdicts=True, alone=single)
+        plan = plan_picture_checks(call, job_paths, quick)
+    runner.run_batch(plan, call, verifying=True, single_file=is_single_file)

@@ -1,4 +1,7 @@
-"""The arguments and flags that several commands share."""
+"""The types and flags that several commands share.
+
+The Python names of a codec's flags go into a batch's origin hashes, so they must not change.
+"""
 
 import math
 import os
@@ -11,7 +14,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from ..base.limits import MAX_PIXELS
-from ..batch.folders import Survey
+from ..batch.folders import WalkContext
 from ..batch.outputs import PIPE
 from ..codec.common.rate_control import (
     DEFAULT_EFFORT,
@@ -27,13 +30,16 @@ Decorator = Callable[[Any], Any]
 
 
 class Number(click.ParamType):
-    """A finite number within a range, with a word of help for those who write a decimal comma."""
+    """A click type for a finite number within a range. It gives advice to those who write a decimal comma."""
 
     def __init__(self, low: float, high: float = math.inf, whole: bool = False) -> None:
-        self.low, self.high, self.whole = low, high, whole
+        """Accept numbers from `low` to `high`, both included, and with `whole` only integers."""
+        self.low, self.high = low, high
+        self.whole = whole
         self.name = "integer" if whole else "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        """Parse `value`, as typed for the flag `param`, into a number in range, or fail with a usage error."""
         text = str(value).strip()
         if re.fullmatch(r"[+-]?[\d.]*(,\d+)+", text):
             advice = "write it without commas" if self.whole else f"write {text.replace(',', '.')} with a point"
@@ -43,25 +49,31 @@ class Number(click.ParamType):
         except ValueError:
             number = math.nan
         if not math.isfinite(number) or (self.whole and number % 1):
-            self.fail(f"{text!r} is not a {'whole ' * self.whole}number", param, ctx)
+            kind = "whole number" if self.whole else "number"
+            self.fail(f"{text!r} is not a {kind}", param, ctx)
         if not self.low <= number <= self.high:
-            span = f"at least {self.low:g}" if math.isinf(self.high) else f"from {self.low:g} to {self.high:g}"
-            self.fail(f"{text} is out of range; it must be {span}", param, ctx)
+            allowed = f"at least {self.low:g}" if math.isinf(self.high) else f"from {self.low:g} to {self.high:g}"
+            self.fail(f"{text} is out of range; it must be {allowed}", param, ctx)
         return int(number) if self.whole else number
 
 
 class PathOrPipe(click.ParamType):
-    """Whether a path exists is for the command to say, with exit code 1. `./-` is the file of that name."""
+    """A click type for a path, or `-` for stdin or stdout.
+
+    It does not check that the path exists: the command reports that, with exit code 1 rather than as a usage error.
+    """
 
     name = "path"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        """Turn `value`, as typed for `param`, into a path. `./-` is made absolute, so that it is not taken for `-`."""
         if not os.fspath(value):
             self.fail("the path is empty", param, ctx)
         path = Path(value)
         return path.absolute() if path == PIPE and value != "-" else path
 
     def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[CompletionItem]:
+        """Tell the shell to complete the partly typed word `incomplete` as a file name."""
         return [CompletionItem(incomplete, type="file")]
 
 
@@ -72,7 +84,10 @@ BPP = Number(1e-6, 1e6)
 
 
 def combined(*decorators: Decorator) -> Callable[[Command], Command]:
+    """Join click's option and argument `decorators` into one, as if they were written one below the other."""
+
     def apply(command: Command) -> Command:
+        """Decorate the function `command` with all the decorators, last first."""
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -80,33 +95,48 @@ def combined(*decorators: Decorator) -> Callable[[Command], Command]:
     return apply
 
 
-def _address(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+def _check_cluster_address(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    """As click's callback for `--cluster`, return `value` if it is absent or looks like a scheduler's address."""
     if value is not None and not re.fullmatch(r"(tcp|tls)://\S+:\d{1,5}", value):
         raise click.BadParameter("write it as tcp://HOST:8786")
     return value
 
 
-def _exclude(ctx: click.Context, param: click.Parameter, patterns: tuple[str, ...]) -> None:
-    ctx.ensure_object(Survey).exclude = patterns
+def _store_exclude_patterns(ctx: click.Context, param: click.Parameter, patterns: tuple[str, ...]) -> None:
+    """As click's callback for `--exclude`, store `patterns` where the command's folder walks will find them."""
+    ctx.ensure_object(WalkContext).exclude = patterns
 
 
 def quality(codec: str) -> Decorator:
-    text = f"0 to 100; higher is better.  [default: {DEFAULT_QUALITIES[codec]:g}]"
+    """Return the `-q` option, with the default quality of the codec named `codec` in its help."""
+    text = f"Quality from 0 to 100. Higher is better, and gives a larger file.  [default: {DEFAULT_QUALITIES[codec]:g}]"
     return click.option("-q", "--quality", type=QUALITY, help=text)
 
 
-bpp = click.option("--bpp", type=BPP, help="A ceiling on the whole file, in bits per pixel.")
-psnr = click.option("--psnr", type=Number(1, 200), help="A floor on the PSNR, in dB.")
+bpp = click.option(
+    "--bpp",
+    type=BPP,
+    help="Aim at a size instead of a quality: at most this many bits per pixel, metadata included. "
+    "At 1, a picture of 24 megapixels takes 3 MB.",
+)
+psnr = click.option(
+    "--psnr",
+    type=Number(1, 200),
+    help="Aim at an accuracy instead of a quality: a peak signal-to-noise ratio of at least this many dB, from 1 to "
+    "200. Each 6 dB halves the error.",
+)
 effort = click.option(
     "-e",
     "--effort",
     type=Number(MIN_EFFORT, MAX_EFFORT, whole=True),
     default=DEFAULT_EFFORT,
     show_default=True,
-    help="1 to 9; higher is slower and smaller.",
+    help="How hard the encoder works, from 1 to 9. Higher is slower, and compresses somewhat better.",
 )
-strip = click.option("--strip", is_flag=True, help="Leave out EXIF, XMP and text, but nothing that affects display.")
-force = click.option("-f", "--force", is_flag=True, help="Replace an existing output; never an original.")
+strip = click.option(
+    "--strip", is_flag=True, help="Leave out EXIF, XMP and comments. The orientation and colour space are kept."
+)
+force = click.option("-f", "--force", is_flag=True, help="Replace an existing output. An original is never replaced.")
 quiet = click.option("--quiet", is_flag=True, help="Print only warnings and errors.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON on stdout.")
 device = click.option(
@@ -114,28 +144,50 @@ device = click.option(
     type=click.Choice(["auto", "cpu", "cuda", "mps"]),
     default="auto",
     show_default=True,
-    help="Where the float networks run.",
+    help="Where the neural networks run: the CPU, an NVIDIA GPU (cuda) or an Apple GPU (mps).",
 )
-checkpoint = click.option("--checkpoint", type=PATH, help="Weights from `train`, in place of the shipped ones.")
+checkpoint = click.option(
+    "--checkpoint", type=PATH, help="Use these network weights, as written by `train`, instead of the built-in ones."
+)
 max_pixels = click.option(
-    "--max-pixels", type=COUNT, default=MAX_PIXELS, show_default=True, help="Refuse larger pictures."
+    "--max-pixels",
+    type=COUNT,
+    default=MAX_PIXELS,
+    show_default=True,
+    help="Refuse pictures with more pixels than this. Lower it to limit memory on files that you do not trust.",
 )
-jobs = click.option("-j", "--jobs", type=Number(1, 1024, whole=True), help="Workers for a folder; threads for a file.")
-cluster = click.option("--cluster", metavar="ADDRESS", callback=_address, help="Run on the Dask scheduler there.")
+jobs = click.option(
+    "-j",
+    "--jobs",
+    type=Number(1, 1024, whole=True),
+    help="The number of processes for a folder, or of threads for one file, from 1 to 1024. Lower it if memory is "
+    "short.  [default: one for each core, up to 8]",
+)
+cluster = click.option(
+    "--cluster",
+    metavar="ADDRESS",
+    callback=_check_cluster_address,
+    help="Share a folder's work among machines, through the Dask scheduler at tcp://HOST:PORT. All of them must see "
+    "the files at the same paths.",
+)
 exclude = click.option(
     "--exclude",
     metavar="PATTERN",
     multiple=True,
-    callback=_exclude,
+    callback=_store_exclude_patterns,
     expose_value=False,
-    help="In a folder, skip the files and folders that match. Repeat for several.",
+    help="In a folder, skip the files and subfolders that match, such as '*.tif' or 'old/'. Repeat for several.",
 )
 dry_run = click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 
-model = combined(device, checkpoint, max_pixels)
-running = combined(jobs, cluster, exclude, dry_run, quiet, as_json)
+#: The flags that a codec's encoder and decoder both take.
+codec_options = combined(device, checkpoint, max_pixels)
+#: The flags that say how jobs are found, run and reported.
+runner_options = combined(jobs, cluster, exclude, dry_run, quiet, as_json)
 
 
-def check_exclusive(**given: Any) -> None:
-    if len(names := [f"--{name}" for name, value in given.items() if value is not None and value is not False]) > 1:
-        raise click.UsageError(f"{' and '.join(names)} exclude one another; give only one")
+def check_exclusive(flags: dict[str, Any], *names: str) -> None:
+    """Raise a usage error if the user gave more than one of the options `names`. `flags` holds the parsed options."""
+    given = [f"--{name}" for name in names if flags.get(name) is not None and flags[name] is not False]
+    if len(given) > 1:
+        raise click.UsageError(f"{' and '.join(given)} exclude one another; give only one")

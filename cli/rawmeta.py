@@ -1,4 +1,4 @@
-"""The `rawmeta` command."""
+"""The `rawmeta` program. The docstrings of its commands are their help texts."""
 
 from functools import partial
 from pathlib import Path
@@ -6,23 +6,30 @@ from typing import Any
 
 import click
 
+from ..batch.calls import CodecCall
 from ..batch.jobs import Job
-from ..batch.outputs import PIPE, Output, single_output
-from ..batch.pictures import Call
+from ..batch.outputs import PIPE, Output, is_folder, single_output
 from ..models.rawmeta.settings import BACKBONES, ORDERS
 from . import checking, options, packing, reports, training
 from .options import PATH, Number
-from .program import Program, say
+from .program import Program, print_message
 from .running import Runner
 
 
 @click.group(cls=Program)
 def main() -> None:
-    """Make raw files smaller: pack each into one file that gives it back, or keep its JPEG and a small sidecar."""
+    """Make camera raw files smaller, in one of two ways.
+
+    `pack` compresses a raw into one file, from which `unpack` restores it byte for byte. Use this for an archive.
+
+    `encode` writes a small sidecar file, from which `decode` rebuilds the raw as a DNG with the help of the photo's
+    JPEG. Use this if you keep the JPEGs anyway.
+    """
 
 
-for _command in (packing.pack, packing.unpack, packing.preview):
-    main.add_command(_command)
+main.add_command(packing.pack)
+main.add_command(packing.unpack)
+main.add_command(packing.preview)
 
 
 @main.command()
@@ -30,116 +37,183 @@ for _command in (packing.pack, packing.unpack, packing.preview):
 @click.argument("jpeg", type=PATH, required=False)
 @click.argument("sidecar", type=PATH, required=False)
 @options.combined(options.quality("rawmeta"), options.bpp, options.psnr)
-@click.option("--lossless", is_flag=True, help="Keep every visible sample exactly.")
-@options.combined(options.effort, options.force, options.model, options.running)
-def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **given: Any) -> None:
-    """Write the sidecar for a raw and its JPEG, or for every raw in a folder.
+@click.option("--lossless", is_flag=True, help="Keep every sample of the sensor's visible area exactly.")
+@options.combined(options.effort, options.force, options.codec_options, options.runner_options)
+def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **flags: Any) -> None:
+    """Write a sidecar that rebuilds a raw from its JPEG.
 
-    A missing JPEG is rendered from the raw, and must then be kept. SIDECAR defaults to meta.bin beside the JPEG; in a
-    folder, each is STEM.meta.bin. The raw is never deleted.
+    JPEG is the camera's picture of the same shot. If there is no such file, it is rendered from the raw, and must then
+    be kept. SIDECAR defaults to meta.bin beside the JPEG. The raw is never deleted.
 
-    `encode FOLDER DEST` leaves FOLDER untouched, and puts the sidecars and copies of their JPEGs into DEST.
+    `encode FOLDER` writes NAME.meta.bin beside every raw in a folder. `encode FOLDER DEST` leaves FOLDER untouched, and
+    puts the sidecars and copies of their JPEGs into DEST.
 
-    Turning, cropping or re-saving the JPEG, even losslessly, loses the raw. Rating and tagging it do no harm.
+    If the JPEG is rotated, cropped or saved again, even losslessly, the raw cannot be rebuilt. Rating and tagging it do
+    no harm.
     """
-    options.check_exclusive(**{name: given[name] for name in ("quality", "bpp", "psnr", "lossless")})
-    runner, call, folder = Runner.take(given), Call("rawmeta", given), raw != PIPE and raw.is_dir()
-    names_jpeg = jpeg is not None and jpeg.suffix.lower() in (".jpg", ".jpeg") and not jpeg.is_dir()
-    if (sidecar is not None or names_jpeg if folder else jpeg is None) or jpeg == PIPE:
-        raise click.UsageError("give a raw and the path of its JPEG, or a folder and perhaps a destination")
-    if folder or jpeg is None:
-        from ..batch.raw_folders import plan_encoding
+    options.check_exclusive(flags, "quality", "bpp", "psnr", "lossless")
+    runner = Runner.from_flags(flags)
+    call = CodecCall("rawmeta", flags)
+    if is_folder(raw):
+        destination = jpeg
+        names_a_jpeg = jpeg is not None and jpeg.suffix.lower() in (".jpg", ".jpeg") and not jpeg.is_dir()
+        if sidecar is not None or names_a_jpeg or destination == PIPE:
+            raise click.UsageError("after a folder of raws, give only a destination folder, or nothing")
+        from ..batch.sidecar_folders import plan_encoding
 
-        runner.batch(plan_encoding(call, runner.located(raw), jpeg and runner.located(jpeg), force), call)
+        plan = plan_encoding(call, runner.job_path(raw), destination and runner.job_path(destination), force)
+        runner.run_batch(plan, call)
     else:
-        from ..batch import raws
+        if jpeg is None or jpeg == PIPE:
+            raise click.UsageError("give a raw and the path of its JPEG, or a folder and perhaps a destination")
         from ..batch.pairs import DEFAULT_SIDECAR
+        from ..batch.sidecars import encode_file
 
         output = Output(sidecar or jpeg.parent / DEFAULT_SIDECAR, force)
-        runner.one(Job(raw, output.path, partial(raws.encode_file, call, raw, jpeg, output)))
+        runner.run_single(Job(raw, output.path, partial(encode_file, call, raw, jpeg, output)))
     if not runner.quiet:
-        say("turning, cropping or re-saving a JPEG, even losslessly, loses its raw", "note")
+        print_message("turning, cropping or re-saving a JPEG, even losslessly, loses its raw", "note")
 
 
 @main.command()
 @click.argument("paths", metavar="JPEG SIDECAR OUT.dng | FOLDER OUT_FOLDER", type=PATH, nargs=-1)
-@options.combined(packing.compress, options.force, options.model, options.running)
-def decode(paths: tuple[Path, ...], compress: bool, force: bool, **given: Any) -> None:
-    """Rebuild a DNG from a JPEG and its sidecar, or one for every sidecar in a folder."""
-    if len(paths) != 3 and (len(paths) != 2 or paths[0].is_file()):
+@options.combined(packing.compress_option, options.force, options.codec_options, options.runner_options)
+def decode(paths: tuple[Path, ...], compress: bool, force: bool, **flags: Any) -> None:
+    """Rebuild a raw, as a DNG, from a JPEG and its sidecar.
+
+    With two folders, every sidecar in FOLDER is decoded to the same place in OUT_FOLDER.
+    """
+    is_one_sidecar = len(paths) == 3
+    is_two_folders = len(paths) == 2 and not paths[0].is_file()
+    if not (is_one_sidecar or is_two_folders):
         raise click.UsageError("give JPEG SIDECAR OUT.dng, or FOLDER OUT_FOLDER")
-    from ..batch import raws
+    from ..batch.sidecars import decode_file, plan_decoding
 
-    runner, call = Runner.take(given), Call("rawmeta", given)
-    if len(paths) == 2:
-        runner.batch(
-            raws.plan_decoding(call, runner.located(paths[0]), runner.located(paths[1]), force, compress), call
-        )
+    runner = Runner.from_flags(flags)
+    call = CodecCall("rawmeta", flags)
+    if is_two_folders:
+        folder, destination = map(runner.job_path, paths)
+        runner.run_batch(plan_decoding(call, folder, destination, force, compress), call)
     else:
-        jpeg, sidecar, output = *paths[:2], single_output(paths[0], paths[2], ".dng", force)
-        runner.one(Job(sidecar, output.path, partial(raws.decode_file, call, jpeg, sidecar, output, compress)))
+        jpeg, sidecar, destination = paths
+        output = single_output(jpeg, destination, ".dng", force)
+        runner.run_single(Job(sidecar, output.path, partial(decode_file, call, jpeg, sidecar, output, compress)))
 
 
-checking.add_info(main, "rawmeta")
+checking.add_info_command(main, "rawmeta")
 
 
 @main.command()
 @checking.verify_options
-@click.option("--jpeg", type=PATH, help="The sidecar's or pack's JPEG, if it is not beside it.")
-@click.option("--raw", type=PATH, help="The raw to compare with, or the folder of raws, if it is elsewhere.")
-@options.model
-def verify(**given: Any) -> None:
-    """Decode sidecars and packs, compare them with their raws, and list the raws that have none."""
-    checking.verify_paths("rawmeta", **given)
+@click.option("--jpeg", type=PATH, help="The JPEG of the sidecar or pack.  [default: the one beside it]")
+@click.option(
+    "--raw",
+    type=PATH,
+    help="The original raw to compare with or, for a folder, the folder of originals.  [default: beside each file]",
+)
+@options.codec_options
+def verify(**flags: Any) -> None:
+    """Check that packs and sidecars give their raws back.
+
+    Each file is decoded, and compared with its original if that is found. Raws that have neither a pack nor a sidecar
+    are listed. Nothing is written, and the exit code is 1 if any file fails.
+    """
+    checking.run_verify("rawmeta", **flags)
 
 
 @main.command()
 @click.argument("jpeg", type=PATH)
 @click.argument("sidecar", type=PATH)
 @reports.inspect_options
-@click.option("--raw", type=PATH, help="The original, to draw the error.  [default: the one beside the JPEG]")
-@options.model
-def inspect(jpeg: Path, sidecar: Path, **given: Any) -> None:
-    """Draw a sidecar's bits, bin widths, order masks and error."""
+@click.option("--raw", type=PATH, help="The original raw, to draw the error.  [default: the one beside the JPEG]")
+@options.codec_options
+def inspect(jpeg: Path, sidecar: Path, **flags: Any) -> None:
+    """Draw where a sidecar spends its bits.
+
+    The figure also shows the quantiser's steps, the coding order and the remaining error. FIGURE is the PNG to write;
+    by default, meta.bin gives meta.inspect.png.
+    """
     from ..evaluation.rawmeta_figure import draw
 
-    reports.write_figure(sidecar, given, partial(draw, jpeg, sidecar))
+    reports.write_figure(sidecar, flags, partial(draw, jpeg, sidecar))
 
 
 @main.command("eval")
 @reports.eval_options
-@click.option("--bpp", "rates", type=options.BPP, multiple=True, help="Repeat for a curve.")
-@click.option("--jpeg-quality", type=Number(1, 100, whole=True), help="Render every guide, at this quality.")
-@reports.peers("jpegxl", "plain", "no-latent")
-def evaluate(**given: Any) -> None:
-    """Measure rate and quality on a folder of raws, beside other codecs."""
+@click.option(
+    "--bpp",
+    "rates",
+    type=options.BPP,
+    multiple=True,
+    help="A size to measure at, in bits per sample. Repeat for a curve.  [default: 0.01, 0.1, 0.4, 1]",
+)
+@click.option(
+    "--jpeg-quality",
+    type=Number(1, 100, whole=True),
+    help="Render every JPEG from its raw at this quality, from 1 to 100.  [default: use the JPEGs in the folder]",
+)
+@reports.peer_option("jpegxl", "plain", "no-latent")
+def evaluate(**flags: Any) -> None:
+    """Measure size and quality on a folder of raws.
+
+    Sidecars are compared with JPEG XL (jpegxl), with a colour map from the JPEG plus JPEG 2000 (plain), and with
+    rawmeta's residual layer alone (no-latent). This prints tables, and writes JSON and a plot.
+    """
     from ..evaluation.rawmeta import evaluate
 
-    reports.write_report("rawmeta", given, evaluate)
+    reports.write_report("rawmeta", flags, evaluate)
 
 
 @main.command()
 @click.argument("folders", metavar="FOLDER...", type=PATH, nargs=-1, required=True)
 @training.run_options
-@click.option("--layer", type=click.Choice(["latent", "residual"]), default="latent", show_default=True)
-@click.option("--preset", type=click.Choice(["standard", "paper"]), default="standard", show_default=True)
+@click.option(
+    "--layer",
+    type=click.Choice(["latent", "residual"]),
+    default="latent",
+    show_default=True,
+    help="The network to train: latent for very small sidecars, residual for high quality and lossless coding.",
+)
+@click.option(
+    "--preset",
+    type=click.Choice(["standard", "paper"]),
+    default="standard",
+    show_default=True,
+    help="The size of a new network; paper is larger. A resumed network keeps its size.",
+)
 @click.option(
     "--l1-share",
     "absolute_share",
     type=Number(0, 1),
     default=0.15,
     show_default=True,
-    help="Of the latent's distortion; the rest is squared error. The paper has 1.",
+    help="The share of absolute error in the latent's loss, from 0 to 1. The rest is squared error. The paper uses 1.",
 )
-@click.option("--order", type=click.Choice(ORDERS), help="The order masks; `none` is no context model.")
-@click.option("--adaptive-bins/--fixed-bins", default=None, help="Whether bin widths are predicted.")
-@click.option("--backbone", type=click.Choice(BACKBONES), help="For the paper's ablation.")
-def train(folders: tuple[Path, ...], **given: Any) -> None:
-    """Train on raws, raw and JPEG pairs, or pictures from which raws are simulated."""
+@click.option(
+    "--order",
+    type=click.Choice(ORDERS),
+    help="The order in which the latent is coded; none turns the context model off.  [default: the model's own]",
+)
+@click.option(
+    "--adaptive-bins/--fixed-bins",
+    default=None,
+    help="Whether the network predicts the latent's quantiser steps.  [default: the model's own]",
+)
+@click.option(
+    "--backbone",
+    type=click.Choice(BACKBONES),
+    help="The layout of the latent's networks, for the paper's ablation.  [default: the model's own]",
+)
+def train(folders: tuple[Path, ...], **flags: Any) -> None:
+    """Train rawmeta's networks on your own files.
+
+    The folders may hold raws, with or without their JPEGs, and other pictures, from which raws are simulated. A file
+    that is encoded with the new checkpoint can be decoded only with that checkpoint.
+    """
     from ..training.rawmeta import Recipe, make_task
 
-    run = training.take_run("rawmeta", given)
-    training.train_and_report(partial(make_task, list(folders), Recipe(**given), run), run)
+    run = training.run_from_flags("rawmeta", flags)
+    training.train_and_report(partial(make_task, list(folders), Recipe(**flags), run), run)
 
 
 if __name__ == "__main__":

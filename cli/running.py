@@ -4,7 +4,7 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,20 +15,31 @@ import click
 from ..base.errors import printable
 from ..base.output import remove_leftovers
 from ..base.threads import THREADS_VARIABLE, thread_count
-from ..batch.dry_run import rehearsal
-from ..batch.folders import Survey
-from ..batch.jobs import FAILED, TO_CHECK, Job, Outcome, Plan, Result, run
+from ..batch.calls import CodecCall
+from ..batch.dry_run import dry_running
+from ..batch.folders import WalkContext
+from ..batch.jobs import FAILED, WOULD_CHECK, Job, Outcome, Plan, Result, run_job
 from ..batch.outputs import PIPE
-from ..batch.pictures import Call
 from ..codec.common.devices import check_device
 from ..codec.common.weights import find_checkpoint
 from .bars import file_bar
-from .program import FAILURE, say
-from .summaries import Tally, intention, summary, verdict
+from .program import EXIT_FAILURE, print_message
+from .summaries import BatchTotals, dry_run_line, summary_line, verdict_line
+
+
+def _discard_stdout() -> None:
+    """Point the process's real stdout at the null device, after a job that wrote to it has failed.
+
+    Python flushes stdout as it ends, and would otherwise complain a second time of a closed pipe.
+    """
+    if sys.__stdout__ and sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
 
 
 @dataclass(frozen=True)
 class Runner:
+    """Runs a command's jobs and reports on them. Each field holds the value of the flag with its name."""
+
     jobs: int | None
     cluster: str | None
     dry_run: bool
@@ -36,59 +47,76 @@ class Runner:
     as_json: bool
 
     @classmethod
-    def take(cls, options: dict[str, Any]) -> "Runner":
-        """Take its own flags out of a command's options. A cluster's workers have other working folders."""
-        runner = cls(*(options.pop(name) for name in ("jobs", "cluster", "dry_run", "quiet", "as_json")))
-        if options.get("checkpoint"):
-            options["checkpoint"] = runner.located(options["checkpoint"])
+    def from_flags(cls, flags: dict[str, Any]) -> "Runner":
+        """Make a runner from a command's parsed options, and remove the ones that it uses from `flags`.
+
+        For a cluster, the checkpoint's path in `flags` is also made absolute.
+        """
+        runner = cls(**{name: flags.pop(name) for name in ("jobs", "cluster", "dry_run", "quiet", "as_json")})
+        if flags.get("checkpoint"):
+            flags["checkpoint"] = runner.job_path(flags["checkpoint"])
         return runner
 
-    def located(self, path: Path) -> Path:
+    def job_path(self, path: Path) -> Path:
+        """Return `path` as a job needs it: absolute for a cluster, whose workers have other working folders."""
         return path.absolute() if self.cluster and path != PIPE else path
 
-    def use_threads(self) -> None:
-        if self.jobs:
-            os.environ[THREADS_VARIABLE] = str(self.jobs)
+    def _report(self, outcome: Outcome, print_verdict: bool) -> None:
+        """Print a job's warnings and error on stderr, and at most one line about it on stdout.
 
-    def _report(self, outcome: Outcome, verdicts: bool) -> None:
+        That line is JSON with `--json`, the planned action in a dry run, or with `print_verdict` the job's verdict.
+        """
         for warning in outcome.warnings:
-            say(f"{outcome.source}: {warning}", "warning")
+            print_message(f"{outcome.source}: {warning}", "warning")
         if outcome.error:
-            say(outcome.error, "error")
+            print_message(outcome.error, "error")
         if self.as_json:
             click.echo(json.dumps(outcome.to_json()))
         elif self.dry_run and not outcome.error:
-            click.echo(printable(intention(outcome)))
-        elif verdicts and not self.quiet:
-            click.echo(printable(verdict(outcome)))
+            click.echo(printable(dry_run_line(outcome)))
+        elif print_verdict and not self.quiet:
+            click.echo(printable(verdict_line(outcome)))
 
-    def _run_here(self, job: Job, checks_only: bool = False) -> Outcome:
-        self.use_threads()
-        if self.dry_run and checks_only:
-            return Outcome(job.source, None, Result(TO_CHECK))
-        with rehearsal() if self.dry_run else file_bar(self.quiet):
-            return run(job)
+    def _run_in_this_process(self, job: Job, verifying: bool = False) -> Outcome:
+        """Run `job` here, with `--jobs` threads and a progress bar, or as a dry run.
 
-    def one(self, job: Job) -> None:
+        `verifying` says that the job only checks a file. A dry run does not start such a job at all.
+        """
+        if self.jobs:
+            os.environ[THREADS_VARIABLE] = str(self.jobs)
+        if self.dry_run and verifying:
+            return Outcome(job.source, None, Result(WOULD_CHECK))
+        with dry_running() if self.dry_run else file_bar(self.quiet):
+            return run_job(job)
+
+    def run_single(self, job: Job) -> None:
+        """Run the only job of a command in this process, and print its summary. If it fails, exit with code 1."""
         if self.cluster:
-            raise click.UsageError("--cluster is for folders")
+            raise click.UsageError("--cluster is for folders, not for one file")
         if self.as_json and job.output == PIPE:
             raise click.UsageError("--json and the data cannot share stdout; name an output file")
-        outcome = self._run_here(job)
-        self._report(outcome, verdicts=False)
+        outcome = self._run_in_this_process(job)
+        self._report(outcome, print_verdict=False)
         if outcome.error:
-            if job.output == PIPE and sys.__stdout__ and sys.stdout is sys.__stdout__:
-                # Python flushes stdout as it ends, and would complain a second time of a closed pipe.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
-            raise click.exceptions.Exit(FAILURE)
+            if job.output == PIPE:
+                _discard_stdout()
+            raise click.exceptions.Exit(EXIT_FAILURE)
         if not self.quiet and not self.dry_run:
-            say(summary(outcome))
+            print_message(summary_line(outcome))
 
-    def _outcomes(self, plan: Plan, call: Call, survey: Survey, verdicts: bool, alone: bool) -> Iterator[Outcome]:
-        for path in sorted(survey.faults):
-            yield Outcome(path, None, Result(FAILED), error=str(survey.faults.pop(path)))
-        if self.dry_run or (alone and not self.cluster):
-            yield from (self._run_here(job, verdicts) for job in plan.jobs)
+    def _outcomes(
+        self, plan: Plan, call: CodecCall, walks: WalkContext, verifying: bool, single_file: bool
+    ) -> Generator[Outcome, None, None]:
+        """Yield a failure for each error in `walks`, removing it there, and then the outcome of each job in `plan`.
+
+        The jobs run on the cluster, in worker processes, or for a dry run or a `single_file` in this process. `call`
+        names the codec and checkpoint that a cluster's workers need. `verifying` says that the jobs only check files.
+        """
+        for path in sorted(walks.errors):
+            yield Outcome(path, None, Result(FAILED), error=str(walks.errors.pop(path)))
+        if self.dry_run or (single_file and not self.cluster):
+            for job in plan.jobs:
+                yield self._run_in_this_process(job, verifying)
         elif self.cluster:
             from ..batch.cluster import run_on_cluster
 
@@ -98,27 +126,37 @@ class Runner:
 
             yield from run_locally(plan.jobs, self.jobs or thread_count())
 
-    def batch(self, plan: Plan, call: Call, verdicts: bool = False, alone: bool = False) -> None:
-        """With `verdicts`, each file's status is the result. With `alone`, the work is done in this process."""
+    def run_batch(self, plan: Plan, call: CodecCall, verifying: bool = False, single_file: bool = False) -> None:
+        """Run the jobs in `plan`, which use the codec and options in `call`. If any fails, exit with code 1 at the end.
+
+        With `verifying`, each job's verdict is printed. With `single_file`, the user named one file, so the batch
+        needs no workers, no bar over its files and no summary.
+        """
         from tqdm import tqdm
 
-        # What would fail for every file is said once.
+        # What would fail for every file is reported once.
         check_device(call.options.get("device", "auto"))
-        if path := call.options.get("checkpoint"):
-            find_checkpoint(call.codec, path)
-        began, tally, survey = time.perf_counter(), Tally(), click.get_current_context().ensure_object(Survey)
-        total = len(plan.jobs) + len(survey.faults)
-        bar = tqdm(total=total, unit="file", leave=False, disable=self.quiet or alone or None)
+        if call.options.get("checkpoint"):
+            find_checkpoint(call.codec, call.options["checkpoint"])
+
+        start_time = time.perf_counter()
+        totals = BatchTotals()
+        walks = click.get_current_context().ensure_object(WalkContext)
+        is_silent = self.quiet or single_file
+        # With `disable=None`, tqdm draws only on a terminal.
+        bar = tqdm(total=len(plan.jobs) + len(walks.errors), unit="file", leave=False, disable=is_silent or None)
         try:
-            with bar, closing(self._outcomes(plan, call, survey, verdicts, alone)) as outcomes:  # type: ignore[type-var]
+            with bar, closing(self._outcomes(plan, call, walks, verifying, single_file)) as outcomes:
                 for outcome in outcomes:
+                    error_says_it_all = single_file and outcome.error is not None
                     with tqdm.external_write_mode():
-                        self._report(outcome, verdicts and not (alone and outcome.error))
-                    tally.add(outcome.result)
+                        self._report(outcome, print_verdict=verifying and not error_says_it_all)
+                    totals.add(outcome.result)
                     bar.update()
         finally:
-            remove_leftovers(job.output for job in plan.jobs if job.output and not self.dry_run)
-        if not self.quiet and not alone:
-            say(f"{tally.summary(plan, survey)}; {time.perf_counter() - began:.1f} s")
-        if tally.counts[FAILED]:
-            raise click.exceptions.Exit(FAILURE)
+            if not self.dry_run:
+                remove_leftovers(job.output for job in plan.jobs if job.output)
+        if not is_silent:
+            print_message(f"{totals.summary(plan, walks)}; {time.perf_counter() - start_time:.1f} s")
+        if totals.status_counts[FAILED]:
+            raise click.exceptions.Exit(EXIT_FAILURE)

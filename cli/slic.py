@@ -1,4 +1,4 @@
-"""The `slic` command."""
+"""The `slic` program. The docstrings of its commands are their help texts."""
 
 import json
 from functools import partial
@@ -8,130 +8,213 @@ from typing import Any
 import click
 
 from ..base.errors import TriptychError, printable
+from ..batch.calls import CodecCall
 from ..batch.folders import find_pictures
 from ..batch.jobs import Job
 from ..batch.outputs import single_output
-from ..batch.pictures import Call, decode_file, encode_file
+from ..batch.pictures import decode_file, encode_file
 from ..formats.picture_files import read_picture
 from ..formats.slic_constants import TUNES
 from . import checking, options, pictures, reports, training
 from .options import PATH, Number
-from .program import FAILURE, Program, say
+from .program import EXIT_FAILURE, Program, print_message
 
-_tune = click.option(
+_CROP_MULTIPLE = 16
+
+_tune_option = click.option(
     "--tune",
     type=click.Choice(TUNES[::-1]),
-    help="For the eye, or for PSNR, MS-SSIM and CIEDE2000.  [default: perceptual; with --psnr, psnr]",
+    help="What to spend the bits on: perceptual for how the picture looks, or psnr for the measures PSNR, MS-SSIM and "
+    "CIEDE2000.  [default: perceptual, or psnr with --psnr]",
 )
 
 
 @click.group(cls=Program)
 def main() -> None:
-    """A learned codec for photographs, with separate luma and chroma branches."""
+    """Compress photographs with a neural network, into lossy .slic files."""
 
 
-def _job(call: Call, source: Path, destination: Path | None, force: bool, decoding: bool) -> Job:
-    output = single_output(source, destination, ".png" if decoding else ".slic", force)
-    return Job(source, output.path, partial(decode_file if decoding else encode_file, call, source, output))
+def _encoding_job(call: CodecCall, source: Path, destination: Path | None, force: bool) -> Job:
+    """Make the job that compresses `source` with the options in `call`, to `destination` or to a default name."""
+    output = single_output(source, destination, ".slic", force)
+    return Job(source, output.path, partial(encode_file, call, source, output))
 
 
-@main.command()
-@options.combined(pictures.paths, options.quality("slic"), options.bpp, options.psnr, _tune, options.effort)
-@options.combined(options.strip, options.force, options.model, options.running)
-def compress(**given: Any) -> None:
-    """Code a picture, or a folder of them, as .slic."""
-    pictures.code("slic", given, partial(_job, decoding=False), decoding=False)
-
-
-@main.command()
-@options.combined(pictures.paths, options.force, options.model, options.running)
-def decompress(**given: Any) -> None:
-    """Decode a .slic file, or a folder of them, to PNG, TIFF, PNM or JPEG."""
-    pictures.code("slic", given, partial(_job, decoding=True), decoding=True)
-
-
-checking.add_info(main, "slic")
+def _decoding_job(call: CodecCall, source: Path, destination: Path | None, force: bool) -> Job:
+    """Make the job that decompresses `source` with the options in `call`, to `destination` or to a default PNG."""
+    output = single_output(source, destination, ".png", force)
+    return Job(source, output.path, partial(decode_file, call, source, output))
 
 
 @main.command()
-@options.combined(checking.verify_options, options.model)
-def verify(**given: Any) -> None:
-    """Decode files in full, and write nothing."""
-    checking.verify_paths("slic", **given)
+@options.combined(pictures.path_arguments, options.quality("slic"), options.bpp, options.psnr, _tune_option)
+@options.combined(options.effort, options.strip, options.force, options.codec_options, options.runner_options)
+def compress(**flags: Any) -> None:
+    """Compress a picture, or a folder of them, to .slic.
+
+    SRC may be PNG, JPEG, TIFF, WebP, AVIF, JPEG XL, BMP, GIF, PNM or, with the heic extra, HEIC. DEST is the file or
+    folder to write; by default, photo.png becomes photo.slic beside it. `-` means stdin or stdout.
+
+    A second run on a folder skips the files that are finished.
+    """
+    pictures.run_on_file_or_folder("slic", flags, _encoding_job, decoding=False)
+
+
+@main.command()
+@options.combined(pictures.path_arguments, options.force, options.codec_options, options.runner_options)
+def decompress(**flags: Any) -> None:
+    """Decompress a .slic file, or a folder of them.
+
+    The suffix of DEST chooses PNG, TIFF, PNM or JPEG. By default, photo.slic becomes photo.png beside it, and a
+    folder always gives PNGs. `-` means stdin or stdout.
+    """
+    pictures.run_on_file_or_folder("slic", flags, _decoding_job, decoding=True)
+
+
+checking.add_info_command(main, "slic")
+
+
+@main.command()
+@options.combined(checking.verify_options, options.codec_options)
+def verify(**flags: Any) -> None:
+    """Check that .slic files decode.
+
+    Nothing is written, and the exit code is 1 if any file fails.
+    """
+    checking.run_verify("slic", **flags)
 
 
 @main.command()
 @click.argument("picture", type=PATH)
-@options.combined(reports.inspect_options, options.quality("slic"), _tune, options.model)
-def inspect(picture: Path, **given: Any) -> None:
-    """Draw what the model makes of a picture or a .slic file."""
+@options.combined(reports.inspect_options, options.quality("slic"), _tune_option, options.codec_options)
+def inspect(picture: Path, **flags: Any) -> None:
+    """Draw how the network represents a picture.
+
+    PICTURE is a .slic file, or a picture to compress first. The figure shows the latent, its predicted distribution and
+    where the bits go. FIGURE is the PNG to write; by default, photo.slic gives photo.inspect.png.
+    """
     from ..evaluation.slic_figure import draw
 
-    reports.write_figure(picture, given, partial(draw, picture))
+    reports.write_figure(picture, flags, partial(draw, picture))
 
 
 @main.command("eval")
 @reports.eval_options
-@click.option("-q", "--quality", "qualities", type=options.QUALITY, multiple=True, help="Repeat for a curve.")
-@_tune
-@reports.peers("avif-iq", "avif", "avif-default", "jpegxl", "webp", "jpeg", others=("jpeg2000",))
-@click.option("--published", type=PATH, help="A JSON file of published curves for the same pictures.")
-def evaluate(**given: Any) -> None:
-    """Measure rate and quality on a folder, beside other codecs."""
+@click.option(
+    "-q",
+    "--quality",
+    "qualities",
+    type=options.QUALITY,
+    multiple=True,
+    help="A quality to measure at, from 0 to 100. Repeat for a curve.  [default: 5, 25, 45, 65, 90]",
+)
+@_tune_option
+@reports.peer_option("avif-iq", "avif", "avif-default", "jpegxl", "webp", "jpeg", others=("jpeg2000",))
+@click.option(
+    "--published",
+    type=PATH,
+    help="Also compare with curves that others have published for the same pictures, from a JSON file such as "
+    '{"name": {"bpp": [...], "psnr_rgb": [...]}}.',
+)
+def evaluate(**flags: Any) -> None:
+    """Measure size and quality against other codecs.
+
+    Every picture in FOLDER is encoded and decoded by each codec. This prints tables, and writes JSON and a plot.
+    """
     from ..evaluation.slic import evaluate
 
-    reports.write_report("slic", given, evaluate)
+    reports.write_report("slic", flags, evaluate)
 
 
 @main.command()
 @click.argument("folder", type=PATH)
 @training.run_options
-@click.option("--preset", type=click.Choice(["standard", "tuned", "paper"]), default="standard", show_default=True)
-@click.option("--grow", is_flag=True, help="Grow the resumed model into the preset, which must have tunes.")
-@click.option("--context", type=click.Choice(["both", "luma", "none"]), default="both", show_default=True)
+@click.option(
+    "--preset",
+    type=click.Choice(["standard", "tuned", "paper"]),
+    default="standard",
+    show_default=True,
+    help="The design of a new network. tuned is the built-in one, and the only one that supports --tune. paper is much "
+    "larger, and is meant for GPUs.",
+)
+@click.option("--grow", is_flag=True, help="Enlarge the network from --resume into --preset tuned before training.")
+@click.option(
+    "--context",
+    type=click.Choice(["both", "luma", "none"]),
+    default="both",
+    show_default=True,
+    help="Which of the luma and chroma branches have a context model.",
+)
 @click.option(
     "--augmentation",
     type=click.Choice(["cutsharp", "jitter", "blur", "sharpen", "none"]),
     default="cutsharp",
     show_default=True,
+    help="How the training crops are varied at random.",
 )
-@click.option("--difficulty", type=Number(1, 5, whole=True), help="Use a fifth of the data: 1 easiest, 5 hardest.")
 @click.option(
-    "--crop-size", type=Number(32, 1024, whole=True), default=192, show_default=True, help="A multiple of 16."
+    "--difficulty",
+    type=Number(1, 5, whole=True),
+    help="Train on one fifth of the pictures, from 1 for the easiest to 5 for the hardest.  [default: all]",
 )
-@click.option("--ms-ssim-weight", "ms_ssim", type=Number(0), help="In the loss; 0 leaves the term out.")
-@click.option("--ciede2000-weight", "ciede2000", type=Number(0), help="In the loss; 0 leaves the term out.")
-def train(folder: Path, **given: Any) -> None:
-    """Train on a folder of pictures."""
-    if given["crop_size"] % 16:
-        raise click.BadParameter("it must be a multiple of 16", param_hint="--crop-size")
+@click.option(
+    "--crop-size",
+    type=Number(32, 1024, whole=True),
+    default=192,
+    show_default=True,
+    help="The side of a training crop in pixels: a multiple of 16, from 32 to 1024.",
+)
+@click.option(
+    "--ms-ssim-weight",
+    "ms_ssim",
+    type=Number(0),
+    help="The weight of MS-SSIM in the loss; 0 leaves it out.  [default: the model's own]",
+)
+@click.option(
+    "--ciede2000-weight",
+    "ciede2000",
+    type=Number(0),
+    help="The weight of the colour difference CIEDE2000 in the loss; 0 leaves it out.  [default: the model's own]",
+)
+def train(folder: Path, **flags: Any) -> None:
+    """Train slic's network on a folder of pictures.
+
+    A file that is compressed with the new checkpoint can be decompressed only with that checkpoint.
+    """
+    if flags["crop_size"] % _CROP_MULTIPLE:
+        raise click.BadParameter(f"it must be a multiple of {_CROP_MULTIPLE}", param_hint="--crop-size")
     from ..training.slic import Recipe, make_task
 
-    run = training.take_run("slic", given)
-    weights = {name: value for name in ("ms_ssim", "ciede2000") if (value := given.pop(name)) is not None}
-    training.train_and_report(partial(make_task, folder, Recipe(**given, weights=weights), run), run)
+    run = training.run_from_flags("slic", flags)
+    loss_weights = {name: flags.pop(name) for name in ("ms_ssim", "ciede2000")}
+    given_weights = {name: weight for name, weight in loss_weights.items() if weight is not None}
+    training.train_and_report(partial(make_task, folder, Recipe(**flags, weights=given_weights), run), run)
 
 
 @main.command()
 @click.argument("folder", type=PATH)
 @options.combined(options.exclude, options.as_json, options.max_pixels)
 def difficulty(folder: Path, as_json: bool, max_pixels: int) -> None:
-    """Give each picture's B-RGB-SD, a guide to how hard it is to code."""
+    """Estimate how hard each picture is to compress.
+
+    This prints the score B-RGB-SD of every picture in FOLDER. Higher is harder. `train --difficulty` selects by it.
+    """
     from ..training.difficulty import b_rgb_sd
 
-    paths, scores = find_pictures(folder) if folder.is_dir() else [folder], {}
+    paths = find_pictures(folder) if folder.is_dir() else [folder]
+    scores = {}
     for path in paths:
         try:
             scores[path] = b_rgb_sd(read_picture(path, max_pixels).pixels)
         except TriptychError as error:
-            say(error, "error")
+            print_message(error, "error")
     if as_json:
         click.echo(json.dumps([{"path": str(path), "b_rgb_sd": score} for path, score in scores.items()]))
     else:
         for path, score in scores.items():
             click.echo(printable(f"{score:.4f}  {path}"))
     if len(scores) < len(paths):
-        raise click.exceptions.Exit(FAILURE)
+        raise click.exceptions.Exit(EXIT_FAILURE)
 
 
 if __name__ == "__main__":

@@ -1,38 +1,54 @@
-"""What the commands say of one file's outcome, and of a batch's."""
+"""The lines that the commands print about one file, and about a whole batch."""
 
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..batch.folders import Survey
-from ..batch.jobs import DONE, RAW, SKIPPED, TO_WRITE, Outcome, Plan, Result
+from ..batch.folders import WalkContext
+from ..batch.jobs import DONE, SKIPPED, SKIPPED_AS_RAW, WOULD_WRITE, Outcome, Plan, Result
 
-_TOTALS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered")
-_NAMES = {SKIPPED: "skipped as finished"}
-_GENERAL = "stored with general compression only"
+#: The facts of a job that a batch adds up.
+_SUMMED_FACTS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered")
 
 
-def _sizes(facts: Mapping[str, Any]) -> str:
-    before, after = facts["source_bytes"], facts["output_bytes"] + facts.get("jpeg_bytes", 0)
+def _status_text(status: str) -> str:
+    """Return a job's status in words for people, which differ from those of `--json` only for `skipped`."""
+    return "skipped as finished" if status == SKIPPED else status
+
+
+def _sizes_text(facts: Mapping[str, Any]) -> str:
+    """Format the sizes in a job's `facts` as `1,000 -> 100 bytes (10.0:1)`. A rendered JPEG counts as output."""
+    before = facts["source_bytes"]
+    after = facts["output_bytes"] + facts.get("jpeg_bytes", 0)
     ratio = f"{before / max(after, 1):.1f}:1" if before >= after else f"1:{after / max(before, 1):.1f}"
     return f"{before:,} -> {after:,} bytes ({ratio})"
 
 
-def _mode(facts: Mapping[str, Any]) -> str:
-    return facts["mode"] + (f" at {facts['psnr']:.2f} dB" if facts["psnr"] else "")
+def _mode_text(facts: Mapping[str, Any]) -> str:
+    """Format the mode in the `facts` of a sidecar or pack, with its PSNR if it has one: `lossy at 52.10 dB`."""
+    return f"{facts['mode']} at {facts['psnr']:.2f} dB" if facts["psnr"] else facts["mode"]
 
 
-def summary(outcome: Outcome) -> str:
+def _not_coded_text(facts: Mapping[str, Any]) -> str:
+    """Say why the pack with these `facts` holds its raw as plain compressed bytes, rather than as coded samples."""
+    return f"stored with general compression only, since {facts['not_coded']}"
+
+
+def summary_line(outcome: Outcome) -> str:
+    """Return the line that reports a successful job on a single file: its paths, sizes, mode and time."""
     facts = outcome.result.facts
     if outcome.result.status == SKIPPED:
         return f"{facts['output']} is there already, with the same bytes"
-    parts = [_sizes(facts), *([] if facts["bpp"] is None else [f"{facts['bpp']:.4g} bpp"])]
-    parts += [_mode(facts)] if "mode" in facts else []
+    parts = [_sizes_text(facts)]
+    if facts["bpp"] is not None:
+        parts.append(f"{facts['bpp']:.4g} bpp")
+    if "mode" in facts:
+        parts.append(_mode_text(facts))
     if facts.get("with_jpeg"):
         parts.append(f"with {facts['with_jpeg']}")
     if facts.get("not_coded"):
-        parts.append(f"{_GENERAL}, since {facts['not_coded']}")
+        parts.append(_not_coded_text(facts))
     if "frames" in facts:
         parts.append(f"{facts['frames']} frames at {facts['frames_per_second']:.1f} frames per second")
     if facts.get("jpeg_rendered"):
@@ -40,56 +56,79 @@ def summary(outcome: Outcome) -> str:
     return f"{outcome.source} -> {facts.get('output', outcome.output)}: {', '.join(parts)}, {outcome.seconds:.2f} s"
 
 
-def verdict(outcome: Outcome) -> str:
-    status, facts = outcome.result.status, outcome.result.facts
-    verdict, left_out = _mode(facts) if status == facts.get("mode") else status, facts.get("left_out")
-    if "meaning_checked" in facts and not facts["raw"]:
-        verdict += f" ({_mode(facts)})" + "; its meaning was never checked" * (not facts["meaning_checked"])
-    return f"{outcome.source}: {verdict}" + (f"; left out: {', '.join(left_out)}" if left_out else "")
+def verdict_line(outcome: Outcome) -> str:
+    """Return the line that `verify` prints for one file: its verdict, and any metadata that the file does not store."""
+    status = outcome.result.status
+    facts = outcome.result.facts
+    verdict = _mode_text(facts) if status == facts.get("mode") else status
+    decoded_without_raw = "meaning_checked" in facts and not facts["raw"]
+    if decoded_without_raw:
+        verdict += f" ({_mode_text(facts)})"
+        if not facts["meaning_checked"]:
+            verdict += "; its meaning was never checked"
+    if facts.get("left_out"):
+        verdict += f"; left out: {', '.join(facts['left_out'])}"
+    return f"{outcome.source}: {verdict}"
 
 
-def _remarks(result: Result) -> list[str]:
-    """What a batch's summary counts of a pack that it has written."""
-    facts = result.facts if result.status == DONE and "sha256" in result.facts else {}
-    return (
-        [facts["mode"], *([f"{_GENERAL}, since {facts['not_coded']}"] if facts["not_coded"] else [])] if facts else []
-    )
+def dry_run_line(outcome: Outcome) -> str:
+    """Return the line that a dry run prints for one job: what it would write, or why it would write nothing."""
+    status = outcome.result.status
+    facts = outcome.result.facts
+    if status != WOULD_WRITE:
+        return f"{outcome.source}: {_status_text(status)}"
+    line = f"{outcome.source} -> {facts.get('output', outcome.output)}"
+    if facts.get("replaces"):
+        line += ", replacing it"
+    if facts.get("jpeg_rendered"):
+        line += f", rendering {facts['jpeg']}"
+    return line
 
 
-def intention(outcome: Outcome) -> str:
-    """A line of a dry run."""
-    status, facts = outcome.result.status, outcome.result.facts
-    if status != TO_WRITE:
-        return f"{outcome.source}: {_NAMES.get(status, status)}"
-    notes = ", replacing it" * facts.get("replaces", False)
-    notes += f", rendering {facts['jpeg']}" if facts.get("jpeg_rendered") else ""
-    return f"{outcome.source} -> {facts.get('output', outcome.output)}{notes}"
+def _pack_remarks(result: Result) -> list[str]:
+    """Return the phrases that a batch counts for a job that packed or unpacked a file, and none for any other job.
+
+    They are the pack's mode and, if its samples are not coded, the reason.
+    """
+    is_pack = "sha256" in result.facts
+    if result.status != DONE or not is_pack:
+        return []
+    remarks = [result.facts["mode"]]
+    if result.facts["not_coded"]:
+        remarks.append(_not_coded_text(result.facts))
+    return remarks
 
 
 @dataclass
-class Tally:
-    counts: Counter[str] = field(default_factory=Counter)
-    _totals: Counter[str] = field(default_factory=Counter)
-    _remarks: Counter[str] = field(default_factory=Counter)
+class BatchTotals:
+    """The running totals of a batch, from which its last line is made."""
+
+    status_counts: Counter[str] = field(default_factory=Counter)
+    _fact_sums: Counter[str] = field(default_factory=Counter)
+    _remark_counts: Counter[str] = field(default_factory=Counter)
 
     def add(self, result: Result) -> None:
-        self.counts[result.status] += 1
-        self._totals.update({name: result.facts.get(name, 0) for name in _TOTALS})
-        self._remarks.update(_remarks(result))
+        """Count one job's status, sizes and remarks into the totals."""
+        self.status_counts[result.status] += 1
+        self._fact_sums.update({name: result.facts.get(name, 0) for name in _SUMMED_FACTS})
+        self._remark_counts.update(_pack_remarks(result))
 
-    def summary(self, plan: Plan, survey: Survey) -> str:
-        counts, totals = self.counts + Counter({RAW: plan.raws}), self._totals
-        parts = [f"{count} {_NAMES.get(status, status)}" for status, count in sorted(counts.items())]
-        parts = (parts or ["nothing to do"]) + [f"{count} {remark}" for remark, count in sorted(self._remarks.items())]
-        if plan.ignored:
-            parts.append(f"{plan.ignored} other files skipped")
-        parts += [f"{count} {reason} skipped" for reason, count in sorted(Counter(survey.skipped.values()).items())]
-        if others := sorted(plan.not_archived.items()):
-            named = (f"{count} {name or 'without a suffix'}" for name, count in others)
-            parts.append(f"not in the archive: {', '.join(named)}")
+    def summary(self, plan: Plan, walks: WalkContext) -> str:
+        """Return the batch's last line: the jobs by status, what `plan` and `walks` left out, and the sizes."""
+        counts = self.status_counts + Counter({SKIPPED_AS_RAW: plan.raw_count})
+        parts = [f"{count} {_status_text(status)}" for status, count in sorted(counts.items())] or ["nothing to do"]
+        parts += [f"{count} {remark}" for remark, count in sorted(self._remark_counts.items())]
+        if plan.ignored_count:
+            parts.append(f"{plan.ignored_count} other files skipped")
+        parts += [f"{count} {reason} skipped" for reason, count in sorted(Counter(walks.skipped.values()).items())]
+        if plan.not_archived:
+            kinds = (f"{count} {suffix or 'without a suffix'}" for suffix, count in sorted(plan.not_archived.items()))
+            parts.append(f"not in the archive: {', '.join(kinds)}")
         if counts[DONE]:
-            parts.append(_sizes(totals))
-        if (count := totals["jpeg_rendered"]) and not counts[TO_WRITE]:
-            rendered = f"{count} JPEG{'s' * (count > 1)} rendered ({totals['jpeg_bytes']:,} bytes, counted)"
+            parts.append(_sizes_text(self._fact_sums))
+        rendered_count = self._fact_sums["jpeg_rendered"]
+        if rendered_count and not counts[WOULD_WRITE]:
+            noun = "JPEG" if rendered_count == 1 else "JPEGs"
+            rendered = f"{rendered_count} {noun} rendered ({self._fact_sums['jpeg_bytes']:,} bytes, counted)"
             parts.append(f"{rendered}, which must be kept: a sidecar is of no use without its JPEG")
         return "; ".join(parts)

@@ -1,4 +1,4 @@
-"""What the three `train` commands share."""
+"""What the three `train` commands share: their flags, and their report."""
 
 import dataclasses
 import os
@@ -13,44 +13,74 @@ from ..base.errors import TriptychError, warn
 from ..base.output import write_output
 from . import options
 from .options import COUNT, PATH, Number
-from .program import say
+from .program import print_message
 
 if TYPE_CHECKING:
     from ..training.loop import Task
     from ..training.run import Run
 
+#: The value of `--resume` that stands for the built-in checkpoint.
 _SHIPPED = Path("shipped")
 
 run_options = options.combined(
-    click.option("-o", "--output", type=PATH, help="The checkpoint to write.  [default: CODEC.safetensors]"),
-    click.option("--minutes", type=Number(1e-3), default=60, show_default=True, help="The wall-clock budget."),
-    click.option("--steps", type=COUNT, help="Stop after this many steps, if that is sooner."),
-    click.option("--resume", type=PATH, help="Start from this checkpoint, or from `shipped`, not from scratch."),
-    click.option("--learning-rate", type=Number(1e-9, 1), help="The peak rate."),
-    click.option("--batch-size", type=COUNT, help="For each process."),
     click.option(
-        "--decay", type=Number(0.01, 1), default=0.5, show_default=True, help="The share in which the rate falls."
+        "-o",
+        "--output",
+        type=PATH,
+        help="The checkpoint to write. It must not exist yet.  [default: CODEC.safetensors]",
     ),
-    click.option("--seed", type=Number(0, 2**31, whole=True), default=0, show_default=True),
-    click.option("-j", "--jobs", "threads", type=COUNT, help="Threads."),
+    click.option("--minutes", type=Number(1e-3), default=60, show_default=True, help="Stop after this many minutes."),
+    click.option("--steps", type=COUNT, help="Stop after this many steps, if that comes sooner.  [default: no limit]"),
+    click.option(
+        "--resume",
+        type=PATH,
+        help="Start from this checkpoint, or write `shipped` for the built-in one.  [default: start from scratch]",
+    ),
+    click.option(
+        "--learning-rate", type=Number(1e-9, 1), help="The peak learning rate, up to 1.  [default: the model's own]"
+    ),
+    click.option(
+        "--batch-size",
+        type=COUNT,
+        help="The examples in one step, for each process. Lower it if memory is short.  [default: the model's own]",
+    ),
+    click.option(
+        "--decay",
+        type=Number(0.01, 1),
+        default=0.5,
+        show_default=True,
+        help="The last share of the run, from 0.01 to 1, over which the learning rate falls to zero.",
+    ),
+    click.option(
+        "--seed",
+        type=Number(0, 2**31, whole=True),
+        default=0,
+        show_default=True,
+        help="The seed for the random numbers, from 0 to 2^31.",
+    ),
+    click.option("-j", "--jobs", "threads", type=COUNT, help="The number of CPU threads.  [default: automatic]"),
     options.exclude,
     options.device,
     options.quiet,
 )
 
 
-def take_run(codec: str, given: dict[str, Any]) -> "Run":
-    """Take the loop's own flags out of a command's options."""
+def run_from_flags(codec: str, flags: dict[str, Any]) -> "Run":
+    """Make the settings of a training run for `codec` from a command's parsed options, removing those from `flags`."""
     from ..training.run import Run
 
-    fields = {field.name: given.pop(field.name) for field in dataclasses.fields(Run)}
-    fields["output"] = fields["output"] or Path(f"{codec}.safetensors")
-    if fields["resume"] == _SHIPPED:
-        fields["resume"] = checkpoints.shipped(codec).path
-    return Run(**fields)
+    settings = {field.name: flags.pop(field.name) for field in dataclasses.fields(Run)}
+    settings["output"] = settings["output"] or Path(f"{codec}.safetensors")
+    if settings["resume"] == _SHIPPED:
+        settings["resume"] = checkpoints.shipped(codec).path
+    return Run(**settings)
 
 
 def train_and_report(make_task: Callable[[], "Task"], run: "Run") -> None:
+    """Train the task that `make_task` builds with the settings in `run`, then plot the log and print a summary.
+
+    Under torchrun, only the first process plots and prints.
+    """
     from ..evaluation.plots import plot_log
     from ..training.loop import train
 
@@ -63,4 +93,4 @@ def train_and_report(make_task: Callable[[], "Task"], run: "Run") -> None:
         warn(f"the log is not plotted: {error}")
     if not run.quiet:
         totals = f"{checkpoint.steps:,} steps and {checkpoint.seconds / 60:.1f} minutes in all"
-        say(f"{run.output}: checkpoint {checkpoint.hash.hex()}, {totals}; the log is {run.log}")
+        print_message(f"{run.output}: checkpoint {checkpoint.hash.hex()}, {totals}; the log is {run.log}")

@@ -5,22 +5,32 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 
-def _log_rate(rates: ArrayLike, qualities: ArrayLike) -> PchipInterpolator | None:
-    rates, qualities = np.asarray(rates, float), np.asarray(qualities, float)
-    finite = np.isfinite(qualities)
-    distinct, first = np.unique(qualities[finite], return_index=True)
-    return PchipInterpolator(distinct, np.log(rates[finite][first])) if len(distinct) > 1 else None
+def _log_rate_curve(rates: ArrayLike, qualities: ArrayLike) -> PchipInterpolator | None:
+    """Interpolate the natural log of the rate as a function of quality, through a curve's measured points.
+
+    Points of infinite or undefined quality are dropped. Return None if fewer than two distinct qualities remain.
+    """
+    rates = np.asarray(rates, float)
+    qualities = np.asarray(qualities, float)
+    is_finite = np.isfinite(qualities)
+    distinct_qualities, first_indices = np.unique(qualities[is_finite], return_index=True)
+    if len(distinct_qualities) < 2:
+        return None
+    return PchipInterpolator(distinct_qualities, np.log(rates[is_finite][first_indices]))
 
 
 def bd_rate(anchor_rates: ArrayLike, anchor_qualities: ArrayLike, rates: ArrayLike, qualities: ArrayLike) -> float:
-    """The mean change in rate at equal quality, in per cent, over the qualities that both curves span.
+    """Return the mean change in rate from an anchor curve to another, at equal quality, in per cent.
 
-    Negative is better than the anchor. Not a number if the curves do not overlap.
+    Each curve is a list of rates and a list of their qualities. The mean is over the qualities that both span, and is
+    NaN if there are none. A negative result means smaller files than the anchor's.
     """
-    anchor, curve = _log_rate(anchor_rates, anchor_qualities), _log_rate(rates, qualities)
+    anchor = _log_rate_curve(anchor_rates, anchor_qualities)
+    curve = _log_rate_curve(rates, qualities)
     if anchor is None or curve is None:
         return float("nan")
     low, high = max(anchor.x[0], curve.x[0]), min(anchor.x[-1], curve.x[-1])
     if low >= high:
         return float("nan")
-    return float(100 * np.expm1((curve.integrate(low, high) - anchor.integrate(low, high)) / (high - low)))
+    mean_log_ratio = (curve.integrate(low, high) - anchor.integrate(low, high)) / (high - low)
+    return float(100 * np.expm1(mean_log_ratio))

@@ -1,6 +1,6 @@
 """A script that runs a command, and prints its seconds and its peak memory in MB.
 
-It is a small process of its own, since a child's peak memory counts its parent's.
+It runs as a small process of its own, since a child's peak memory counts its parent's.
 """
 
 import resource
@@ -8,13 +8,17 @@ import subprocess
 import sys
 import time
 
+#: The unit of `ru_maxrss` in bytes.
+_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+
 
 def main() -> None:
-    began = time.perf_counter()
+    """Run the command that this script's arguments spell, and print its seconds and peak memory in MB on one line."""
+    start_time = time.perf_counter()
     subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-    seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(seconds, peak / 1e6)
+    seconds = time.perf_counter() - start_time
+    peak_bytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * _RSS_UNIT
+    print(seconds, peak_bytes / 1e6)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`slic eval`."""
+"""The measurements of `slic eval`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..codec import slic
-from .curves import Contender, Report, measure, read_published
+from .curves import CodecUnderTest, Report, measure, read_published
 from .metrics import METRICS, has_butteraugli, score
 from .peers import PEERS
-from .pictures import pictures_in
+from .pictures import load_pictures
 
-QUALITIES = (5, 25, 45, 65, 90)
+DEFAULT_QUALITIES = (5, 25, 45, 65, 90)
 
 
 def evaluate(
@@ -25,18 +25,25 @@ def evaluate(
     effort: int,
     quiet: bool,
     tune: str | None = None,
-    **model: Any,
+    **options: Any,
 ) -> Report:
-    """`model` holds the arguments that `compress` and `decompress` share."""
+    """Measure slic at `qualities`, and the codecs named in `peers`, on at most `limit` pictures under `folder`.
+
+    `published` is a JSON file of further curves to compare with. `effort` and `tune` are the encoder's, `quiet` hides
+    the bar, and `options` holds the keywords that `compress` and `decompress` share.
+    """
 
     def round_trip(pixels: np.ndarray, quality: float) -> tuple[int, np.ndarray]:
-        data = slic.compress(pixels, quality=quality, tune=tune, effort=effort, **model)
-        return len(data), slic.decompress(data, **model).pixels
+        """Compress `pixels` with slic at `quality`, and return the size in bytes and the decoded pixels."""
+        data = slic.compress(pixels, quality=quality, tune=tune, effort=effort, **options)
+        return len(data), slic.decompress(data, **options).pixels
 
-    overlays = read_published(published) if published else {}
-    contenders = {"slic": Contender(round_trip, tuple(qualities or QUALITIES))} | {name: PEERS[name] for name in peers}
-    names = [name for name in METRICS if name != "butteraugli" or has_butteraugli()]
-    report = measure(pictures_in(folder, limit, model["max_pixels"], quiet), contenders, partial(score, names=names))
-    report.curves |= overlays
+    published_curves = read_published(published) if published else {}
+    codecs = {"slic": CodecUnderTest(round_trip, tuple(qualities or DEFAULT_QUALITIES))}
+    codecs |= {name: PEERS[name] for name in peers}
+    metrics = [name for name in METRICS if name != "butteraugli" or has_butteraugli()]
+    pictures = load_pictures(folder, limit, options["max_pixels"], quiet)
+    report = measure(pictures, codecs, partial(score, names=metrics))
+    report.curves |= published_curves
     report.add_bd_rates("slic")
     return report

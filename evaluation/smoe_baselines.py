@@ -23,132 +23,183 @@ from ..models.smoe import mixture
 from ..models.smoe.network import SmoeNetwork
 from ..models.smoe.settings import BLOCK, BOTTLENECK, SmoeSettings
 from ..models.weights import ready
-from .curves import Table
 from .metrics import psnr, ssim
+from .tables import Table
 
-_DESCENT_RATE = 0.01
-_QUADRANTS = torch.tensor([[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]])
-#: The autoencoder's quantiser: the numbers of steps to try for its bottleneck, and the step of a flat block's mean.
-_LEVELS, _MEAN_STEP = (12, 16, 24, 32, 48), 4
-_TIMINGS = 5
+_DESCENT_LEARNING_RATE = 0.01
+#: Descent starts with a kernel in the middle of each quarter of the block.
+_INITIAL_CENTRES = torch.tensor([[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]])
+#: The numbers of quantiser levels that are tried for the autoencoder's bottleneck.
+_BOTTLENECK_LEVELS = (12, 16, 24, 32, 48)
+#: The quantiser's step for the mean of a flat block, in grey levels.
+_MEAN_STEP = 4
+_TIMING_REPEATS = 5
+_UNQUANTISED_COLUMNS = ["psnr", "ssim", "encode s", "decode s", "times faster"]
 
 
-def _blocks(pixels: np.ndarray) -> np.ndarray:
+def _split_into_blocks(pixels: np.ndarray) -> np.ndarray:
+    """Cut a grey picture into float blocks in raster order, shaped (blocks, `BLOCK`, `BLOCK`)."""
     return cut_blocks(pixels, BLOCK, BLOCK).whole()
 
 
-def _picture(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _join_blocks(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Join float `blocks`, shaped (blocks, `BLOCK`, `BLOCK`), into an 8-bit picture of `shape` (height, width)."""
     rows, columns = grid_shape(shape, BLOCK)
-    whole = blocks.reshape(rows, columns, BLOCK, BLOCK).swapaxes(1, 2).reshape(rows * BLOCK, -1)
-    return np.rint(whole[: shape[0], : shape[1]]).clip(0, 255).astype(np.uint8)
+    padded = blocks.reshape(rows, columns, BLOCK, BLOCK).swapaxes(1, 2).reshape(rows * BLOCK, -1)
+    return np.rint(padded[: shape[0], : shape[1]]).clip(0, 255).astype(np.uint8)
 
 
-def _key(block: np.ndarray) -> bytes:
+def _block_key(block: np.ndarray) -> bytes:
+    """Return a block's pixels as bytes, by which the block can be looked up in a dictionary."""
     return np.rint(block).astype(np.uint8).tobytes()
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    """The median of a few runs, for what takes only milliseconds."""
-    moments = [time.perf_counter()]
-    for _ in range(_TIMINGS):
+def _median_seconds(work: Callable[[], object]) -> float:
+    """Call `work` a few times, and return the median of its durations in seconds."""
+    timestamps = [time.perf_counter()]
+    for _ in range(_TIMING_REPEATS):
         work()
-        moments.append(time.perf_counter())
-    return float(np.median(np.diff(moments)))
+        timestamps.append(time.perf_counter())
+    return float(np.median(np.diff(timestamps)))
 
 
-def _code(coder: Coder, count: int, given: tuple[np.ndarray | None, ...] = (None,) * 3) -> tuple[np.ndarray, ...]:
-    """The autoencoder's stream: which blocks are textured, the others' means as differences, and the bottlenecks."""
-    textured = code_flags(coder, np.zeros(count, np.intp), given[0])
-    means = code_signed(coder, np.zeros(count - textured.sum(), np.intp), given[1])
-    return textured, means, code_signed(coder, np.tile(np.arange(BOTTLENECK), textured.sum()), given[2])
+def _code_autoencoder_stream(
+    coder: Coder,
+    block_count: int,
+    is_textured: np.ndarray | None = None,
+    mean_differences: np.ndarray | None = None,
+    bottlenecks: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Write or read the autoencoder baseline's three arrays for `block_count` blocks, and return them.
+
+    They are a flag for each block, the differences between successive flat blocks' quantised means, and the textured
+    blocks' quantised bottlenecks in one vector. Pass them if `coder` is an encoder, and leave them out for a decoder.
+    """
+    is_textured = code_flags(coder, np.zeros(block_count, np.intp), is_textured)
+    textured_count = is_textured.sum()
+    mean_differences = code_signed(coder, np.zeros(block_count - textured_count, np.intp), mean_differences)
+    bottlenecks = code_signed(coder, np.tile(np.arange(BOTTLENECK), textured_count), bottlenecks)
+    return is_textured, mean_differences, bottlenecks
 
 
 class Baselines:
-    """`fit` takes a picture; the round trips that follow must be of that picture."""
+    """The paper's baselines. Call `fit` with a picture before `descent_round_trip` with the same picture."""
 
-    def __init__(self, steps: int, checkpoint: CheckpointPath, autoencoder: Path | None, device: str) -> None:
+    def __init__(self, descent_steps: int, checkpoint: CheckpointPath, autoencoder: Path | None, device: str) -> None:
+        """Load the `autoencoder` checkpoint, or the shipped one, and set gradient descent to `descent_steps` steps.
+
+        `checkpoint` and `device` are for smoe's encoder network, which the baselines are compared with.
+        """
         weights = find_checkpoint("smoe", autoencoder, "baseline")
-        if not (settings := weights.parse_settings(SmoeSettings)).autoencoder:
-            raise TriptychError("it is no autoencoder", "train one with --preset autoencoder", autoencoder)
+        settings = weights.parse_settings(SmoeSettings)
+        if not settings.autoencoder:
+            raise TriptychError("it is not an autoencoder", "train one with --preset autoencoder", autoencoder)
         self._autoencoder = ready(SmoeNetwork(settings), weights.tensors, torch.device("cpu"))
-        self._steps, self._checkpoint, self._device = steps, checkpoint, device
-        self._centres: dict[bytes, np.ndarray] = {}
+        self._descent_steps = descent_steps
+        self._checkpoint = checkpoint
+        self._device = device
+        #: The kernels' centres that descent found for each block of the last picture, by the block's pixels.
+        self._centres_by_block: dict[bytes, np.ndarray] = {}
 
     def fit(self, name: str, pixels: np.ndarray) -> Table:
-        """The paper's Tables II and III: quality and time without quantisation."""
-        blocks = _blocks(pixels)
-        scaled, began = torch.from_numpy(blocks) / 255, time.perf_counter()
-        centres = mixture.descend(_QUADRANTS.repeat(len(blocks), 1, 1), scaled, self._steps, _DESCENT_RATE)
-        descent_seconds = time.perf_counter() - began
-        self._centres = dict(zip(map(_key, blocks), centres.numpy(), strict=True))
+        """Fit the grey picture `pixels`, called `name`, by smoe's network, by descent and by the autoencoder.
 
-        def by_network() -> smoe.Blocks:
+        Return their quality and time without quantisation, as in the paper's Tables II and III. The centres that
+        descent finds are kept for `descent_round_trip`.
+        """
+        blocks = _split_into_blocks(pixels)
+        unit_blocks = torch.from_numpy(blocks) / 255
+        start_time = time.perf_counter()
+        initial_centres = _INITIAL_CENTRES.repeat(len(blocks), 1, 1)
+        centres = mixture.descend(initial_centres, unit_blocks, self._descent_steps, _DESCENT_LEARNING_RATE)
+        descent_seconds = time.perf_counter() - start_time
+        self._centres_by_block = dict(zip(map(_block_key, blocks), centres.numpy(), strict=True))
+
+        def fit_by_network() -> smoe.Blocks:
+            """Fit a mixture of experts to each of the picture's blocks with smoe's encoder network."""
             return smoe.fit_blocks(blocks, checkpoint=self._checkpoint, device=self._device)
 
-        model, bottleneck = by_network(), self._autoencoder.bottleneck(scaled)
-        drawing = _seconds(lambda: smoe.draw_blocks(model))
-        results = {
-            "network": (smoe.draw_blocks(model), _seconds(by_network), drawing),
-            f"descent, {self._steps} steps": (255 * mixture.fit(centres, scaled).numpy(), descent_seconds, drawing),
-            "autoencoder": (
+        def table_row(decoded_blocks: np.ndarray, encode_seconds: float, decode_seconds: float) -> list[float]:
+            """Return one method's PSNR and SSIM, its two times, and how many times faster than descent it encodes."""
+            decoded = _join_blocks(decoded_blocks, pixels.shape)
+            speedup = descent_seconds / encode_seconds
+            return [psnr(pixels, decoded), ssim(pixels, decoded), encode_seconds, decode_seconds, speedup]
+
+        mixtures = fit_by_network()
+        bottleneck = self._autoencoder.bottleneck(unit_blocks)
+        draw_seconds = _median_seconds(lambda: smoe.draw_blocks(mixtures))
+        rows = {
+            "network": table_row(smoe.draw_blocks(mixtures), _median_seconds(fit_by_network), draw_seconds),
+            f"descent, {self._descent_steps} steps": table_row(
+                255 * mixture.fit(centres, unit_blocks).numpy(), descent_seconds, draw_seconds
+            ),
+            "autoencoder": table_row(
                 255 * self._autoencoder.expand(bottleneck).numpy(),
-                _seconds(lambda: self._autoencoder.bottleneck(scaled)),
-                _seconds(lambda: self._autoencoder.expand(bottleneck)),
+                _median_seconds(lambda: self._autoencoder.bottleneck(unit_blocks)),
+                _median_seconds(lambda: self._autoencoder.expand(bottleneck)),
             ),
         }
-        rows = {}
-        for method, (drawn, encoding, decoding) in results.items():
-            decoded = _picture(drawn, pixels.shape)
-            rows[method] = [
-                psnr(pixels, decoded),
-                ssim(pixels, decoded),
-                encoding,
-                decoding,
-                descent_seconds / encoding,
-            ]
-        return Table(f"{name} without quantisation", ["psnr", "ssim", "encode s", "decode s", "times faster"], rows)
+        return Table(f"{name} without quantisation", _UNQUANTISED_COLUMNS, rows)
 
-    def by_descent(self, pixels: np.ndarray, bpp: float) -> tuple[int, np.ndarray]:
-        """A file of the paper profile, with the centres that descent found."""
+    def descent_round_trip(self, pixels: np.ndarray, bpp: float) -> tuple[int, np.ndarray]:
+        """Encode grey `pixels` in at most `bpp` with the paper profile, but with the centres that descent found.
 
-        def propose(cells: Cells, which: np.ndarray, steps: int) -> np.ndarray:
-            return np.stack([self._centres[_key(block)] for block in cells.whole(which)])
+        Return the size in bytes and the decoded pixels. `fit` must have been called last with this picture.
+        """
 
-        data = encode_picture(Picture(pixels), Profile("paper", DEFAULT_EFFORT, propose), Target(bpp=bpp))
+        def look_up_centres(cells: Cells, block_indices: np.ndarray, steps: int) -> np.ndarray:
+            """Stand in for the network: return descent's centres for `block_indices` of `cells`. `steps` is unused."""
+            return np.stack([self._centres_by_block[_block_key(block)] for block in cells.whole(block_indices)])
+
+        data = encode_picture(Picture(pixels), Profile("paper", DEFAULT_EFFORT, look_up_centres), Target(bpp=bpp))
         return len(data), smoe.decode(data).pixels
 
-    def _expand(self, symbols: np.ndarray, middle: np.ndarray, levels: int) -> np.ndarray:
-        bottleneck = torch.tensor((symbols.reshape(-1, BOTTLENECK) + middle) / levels, dtype=torch.float32)
+    def _decode_bottlenecks(self, symbols: np.ndarray, medians: np.ndarray, levels: int) -> np.ndarray:
+        """Decode quantised bottlenecks to blocks of grey levels from 0 to 255, shaped (blocks, `BLOCK`, `BLOCK`).
+
+        `symbols` are relative to each channel's entry in `medians`, and `levels` of their steps make one unit.
+        """
+        bottleneck = torch.tensor((symbols.reshape(-1, BOTTLENECK) + medians) / levels, dtype=torch.float32)
         return 255 * self._autoencoder.expand(bottleneck).numpy()
 
-    def _by_levels(self, pixels: np.ndarray, budget: int, levels: int) -> tuple[int, np.ndarray]:
-        blocks = _blocks(pixels)
-        symbols = np.rint(self._autoencoder.bottleneck(torch.from_numpy(blocks) / 255).numpy() * levels).astype(
-            np.int32
-        )
-        middle, means = (
-            np.median(symbols, 0).astype(np.uint8),
-            np.rint(blocks.mean((1, 2)) / _MEAN_STEP).astype(np.int32),
-        )
-        symbols -= middle
-        flat, drawn = _MEAN_STEP * means[:, None, None], self._expand(symbols, middle, levels)
-        rank = (np.square(blocks - drawn) - np.square(blocks - flat)).sum((1, 2)).argsort().argsort()
+    def _autoencoder_at_levels(self, pixels: np.ndarray, budget_bytes: int, levels: int) -> tuple[int, np.ndarray]:
+        """Code grey `pixels` in at most `budget_bytes`, with the autoencoder's bottleneck quantised to `levels` steps.
+
+        The blocks that gain most get a bottleneck, and the others only a mean. Return the size and the decoded pixels.
+        """
+        blocks = _split_into_blocks(pixels)
+        bottlenecks = self._autoencoder.bottleneck(torch.from_numpy(blocks) / 255).numpy()
+        symbols = np.rint(bottlenecks * levels).astype(np.int32)
+        medians = np.median(symbols, 0).astype(np.uint8)
+        symbols -= medians
+        means = np.rint(blocks.mean((1, 2)) / _MEAN_STEP).astype(np.int32)
+        flat_error = np.square(blocks - _MEAN_STEP * means[:, None, None])
+        textured_error = np.square(blocks - self._decode_bottlenecks(symbols, medians, levels))
+        rank_by_gain = (textured_error - flat_error).sum((1, 2)).argsort().argsort()
         header = Header("smoe", pixels.shape[1], pixels.shape[0], 1, 8)
 
-        def attempt(share: float) -> Container:
-            """The blocks that gain most, `share` in a hundred, are textured."""
-            encoder, textured = Encoder(), rank < share / 100 * len(rank)
-            _code(encoder, len(blocks), (textured, np.diff(means[~textured], prepend=0), symbols[textured].ravel()))
-            return Container(header, [Chunk("L", middle.tobytes() + bytes([levels])), Chunk("T", encoder.finish())])
+        def encode(textured_percent: float) -> Container:
+            """Build the file in which the `textured_percent` of the blocks that gain most have a bottleneck."""
+            is_textured = rank_by_gain < textured_percent / 100 * len(blocks)
+            encoder = Encoder()
+            mean_differences = np.diff(means[~is_textured], prepend=0)
+            _code_autoencoder_stream(encoder, len(blocks), is_textured, mean_differences, symbols[is_textured].ravel())
+            return Container(header, [Chunk("L", medians.tobytes() + bytes([levels])), Chunk("T", encoder.finish())])
 
-        file = fit_size(attempt, lambda each: len(each.to_bytes()), budget, Scale(30, doublings=0.03, decibels=0))
-        textured, differences, bottlenecks = _code(Decoder(file.one("T")), len(blocks))
+        search_range = Scale(30, doublings=0.03, decibels=0)
+        file = fit_size(encode, lambda candidate: len(candidate.to_bytes()), budget_bytes, search_range)
+
+        is_textured, mean_differences, coded_symbols = _code_autoencoder_stream(Decoder(file.one("T")), len(blocks))
         decoded = np.empty_like(blocks)
-        decoded[~textured] = _MEAN_STEP * differences.cumsum()[:, None, None]
-        decoded[textured] = self._expand(bottlenecks, middle, levels)
-        return len(file.to_bytes()), _picture(decoded, pixels.shape)
+        decoded[~is_textured] = _MEAN_STEP * mean_differences.cumsum()[:, None, None]
+        decoded[is_textured] = self._decode_bottlenecks(coded_symbols, medians, levels)
+        return len(file.to_bytes()), _join_blocks(decoded, pixels.shape)
 
-    def by_autoencoder(self, pixels: np.ndarray, bpp: float) -> tuple[int, np.ndarray]:
-        """Coded with the same ANS and container, at whichever precision does best."""
-        tries = [self._by_levels(pixels, Target(bpp=bpp).budget(pixels.size), levels) for levels in _LEVELS]
-        return max(tries, key=lambda each: psnr(pixels, each[1]))
+    def autoencoder_round_trip(self, pixels: np.ndarray, bpp: float) -> tuple[int, np.ndarray]:
+        """Code grey `pixels` in at most `bpp` with the autoencoder, and return the size and the decoded pixels.
+
+        It uses the same entropy coder and container as smoe, and whichever quantiser gives the best PSNR.
+        """
+        budget_bytes = Target(bpp=bpp).budget(pixels.size)
+        results = [self._autoencoder_at_levels(pixels, budget_bytes, levels) for levels in _BOTTLENECK_LEVELS]
+        return max(results, key=lambda size_and_pixels: psnr(pixels, size_and_pixels[1]))

@@ -1,4 +1,4 @@
-"""Time and memory of whole commands and of the bare API, beside peers in the same run."""
+"""The time and memory of whole commands and of the bare API, beside other codecs in the same run."""
 
 import io
 import math
@@ -21,8 +21,8 @@ from PIL import Image
 from ..base.errors import TriptychError
 from ..base.threads import THREADS_VARIABLE, thread_count
 from ..codec import rawmeta, slic, smoe
-from .curves import Table
 from .raw_peers import jpegxl_lossless
+from .tables import Table
 
 _COLUMNS = ["command s", "ratio", "peak MB", "API s", "API ratio", "x on one thread", "x when busy"]
 _PILLOW_PEERS: dict[str, dict[str, Any]] = {
@@ -30,47 +30,66 @@ _PILLOW_PEERS: dict[str, dict[str, Any]] = {
     "WebP": {"format": "WEBP", "quality": 75},
     "JPEG": {"format": "JPEG", "quality": 75},
 }
-_JPEG_XL = {"distance": 1.5, "effort": 7, "lossless": False}
+_JPEG_XL_OPTIONS = {"distance": 1.5, "effort": 7, "lossless": False}
+#: rawmeta's modes: each one's flags on the command line, and its keywords in the API.
 _RAW_MODES: dict[str, dict[str, Any]] = {"--lossless": {"lossless": True}, "": {}}
+#: The modes that search for a size are slow, so they are timed only on raws of at most `_SMALL_RAW_SAMPLES`.
 _SMALL_RAW_MODES = {f"--bpp {bpp}": {"bpp": bpp} for bpp in (0.01, 0.1)}
-#: The modes that search for a size are timed on raws of at most this many samples.
-_SMALL_RAW = 6_000_000
+_SMALL_RAW_SAMPLES = 6_000_000
 _LAUNCHER = str(Path(__file__).with_name("launcher.py"))
-#: A short command is run again, up to this many times and seconds in all, and its best time counts.
-_REPEATS, _REPEAT_SECONDS = 5, 4.0
+#: A short command is repeated until it has run this many times, or for this many seconds in all.
+_MAX_REPEATS = 5
+_MAX_REPEAT_SECONDS = 4.0
 
 
 @dataclass(frozen=True)
-class _Case:
-    #: What follows `python` on the command line, and the same work through the API.
+class _Benchmark:
+    """One piece of work, both as a command and as a call."""
+
+    #: What follows `python` on the command line.
     arguments: list[str]
-    call: Callable[[], object]
+    #: Does the same work through the API, in this process.
+    api_call: Callable[[], object]
 
     @property
-    def ours(self) -> bool:
+    def is_triptych(self) -> bool:
+        """Whether the command is one of Triptych's modules, rather than a script for another codec."""
         return self.arguments[0] == "-m"
 
 
-def _python(folder: Path, *arguments: str, threads: int | None = None) -> tuple[float, float]:
-    """Seconds, and the peak memory in MB."""
-    line, runs = [sys.executable, "-P", _LAUNCHER, sys.executable, *arguments], list[tuple[float, float]]()
+@dataclass(frozen=True)
+class _Usage:
+    """What one run of a command took."""
+
+    seconds: float
+    peak_megabytes: float
+
+
+def _time_python(folder: Path, arguments: list[str], threads: int | None = None) -> _Usage:
+    """Run `python` with `arguments` in `folder`, several times if it is quick, and return the fastest run's usage.
+
+    `threads` limits Triptych's threads. By default, it gets as many as this process.
+    """
+    command = [sys.executable, "-P", _LAUNCHER, sys.executable, *arguments]
     environment = os.environ | {THREADS_VARIABLE: str(threads or thread_count())}
-    while len(runs) < _REPEATS and sum(seconds for seconds, _ in runs) < _REPEAT_SECONDS:
-        result = subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True)
+    runs: list[_Usage] = []
+    while len(runs) < _MAX_REPEATS and sum(run.seconds for run in runs) < _MAX_REPEAT_SECONDS:
+        result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if result.returncode:
             raise TriptychError(f"`{' '.join(arguments)}` failed ({result.stderr.splitlines()[0]})")
-        seconds, peak = map(float, result.stdout.split())
-        runs.append((seconds, peak))
-    return min(runs)
+        runs.append(_Usage(*map(float, result.stdout.split())))
+    return min(runs, key=lambda run: run.seconds)
 
 
-def _command(line: str) -> list[str]:
-    program, *arguments = line.split()
+def _python_arguments(command_line: str) -> list[str]:
+    """Turn a `command_line` such as `slic compress a.png` into the arguments with which `python` runs it."""
+    program, *arguments = command_line.split()
     return ["-m", f"triptych.cli.{program}", *arguments]
 
 
 @contextmanager
-def _busy_program() -> Iterator[None]:
+def _busy_core() -> Iterator[None]:
+    """Keep one CPU core busy with another process while the block runs."""
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
         try:
             yield
@@ -78,70 +97,109 @@ def _busy_program() -> Iterator[None]:
             process.kill()
 
 
-def _table(title: str, cases: dict[str, _Case], folder: Path, thorough: bool) -> Table:
-    """Ratios are to the first case. If `thorough`, our commands also run on one thread, and beside a busy program."""
-    rows: dict[str, list[float]] = {}
-    for name, case in cases.items():
-        (seconds, peak), began = _python(folder, *case.arguments), time.perf_counter()
-        case.call()
-        bare, single, crowded = time.perf_counter() - began, math.nan, math.nan
-        if thorough and case.ours:
-            single = _python(folder, *case.arguments, threads=1)[0]
-            with _busy_program():
-                crowded = _python(folder, *case.arguments)[0]
-        rows[name] = [seconds, 1, peak, bare, 1, single / seconds, crowded / seconds]
-        first = next(iter(rows.values()))
-        rows[name][1], rows[name][4] = seconds / first[0], bare / first[3]
+def _run_benchmarks(title: str, benchmarks: dict[str, _Benchmark], folder: Path, thorough: bool) -> Table:
+    """Time `benchmarks` in order, in `folder`, and return a table with a row for each. Ratios are to the first.
+
+    With `thorough`, Triptych's commands are also timed on one thread, and beside a busy program.
+    """
+    rows = {}
+    first_seconds = None
+    first_api_seconds = None
+    for name, benchmark in benchmarks.items():
+        usage = _time_python(folder, benchmark.arguments)
+        start_time = time.perf_counter()
+        benchmark.api_call()
+        api_seconds = time.perf_counter() - start_time
+        one_thread_seconds = busy_seconds = math.nan
+        if thorough and benchmark.is_triptych:
+            one_thread_seconds = _time_python(folder, benchmark.arguments, threads=1).seconds
+            with _busy_core():
+                busy_seconds = _time_python(folder, benchmark.arguments).seconds
+        first_seconds = first_seconds or usage.seconds
+        first_api_seconds = first_api_seconds or api_seconds
+        rows[name] = [
+            usage.seconds,
+            usage.seconds / first_seconds,
+            usage.peak_megabytes,
+            api_seconds,
+            api_seconds / first_api_seconds,
+            one_thread_seconds / usage.seconds,
+            busy_seconds / usage.seconds,
+        ]
     return Table(title, _COLUMNS, rows)
 
 
 def measure_pictures(pixels: np.ndarray, folder: Path, thorough: bool, name: str = "A picture") -> Table:
-    """A peer's command is a Python process that reads the same PNG and writes its file."""
-    image, cases = Image.fromarray(pixels), dict[str, _Case]()
+    """Time slic and smoe on RGB `pixels` beside the standard encoders, in the scratch `folder`. `name` titles it.
+
+    Another codec's command is a Python process that reads the same PNG and writes its file. With `thorough`,
+    Triptych's commands are also timed on one thread, and beside a busy program.
+    """
+    image = Image.fromarray(pixels)
     image.save(folder / "photo.png", compress_level=1)
+    benchmarks = {}
     for peer, options in _PILLOW_PEERS.items():
         script = f"from PIL import Image; Image.open('photo.png').save('peer', **{options})"
-        cases[f"{peer} encode"] = _Case(["-c", script], partial(image.save, io.BytesIO(), **options))
-    options = _JPEG_XL | {"numthreads": thread_count()}
+        benchmarks[f"{peer} encode"] = _Benchmark(["-c", script], partial(image.save, io.BytesIO(), **options))
+    options = _JPEG_XL_OPTIONS | {"numthreads": thread_count()}
     script = f"import imagecodecs as i; i.imwrite('peer.jxl', i.imread('photo.png'), **{options})"
-    cases["JPEG XL encode"] = _Case(["-c", script], partial(imagecodecs.jpegxl_encode, pixels, **options))
-    for codec, module, verbs in (("slic", slic, ("compress", "decompress")), ("smoe", smoe, ("encode", "decode"))):
-        (encode, decode), (there, back) = (
-            (getattr(module, verb) for verb in verbs),
-            (f"{codec} {verb}" for verb in verbs),
+    benchmarks["JPEG XL encode"] = _Benchmark(["-c", script], partial(imagecodecs.jpegxl_encode, pixels, **options))
+
+    for codec, module, encode_name, decode_name in (
+        ("slic", slic, "compress", "decompress"),
+        ("smoe", smoe, "encode", "decode"),
+    ):
+        encode = getattr(module, encode_name)
+        decode = getattr(module, decode_name)
+        decode(encode(pixels[:256, :256]))  # This loads the weights, which the API's time should not include.
+        benchmarks[f"{codec} {encode_name}"] = _Benchmark(
+            _python_arguments(f"{codec} {encode_name} photo.png -f"), partial(encode, pixels)
         )
-        decode(encode(pixels[:256, :256]))
-        cases[there] = _Case(_command(f"{there} photo.png -f"), partial(encode, pixels))
-        cases[back] = _Case(_command(f"{back} photo.{codec} back.png -f"), partial(decode, folder / f"photo.{codec}"))
-    return _table(f"{name} of {pixels[..., 0].size / 1e6:.1f} MP", cases, folder, thorough)
+        benchmarks[f"{codec} {decode_name}"] = _Benchmark(
+            _python_arguments(f"{codec} {decode_name} photo.{codec} back.png -f"),
+            partial(decode, folder / f"photo.{codec}"),
+        )
+    return _run_benchmarks(f"{name} of {pixels[..., 0].size / 1e6:.1f} MP", benchmarks, folder, thorough)
 
 
 def measure_raw(source: Path, folder: Path, thorough: bool, name: str) -> Table:
-    """The guide is rendered beforehand."""
-    copy = Path(shutil.copyfile(source, folder / "photo.raw"))
-    raw, jpeg = rawmeta.read_raw(copy), rawmeta.render_jpeg(copy)
+    """Time rawmeta's sidecars of the raw at `source` beside lossless JPEG XL, in the scratch `folder`.
+
+    The guide is rendered beforehand. `name` is for the title. With `thorough`, rawmeta's commands are also timed on one
+    thread, and beside a busy program.
+    """
+    raw_path = Path(shutil.copyfile(source, folder / "photo.raw"))
+    raw = rawmeta.read_raw(raw_path)
+    jpeg = rawmeta.render_jpeg(raw_path)
     (folder / "photo.jpg").write_bytes(jpeg)
-    bits, threads = max(int(raw.samples.max()).bit_length(), 9), thread_count()
+    bits = max(int(raw.samples.max()).bit_length(), 9)
+    threads = thread_count()
     script = (
         "import imagecodecs, rawpy; raw = rawpy.imread('photo.raw'); mosaic = raw.raw_image_visible;"
         "[imagecodecs.imwrite(f'{y}{x}.jxl', mosaic[y::2, x::2].copy(), lossless=True, effort=7,"
         f" bitspersample={bits}, numthreads={threads}) for y in (0, 1) for x in (0, 1)]"
     )
-    cases = {"JPEG XL lossless encode": _Case(["-c", script], partial(jpegxl_lossless, raw.samples, bits, threads))}
-    for flags, options in (_RAW_MODES | (_SMALL_RAW_MODES if raw.samples.size <= _SMALL_RAW else {})).items():
-        there, back = f"rawmeta encode photo.raw photo.jpg {flags} -f", "rawmeta decode photo.jpg meta.bin out.dng -f"
-        cases[f"rawmeta encode {flags}"] = _Case(_command(there), partial(rawmeta.encode, raw, jpeg, **options))
-        cases[f"rawmeta decode ({flags or 'default'})"] = _Case(
-            _command(back), partial(rawmeta.decode, jpeg, folder / "meta.bin")
+    benchmarks = {
+        "JPEG XL lossless encode": _Benchmark(["-c", script], partial(jpegxl_lossless, raw.samples, bits, threads))
+    }
+    modes = _RAW_MODES | _SMALL_RAW_MODES if raw.samples.size <= _SMALL_RAW_SAMPLES else _RAW_MODES
+    for flags, options in modes.items():
+        benchmarks[f"rawmeta encode {flags}"] = _Benchmark(
+            _python_arguments(f"rawmeta encode photo.raw photo.jpg {flags} -f"),
+            partial(rawmeta.encode, raw, jpeg, **options),
         )
-    return _table(f"{name} of {raw.samples.size / 1e6:.1f} MP", cases, folder, thorough)
+        benchmarks[f"rawmeta decode ({flags or 'default'})"] = _Benchmark(
+            _python_arguments("rawmeta decode photo.jpg meta.bin out.dng -f"),
+            partial(rawmeta.decode, jpeg, folder / "meta.bin"),
+        )
+    return _run_benchmarks(f"{name} of {raw.samples.size / 1e6:.1f} MP", benchmarks, folder, thorough)
 
 
 def measure_start(pixels: np.ndarray, folder: Path) -> Table:
+    """Time three short commands against importing numpy. They use a corner of `pixels`, coded into `folder`."""
     (folder / "small.smoe").write_bytes(smoe.encode(pixels[:512, :512]))
-    lines = ("slic --help", "smoe info small.smoe", "smoe decode small.smoe small.png -f")
-    runs = {"import numpy": ["-c", "import numpy"]} | {line: _command(line) for line in lines}
-    seconds = {name: _python(folder, *arguments)[0] for name, arguments in runs.items()}
-    return Table(
-        "Start-up", ["s", "ratio"], {name: [own, own / seconds["import numpy"]] for name, own in seconds.items()}
-    )
+    seconds = {"import numpy": _time_python(folder, ["-c", "import numpy"]).seconds}
+    for line in ("slic --help", "smoe info small.smoe", "smoe decode small.smoe small.png -f"):
+        seconds[line] = _time_python(folder, _python_arguments(line)).seconds
+    rows = {name: [duration, duration / seconds["import numpy"]] for name, duration in seconds.items()}
+    return Table("Start-up", ["s", "ratio"], rows)

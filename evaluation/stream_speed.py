@@ -1,4 +1,7 @@
-"""The realtime profile on a pan in which every block changes: beside WebP and Motion JPEG, and through pipes."""
+"""The speed of smoe's realtime profile on a camera pan, in which every block changes from frame to frame.
+
+It is measured beside WebP and Motion JPEG, and through pipes.
+"""
 
 import io
 import subprocess
@@ -6,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
 from typing import Any, BinaryIO, cast
@@ -17,137 +21,186 @@ from ..codec import smoe
 from ..formats import y4m
 from ..formats.container import read_segment, read_start
 from ..formats.fields import FieldReader
-from .curves import Table
 from .metrics import psnr
+from .tables import Table
 
-#: (width, height)
-SIZES = {"720p": (1280, 720), "1080p": (1920, 1080)}
-FRAMES = 20
-#: Pixels a frame, across and down.
-SPEED = (11, 5)
+#: The frame sizes, as (width, height).
+FRAME_SIZES = {"720p": (1280, 720), "1080p": (1920, 1080)}
+FRAME_COUNT = 20
+#: How far the pan moves in each frame, in pixels across and down.
+PAN_STEP = (11, 5)
 #: The (height, width) that a picture needs to hold every pan.
-CANVAS = 1200, 2200
-_PEERS: dict[str, dict[str, Any]] = {
-    "WebP, method 4, quality 10": {"format": "WEBP", "method": 4, "quality": 10},
+CANVAS_SHAPE = (1200, 2200)
+_WEBP = "WebP, method 4, quality 10"
+_PILLOW_PEERS: dict[str, dict[str, Any]] = {
+    _WEBP: {"format": "WEBP", "method": 4, "quality": 10},
     "Motion JPEG, quality 3": {"format": "JPEG", "quality": 3, "optimize": True},
     "Motion JPEG, quality 10": {"format": "JPEG", "quality": 10, "optimize": True},
 }
+#: Each clip is timed this many times.
 _ROUNDS = 3
 
 
-def _pan(pixels: np.ndarray, width: int, height: int) -> list[Image.Image]:
-    corners = np.arange(FRAMES)[:, None] * SPEED
-    return [Image.fromarray(pixels[top : top + height, left : left + width]) for left, top in corners]
+@dataclass(frozen=True)
+class _ClipRun:
+    """The results of encoding and decoding a clip once."""
+
+    coded_bytes: int
+    #: The following have one entry for each frame.
+    decoded_luma: list[np.ndarray]
+    encode_seconds: list[float]
+    decode_seconds: list[float]
 
 
-def _video(frames: list[smoe.Frame]) -> smoe.VideoFormat:
+def _pan(canvas: np.ndarray, width: int, height: int) -> list[Image.Image]:
+    """Make a clip by moving a window of `width` x `height` pixels across the RGB picture `canvas`."""
+    corners = np.arange(FRAME_COUNT)[:, None] * PAN_STEP
+    return [Image.fromarray(canvas[top : top + height, left : left + width]) for left, top in corners]
+
+
+def _video_format(frames: list[smoe.Frame]) -> smoe.VideoFormat:
+    """Return the 4:2:0 video format that has the size of `frames`."""
     height, width = frames[0].planes[0].shape
     return smoe.VideoFormat.of(width, height)
 
 
-def _frame(image: Image.Image) -> smoe.Frame:
+def _to_frame(image: Image.Image) -> smoe.Frame:
+    """Convert a Pillow image to a video frame in YCbCr 4:2:0."""
     luma, *chroma = image.convert("YCbCr").split()
     return smoe.Frame((np.asarray(luma), *(np.asarray(plane.reduce(2)) for plane in chroma)))
 
 
-def _timed(work: Callable[[Any], Any], items: Sequence[Any]) -> tuple[list[Any], list[float]]:
-    results, moments = [], [time.perf_counter()]
+def _map_and_time(function: Callable[[Any], Any], items: Sequence[Any]) -> tuple[list[Any], list[float]]:
+    """Call `function` on each of `items`, and return the results and the seconds that each call took."""
+    results = []
+    timestamps = [time.perf_counter()]
     for item in items:
-        results.append(work(item))
-        moments.append(time.perf_counter())
-    return results, np.diff(moments).tolist()
+        results.append(function(item))
+        timestamps.append(time.perf_counter())
+    return results, np.diff(timestamps).tolist()
 
 
-#: A clip's bytes, its decoded luma, and the seconds that each frame took to encode and to decode.
-_Run = tuple[int, list[np.ndarray], list[float], list[float]]
+def _run_smoe(frames: list[smoe.Frame], **options: Any) -> _ClipRun:
+    """Encode `frames` as a smoe stream with the encoder's `options`, and decode it again, timing each frame."""
+    encoder = smoe.StreamEncoder(_video_format(frames), **options)
+    coded_frames, encode_seconds = _map_and_time(encoder.encode, frames)
+    data = b"".join([encoder.header, *coded_frames, encoder.finish()])
+    decoder = iter(smoe.StreamDecoder(data))
+    decoded, decode_seconds = _map_and_time(lambda _: next(decoder), frames)
+    return _ClipRun(len(data), [frame.planes[0] for frame in decoded], encode_seconds, decode_seconds)
 
 
-def _by_smoe(frames: list[smoe.Frame], **options: Any) -> _Run:
-    encoder = smoe.StreamEncoder(_video(frames), **options)
-    parts, encoding = _timed(encoder.encode, frames)
-    data = b"".join([encoder.header, *parts, encoder.finish()])
-    decoded, decoding = _timed(next, [iter(smoe.StreamDecoder(data))] * len(frames))
-    return len(data), [frame.planes[0] for frame in decoded], encoding, decoding
+def _run_pillow(images: list[Image.Image], **options: Any) -> _ClipRun:
+    """Save each of `images` as a still picture with Pillow's `options`, and decode it again, timing each frame."""
 
-
-def _by_peer(images: list[Image.Image], **options: Any) -> _Run:
     def encode(image: Image.Image) -> bytes:
-        image.save(stream := io.BytesIO(), **options)
+        """Return the file that Pillow saves for `image`."""
+        stream = io.BytesIO()
+        image.save(stream, **options)
         return stream.getvalue()
 
-    parts, encoding = _timed(encode, images)
-    decoded, decoding = _timed(lambda data: Image.open(io.BytesIO(data)).convert("RGB"), parts)
-    return sum(map(len, parts)), [_frame(image).planes[0] for image in decoded], encoding, decoding
+    files, encode_seconds = _map_and_time(encode, images)
+    decoded, decode_seconds = _map_and_time(lambda data: Image.open(io.BytesIO(data)).convert("RGB"), files)
+    decoded_luma = [_to_frame(image).planes[0] for image in decoded]
+    return _ClipRun(sum(map(len, files)), decoded_luma, encode_seconds, decode_seconds)
 
 
-def measure_pan(pixels: np.ndarray) -> Table:
-    """At 720p. The codecs take turns, so that a busy machine slows all alike."""
-    images = _pan(pixels, *SIZES["720p"])
-    frames, count = [*map(_frame, images)], FRAMES * images[0].width * images[0].height
-    rate = 8 * _by_smoe(frames)[0] / count
-    timed: dict[str, Callable[[], _Run]] = {"realtime": partial(_by_smoe, frames)}
-    timed |= {name: partial(_by_peer, images, **options) for name, options in _PEERS.items()}
-    rounds = [{name: run() for name, run in timed.items()} for _ in range(_ROUNDS)]
-    runs = {name: [each[name] for each in rounds] for name in timed}
-    runs["paper, held to realtime's size"] = [_by_smoe(frames, profile="paper", bpp=rate)]
+def _median_seconds(runs: list[_ClipRun]) -> tuple[float, float]:
+    """Return the median seconds to encode a frame and to decode one, over all the frames of `runs`."""
+    encode_seconds = float(np.median([run.encode_seconds for run in runs]))
+    decode_seconds = float(np.median([run.decode_seconds for run in runs]))
+    return encode_seconds, decode_seconds
 
-    def median(own: list[_Run], part: int) -> float:
-        return float(np.median([run[part] for run in own]))
 
-    webp, rows = median(runs[next(iter(_PEERS))], 2), {}
-    for name, own in runs.items():
-        quality = float(np.mean([psnr(frame.planes[0], luma) for frame, luma in zip(frames, own[0][1], strict=True)]))
+def measure_pan(canvas: np.ndarray) -> Table:
+    """Compare smoe's rate, PSNR and time per frame with WebP's and JPEG's, on a 720p pan over the picture `canvas`.
+
+    The codecs take turns, so that a busy machine slows all alike.
+    """
+    width, height = FRAME_SIZES["720p"]
+    images = _pan(canvas, width, height)
+    frames = [_to_frame(image) for image in images]
+    pixel_count = FRAME_COUNT * width * height
+    realtime_bpp = 8 * _run_smoe(frames).coded_bytes / pixel_count
+
+    codecs: dict[str, Callable[[], _ClipRun]] = {"realtime": partial(_run_smoe, frames)}
+    codecs |= {name: partial(_run_pillow, images, **options) for name, options in _PILLOW_PEERS.items()}
+    runs_by_codec: dict[str, list[_ClipRun]] = {name: [] for name in codecs}
+    for _ in range(_ROUNDS):
+        for name, run_codec in codecs.items():
+            runs_by_codec[name].append(run_codec())
+    runs_by_codec["paper, held to realtime's size"] = [_run_smoe(frames, profile="paper", bpp=realtime_bpp)]
+
+    webp_seconds, _ = _median_seconds(runs_by_codec[_WEBP])
+    rows = {}
+    for name, runs in runs_by_codec.items():
+        psnrs = [psnr(frame.planes[0], luma) for frame, luma in zip(frames, runs[0].decoded_luma, strict=True)]
+        encode_seconds, decode_seconds = _median_seconds(runs)
         rows[name] = [
-            8 * own[0][0] / count,
-            quality,
-            1000 * median(own, 2),
-            1000 * median(own, 3),
-            webp / median(own, 2),
+            8 * runs[0].coded_bytes / pixel_count,
+            float(np.mean(psnrs)),
+            1000 * encode_seconds,
+            1000 * decode_seconds,
+            webp_seconds / encode_seconds,
         ]
     return Table("A 720p pan, per frame", ["bpp", "luma dB", "encode ms", "decode ms", "speed over WebP"], rows)
 
 
 @contextmanager
-def _piped(verbs: Sequence[str]) -> Iterator[tuple[BinaryIO, BinaryIO]]:
-    """The two ends of a chain of `smoe` commands."""
+def _smoe_pipeline(commands: Sequence[str]) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+    """Start smoe's `commands`, such as `encode`, joined by pipes. Yield the first's stdin and the last's stdout."""
     with ExitStack() as stack:
-        chain: list[subprocess.Popen[bytes]] = []
-        for verb in verbs:
-            line = [sys.executable, "-P", "-m", "triptych.cli.smoe", verb, "-", "-", "--quiet"]
-            source = chain[-1].stdout if chain else subprocess.PIPE
-            chain.append(stack.enter_context(subprocess.Popen(line, stdin=source, stdout=subprocess.PIPE)))
-        inlet, outlet = cast(BinaryIO, chain[0].stdin), cast(BinaryIO, chain[-1].stdout)
-        stack.callback(outlet.read)
-        stack.callback(inlet.close)
-        yield inlet, outlet
+        processes: list[subprocess.Popen[bytes]] = []
+        for command in commands:
+            line = [sys.executable, "-P", "-m", "triptych.cli.smoe", command, "-", "-", "--quiet"]
+            source = processes[-1].stdout if processes else subprocess.PIPE
+            processes.append(stack.enter_context(subprocess.Popen(line, stdin=source, stdout=subprocess.PIPE)))
+        pipe_in = cast(BinaryIO, processes[0].stdin)
+        pipe_out = cast(BinaryIO, processes[-1].stdout)
+        # These run in reverse: the input is closed, and then the output is drained so that the commands can end.
+        stack.callback(pipe_out.read)
+        stack.callback(pipe_in.close)
+        yield pipe_in, pipe_out
 
 
-def _latency(frames: list[smoe.Frame], decoded: bool) -> float:
-    """The median seconds from a frame's first byte going in to its last coming out, coded or `decoded` again."""
-    video = _video(frames)
-    with _piped(["encode", "decode"] if decoded else ["encode"]) as (inlet, outlet):
-        inlet.write(video.to_bytes())
-        inlet.flush()
-        if decoded:
-            results: Iterator[object] = y4m.read_frames(outlet, y4m.read_format(outlet))
+def _median_latency(frames: list[smoe.Frame], with_decoder: bool) -> float:
+    """Return the median seconds that one of `frames` takes to pass through `smoe encode` by pipes.
+
+    With `with_decoder`, it passes through `smoe decode` too. The time runs from its first byte in to its last byte out.
+    """
+    with _smoe_pipeline(["encode", "decode"] if with_decoder else ["encode"]) as (pipe_in, pipe_out):
+        pipe_in.write(_video_format(frames).to_bytes())
+        pipe_in.flush()
+        if with_decoder:
+            results: Iterator[object] = y4m.read_frames(pipe_out, y4m.read_format(pipe_out))
         else:
-            read_start(reader := FieldReader(outlet), "smoe")
+            reader = FieldReader(pipe_out)
+            read_start(reader, "smoe")
             results = map(read_segment, repeat(reader))
 
-        def send(data: bytes) -> None:
-            inlet.write(data)
-            inlet.flush()
+        def send_and_wait(frame_bytes: bytes) -> None:
+            """Write one Y4M frame into the pipeline, and wait until its result has come out."""
+            pipe_in.write(frame_bytes)
+            pipe_in.flush()
             next(results)
 
-        return float(np.median(_timed(send, [frame.to_bytes() for frame in frames] * _ROUNDS)[1]))
+        _, seconds = _map_and_time(send_and_wait, [frame.to_bytes() for frame in frames] * _ROUNDS)
+        return float(np.median(seconds))
 
 
-def measure_live(pixels: np.ndarray) -> Table:
-    """The rates are the API's. A latency is that of one frame at a time, through real pipes to the commands."""
+def measure_live(canvas: np.ndarray) -> Table:
+    """Measure the realtime profile at 720p and 1080p, on a pan over the RGB picture `canvas`.
+
+    The frame rates are the API's. The latencies are those of one frame at a time, through real pipes to the commands.
+    """
     rows = {}
-    for name, size in SIZES.items():
-        frames = [*map(_frame, _pan(pixels, *size))]
-        runs = [_by_smoe(frames) for _ in range(_ROUNDS)]
-        rates = [1 / float(np.median([run[part] for run in runs])) for part in (2, 3)]
-        rows[name] = [*rates, *(1000 * _latency(frames, decoded) for decoded in (False, True))]
+    for name, (width, height) in FRAME_SIZES.items():
+        frames = [_to_frame(image) for image in _pan(canvas, width, height)]
+        encode_seconds, decode_seconds = _median_seconds([_run_smoe(frames) for _ in range(_ROUNDS)])
+        rows[name] = [
+            1 / encode_seconds,
+            1 / decode_seconds,
+            1000 * _median_latency(frames, with_decoder=False),
+            1000 * _median_latency(frames, with_decoder=True),
+        ]
     return Table("The realtime profile", ["encode fps", "decode fps", "encode latency ms", "both latency ms"], rows)

@@ -1,4 +1,4 @@
-"""Packing one raw or a folder of them, and the rules by which `-f` never costs what a pack holds."""
+"""Packing one raw or a folder of them, and the rules that keep `-f` from losing anything that a pack holds."""
 
 import dataclasses
 import math
@@ -14,114 +14,178 @@ from ...codec.pack.bitstream.contents import Pack, StoredFile
 from ...codec.rawmeta.bitstream.sidecar import read_account, reported_psnr
 from ...formats.container import ORIGIN, PACK, codec_at, read_container
 from ...formats.picture_files import RAW_SUFFIXES
+from ..calls import CodecCall
 from ..jobs import SKIPPED, Job, Plan, Result, size_facts
 from ..outputs import PIPE, Output, batch_output, read_input
 from ..pairs import Pair, find_pairs
-from ..pictures import Call
-from ..raws import asks_for_loss
+from ..sidecars import has_lossy_target
 from ..trees import sources_under
 
-SUFFIX, LOSSY_MARK = ".rwm", ".lossy"
-EXACT, LOSSY = "exact", "lossy"
+PACK_SUFFIX = ".rwm"
+#: This comes before the suffix in a lossy pack's default name.
+LOSSY_MARK = ".lossy"
+
+# A pack's modes, as they are printed.
+EXACT = "exact"
+LOSSY = "lossy"
+
+_MOVE_IT = "name another output, or move it"
 
 
 def is_pack(path: Path) -> bool:
-    """By content, or else by name, so that a damaged one is reported and not passed over."""
-    return path != PIPE and (path.suffix.lower() == SUFFIX or codec_at(path) == PACK)
+    """Return whether a file has the suffix or the signature of a pack. It is false for `-`.
+
+    The suffix is enough, so that a damaged pack is reported rather than passed over.
+    """
+    return path != PIPE and (path.suffix.lower() == PACK_SUFFIX or codec_at(path) == PACK)
 
 
-def pack_name(raw: Path, call: Call) -> str:
-    return raw.name + LOSSY_MARK * asks_for_loss(call.options) + SUFFIX
+def pack_name(raw: Path, call: CodecCall) -> str:
+    """Return the default file name for the pack of `raw`: `a.NEF.rwm`, or `a.NEF.lossy.rwm` if `call` is lossy."""
+    mark = LOSSY_MARK if has_lossy_target(call.options) else ""
+    return raw.name + mark + PACK_SUFFIX
+
+
+def is_named_lossy(pack: Path) -> bool:
+    """Return whether a pack's file name, such as `a.NEF.lossy.rwm`, says that it is lossy."""
+    return pack.stem.lower().endswith(LOSSY_MARK)
 
 
 def raw_name(pack: Path, lossy: bool) -> str | None:
-    """That of the file which it was made from; None if the pack's own does not tell."""
-    if pack.suffix.lower() != SUFFIX or not pack.stem.strip("."):
+    """Return the file name of the raw that a pack was made from, or None if the pack's name is not `NAME.rwm`.
+
+    If the pack is `lossy`, a `.lossy` before the suffix is dropped too.
+    """
+    if pack.suffix.lower() != PACK_SUFFIX or not pack.stem.strip("."):
         return None
-    inner = Path(pack.stem)
-    return inner.stem if lossy and inner.suffix.lower() == LOSSY_MARK else inner.name
+    name = Path(pack.stem)
+    return name.stem if lossy and name.suffix.lower() == LOSSY_MARK else name.name
 
 
 def pack_facts(pack: Pack, max_pixels: int) -> dict[str, Any]:
-    """What summaries, verdicts and `info` all say of a pack."""
-    facts: dict[str, Any] = {"mode": EXACT, "psnr": None, "sha256": pack.raw.sha256.hex()}
-    facts |= {"with_jpeg": pack.jpeg and (pack.jpeg.name or "unnamed"), "not_coded": pack.note or None}
+    """Return what every command reports of a pack: its mode and PSNR, the raw's hash, and any separate JPEG's name.
+
+    `max_pixels` limits the size of the sidecar inside a lossy pack.
+    """
+    facts: dict[str, Any] = {
+        "mode": EXACT,
+        "psnr": None,
+        "sha256": pack.raw.sha256.hex(),
+        "with_jpeg": pack.jpeg and (pack.jpeg.name or "unnamed"),
+        "not_coded": pack.note or None,
+    }
     if pack.sidecar is not None:
         sidecar = read_container(pack.sidecar, "rawmeta", max_pixels)
-        psnr, left_out = reported_psnr(sidecar), list(read_account(sidecar).left_out)
-        facts |= {"mode": LOSSY, "psnr": psnr if math.isfinite(psnr) else None, "left_out": left_out}
+        psnr = reported_psnr(sidecar)
+        facts["mode"] = LOSSY
+        facts["psnr"] = psnr if math.isfinite(psnr) else None
+        facts["left_out"] = list(read_account(sidecar).left_out)
     return facts
 
 
-def rate_facts(pack: Pack, packed_bytes: int, source_bytes: int, output_bytes: int) -> dict[str, Any]:
+def pack_size_facts(pack: Pack, packed_bytes: int, source_bytes: int, output_bytes: int) -> dict[str, Any]:
+    """Return the sizes and the bits per sample that a job reports. A pack without coded samples has no rate.
+
+    `packed_bytes` is the size of `pack`'s file. `source_bytes` and `output_bytes` are what the job read and wrote.
+    """
     header = pack.container.header
     facts = size_facts(source_bytes, output_bytes, packed_bytes, header.width * header.height * header.channels)
     return facts if pack.has_samples else facts | {"bpp": None}
 
 
-def _replaceable(output: Output, raw: StoredFile, jpeg: StoredFile | None, lossy: bool, max_pixels: int) -> Pack | None:
-    """The pack that is there, if the new one would hold all that it does. It may be the only copy of something else."""
+def _read_replaceable_pack(
+    output: Output, raw: StoredFile, jpeg: StoredFile | None, lossy: bool, max_pixels: int
+) -> Pack | None:
+    """Read the pack that is now at `output`, or return None if nothing is there.
+
+    A new pack of `raw` and `jpeg`, perhaps `lossy`, is about to replace it. It may be the only copy of something, so
+    raise an error if it is unreadable within `max_pixels`, holds other files, or is exact where the new one is not.
+    """
     if not output.exists:
         return None
     if not output.path.is_file() or codec_at(output.path) != PACK:
-        raise output.refuse("it exists, is no pack")
+        raise output.refusal("it exists and is not a pack")
     try:
-        old = Pack.read(output.path, max_pixels)
+        existing = Pack.read(output.path, max_pixels)
     except TriptychError as error:
-        raise output.refuse(f"it exists, cannot be read ({error.cause})", "name another output, or move it") from None
-    if not old.raw.is_of(raw.data):
-        raise output.refuse("it exists, holds another file than this one", "name another output, or move it")
-    if lossy and old.sidecar is None:
-        raise output.refuse("it exists, is exact where the new one would be lossy")
-    if old.jpeg and jpeg and not old.jpeg.is_of(jpeg.data):
-        raise output.refuse("it exists, holds another JPEG than this one", "name another output, or move it")
-    return old
+        raise output.refusal(f"it exists and cannot be read ({error.cause})", _MOVE_IT) from None
+    if not existing.raw.is_of(raw.data):
+        raise output.refusal("it exists and holds another file than this one", _MOVE_IT)
+    if lossy and existing.sidecar is None:
+        raise output.refusal("it exists and is exact, where the new one would be lossy")
+    if existing.jpeg and jpeg and not existing.jpeg.is_of(jpeg.data):
+        raise output.refusal("it exists and holds another JPEG than this one", _MOVE_IT)
+    return existing
 
 
-def _is_finished(old: Pack, jpeg: StoredFile | None, lossy: bool, origin: bytes, force: bool) -> bool:
-    """An exact pack of these files is so whatever made it, unless `-f` asks for these very settings."""
-    if jpeg is not None and old.jpeg is None:
+def _is_finished(existing: Pack, jpeg: StoredFile | None, lossy: bool, origin: bytes, force: bool) -> bool:
+    """Return whether a batch can keep `existing`, a pack of the same raw, rather than pack that again.
+
+    The new pack would hold `jpeg`, be `lossy` or not, and have `origin` as the hash of its source and options. A pack
+    with that hash is finished. Where an exact pack is wanted, so is any exact pack, unless `force` is set.
+    """
+    lacks_jpeg = jpeg is not None and existing.jpeg is None
+    if lacks_jpeg:
         return False
-    return old.container.optional(ORIGIN) == origin or not (lossy or force or old.sidecar is not None)
+    if existing.container.optional(ORIGIN) == origin:
+        return True
+    both_are_exact = not lossy and existing.sidecar is None
+    return both_are_exact and not force
 
 
-def pack_file(call: Call, source: Path, beside: Path | None, output: Output) -> Result:
-    max_pixels, lossy = call.options["max_pixels"], asks_for_loss(call.options)
+def pack_file(call: CodecCall, source: Path, jpeg_path: Path | None, output: Output) -> Result:
+    """Pack the raw at `source` to `output` with the options in `call`, together with the JPEG at `jpeg_path` if given.
+
+    A batch skips a finished pack. An existing pack is replaced only with `-f`, and only if nothing in it would be lost.
+    """
+    max_pixels = call.max_pixels
+    lossy = has_lossy_target(call.options)
     raw = read_file(read_input(source) if source == PIPE else source, max_pixels)
-    jpeg = read_file(beside, max_pixels, named=True) if beside else None
-    origin, old = call.origin(output, raw.data), _replaceable(output, raw, jpeg, lossy, max_pixels)
-    if old and output.in_batch and _is_finished(old, jpeg, lossy, origin, output.force):
-        return Result(SKIPPED)
-    if old and old.jpeg and not jpeg:
-        raise output.refuse("it exists, holds a JPEG that the new one would lack", "give that JPEG too")
+    jpeg = read_file(jpeg_path, max_pixels, named=True) if jpeg_path else None
+    origin = call.encoding_origin(output, raw.data)
+    existing = _read_replaceable_pack(output, raw, jpeg, lossy, max_pixels)
+    if existing is not None:
+        if output.in_batch and _is_finished(existing, jpeg, lossy, origin, output.force):
+            return Result(SKIPPED)
+        if existing.jpeg and not jpeg:
+            raise output.refusal("it exists and holds a JPEG that the new one would lack", "give that JPEG too")
     output.check_for_encoder(PACK, source)
 
     data = rawmeta.pack(raw, jpeg=jpeg, origin=origin, **call.options)
-    # Packing takes a while, and only what has just been looked at may be replaced.
-    replaces = output.force and _replaceable(output, raw, jpeg, lossy, max_pixels) is not None
+    # Packing takes a while, and another file may have appeared meanwhile. Only one that was just checked is replaced.
+    replaces = output.force and _read_replaceable_pack(output, raw, jpeg, lossy, max_pixels) is not None
     dataclasses.replace(output, force=replaces).write(data, source)
     pack = Pack.read(data, max_pixels)
     if lossy and len(data) >= pack.size:
         warn(f"the lossy pack has {len(data):,} bytes, and the original only {pack.size:,}; pack it exactly instead")
-    return Result(facts=rate_facts(pack, len(data), pack.size, len(data)) | pack_facts(pack, max_pixels))
+    sizes = pack_size_facts(pack, len(data), source_bytes=pack.size, output_bytes=len(data))
+    return Result(facts=sizes | pack_facts(pack, max_pixels))
 
 
-def _own_jpeg(pair: Pair) -> Path | None:
-    """Its namesake, or the one JPEG of the same shot beside it. One from another folder would not go back there."""
-    beside = [path for path in pair.nearby if path.parent == pair.stem.parent]
-    return pair.jpeg or (beside[0] if len(beside) == 1 else None)
+def _jpeg_to_pack(pair: Pair) -> Path | None:
+    """Return the JPEG to pack with the raw of `pair`: that of the same stem, or the only one of its shot beside it.
+
+    A JPEG from another folder is never chosen, since unpacking would not put it back there.
+    """
+    beside_raw = [path for path in pair.nearby_jpegs if path.parent == pair.stem.parent]
+    return pair.jpeg or (beside_raw[0] if len(beside_raw) == 1 else None)
 
 
-def plan_packing(call: Call, folder: Path, destination: Path, force: bool, with_jpegs: bool) -> Plan:
+def plan_packing(call: CodecCall, folder: Path, destination: Path, force: bool, with_jpegs: bool) -> Plan:
+    """Plan a job for each raw under `folder`, to write its pack at the same place under `destination`.
+
+    `call` holds the encoder's options, and `force` is the `-f` flag. With `with_jpegs`, each raw's JPEG goes into its
+    pack. The plan counts the files that no pack will hold, by suffix.
+    """
     tree = sources_under(folder, destination)
     files = tree.files
     if destination.resolve() == folder.resolve():
-        files = [path for path in files if path.suffix.lower() != SUFFIX]
+        files = [path for path in files if path.suffix.lower() != PACK_SUFFIX]
     raws = [path for path in files if path.suffix.lower() in RAW_SUFFIXES]
-    jpegs = {pair.raw: _own_jpeg(pair) for pair in find_pairs(folder, files)} if with_jpegs else {}
+    jpegs = {pair.raw: _jpeg_to_pack(pair) for pair in find_pairs(folder, files)} if with_jpegs else {}
     jobs = []
     for raw in raws:
         output = batch_output(destination / raw.parent.relative_to(folder) / pack_name(raw, call), tree, force)
         jobs.append(Job(raw, output.path, partial(pack_file, call, raw, jpegs.get(raw), output)))
-    others = set(files) - {*raws, *map(jpegs.get, raws)}
-    return Plan(jobs, not_archived=Counter(path.suffix.lower() for path in others))
+    left_behind = set(files) - {*raws, *map(jpegs.get, raws)}
+    return Plan(jobs, not_archived=Counter(path.suffix.lower() for path in left_behind))

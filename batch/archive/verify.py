@@ -1,84 +1,152 @@
-"""`verify` for packs. A verdict says what was compared, and `identical` only of the same bytes."""
+"""The jobs of `verify` for packs. A verdict says what was compared, and says `identical` only of equal bytes."""
 
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ...base.errors import TriptychError, about, warn
 from ...codec import rawmeta
 from ...codec.pack.api import decode_lossy
-from ...codec.pack.bitstream.contents import Pack
+from ...codec.pack.bitstream.contents import Pack, StoredFile
 from ...formats.container import read_container, read_source
 from ...formats.raws.reading import read_original
 from ...formats.tiff import read_directory
 from ..audit import audit
+from ..calls import CodecCall
 from ..folders import files_under
 from ..jobs import Job, Result
-from ..outputs import PIPE, read_input
-from ..pictures import Call
-from ..rebuilt import is_ours
+from ..outputs import is_folder, read_input
+from ..rebuilt import is_written_by_rawmeta
 from ..verify import INTACT, RAW_ABSENT
-from .packing import LOSSY, LOSSY_MARK, is_pack, pack_facts, raw_name
+from .packing import LOSSY, is_named_lossy, is_pack, pack_facts, raw_name
 
-IDENTICAL, IDENTICAL_BY_HASH = "identical", "identical by its SHA-256, raw absent"
+# The verdicts on an exact pack, as they are printed.
+IDENTICAL = "identical"
+IDENTICAL_BY_HASH = "identical by its SHA-256, raw absent"
 
 
-def _if_there(folder: Path | None, name: str | None) -> Path | None:
+@dataclass(frozen=True)
+class Originals:
+    """Where to find the files that a pack was made from."""
+
+    #: The folder in which to look for them by name.
+    folder: Path | None
+    #: The files that the user named with `--raw` and `--jpeg`, which take precedence.
+    raw: Path | None
+    jpeg: Path | None
+
+
+def _existing_file(folder: Path | None, name: str | None) -> Path | None:
+    """Return the path of the file `name` in `folder`, or None if either is unknown or there is no such file."""
     return folder / name if folder and name and (folder / name).is_file() else None
 
 
-def _differs(path: Path) -> TriptychError:
-    return TriptychError(f"it unpacks, but was not made from {path} as that is now", "keep that file, and pack it anew")
+def _mismatch_error(original: Path) -> TriptychError:
+    """Return the error for an intact pack that does not hold the present bytes of the file `original`."""
+    cause = f"it unpacks, but was not made from {original} as that is now"
+    return TriptychError(cause, "keep that file, and pack it again")
 
 
-def verify_pack(
-    call: Call, data: bytes, source: Path, home: Path | None, jpeg: Path | None, raw: Path | None, quick: bool
-) -> Result:
-    """The originals are sought in the folder `home`, unless `raw` and `jpeg` name them."""
-    max_pixels = call.options["max_pixels"]
-    pack = Pack.read(data, max_pixels)
-    facts, lossy = pack_facts(pack, max_pixels), pack.sidecar is not None
-    if quick:
-        return Result(INTACT, facts)
-    decoded = decode_lossy(pack, **call.options) if lossy else None
-    unpacked, stored_jpeg = (None, pack.stored_jpeg()) if lossy else rawmeta.unpack_files(pack, **call.options)
+def _compare_jpeg(packed_jpeg: StoredFile | None, originals: Originals, raw: Path | None) -> str | None:
+    """Compare a pack's separate JPEG with its original, and return that file's path, or None if either is missing.
 
-    named, raw = raw is not None, raw or _if_there(home, raw_name(source, lossy))
-    jpeg = (jpeg or _if_there(raw.parent if raw else home, stored_jpeg.name)) if stored_jpeg else None
-    if jpeg and stored_jpeg and read_source(jpeg) != stored_jpeg.data:
-        raise _differs(jpeg)
-    original = read_source(raw) if raw else b""
-    if raw and not (original == unpacked.data if unpacked else pack.raw.is_of(original)):
-        if named or not lossy or not is_ours(read_directory(original)):
-            raise _differs(raw)
+    Unless `originals` names it, the original is sought beside the file `raw`, or else in the folder of `originals`.
+    Raise an error if the two differ.
+    """
+    if packed_jpeg is None:
+        return None
+    path = originals.jpeg or _existing_file(raw.parent if raw else originals.folder, packed_jpeg.name)
+    if path is None:
+        return None
+    if read_source(path) != packed_jpeg.data:
+        raise _mismatch_error(path)
+    return str(path)
+
+
+def _verify_exact(call: CodecCall, pack: Pack, raw: Path | None, originals: Originals) -> Result:
+    """Unpack an exact `pack` with the options in `call`, and compare it byte for byte with the file `raw`, if found.
+
+    `originals` says where to find the original of the pack's separate JPEG.
+    """
+    unpacked_raw, unpacked_jpeg = rawmeta.unpack_files(pack, **call.options)
+    jpeg = _compare_jpeg(unpacked_jpeg, originals, raw)
+    if raw is None:
+        return Result(IDENTICAL_BY_HASH, {"raw": None, "jpeg": jpeg})
+    if read_source(raw) != unpacked_raw.data:
+        raise _mismatch_error(raw)
+    return Result(IDENTICAL, {"raw": str(raw), "jpeg": jpeg})
+
+
+def _verify_lossy(call: CodecCall, pack: Pack, sidecar: bytes, raw: Path | None, originals: Originals) -> Result:
+    """Decode a lossy `pack` with the options in `call`, and compare its samples and tags with the file `raw`, if found.
+
+    `sidecar` is the one inside the pack. `originals` says where to find the original of its separate JPEG, and whether
+    the user named the raw. If not, a DNG that rawmeta wrote counts as no raw.
+    """
+    decoded = decode_lossy(pack, **call.options)
+    jpeg = _compare_jpeg(pack.stored_jpeg(), originals, raw)
+    raw_data = read_source(raw) if raw else b""
+    if raw and not pack.raw.is_of(raw_data):
+        if originals.raw is not None or not is_written_by_rawmeta(read_directory(raw_data)):
+            raise _mismatch_error(raw)
         warn(f"rawmeta rebuilt {raw}, so it says nothing of the camera's own file")
         raw = None
-    facts |= {"raw": raw and str(raw), "jpeg": jpeg and str(jpeg)}
-    if decoded is None or pack.sidecar is None:
-        return Result(IDENTICAL if raw else IDENTICAL_BY_HASH, facts)
-
-    facts["meaning_checked"] = True
+    facts: dict[str, Any] = {"raw": raw and str(raw), "jpeg": jpeg, "meaning_checked": True}
     if raw is None:
         return Result(RAW_ABSENT, facts)
     with about(raw):
-        found = audit(read_original(original, max_pixels), read_container(pack.sidecar, "rawmeta", max_pixels), decoded)
-    if found.faults:
-        cause = f"it decodes, but not to the raw {raw}: they differ in {', '.join(found.faults)}"
+        original = read_original(raw_data, call.max_pixels)
+        faults = audit(original, read_container(sidecar, "rawmeta", call.max_pixels), decoded).faults
+    if faults:
+        cause = f"it decodes, but not to the raw {raw}: they differ in {', '.join(faults)}"
         raise TriptychError(cause, "keep that raw, and pack it again")
     return Result(LOSSY, facts)
 
 
-def _verify_file(call: Call, source: Path, home: Path, jpeg: Path | None, raw: Path | None, quick: bool) -> Result:
-    return verify_pack(call, read_input(source), source, home, jpeg, raw, quick)
+def verify_pack(call: CodecCall, data: bytes, source: Path, originals: Originals, quick: bool) -> Result:
+    """Unpack the pack in `data`, which was read from `source`, and compare it with those `originals` that exist.
+
+    `call` holds the decoder's options. With `quick`, only the checksums are checked.
+    """
+    pack = Pack.read(data, call.max_pixels)
+    facts = pack_facts(pack, call.max_pixels)
+    if quick:
+        return Result(INTACT, facts)
+    raw = originals.raw or _existing_file(originals.folder, raw_name(source, lossy=pack.sidecar is not None))
+    if pack.sidecar is None:
+        result = _verify_exact(call, pack, raw, originals)
+    else:
+        result = _verify_lossy(call, pack, pack.sidecar, raw, originals)
+    return Result(result.status, {**facts, **result.facts})
 
 
-def pack_jobs(call: Call, path: Path, quick: bool, jpeg: Path | None, raw: Path | None) -> tuple[list[Job], set[Path]]:
-    """A job for each pack in or at `path`, and the raws that those stand for. `raw` may be the folder of the raws."""
-    top = path if path.is_dir() else path.parent
-    sources, named = (raw, None) if raw and raw.is_dir() else (top, raw)
-    jobs, served = [], set()
-    for pack in filter(is_pack, files_under(path) if path != PIPE and path.is_dir() else [path]):
-        home = sources / pack.parent.relative_to(top)
-        jobs.append(Job(pack, None, partial(_verify_file, call, pack, home, jpeg, named, quick)))
-        if name := raw_name(pack, pack.stem.lower().endswith(LOSSY_MARK)):
-            served.add(home / name)
-    return jobs, served
+def _verify_pack_file(call: CodecCall, source: Path, originals: Originals, quick: bool) -> Result:
+    """Read the pack at `source` and verify it against `originals`, or with `quick` check only its checksums."""
+    return verify_pack(call, read_input(source), source, originals, quick)
+
+
+def plan_pack_checks(
+    call: CodecCall, path: Path, quick: bool, jpeg: Path | None, raw: Path | None
+) -> tuple[list[Job], set[Path]]:
+    """Return a job to verify each pack at or under `path`, and the paths of the raws that those packs are named after.
+
+    `jpeg` and `raw` are the files to compare with, or None to look beside each pack. `raw` may also be the folder of
+    the raws. `call` holds the decoder's options. With `quick`, the jobs check only the checksums.
+    """
+    pack_root = path if path.is_dir() else path.parent
+    raw_root = pack_root
+    named_raw = raw
+    if raw and raw.is_dir():
+        raw_root = raw
+        named_raw = None
+    jobs = []
+    packed_raws = set()
+    for pack in filter(is_pack, files_under(path) if is_folder(path) else [path]):
+        raw_folder = raw_root / pack.parent.relative_to(pack_root)
+        originals = Originals(raw_folder, raw=named_raw, jpeg=jpeg)
+        jobs.append(Job(pack, None, partial(_verify_pack_file, call, pack, originals, quick)))
+        name = raw_name(pack, lossy=is_named_lossy(pack))
+        if name:
+            packed_raws.add(raw_folder / name)
+    return jobs, packed_raws

@@ -34,7 +34,7 @@ def statuses(result):
     return {Path(line["source"]).name: line["status"] for line in map(json.loads, result.stdout.splitlines())}
 
 
-def hear_ctrl_c():
+def restore_ctrl_c():
     """A process that a shell put in the background ignores it, and so would its children."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
@@ -133,7 +133,7 @@ def test_raws_are_paired_rebuilt_and_verified(run, here):
 
 def test_a_job_that_kills_its_worker_fails_alone():
     jobs = [Job(Path(name), None, partial(os._exit, 9) if name == "b" else Result) for name in "abc"]
-    assert {each.source.name: each.result.status for each in run_locally(jobs, 1)} == {
+    assert {outcome.source.name: outcome.result.status for outcome in run_locally(jobs, 1)} == {
         "a": "done",
         "b": "failed",
         "c": "done",
@@ -158,12 +158,12 @@ def test_a_batch_that_is_interrupted_killed_and_run_again_gives_the_same_bytes(l
         with subprocess.Popen(
             command("smoe", "encode", folder, tmp_path, *QUICK),
             start_new_session=True,
-            preexec_fn=hear_ctrl_c,
+            preexec_fn=restore_ctrl_c,
             stderr=subprocess.PIPE,
         ) as batch:
             wait_for(lambda share=share: len(list(tmp_path.rglob("*.smoe"))) >= share * COUNT)
             family = [psutil.Process(batch.pid), *psutil.Process(batch.pid).children()]
-            assert not any(each.net_connections() for each in family)
+            assert not any(process.net_connections() for process in family)
             os.killpg(batch.pid, ending)
             assert b"Traceback" not in batch.stderr.read()
         written = {

@@ -1,4 +1,4 @@
-"""Folders as people keep them: links, unreadable parts, a NAS's leavings; and dry runs, bars and completion."""
+"""Folders with links, unreadable parts and system folders; and dry runs, progress bars and shell completion."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from samples import contents, fill, photo, saved, shot
 
-from triptych.batch.folders import EXCLUDED, SYSTEM, Survey, files_under, surveying, walk
+from triptych.batch.folders import EXCLUDED, SYSTEM, WalkContext, files_under, using_walk_context, walk
 from triptych.codec import rawmeta, smoe
 
 PNG = saved(photo(8, 8))
@@ -104,7 +104,7 @@ def test_system_folders_are_skipped_counted_and_never_written_into(run, here):
 def test_patterns_exclude(tmp_path, pattern, gone):
     every = {"a.png", "old/a.png", "x/old/a.png", "y/old", "[b]/a.png", "caf\xe9"}
     fill(tmp_path, dict.fromkeys(every, b""))
-    with surveying(Survey([pattern])):
+    with using_walk_context(WalkContext([pattern])):
         assert names(path.relative_to(tmp_path) for path in walk(tmp_path).files) == every - gone
 
 

@@ -12,8 +12,8 @@ from triptych.batch.jpeg_search import written_by_camera
 from triptych.codec import rawmeta
 
 TAKEN = {36867: (ASCII, "2025:01:01 12:00:00"), 37521: (ASCII, "25")}
-OWN = camera("Acme", "One") | {EXIF: [TAKEN]}
-RAW, JPEG = dng(main={EXIF: [TAKEN]}), jpeg_of(exif=OWN)
+CAMERA_EXIF = camera("Acme", "One") | {EXIF: [TAKEN]}
+RAW, JPEG = dng(main={EXIF: [TAKEN]}), jpeg_of(exif=CAMERA_EXIF)
 ENCODE = "rawmeta encode in --lossless -e 1 -j 1"
 
 
@@ -31,16 +31,16 @@ PLACES = {
 
 
 def test_the_cameras_jpeg_is_found_and_found_again_after_a_move(run, here):
-    jpegs = {name: jpeg_of(exif=OWN, quality=80 + index) for index, name in enumerate(PLACES.values())}
+    jpegs = {name: jpeg_of(exif=CAMERA_EXIF, quality=80 + index) for index, name in enumerate(PLACES.values())}
     fill(here / "in", dict.fromkeys(PLACES, RAW) | jpegs)
     expected = {f"in/{raw}": f"in/{jpeg}" for raw, jpeg in PLACES.items()}
-    assert {each["source"]: each["jpeg"] for each in lines(run(ENCODE + " --json"))} == expected
+    assert {line["source"]: line["jpeg"] for line in lines(run(ENCODE + " --json"))} == expected
     assert len(contents(here / "in")) == 3 * len(PLACES) and "5 skipped as finished" in run(ENCODE).stderr
 
     (here / "in").rename(here / "moved")
     fill(here / "moved", {"split/RAW/a.jpg": jpeg_of(quality=50)})  # An export.
     (here / "moved/under/c.jpg").rename(here / "moved/pixel/renamed.jpg")
-    assert [each["status"] for each in lines(run("rawmeta verify moved --json -j 1"))] == ["bit-exact"] * 5
+    assert [line["status"] for line in lines(run("rawmeta verify moved --json -j 1"))] == ["bit-exact"] * 5
     assert "bit-exact" in run("rawmeta verify moved/split/RAW/a.meta.bin").stdout
     for name in PLACES:
         (here / "moved" / name).unlink()
@@ -49,7 +49,7 @@ def test_the_cameras_jpeg_is_found_and_found_again_after_a_move(run, here):
 
 
 @pytest.mark.parametrize(
-    ("change", "own"),
+    ("change", "is_cameras"),
     [
         ({}, True),
         ({305: (ASCII, "Ver.01.20")}, True),
@@ -63,14 +63,14 @@ def test_the_cameras_jpeg_is_found_and_found_again_after_a_move(run, here):
         ({EXIF: [TAKEN | {40962: (SHORT, 960), 40963: (SHORT, 640)}]}, False),
     ],
 )
-def test_only_the_camera_wrote_a_jpeg_with_the_shots_own_metadata(change, own):
-    assert written_by_camera(jpeg_of(exif=OWN | change), rawmeta.read_raw(RAW).tags) == own
+def test_only_the_camera_wrote_a_jpeg_with_the_shots_own_metadata(change, is_cameras):
+    assert written_by_camera(jpeg_of(exif=CAMERA_EXIF | change), rawmeta.read_raw(RAW).tags) == is_cameras
 
 
 def test_an_export_or_another_frame_is_not_paired_and_each_rendering_is_announced_and_counted(run, here):
     others = {
-        "RAW/a.dng": ("JPG/a.jpg", jpeg_of(exif=OWN, xmp=b"http://ns.adobe.com/camera-raw-settings/1.0/")),
-        "RAW/b.dng": ("JPG/b.jpg", jpeg_of(scene(shift=250), OWN)),
+        "RAW/a.dng": ("JPG/a.jpg", jpeg_of(exif=CAMERA_EXIF, xmp=b"http://ns.adobe.com/camera-raw-settings/1.0/")),
+        "RAW/b.dng": ("JPG/b.jpg", jpeg_of(scene(shift=250), CAMERA_EXIF)),
         "RAW/c.dng": ("JPG/c.jpg", jpeg_of()),
         "d.dng": ("d.tif", saved(np.uint8(255 * scene()), "TIFF")),
         "e.dng": ("e.heic", b"\0\0\0\x18ftypheic"),
@@ -104,10 +104,10 @@ def test_a_destination_gets_all_that_decoding_needs_and_the_source_stays_untouch
         "alone.meta.bin",
     }
     fill(here / "in", {"new.dng": RAW})
-    verdicts = [each["status"] for each in lines(run("rawmeta verify kept --raw in --json -j 1"))]
+    verdicts = [line["status"] for line in lines(run("rawmeta verify kept --raw in --json -j 1"))]
     assert verdicts == ["bit-exact"] * 3 + ["no sidecar"]
     fill(here / "kept", {"new.jpg": JPEG})
-    assert "new.jpg: it exists, is another JPEG" in run(line + " -f", code=1).stderr
+    assert "new.jpg: it exists and is another JPEG" in run(line + " -f", code=1).stderr
     (here / "in").rename(here / "gone")
     run("rawmeta decode kept out -j 1")
     assert np.array_equal(rawmeta.read_raw("out/RAW/b.dng").samples, exposed(256, 4095))

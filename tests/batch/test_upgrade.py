@@ -17,7 +17,8 @@ WRONG = {"odd": "size", "x-trans": "colour pattern", "white": "white level", "ba
 WRONG |= {"dead": "dead pixels", "unknown": "colour matrix", "lossy-lens": "lens corrections"}
 
 
-def mended(name):
+def decode_both_ways(name):
+    """Return the DNG that this release rebuilds, the one that 1.0.0 rebuilt, and what the sidecar leaves out."""
     stem = FOLDER / "library/lossless" / name
     raw = rawmeta.decode(stem.with_suffix(".jpg"), stem.with_suffix(".meta.bin"))
     back, first = Dng(rawmeta.dng_bytes(raw)), Dng((FOLDER / f"rebuilt/lossless/{name}.dng").read_bytes())
@@ -26,19 +27,19 @@ def mended(name):
 
 
 def test_decoding_mends_what_the_sidecars_still_show():
-    back, first, _ = mended("table")
+    back, first, _ = decode_both_ways("table")
     assert (first.order, back.order) == ("<", ">") and struct.unpack_from(">2I", back.tags[52525][1]) == (1, 1)
-    back, first, _ = mended("curve")
+    back, first, _ = decode_both_ways("curve")
     assert 51009 in first.tags and 51009 not in back.tags
-    back, first, _ = mended("x-trans")
+    back, first, _ = decode_both_ways("x-trans")
     assert first[33422] != back[33422] == X_TRANS.ravel().tolist()
-    back, first, _ = mended("white")
+    back, first, _ = decode_both_ways("white")
     assert (first[50717], back[50717], back.tags[50708][1]) == ([16383], [12800], b"Canon EOS 5D Mark IV\0")
-    back, first, _ = mended("balanced")
+    back, first, _ = decode_both_ways("balanced")
     assert first[50728] != back[50728] == [1, 1, 1]
-    back, first, _ = mended("dead")
+    back, first, _ = decode_both_ways("dead")
     assert back.tags[51008][1][4:8] == b"\0\0\0\4" and 282 in first.tags and 282 not in back.tags
-    back, first, left_out = mended("unknown")
+    back, first, left_out = decode_both_ways("unknown")
     assert 50721 in first.tags and 50721 not in back.tags and "colour matrix" in left_out[0]
 
 
@@ -50,16 +51,16 @@ def library(here):
 
 def outcomes(result):
     lines = map(json.loads, result.stdout.splitlines())
-    return {Path(each["source"]).name.split(".")[0]: each for each in lines}
+    return {Path(outcome["source"]).name.split(".")[0]: outcome for outcome in lines}
 
 
 def with_status(result, status):
-    return {name for name, each in outcomes(result).items() if each["status"] == status}
+    return {name for name, outcome in outcomes(result).items() if outcome["status"] == status}
 
 
 def test_wrong_sidecars_fail_and_are_encoded_again_in_their_own_mode(run, library):
     verdicts = outcomes(run("rawmeta verify library --json -j 1", code=1))
-    assert {name for name, each in verdicts.items() if each["error"]} == WRONG.keys()
+    assert {name for name, outcome in verdicts.items() if outcome["error"]} == WRONG.keys()
     assert all(
         words in verdicts[name]["error"] and "encode it again" in verdicts[name]["error"]
         for name, words in WRONG.items()

@@ -53,7 +53,7 @@ def test_metrics_match_other_libraries():
     first = photo(192, 256)
     second = read_picture(saved(first, "JPEG", quality=15)).pixels
     window = {"gaussian_weights": True, "use_sample_covariance": False, "channel_axis": 2}
-    tensors = (torch.tensor(each).permute(2, 0, 1)[None].float() for each in (first, second))
+    tensors = (torch.tensor(pixels).permute(2, 0, 1)[None].float() for pixels in (first, second))
     assert metrics.psnr(first, second) == pytest.approx(reference.peak_signal_noise_ratio(first, second))
     assert metrics.ssim(first, second) == pytest.approx(
         reference.structural_similarity(first, second, **window), abs=1e-4
@@ -110,7 +110,7 @@ def test_slic_eval_measures_real_files_beside_peers(run, fails, here):
     assert read_picture("slic-eval.png").width > 1000
     fails("slic eval .", "exists already")
     fails("slic eval . -o photo.json -f", "not replaced even with -f")
-    fails("slic eval . -f --published photo.png", "no file of curves")
+    fails("slic eval . -f --published photo.png", "not a file of curves")
 
 
 def test_smoe_eval_runs_the_papers_baselines(run):
