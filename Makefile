@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 FOLDERS := base batch checkpoints cli codec evaluation formats kernels models training
 KERNEL_TESTS = $(BIN)/pytest --quiet tests/kernels tests/test_golden.py -k "not reference"
 
-.PHONY: install demo test test-slow test-lowest lint portability fuzz bench
+.PHONY: install demo test test-slow test-lowest lint portability sanitized-kernels sanitize fuzz bench
 
 install: $(VENV)/installed kernels/built/stamp.txt
 
@@ -57,12 +57,21 @@ portability: install
 	$(BIN)/python kernels/build.py --folder build/wide --only baseline --flags='-DVECTOR_BYTES=64 -Wno-psabi'
 	TRIPTYCH_KERNEL_FOLDER=build/wide $(KERNEL_TESTS)
 
-# On kernels with AddressSanitizer and UBSan, whose runtime must be loaded before Python. Needs GCC.
-fuzz: SANITIZED = TRIPTYCH_KERNEL_FOLDER=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
+# These run on kernels with AddressSanitizer and UBSan, whose runtime must be loaded before Python. They need GCC.
+# Python's own allocator would hide an overrun of a small `bytes` object.
+SANITIZED = TRIPTYCH_KERNEL_FOLDER=build/sanitized ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc OMP_NUM_THREADS=1 \
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)"
-fuzz: install
+
+sanitized-kernels: install
 	CC=gcc $(BIN)/python kernels/build.py --folder build/sanitized --sanitize
-	$(SANITIZED) $(KERNEL_TESTS)
+
+# pytest would swallow the sanitizers' report if it captured the file descriptors.
+sanitize: sanitized-kernels
+	$(SANITIZED) $(KERNEL_TESTS) --capture sys --numprocesses 2 --max-worker-restart 0
+	$(SANITIZED) $(BIN)/python tests/fuzz.py --count 150 --seed 1
+
+fuzz: sanitized-kernels
+	$(SANITIZED) $(KERNEL_TESTS) --capture sys
 	$(SANITIZED) $(BIN)/python tests/fuzz.py $(ARGS)
 
 bench: install

@@ -1,8 +1,11 @@
 """`make fuzz`: mutated files must give a result or a `TriptychError`, quickly and in little memory.
 
 Containers are mutated chunk by chunk and get a right CRC again, so that the parsers behind it are reached.
+For half of them, the checksums of the entropy-coded streams are ignored too. Anyone can write a stream of wild symbols
+with a right checksum, so the code that turns symbols into pixels must bear them.
 """
 
+import contextlib
 import dataclasses
 import io
 import resource
@@ -12,6 +15,7 @@ import traceback
 import warnings
 import zlib
 from collections import Counter
+from unittest import mock
 
 import click
 import imagecodecs
@@ -26,17 +30,18 @@ from samples import first_checkpoint, pan, photo, saved, shot, stream_bytes, y4m
 from triptych.base.errors import TriptychError
 from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
-from triptych.codec.pack.bitstream.contents import Pack
-from triptych.codec.pack.bitstream.lzma_runs import expand
-from triptych.codec.pack.encoder.compress_lzma import squeeze
+from triptych.codec.entropy import Decoder
+from triptych.codec.pack.bitstream.lzma_runs import decompress_runs
+from triptych.codec.pack.bitstream.v1_container import Pack
+from triptych.codec.pack.encoder.compress_lzma import compress_runs
 from triptych.codec.rawmeta.bitstream.guide import read_guide
 from triptych.formats import exif, y4m
 from triptych.formats.container import PACK, Chunk, read_segment, read_start, segment_bytes
-from triptych.formats.fields import FieldReader, number
+from triptych.formats.fields import FieldReader, varint
 from triptych.formats.picture import Metadata, Picture
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.raws.camera_records import read_records
-from triptych.formats.raws.reading import read_original
+from triptych.formats.raws.reading import read_source_raw
 from triptych.formats.tiff import write_tiff
 
 MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30
@@ -74,8 +79,8 @@ def mutate_pack_chunk(chunk, rng):
     reader = FieldReader(chunk.payload)
     if chunk.kind not in "KP" or rng.random() < 0.2:
         return mutate_bytes(chunk.payload, rng)
-    sizes = number(*(reader.number(1 << 32) for _ in range(3))) if chunk.kind == "P" else b""
-    return sizes + squeeze(mutate_bytes(expand(reader.rest(), 1 << 30), rng))
+    sizes = varint(*(reader.varint(1 << 32) for _ in range(3))) if chunk.kind == "P" else b""
+    return sizes + compress_runs(mutate_bytes(decompress_runs(reader.rest(), 1 << 30), rng))
 
 
 def mutate_container(data, codec, rng):
@@ -124,7 +129,7 @@ def read_y4m(data):
 
 def read_tags(data):
     main = read_records(data).main
-    return write_tiff(main.described()), exif.with_orientation(data, 3)
+    return write_tiff(main.descriptive_part()), exif.with_orientation(data, 3)
 
 
 def mutate_records(data, rng):
@@ -136,7 +141,7 @@ def mutate_records(data, rng):
 
 
 def read_raw(data):
-    original = read_original(data, MAX_PIXELS)
+    original = read_source_raw(data, MAX_PIXELS)
     return original.differences(original.raw)
 
 
@@ -215,6 +220,10 @@ def seeds_and_reader(target):
     return seeds, lambda data: [picture_bytes(read_picture(data, MAX_PIXELS), each) for each in (".tif", ".jpg")]
 
 
+def ignoring_stream_checksums():
+    return mock.patch.object(Decoder, "finish", lambda decoder: None)
+
+
 def fuzz(target, count, seed=0):
     """The faults by kind, and the seconds that the slowest file took."""
     (seeds, read), faults, slowest = seeds_and_reader(target), Counter(), 0.0
@@ -224,9 +233,10 @@ def fuzz(target, count, seed=0):
         mended = ours and index % 10 > 0
         mutate = mutate_records if index % {"raws": 4, "packing": 2}.get(target, 1) else mutate_bytes
         data = mutate_container(original, CONTAINERS[target], rng) if mended else mutate(original, rng)
+        checksums = ignoring_stream_checksums() if mended and index % 2 else contextlib.nullcontext()
         began = time.perf_counter()
         try:
-            with warnings.catch_warnings():
+            with checksums, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 warnings.simplefilter("error", RuntimeWarning)
                 read(data)
