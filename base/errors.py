@@ -80,6 +80,3 @@ def errors_naming(source: object) -> Iterator[None]:
         if error.path is None and isinstance(source, str | os.PathLike):
             error.path = source
         raise
-
-
-about = errors_naming  # ALIAS

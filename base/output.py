@@ -17,7 +17,6 @@ TEMPORARY_PREFIX = ".triptych-"
 _OPEN_FILES = Path("/proc/self/fd")
 #: What gives an output its modification time: a file, nanoseconds since 1970, or nothing.
 TimeSource = Path | int | None
-Dated = TimeSource  # ALIAS
 
 
 def exists_error(path: Path) -> TriptychError:
@@ -40,9 +39,6 @@ def check_output_path(path: Path, replace: bool) -> None:
     check_writable(path)
     if not replace and os.path.lexists(path):
         raise exists_error(path)
-
-
-check_free = check_output_path  # ALIAS
 
 
 def _temporary_stem(path: Path) -> str:

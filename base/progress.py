@@ -28,8 +28,6 @@ class Progress:
     running: bool = False
 
 
-Board = Progress  # ALIAS
-
 #: The record of each open `watching` block, innermost last.
 _watched: list[Progress] = []
 

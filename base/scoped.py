@@ -16,6 +16,3 @@ def scoped_value(variable: ContextVar[Value], value: Value) -> Iterator[None]:
         yield
     finally:
         variable.reset(token)
-
-
-holding = scoped_value  # ALIAS

@@ -9,8 +9,8 @@ from ..formats.container import Container
 from ..formats.picture import psnr
 from ..formats.raws import private_data
 from ..formats.raws.image import RawImage
-from ..formats.raws.migrate_v1 import with_tags_reread
-from ..formats.raws.reading import Original
+from ..formats.raws.migrate_v1 import migrate_dng_tags
+from ..formats.raws.reading import SourceRaw
 from ..formats.raws.tags import LENS_TAGS, NO_MAKER_NOTE, NO_MATRIX, NO_RECORDS, SENSOR_TAGS, DngTag
 from ..formats.tiff import DESCRIPTIVE_TAGS, Directory, Field, Tag
 
@@ -93,7 +93,7 @@ def _editable_tags_differ(source: RawImage, rebuilt: RawImage) -> bool:
     return any(rebuilt.tags.fields.get(tag) != source.tags.fields.get(tag) for tag in _EDITABLE_TAGS)
 
 
-def audit(original: Original, sidecar: Container, rebuilt: RawImage) -> Audit:
+def audit(original: SourceRaw, sidecar: Container, rebuilt: RawImage) -> Audit:
     """Compare `rebuilt`, the raw that `sidecar` decodes to, with the camera's `original`.
 
     The size is compared first, then the samples against the PSNR that the sidecar states, and then the tags. Missing
@@ -112,7 +112,7 @@ def audit(original: Original, sidecar: Container, rebuilt: RawImage) -> Audit:
     is_v1 = is_first_release(sidecar)
     if is_v1:
         # Decoding guesses at some tags as a last resort. With the raw at hand, only what the sidecar stores counts.
-        rebuilt = with_tags_reread(dataclasses.replace(rebuilt, tags=read_tags(sidecar)), math.isinf(stated_psnr))
+        rebuilt = migrate_dng_tags(dataclasses.replace(rebuilt, tags=read_tags(sidecar)), math.isinf(stated_psnr))
     faults = original.differences(dataclasses.replace(rebuilt, samples=source.samples))
     missing = _missing_metadata(source, rebuilt)
     left_out = [*rebuilt.left_out, *source.left_out]

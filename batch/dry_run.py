@@ -5,7 +5,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from ..base.scoped import holding
+from ..base.scoped import scoped_value
 
 _IS_DRY_RUN = ContextVar("is_dry_run", default=False)
 
@@ -20,7 +20,7 @@ class WouldWrite(Exception):
 
 def dry_running() -> AbstractContextManager[None]:
     """Return a context manager within which jobs make their checks, but write nothing."""
-    return holding(_IS_DRY_RUN, True)
+    return scoped_value(_IS_DRY_RUN, True)
 
 
 def is_dry_run() -> bool:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..base.errors import TriptychError, warn
 from ..base.output import TEMPORARY_PREFIX
-from ..base.scoped import holding
+from ..base.scoped import scoped_value
 from ..formats.picture_files import looks_like_picture
 
 # The reasons for skipping a path, worded for a batch's summary.
@@ -92,7 +92,7 @@ def using_walk_context(context: WalkContext) -> Iterator[WalkContext]:
 
     Outside such a block, a walk excludes nothing and gives its errors as warnings.
     """
-    with holding(_WALK_CONTEXT, context):
+    with scoped_value(_WALK_CONTEXT, context):
         yield context
 
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from .. import checkpoints
-from ..base.errors import about
+from ..base.errors import errors_naming
 from ..base.limits import MAX_PIXELS
 from ..codec.common import chunks, picture_chunks
 from ..formats.container import PACK, Container, Source, codec_of, read_source, read_start
@@ -43,7 +43,7 @@ def _sidecar_facts(container: Container) -> dict[str, Any]:
     psnr = sidecar.reported_psnr(container)
     tags = sidecar.read_tags(container)
     sensor = sidecar.read_sensor(container)
-    account = sidecar.read_account(container)
+    account = sidecar.read_encoder_notes(container)
     if sidecar.is_first_release(container):
         left_out = ["unknown (release 1.0.0 did not record it)"]
     else:
@@ -67,7 +67,7 @@ def _pack_facts(data: bytes, max_pixels: int) -> dict[str, Any]:
 
     If the pack does not code the raw's samples, the facts about them are set to None.
     """
-    from ..codec.pack.bitstream.contents import PREVIEW, Pack
+    from ..codec.pack.bitstream.v1_container import PREVIEW, Pack
     from .archive.packing import pack_facts
 
     pack = Pack.read(data, max_pixels)
@@ -101,7 +101,7 @@ def describe(source: Source, codec: str, max_pixels: int = MAX_PIXELS) -> dict[s
 
     The file must belong to `codec`; `rawmeta` covers packs too. One with more than `max_pixels` pixels is refused.
     """
-    with about(source):
+    with errors_naming(source):
         data = read_source(source)
         is_rawmeta = codec in ("rawmeta", PACK)
         kind = PACK if is_rawmeta and codec_of(data) == PACK else codec

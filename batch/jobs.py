@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..base.errors import TriptychError, TriptychWarning, about, as_triptych_error
+from ..base.errors import TriptychError, TriptychWarning, as_triptych_error, errors_naming
 from .dry_run import WouldWrite
 
 # The statuses of a job, as `--json` prints them. Verifying has more of its own.
@@ -93,7 +93,7 @@ def run_job(job: Job) -> Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TriptychWarning)
         try:
-            with about(job.source):
+            with errors_naming(job.source):
                 result = job.work()
         except WouldWrite as stop:
             result = Result(WOULD_WRITE, stop.facts)

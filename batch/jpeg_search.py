@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..codec.rawmeta.bitstream.guide import Guide
 from ..codec.rawmeta.bitstream.mosaic import Sensor
+from ..formats import jpeg_markers
 from ..formats.picture_files import RAW_SUFFIXES
 from ..formats.pictures import jpeg
 from ..formats.raws.image import RawImage
@@ -142,7 +143,7 @@ def written_by_camera(jpeg_data: bytes, raw_tags: Directory) -> bool:
 
     `raw_tags` is the main TIFF directory of that raw.
     """
-    if not jpeg_data.startswith(jpeg.SIGNATURE):
+    if not jpeg_data.startswith(jpeg_markers.SIGNATURE):
         return False
     metadata, size = jpeg.describe(jpeg_data)
     tags = read_directory(metadata.exif)
@@ -163,6 +164,6 @@ def shows_same_shot(guide: Guide, raw: RawImage) -> bool:
     """Return whether the pixels of `guide`, once aligned with `raw`, correlate well enough to be the same shot."""
     from ..codec.rawmeta.encoder.registration import register
 
-    sensor = Sensor.of(raw)
+    sensor = Sensor.from_raw(raw)
     threshold = _MIN_CORRELATION if raw.samples.size > _SMALL_RAW_SAMPLES else _MIN_CORRELATION_OF_SMALL_RAW
     return register(sensor.to_mosaic(raw.samples), sensor, guide.pixels).correlation >= threshold

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..base.errors import TriptychError
-from ..base.output import Dated, check_free, open_output
+from ..base.output import TimeSource, check_output_path, open_output
 from ..formats.container import Container, codec_at, open_source, read_container, read_source
 from .dry_run import is_dry_run, make_folder, stop_if_dry_run
 from .folders import Tree
@@ -116,7 +116,7 @@ class Output:
                 raise TriptychError(cause, "move it away, or pass -f to replace it", self.path)
         folder_is_yet_to_be_made = is_dry_run() and self.in_batch and not self.path.parent.exists()
         if not folder_is_yet_to_be_made:
-            check_free(self.path, self.force)
+            check_output_path(self.path, self.force)
         stop_if_dry_run(output=str(self.path), replaces=self.exists)
 
     def check_for_encoder(self, codec: str, source: Path) -> None:
@@ -132,7 +132,7 @@ class Output:
         self._check_writable(*sources)
 
     @contextmanager
-    def open(self, date_from: Dated) -> Iterator[BinaryIO]:
+    def open(self, date_from: TimeSource) -> Iterator[BinaryIO]:
         """Open this output for writing. A file gets its name only when the block ends without an error.
 
         `date_from` gives the file's modification time: another file, nanoseconds since 1970, or None for now.
@@ -145,7 +145,7 @@ class Output:
         with open_output(self.path, self.force, None if date_from == PIPE else date_from) as stream:
             yield stream
 
-    def write(self, data: bytes, date_from: Dated) -> None:
+    def write(self, data: bytes, date_from: TimeSource) -> None:
         """Write `data` as the whole output. It takes its date from `date_from`: a file, or nanoseconds since 1970."""
         try:
             with self.open(date_from) as stream:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..base.errors import TriptychError
 from ..codec.common.chunks import RAW_GUIDE
-from ..codec.rawmeta.bitstream.guide import is_of_jpeg, quick_hash
+from ..codec.rawmeta.bitstream.guide import has_jpeg_guide, quick_hash
 from ..formats.container import Container, codec_at, read_container, read_source
 from ..formats.picture_files import RAW_SUFFIXES
 from .folders import files_under, fold_name
@@ -142,7 +142,7 @@ class GuideFinder:
 
     def find(self, sidecar: Container, candidates: Iterable[Path | None]) -> Path | None:
         """Return the first of `candidates` that is the picture which `sidecar` was encoded with, or None."""
-        suffixes = JPEG_SUFFIXES if is_of_jpeg(sidecar) else _NON_JPEG_GUIDE_SUFFIXES
+        suffixes = JPEG_SUFFIXES if has_jpeg_guide(sidecar) else _NON_JPEG_GUIDE_SUFFIXES
         stored_hashes = sidecar.one(RAW_GUIDE)
         for path in candidates:
             if path and path.suffix.lower() in suffixes:
@@ -176,7 +176,7 @@ def _with_true_guide(pair: Pair, files: list[Path], pairs_by_name: list[Pair], f
         if guide or pair.jpeg:
             return dataclasses.replace(pair, jpeg=guide or pair.jpeg)
         guide = finder.find(sidecar, (path for path in files if path.parent == sidecar_folder))
-        if guide is None and is_of_jpeg(sidecar):
+        if guide is None and has_jpeg_guide(sidecar):
             guide = finder.find(sidecar, files)
     if guide is None:
         return dataclasses.replace(pair, jpeg=pair.jpeg or next(iter(pair.nearby_jpegs), None))

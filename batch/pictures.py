@@ -3,8 +3,8 @@
 from functools import partial
 from pathlib import Path
 
-from ..base.errors import about
-from ..codec.common.picture_chunks import function_of
+from ..base.errors import errors_naming
+from ..codec.common.picture_chunks import codec_function
 from ..formats.container import codec_at, read_container
 from ..formats.picture import Picture
 from ..formats.picture_files import RawError, check_suffix, looks_like_picture, looks_like_raw, picture_bytes
@@ -23,7 +23,7 @@ def encode_data(call: CodecCall, data: bytes, source: Path, output: Output) -> R
         return Result(SKIPPED)
     origin = call.encoding_origin(output, data)
     output.check_for_encoder(call.codec, source)
-    encode = function_of(call.codec, decoding=False)
+    encode = codec_function(call.codec, decoding=False)
     try:
         coded = encode(data, origin=origin, **call.options)
     except RawError:
@@ -44,12 +44,12 @@ def decode_data(call: CodecCall, coded: bytes, source: Path, output: Output) -> 
     origin = call.decoding_origin(output, coded)
     if output.is_finished_decoding(origin):
         return Result(SKIPPED)
-    with about(output.path):
+    with errors_naming(output.path):
         check_suffix(suffix)
     # A bad source is refused before the codec, and with it perhaps torch, is loaded.
     header = read_container(coded, call.codec, call.max_pixels).header
     output.check_for_decoder(source)
-    decode = function_of(call.codec, decoding=True)
+    decode = codec_function(call.codec, decoding=True)
     picture: Picture = decode(coded, **call.options)
     data = picture_bytes(picture, suffix)
     if output.in_batch:

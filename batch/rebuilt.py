@@ -5,14 +5,14 @@ from pathlib import Path
 from ..base.errors import TriptychError
 from ..codec.rawmeta.bitstream.sidecar import read_tags
 from ..formats.container import Container, read_source
-from ..formats.raws.dng import OUR_MARK, SIMULATED_MAKE
+from ..formats.raws.dng import SIMULATED_MAKE, SOFTWARE_NAME
 from ..formats.raws.tags import DngTag
 from ..formats.tiff import Directory, Tag, read_directory
 
 
 def is_written_by_rawmeta(tags: Directory) -> bool:
     """Return whether `tags`, the main TIFF directory of a DNG, name rawmeta as the software that wrote it."""
-    return tags.text(Tag.PROCESSING_SOFTWARE) == OUR_MARK
+    return tags.text(Tag.PROCESSING_SOFTWARE) == SOFTWARE_NAME
 
 
 def _is_written_by_batch(tags: Directory) -> bool:

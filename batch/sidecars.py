@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import TriptychError, warn
-from ..base.output import check_free, write_output
+from ..base.output import check_output_path, write_output
 from ..codec import rawmeta
-from ..codec.common.blas_threads import side_by_side
+from ..codec.common.blas_threads import run_both
 from ..codec.rawmeta.bitstream.guide import Guide, read_guide, render_guide
-from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
+from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_encoder_notes, reported_psnr
 from ..formats.container import PACK, Container, codec_at, read_container, read_source
 from ..formats.provenance import sealed_dng
 from ..formats.raws.dng import dng_bytes
-from ..formats.raws.reading import Original, read_original
+from ..formats.raws.reading import SourceRaw, read_source_raw
 from ..formats.tiff import read_directory
 from .calls import CodecCall
 from .dry_run import stop_if_dry_run
@@ -46,15 +46,15 @@ class RawFile:
         self.path = path
         self.data = read_input(path)
         self.max_pixels = max_pixels
-        self._original: Original | None = None
+        self._original: SourceRaw | None = None
 
-    def decoded(self) -> Original:
+    def decoded(self) -> SourceRaw:
         """Return the raw's samples and tags, decoding the file on the first call."""
         if self._original is None:
-            self._original = read_original(self.data, self.max_pixels)
+            self._original = read_source_raw(self.data, self.max_pixels)
         return self._original
 
-    def encoder_input(self) -> Original | bytes:
+    def encoder_input(self) -> SourceRaw | bytes:
         """Return the decoded raw if there is one, or else the bytes, which `encode` decodes as it checks the guide."""
         return self._original or self.data
 
@@ -146,7 +146,7 @@ def options_keeping_mode(
 
 def check_same_guide(output: Output, existing: Container | None, guide: Guide) -> None:
     """Raise an error if `existing`, the sidecar now at `output`, was encoded with another picture than `guide`."""
-    if existing is not None and not guide.owns(existing):
+    if existing is not None and not guide.is_guide_of(existing):
         raise output.refusal("it belongs to another JPEG", "name a sidecar for this one, as the third argument")
 
 
@@ -171,18 +171,18 @@ def write_sidecar(raw: RawFile, jpeg: GuideFile, output: Output, options: Mappin
     sidecar = read_container(coded, "rawmeta", raw.max_pixels)
     samples = sidecar.header.width * sidecar.header.height * sidecar.header.channels
     facts = size_facts(len(raw.data), len(coded), len(coded), samples) | mode_facts(reported_psnr(sidecar))
-    return Result(facts=facts | jpeg.facts | {"left_out": list(read_account(sidecar).left_out)})
+    return Result(facts=facts | jpeg.facts | {"left_out": list(read_encoder_notes(sidecar).left_out)})
 
 
 def _read_or_render_guide(raw: RawFile, jpeg: Path) -> GuideFile:
     """Read the guide at the path `jpeg`. If there is no such file, render one from `raw`, to be written there later."""
     if os.path.lexists(jpeg):
         # Both are decoded at once. The raw comes first: with the arguments swapped, the error should be about that.
-        _, guide = side_by_side(raw.decoded, partial(read_guide, jpeg, raw.max_pixels))
+        _, guide = run_both(raw.decoded, partial(read_guide, jpeg, raw.max_pixels))
         return GuideFile(jpeg, guide)
     if jpeg.suffix.lower() not in JPEG_SUFFIXES:
         raise TriptychError("there is no such file", "check the path, or name a .jpg to have it rendered", jpeg)
-    check_free(jpeg, replace=False)
+    check_output_path(jpeg, replace=False)
     return GuideFile.render(raw, jpeg)
 
 

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..base.errors import TriptychError, about, warn
-from ..codec.common.picture_chunks import function_of
+from ..base.errors import TriptychError, errors_naming, warn
+from ..codec.common.picture_chunks import codec_function
 from ..formats.container import PACK, codec_of, read_container, read_source
 from .calls import CodecCall
 from .folders import files_under
@@ -39,7 +39,7 @@ def verify_picture(call: CodecCall, source: Path, quick: bool) -> Result:
 
         decoder = StreamDecoder(io.BytesIO(data), max_pixels=call.max_pixels)
         return Result(DECODES, {"frames": sum(1 for _ in decoder)})
-    decode = function_of(call.codec, decoding=True)
+    decode = codec_function(call.codec, decoding=True)
     decode(data, **call.options)
     return Result(DECODES)
 
@@ -53,8 +53,8 @@ def verify_sidecar(
     `user_named_raw`. With `quick`, only the checksums are checked.
     """
     from ..codec import rawmeta
-    from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_account, reported_psnr
-    from ..formats.raws.reading import read_original
+    from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_encoder_notes, reported_psnr
+    from ..formats.raws.reading import read_source_raw
     from .audit import audit
     from .rebuilt import is_rebuilt_not_source
     from .sidecars import missing_jpeg_error
@@ -66,7 +66,7 @@ def verify_sidecar(
         return verify_pack(call, data, source, Originals(folder=None, raw=raw, jpeg=jpeg), quick)
     sidecar = read_container(data, "rawmeta", call.max_pixels)
     if quick:
-        return Result(INTACT, {"left_out": list(read_account(sidecar).left_out)})
+        return Result(INTACT, {"left_out": list(read_encoder_notes(sidecar).left_out)})
     if jpeg is None:
         raise missing_jpeg_error()
     decoded = rawmeta.decode(jpeg, data, **call.options)
@@ -78,11 +78,11 @@ def verify_sidecar(
             raw = None
     facts: dict[str, Any] = {"jpeg": str(jpeg), "raw": raw and str(raw)}
     if raw is None:
-        facts |= {"meaning_checked": read_account(sidecar).checked, "left_out": list(decoded.left_out)}
+        facts |= {"meaning_checked": read_encoder_notes(sidecar).checked, "left_out": list(decoded.left_out)}
         return Result(RAW_ABSENT, facts | mode_facts(reported_psnr(sidecar)))
 
-    with about(raw):
-        comparison = audit(read_original(raw_data, call.max_pixels), sidecar, decoded)
+    with errors_naming(raw):
+        comparison = audit(read_source_raw(raw_data, call.max_pixels), sidecar, decoded)
     if comparison.faults:
         differences = ", ".join(comparison.faults)
         if is_first_release(sidecar):

@@ -5,14 +5,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..base.progress import Board, watching
+from ..base.progress import Progress, watching
 
 #: A command that ends sooner shows no bar, and does not wait for tqdm's import.
 DELAY_SECONDS = 1.0
 _REFRESH_SECONDS = 0.2
 
 
-def _draw_until_finished(progress: Board, finished: threading.Event) -> None:
+def _draw_until_finished(progress: Progress, finished: threading.Event) -> None:
     """After a delay, keep drawing the current stage of `progress` as a bar on stderr, until `finished` is set."""
     if finished.wait(DELAY_SECONDS):
         return

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..base.errors import about, printable
+from ..base.errors import errors_naming, printable
 from ..batch.calls import CodecCall
 from ..batch.info import describe
 from ..batch.outputs import PIPE, read_input
@@ -41,7 +41,7 @@ def add_info_command(program: click.Group, codec: str) -> None:
 
         This prints the size, the settings and the metadata that FILE holds, and fails if a checksum is wrong.
         """
-        with about(file):
+        with errors_naming(file):
             facts = describe(read_input(file), codec, max_pixels)
         if as_json:
             click.echo(json.dumps(facts))

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..base.errors import TriptychError, about, printable, warn
-from ..base.output import check_free, write_output
+from ..base.errors import TriptychError, errors_naming, printable, warn
+from ..base.output import check_output_path, write_output
 from ..batch.outputs import Output, single_output
 from . import options
 from .options import PATH
@@ -57,7 +57,7 @@ def _check_figure_output(output: Output) -> None:
     """Raise an error unless a figure may be written to `output`. Even `-f` replaces only an earlier figure."""
     if output.is_existing_file and _FIGURE_MARK not in output.path.read_bytes():
         raise output.refusal("it exists and is not a figure")
-    check_free(output.path, output.force)
+    check_output_path(output.path, output.force)
 
 
 def write_figure(source: Path, flags: dict[str, Any], draw: Callable[..., bytes]) -> None:
@@ -70,7 +70,7 @@ def write_figure(source: Path, flags: dict[str, Any], draw: Callable[..., bytes]
     if output.path.suffix.lower() != ".png":
         raise TriptychError("the figure is a PNG", "end the name with .png", output.path)
     _check_figure_output(output)
-    with about(source):
+    with errors_naming(source):
         write_output(output.path, draw(**flags), output.force)
     if not quiet:
         print_message(f"{source} -> {output.path}")
@@ -89,7 +89,7 @@ def write_report(codec: str, flags: dict[str, Any], evaluate: Callable[..., "Rep
     if json_path.suffix.lower() != ".json":
         raise TriptychError("the results are JSON", "end the name with .json", json_path)
     plot_path = json_path.with_suffix(".png")
-    check_free(json_path, force)
+    check_output_path(json_path, force)
     _check_figure_output(Output(plot_path, force))
 
     flags["peers"] = [name for name in flags["peers"] if name != _NO_PEER]

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from ..base.errors import TriptychError
-from ..codec.common.tiling import spans
+from ..codec.common.tiling import split_evenly
 from ..formats.picture import psnr as psnr_with_peak
 from ..models import ciede2000 as torch_ciede2000
 from ..models import ssim as torch_ssim
@@ -65,7 +65,7 @@ def ms_ssim(original: np.ndarray, decoded: np.ndarray) -> float:
 def ciede2000(original: np.ndarray, decoded: np.ndarray) -> float:
     """Return the mean CIEDE2000 colour difference between two pictures, taken as sRGB. Lower is better."""
     total = 0.0
-    for rows in spans(len(original), _STRIP_ROWS):
+    for rows in split_evenly(len(original), _STRIP_ROWS):
         original_lab = torch_ciede2000.srgb_to_lab(_to_rgb_tensor(original[rows]))
         decoded_lab = torch_ciede2000.srgb_to_lab(_to_rgb_tensor(decoded[rows]))
         total += torch_ciede2000.ciede2000(original_lab, decoded_lab).sum().item()

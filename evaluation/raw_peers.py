@@ -41,7 +41,7 @@ class Shot:
     @cached_property
     def sensor(self) -> Sensor:
         """The raw's size, colour filter pattern and levels."""
-        return Sensor.of(self.raw)
+        return Sensor.from_raw(self.raw)
 
     @cached_property
     def mosaic(self) -> np.ndarray:

@@ -14,8 +14,8 @@ from ..codec import rawmeta
 from ..codec.common.rate_control import Target, fit_size
 from ..codec.common.weights import find_checkpoint
 from ..codec.rawmeta.bitstream.guide import JPEG_QUALITY, read_guide
-from ..codec.rawmeta.encoder.modes import Photograph
-from ..codec.rawmeta.encoder.search import residual_scale
+from ..codec.rawmeta.encoder.search import residual_search_range
+from ..codec.rawmeta.encoder.sidecar_encoder import SidecarEncoder
 from ..formats.picture import psnr
 from . import raw_peers
 from .curves import BPP, CodecUnderTest, Report, evenly_spaced, load_files, measure
@@ -51,12 +51,12 @@ class _SidecarCodec:
     def without_latent(self, shot: Shot, bpp: float) -> tuple[int, np.ndarray]:
         """Encode a sidecar of at most `bpp` with the residual layer alone. Return its size and the decoded samples."""
         checkpoint = find_checkpoint("rawmeta", self.options["checkpoint"])
-        encoder = Photograph(shot.raw, shot.guide, checkpoint, self.options["device"], [])
+        encoder = SidecarEncoder(shot.raw, shot.guide, checkpoint, self.options["device"], [])
         # A first guess at the quantiser's step, as a multiple of the typical residual.
         step_ratio = 2 / math.sqrt(bpp)
-        search_range = residual_scale(encoder, encoder.quality_at(step_ratio))
+        search_range = residual_search_range(encoder, encoder.quality_at_ratio(step_ratio))
         budget_bytes = Target(bpp=bpp).budget(shot.raw.samples.size)
-        encode = partial(encoder.by_residual, effort=self.effort)
+        encode = partial(encoder.encode_with_residual, effort=self.effort)
         data = fit_size(encode, lambda candidate: candidate.size, budget_bytes, search_range).to_bytes()
         return len(data), rawmeta.decode(shot.guide, data, **self.options).samples
 

@@ -12,17 +12,17 @@ from ..codec import rawmeta
 from ..codec.common import chunks
 from ..codec.common.tiling import Window
 from ..codec.common.weights import CheckpointPath
-from ..codec.rawmeta.api import Opened, open_sidecar
+from ..codec.rawmeta.api import OpenedSidecar, open_sidecar
 from ..codec.rawmeta.bitstream.latent import LatentLayer
-from ..codec.rawmeta.bitstream.latent_context import Step
+from ..codec.rawmeta.bitstream.latent_context import CodingPass
 from ..codec.rawmeta.bitstream.residual import residual_tiles
-from ..codec.rawmeta.bitstream.residual_network import head_of
+from ..codec.rawmeta.bitstream.residual_network import head_index
+from ..codec.rawmeta.encoder.guided_mosaic import GuidedMosaic
 from ..codec.rawmeta.encoder.residual_coding import trace_residual
-from ..codec.rawmeta.encoder.residual_layer import without_outliers
-from ..codec.rawmeta.encoder.scene import Scene
+from ..codec.rawmeta.encoder.residual_layer import remove_outliers
 from ..formats.distribution import MIN_LOG_SCALE, ONE, SCALES_PER_OCTAVE
-from ..models.rate import logistic_bits, scale_of
-from ..models.rawmeta.settings import BLOCK
+from ..formats.rawmeta_constants import BLOCK
+from ..models.rate import logistic_bits, scale_from_log
 from .plots import new_figure, png_bytes, show_image
 
 #: The side, in samples, of the corner in which the residual layer's order is shown.
@@ -47,7 +47,7 @@ class _CodingMaps:
 
 def _estimate_bits(residual: np.ndarray, scale_index: np.ndarray) -> np.ndarray:
     """Return the bits that each `residual` costs under a logistic distribution, whose table is `scale_index`."""
-    scale = scale_of(torch.from_numpy(scale_index / SCALES_PER_OCTAVE + MIN_LOG_SCALE))
+    scale = scale_from_log(torch.from_numpy(scale_index / SCALES_PER_OCTAVE + MIN_LOG_SCALE))
     return logistic_bits(torch.from_numpy(residual.astype(np.float32)), scale).numpy()
 
 
@@ -57,11 +57,11 @@ def _block_means(plane: np.ndarray) -> np.ndarray:
     return plane.reshape(len(plane) // BLOCK, BLOCK, -1, BLOCK).mean((1, 3))
 
 
-def _latent_maps(sidecar: Opened, layer: LatentLayer) -> _CodingMaps:
+def _latent_maps(sidecar: OpenedSidecar, layer: LatentLayer) -> _CodingMaps:
     """Decode the latent `layer` of an opened `sidecar`, and map the bits, bin width and order of each position."""
     bits, bin_widths, order = np.zeros((3, *layer.shape[:2]))
 
-    def record(tile: Window, step: Step, symbols: np.ndarray) -> None:
+    def record(tile: Window, step: CodingPass, symbols: np.ndarray) -> None:
         """Enter into the maps the `symbols`, (positions, channels), that one `step` of decoding gave within `tile`."""
         is_coded = step.index < layer.mask_steps
         bits[tile][step.where] = _estimate_bits(symbols, step.scale_index).mean(1) if is_coded else 0
@@ -79,7 +79,7 @@ def _latent_maps(sidecar: Opened, layer: LatentLayer) -> _CodingMaps:
     )
 
 
-def _residual_maps(sidecar: Opened, device: str) -> _CodingMaps:
+def _residual_maps(sidecar: OpenedSidecar, device: str) -> _CodingMaps:
     """Decode an opened `sidecar` that uses the residual layer on `device`, and map its bits, step sizes and order.
 
     The bits come from running the context model again on the decoded samples, which gives very nearly the same cost.
@@ -87,12 +87,12 @@ def _residual_maps(sidecar: Opened, device: str) -> _CodingMaps:
     layer = sidecar.residual_layer()
     mosaic = sidecar.mosaic(device)
     companding = layer.companding
-    scene = without_outliers(Scene(mosaic, sidecar.base, sidecar.warped), layer.outliers)
+    scene = remove_outliers(GuidedMosaic(mosaic, sidecar.base, sidecar.warped), layer.outliers)
     bits, order = np.zeros((2, *mosaic.shape), np.float32)
     for tile in residual_tiles(mosaic.shape):
         for batch, values in trace_residual(layer, scene.collage([tile])):
-            coding_pass = batch.of
-            predictor = layer.predictors[head_of(coding_pass)]
+            coding_pass = batch.coding_pass
+            predictor = layer.predictors[head_index(coding_pass)]
             mean, scale_index = predictor(batch, layer.compandings[coding_pass.plane].top)
             residual = (values - mean) / ONE
             if not companding.lossless:
@@ -128,7 +128,7 @@ def draw(
     sensor = opened.sensor
     latent_layer = opened.latent_layer(device)
     maps = _latent_maps(opened, latent_layer) if latent_layer else _residual_maps(opened, device)
-    decoded = sensor.fine(maps.mosaic)
+    decoded = sensor.to_fine(maps.mosaic)
 
     figure, panels = new_figure(2, 3, (5.5, 4))
     guide_axes, bits_axes, steps_axes, order_axes, correction_axes, error_axes = panels.ravel()
@@ -144,7 +144,7 @@ def draw(
         samples = rawmeta.read_raw(raw, max_pixels).samples
         if samples.shape != sensor.from_mosaic(maps.mosaic).shape:
             raise TriptychError("it is not the sidecar's raw", "pass the right one as --raw", raw)
-        error = _difference_in_decibels(decoded, sensor.fine(sensor.to_mosaic(samples)), sensor.fine_white)
+        error = _difference_in_decibels(decoded, sensor.to_fine(sensor.to_mosaic(samples)), sensor.fine_white)
         show_image(error_axes, error, "error, dB", cmap="inferno")
     else:
         show_image(error_axes, np.ones((1, 1, 3)), "error: pass --raw to see it", colour_bar=False)

@@ -11,22 +11,23 @@ from torch import Tensor
 from ..batch.outputs import read_input
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.slic import DEFAULT_QUALITY
-from ..codec.slic.api import prepare
+from ..codec.slic.api import prepare_decoding
 from ..codec.slic.bitstream.setting import Setting
 from ..codec.slic.bitstream.streams import column_spans, decode_streams
 from ..codec.slic.bitstream.synthesis import Symbols
 from ..codec.slic.bitstream.trellis import odd_states
-from ..codec.slic.encoder.candidates import Subject
-from ..codec.slic.encoder.tunes import tune_number
+from ..codec.slic.encoder.candidates import PictureEncoder
+from ..codec.slic.encoder.tunes import choose_tune
 from ..codec.slic.torch_model import TorchModel
 from ..codec.slic.transforms import load_transforms
 from ..formats.container import codec_of, read_container
 from ..formats.picture_files import read_picture
 from ..models.rate import logistic_bits
 from ..models.slic.entropy import Prediction
-from ..models.slic.model import SlicModel, yuv_to_rgb
+from ..models.slic.model import SlicModelV1
+from ..models.slic.model_v2 import indices_of
 from ..models.slic.settings import BLOCK
-from ..models.slic.tuned import indices_of
+from ..models.slic.transforms import yuv_to_rgb
 from .plots import new_figure, png_bytes, show_image, show_signed_image
 
 _LUMA = 0
@@ -55,9 +56,9 @@ def _impulse_responses(network: TorchModel, branch: int, channels: list[int], se
     latents[branch][range(count), side // 2, side // 2, channels] = _IMPULSE_HEIGHT
     yuv = torch.zeros(count, 3, side * BLOCK, side * BLOCK, device=network.device)
     if branch == _LUMA:
-        yuv[:, :1] = network.planes(branch, latents, setting, None)
+        yuv[:, :1] = network.synthesise_planes(branch, latents, setting, None)
     else:
-        yuv[:, 1:] = network.planes(branch, latents, setting, yuv[:, :1])
+        yuv[:, 1:] = network.synthesise_planes(branch, latents, setting, yuv[:, :1])
     peaks = yuv.abs().amax((1, 2, 3), keepdim=True) + 1e-9
     tiles = yuv_to_rgb(_RESPONSE_PEAK * yuv / peaks).clamp(0, 1).permute(0, 2, 3, 1).cpu().numpy()
     # White tiles fill up the grid, and a white border goes around each.
@@ -75,8 +76,8 @@ def _coded_values_and_prediction(
     """
     model = network.model
     values = network.tensor(symbols[branch])
-    conditioning = network.given(setting)
-    if isinstance(model, SlicModel):
+    conditioning = network.condition_tensor(setting)
+    if isinstance(model, SlicModelV1):
         return values, (model.luma, model.chroma)[branch].entropy(values, conditioning)
     odd_states_by_stream = [odd_states(symbols[branch][:, span]) for span in column_spans(values.shape[2])]
     is_odd_state = network.tensor(np.hstack(odd_states_by_stream))
@@ -123,13 +124,13 @@ def draw(
     data = read_input(source)
     if codec_of(data) == "slic":
         container = read_container(data, "slic", max_pixels)
-        transforms, setting = prepare(container, checkpoint, device)
+        transforms, setting = prepare_decoding(container, checkpoint, device)
         symbols = decode_streams(transforms.network, container, setting)
     else:
         picture = read_picture(data, max_pixels)
         transforms = load_transforms(find_checkpoint("slic", checkpoint), device, picture.width * picture.height)
-        encoder = Subject(transforms, picture, [], tune_number(transforms.network, tune))
-        coded = encoder.at(DEFAULT_QUALITY if quality is None else quality)
+        encoder = PictureEncoder(transforms, picture, [], choose_tune(transforms.network, tune))
+        coded = encoder.encode(DEFAULT_QUALITY if quality is None else quality)
         setting = coded.setting
         symbols = coded.symbols
     network = transforms.torch

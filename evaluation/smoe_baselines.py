@@ -9,7 +9,7 @@ import torch
 
 from ..base.errors import TriptychError
 from ..codec import smoe
-from ..codec.common.rate_control import DEFAULT_EFFORT, Scale, Target, fit_size
+from ..codec.common.rate_control import DEFAULT_EFFORT, QualityScale, Target, fit_size
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.entropy import Coder, Decoder, Encoder
 from ..codec.entropy.adaptive import code_flags, code_signed
@@ -21,8 +21,8 @@ from ..formats.container import Chunk, Container, Header
 from ..formats.picture import Picture
 from ..models.smoe import mixture
 from ..models.smoe.network import SmoeNetwork
-from ..models.smoe.settings import BLOCK, BOTTLENECK, SmoeSettings
-from ..models.weights import ready
+from ..models.smoe.settings import BLOCK_SIZE, BOTTLENECK, SmoeSettings
+from ..models.weights import load_for_inference
 from .metrics import psnr, ssim
 from .tables import Table
 
@@ -38,14 +38,14 @@ _UNQUANTISED_COLUMNS = ["psnr", "ssim", "encode s", "decode s", "times faster"]
 
 
 def _split_into_blocks(pixels: np.ndarray) -> np.ndarray:
-    """Cut a grey picture into float blocks in raster order, shaped (blocks, `BLOCK`, `BLOCK`)."""
-    return cut_blocks(pixels, BLOCK, BLOCK).whole()
+    """Cut a grey picture into float blocks in raster order, shaped (blocks, 16, 16)."""
+    return cut_blocks(pixels, BLOCK_SIZE, BLOCK_SIZE).with_means()
 
 
 def _join_blocks(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Join float `blocks`, shaped (blocks, `BLOCK`, `BLOCK`), into an 8-bit picture of `shape` (height, width)."""
-    rows, columns = grid_shape(shape, BLOCK)
-    padded = blocks.reshape(rows, columns, BLOCK, BLOCK).swapaxes(1, 2).reshape(rows * BLOCK, -1)
+    """Join float `blocks`, shaped (blocks, 16, 16), into an 8-bit picture of `shape` (height, width)."""
+    rows, columns = grid_shape(shape, BLOCK_SIZE)
+    padded = blocks.reshape(rows, columns, BLOCK_SIZE, BLOCK_SIZE).swapaxes(1, 2).reshape(rows * BLOCK_SIZE, -1)
     return np.rint(padded[: shape[0], : shape[1]]).clip(0, 255).astype(np.uint8)
 
 
@@ -94,7 +94,7 @@ class Baselines:
         settings = weights.parse_settings(SmoeSettings)
         if not settings.autoencoder:
             raise TriptychError("it is not an autoencoder", "train one with --preset autoencoder", autoencoder)
-        self._autoencoder = ready(SmoeNetwork(settings), weights.tensors, torch.device("cpu"))
+        self._autoencoder = load_for_inference(SmoeNetwork(settings), weights.tensors, torch.device("cpu"))
         self._descent_steps = descent_steps
         self._checkpoint = checkpoint
         self._device = device
@@ -131,7 +131,7 @@ class Baselines:
         rows = {
             "network": table_row(smoe.draw_blocks(mixtures), _median_seconds(fit_by_network), draw_seconds),
             f"descent, {self._descent_steps} steps": table_row(
-                255 * mixture.fit(centres, unit_blocks).numpy(), descent_seconds, draw_seconds
+                255 * mixture.approximate_blocks(centres, unit_blocks).numpy(), descent_seconds, draw_seconds
             ),
             "autoencoder": table_row(
                 255 * self._autoencoder.expand(bottleneck).numpy(),
@@ -149,13 +149,13 @@ class Baselines:
 
         def look_up_centres(cells: Cells, block_indices: np.ndarray, steps: int) -> np.ndarray:
             """Stand in for the network: return descent's centres for `block_indices` of `cells`. `steps` is unused."""
-            return np.stack([self._centres_by_block[_block_key(block)] for block in cells.whole(block_indices)])
+            return np.stack([self._centres_by_block[_block_key(block)] for block in cells.with_means(block_indices)])
 
         data = encode_picture(Picture(pixels), Profile("paper", DEFAULT_EFFORT, look_up_centres), Target(bpp=bpp))
         return len(data), smoe.decode(data).pixels
 
     def _decode_bottlenecks(self, symbols: np.ndarray, medians: np.ndarray, levels: int) -> np.ndarray:
-        """Decode quantised bottlenecks to blocks of grey levels from 0 to 255, shaped (blocks, `BLOCK`, `BLOCK`).
+        """Decode quantised bottlenecks to blocks of grey levels from 0 to 255, shaped (blocks, 16, 16).
 
         `symbols` are relative to each channel's entry in `medians`, and `levels` of their steps make one unit.
         """
@@ -186,7 +186,7 @@ class Baselines:
             _code_autoencoder_stream(encoder, len(blocks), is_textured, mean_differences, symbols[is_textured].ravel())
             return Container(header, [Chunk("L", medians.tobytes() + bytes([levels])), Chunk("T", encoder.finish())])
 
-        search_range = Scale(30, doublings=0.03, decibels=0)
+        search_range = QualityScale(30, doublings=0.03, decibels=0)
         file = fit_size(encode, lambda candidate: len(candidate.to_bytes()), budget_bytes, search_range)
 
         is_textured, mean_differences, coded_symbols = _code_autoencoder_stream(Decoder(file.one("T")), len(blocks))

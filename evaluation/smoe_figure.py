@@ -7,7 +7,7 @@ import numpy as np
 
 from ..batch.outputs import read_input
 from ..codec import smoe
-from ..codec.smoe.bitstream.blocks import batches, groups
+from ..codec.smoe.bitstream.blocks import group_indices, split_into_batches
 from ..formats.container import codec_of
 from .plots import new_figure, png_bytes, show_image
 
@@ -24,13 +24,13 @@ def edge_map(blocks: smoe.Blocks, shape: tuple[int, ...]) -> np.ndarray:
     `blocks` describes one plane, and `shape` starts with its height and width. Steps between blocks do not show.
     """
     edges = np.zeros(np.add(shape[:2], blocks.sizes.max()), np.float32)
-    for group in groups(blocks.sizes, blocks.counts):
+    for group in group_indices(blocks.sizes, blocks.counts):
         size = int(blocks.sizes[group[0]])
         kernel_count = blocks.counts[group[0]]
         if kernel_count <= 1:
             continue
         positions = np.indices((size, size)).reshape(2, -1).T
-        for indices in batches(group, size * size):
+        for indices in split_into_batches(group, size * size):
             # The axes are (blocks, kernels, pixels), and for vectors also (row, column).
             offsets = (positions + 0.5) / size - blocks.centres[indices, :kernel_count, None]
             steered_offsets = offsets @ blocks.steering[indices, :kernel_count]

@@ -36,6 +36,9 @@ _RAW_MODES: dict[str, dict[str, Any]] = {"--lossless": {"lossless": True}, "": {
 #: The modes that search for a size are slow, so they are timed only on raws of at most `_SMALL_RAW_SAMPLES`.
 _SMALL_RAW_MODES = {f"--bpp {bpp}": {"bpp": bpp} for bpp in (0.01, 0.1)}
 _SMALL_RAW_SAMPLES = 6_000_000
+_PACK_MODES: dict[str, dict[str, Any]] = {"": {}, "-e 1": {"effort": 1}}
+#: The files in which JPEG XL's command leaves the four planes of a mosaic.
+_PLANE_FILES = ["00.jxl", "01.jxl", "10.jxl", "11.jxl"]
 _LAUNCHER = str(Path(__file__).with_name("launcher.py"))
 #: A short command is repeated until it has run this many times, or for this many seconds in all.
 _MAX_REPEATS = 5
@@ -50,6 +53,8 @@ class _Benchmark:
     arguments: list[str]
     #: Does the same work through the API, in this process.
     api_call: Callable[[], object]
+    #: Whether its ratios are to the first benchmark that decodes, and not to the first that encodes.
+    decodes: bool = False
 
     @property
     def is_triptych(self) -> bool:
@@ -98,13 +103,13 @@ def _busy_core() -> Iterator[None]:
 
 
 def _run_benchmarks(title: str, benchmarks: dict[str, _Benchmark], folder: Path, thorough: bool) -> Table:
-    """Time `benchmarks` in order, in `folder`, and return a table with a row for each. Ratios are to the first.
+    """Time `benchmarks` in order, in `folder`, and return a table with a row for each.
 
+    An encoder's ratios are to the first encoder, and a decoder's to the first decoder.
     With `thorough`, Triptych's commands are also timed on one thread, and beside a busy program.
     """
     rows = {}
-    first_seconds = None
-    first_api_seconds = None
+    baselines: dict[bool, tuple[float, float]] = {}
     for name, benchmark in benchmarks.items():
         usage = _time_python(folder, benchmark.arguments)
         start_time = time.perf_counter()
@@ -115,8 +120,7 @@ def _run_benchmarks(title: str, benchmarks: dict[str, _Benchmark], folder: Path,
             one_thread_seconds = _time_python(folder, benchmark.arguments, threads=1).seconds
             with _busy_core():
                 busy_seconds = _time_python(folder, benchmark.arguments).seconds
-        first_seconds = first_seconds or usage.seconds
-        first_api_seconds = first_api_seconds or api_seconds
+        first_seconds, first_api_seconds = baselines.setdefault(benchmark.decodes, (usage.seconds, api_seconds))
         rows[name] = [
             usage.seconds,
             usage.seconds / first_seconds,
@@ -130,20 +134,22 @@ def _run_benchmarks(title: str, benchmarks: dict[str, _Benchmark], folder: Path,
 
 
 def measure_pictures(pixels: np.ndarray, folder: Path, thorough: bool, name: str = "A picture") -> Table:
-    """Time slic and smoe on RGB `pixels` beside the standard encoders, in the scratch `folder`. `name` titles it.
+    """Time slic and smoe on RGB `pixels` beside the standard codecs, in the scratch `folder`. `name` titles it.
 
-    Another codec's command is a Python process that reads the same PNG and writes its file. With `thorough`,
-    Triptych's commands are also timed on one thread, and beside a busy program.
+    Another codec's command is a Python process that reads the same PNG and writes its file, or decodes that file
+    to a PNG. With `thorough`, Triptych's commands are also timed on one thread, and beside a busy program.
     """
     image = Image.fromarray(pixels)
     image.save(folder / "photo.png", compress_level=1)
     benchmarks = {}
     for peer, options in _PILLOW_PEERS.items():
-        script = f"from PIL import Image; Image.open('photo.png').save('peer', **{options})"
+        script = f"from PIL import Image; Image.open('photo.png').save('{peer}', **{options})"
         benchmarks[f"{peer} encode"] = _Benchmark(["-c", script], partial(image.save, io.BytesIO(), **options))
     options = _JPEG_XL_OPTIONS | {"numthreads": thread_count()}
     script = f"import imagecodecs as i; i.imwrite('peer.jxl', i.imread('photo.png'), **{options})"
     benchmarks["JPEG XL encode"] = _Benchmark(["-c", script], partial(imagecodecs.jpegxl_encode, pixels, **options))
+    script = "from PIL import Image; Image.open('AVIF').save('back.png', compress_level=1)"
+    benchmarks["AVIF decode"] = _Benchmark(["-c", script], lambda: Image.open(folder / "AVIF").load(), decodes=True)
 
     for codec, module, encode_name, decode_name in (
         ("slic", slic, "compress", "decompress"),
@@ -158,12 +164,13 @@ def measure_pictures(pixels: np.ndarray, folder: Path, thorough: bool, name: str
         benchmarks[f"{codec} {decode_name}"] = _Benchmark(
             _python_arguments(f"{codec} {decode_name} photo.{codec} back.png -f"),
             partial(decode, folder / f"photo.{codec}"),
+            decodes=True,
         )
     return _run_benchmarks(f"{name} of {pixels[..., 0].size / 1e6:.1f} MP", benchmarks, folder, thorough)
 
 
 def measure_raw(source: Path, folder: Path, thorough: bool, name: str) -> Table:
-    """Time rawmeta's sidecars of the raw at `source` beside lossless JPEG XL, in the scratch `folder`.
+    """Time sidecars and packs of the raw at `source` beside lossless JPEG XL, in the scratch `folder`.
 
     The guide is rendered beforehand. `name` is for the title. With `thorough`, rawmeta's commands are also timed on one
     thread, and beside a busy program.
@@ -179,9 +186,29 @@ def measure_raw(source: Path, folder: Path, thorough: bool, name: str) -> Table:
         "[imagecodecs.imwrite(f'{y}{x}.jxl', mosaic[y::2, x::2].copy(), lossless=True, effort=7,"
         f" bitspersample={bits}, numthreads={threads}) for y in (0, 1) for x in (0, 1)]"
     )
+    decoding_script = (
+        "import imagecodecs, numpy;"
+        f"numpy.savez('planes', *[imagecodecs.imread(name, numthreads={threads}) for name in {_PLANE_FILES}])"
+    )
     benchmarks = {
-        "JPEG XL lossless encode": _Benchmark(["-c", script], partial(jpegxl_lossless, raw.samples, bits, threads))
+        "JPEG XL lossless encode": _Benchmark(["-c", script], partial(jpegxl_lossless, raw.samples, bits, threads)),
+        "JPEG XL lossless decode": _Benchmark(
+            ["-c", decoding_script],
+            lambda: [imagecodecs.imread(folder / name, numthreads=threads) for name in _PLANE_FILES],
+            decodes=True,
+        ),
     }
+    for flags, options in _PACK_MODES.items():
+        # Each run writes to standard output, since `-f` would skip or refuse some of the work of a second run.
+        packed = rawmeta.pack(raw_path, **options)
+        pack_name = f"{len(benchmarks)}.rwm"
+        (folder / pack_name).write_bytes(packed)
+        benchmarks[f"rawmeta pack {flags}"] = _Benchmark(
+            _python_arguments(f"rawmeta pack photo.raw - {flags}"), partial(rawmeta.pack, raw_path, **options)
+        )
+        benchmarks[f"rawmeta unpack ({flags or 'default'})"] = _Benchmark(
+            _python_arguments(f"rawmeta unpack {pack_name} -"), partial(rawmeta.unpack, packed), decodes=True
+        )
     modes = _RAW_MODES | _SMALL_RAW_MODES if raw.samples.size <= _SMALL_RAW_SAMPLES else _RAW_MODES
     for flags, options in modes.items():
         benchmarks[f"rawmeta encode {flags}"] = _Benchmark(
@@ -191,6 +218,7 @@ def measure_raw(source: Path, folder: Path, thorough: bool, name: str) -> Table:
         benchmarks[f"rawmeta decode ({flags or 'default'})"] = _Benchmark(
             _python_arguments("rawmeta decode photo.jpg meta.bin out.dng -f"),
             partial(rawmeta.decode, jpeg, folder / "meta.bin"),
+            decodes=True,
         )
     return _run_benchmarks(f"{name} of {raw.samples.size / 1e6:.1f} MP", benchmarks, folder, thorough)
 

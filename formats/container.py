@@ -1,4 +1,4 @@
-"""The one container of all three codecs; `docs/format.md` gives it byte by byte.
+"""The one container of all three codecs; `docs/formats/container.md` gives it byte by byte.
 
     magic | version | width | height | channels and bits | weights hash | segment
     segment:  (chunk type | length | payload) ...  | 0 | CRC-32

@@ -24,9 +24,6 @@ MAX_LOG_SCALE = MIN_LOG_SCALE + (SCALE_COUNT - 1) / SCALES_PER_OCTAVE
 NEAR_GAUSSIAN_LOGISTIC_SHARE = Fraction(1, 16)
 NEAR_GAUSSIAN_LINEAR = Fraction(9, 8)
 NEAR_GAUSSIAN_CUBIC = Fraction(1, 40)
-BELL_LOGISTIC_SHARE = NEAR_GAUSSIAN_LOGISTIC_SHARE  # ALIAS
-BELL_LINEAR = NEAR_GAUSSIAN_LINEAR  # ALIAS
-BELL_CUBIC = NEAR_GAUSSIAN_CUBIC  # ALIAS
 
 #: Frequencies in a table sum to `2 ** PROBABILITY_BITS`, the precision of constriction's ANS coder.
 PROBABILITY_BITS = 24
@@ -45,6 +42,3 @@ def table_scale(index: int, bits: int) -> int:
     floor = 1 << (bits + SCALE_FLOOR_LOG2)
     fourth_power = 1 << (index + SCALES_PER_OCTAVE * (bits + MIN_LOG_SCALE))
     return floor + isqrt(isqrt(fourth_power))
-
-
-bank_scale = table_scale  # ALIAS

@@ -34,9 +34,6 @@ def without_prefix(exif: bytes) -> bytes:
     return exif.removeprefix(JPEG_PREFIX)
 
 
-bare = without_prefix  # ALIAS
-
-
 def orientation_of(exif: bytes) -> int:
     """Return the orientation, from 1 to 8, that an EXIF block states. It is 1, upright, if none is valid."""
     orientation = read_directory(exif).integer(Tag.ORIENTATION, 1)
@@ -122,6 +119,3 @@ def in_byte_order(directory: Directory, order: str) -> Directory:
         return directory
     children = {tag: [in_byte_order(child, order) for child in group] for tag, group in directory.children.items()}
     return Directory({tag: _swap_hidden_shorts(tag, field) for tag, field in directory.fields.items()}, children, order)
-
-
-in_order = in_byte_order  # ALIAS

@@ -39,11 +39,6 @@ def length_prefixed(data: bytes) -> bytes:
     return varint(len(data)) + data
 
 
-number = varint  # ALIAS
-signed = signed_varints  # ALIAS
-sized = length_prefixed  # ALIAS
-
-
 def byte_planes(values: np.ndarray) -> bytes:
     """Serialise an array as the first byte of every value, then the second, and so on, which compresses better."""
     return values.view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
@@ -110,10 +105,6 @@ class FieldReader:
     def length_prefixed(self, limit: int = 1 << 40) -> bytes:
         """Read a varint length of at most `limit`, and return that many bytes."""
         return self.take(self.varint(limit))
-
-    number = varint  # ALIAS
-    signed = signed_varints  # ALIAS
-    sized = length_prefixed  # ALIAS
 
     def rest(self) -> bytes:
         """Read all the bytes that remain. They do not enter the CRC."""

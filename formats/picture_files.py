@@ -136,9 +136,9 @@ def _is_raw(data: bytes, kind: str | None) -> bool:
     names_a_camera = pages and pages[0].text(Tag.MAKE)
     is_larger_than_its_pages = len(data) > _MAX_TIFF_BYTES_PER_PIXEL * pixels
     if kind is None or (names_a_camera and is_larger_than_its_pages):
-        from .raws.reading import libraw_knows
+        from .raws.reading import libraw_recognises
 
-        return libraw_knows(data)
+        return libraw_recognises(data)
     return False
 
 

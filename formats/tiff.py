@@ -163,8 +163,6 @@ class Field:
         """Whether the field's length is a multiple of the size of one value."""
         return len(self.data) % _value_bytes(self.type) == 0
 
-    whole = has_whole_values  # ALIAS
-
     @property
     def values(self) -> np.ndarray:
         """The field's values as a flat array. Rationals become floats, with a denominator of 0 taken as 1."""
@@ -239,8 +237,6 @@ class Directory:
         fields = {tag: value for tag, value in self.fields.items() if tag in DESCRIPTIVE_TAGS}
         children = {tag.value: self.children[tag][:1] for tag in (Tag.EXIF, Tag.GPS) if self.children.get(tag)}
         return Directory(fields, children, self.order)
-
-    described = descriptive_part  # ALIAS
 
 
 def segment_tags(tiled: bool) -> tuple[Tag, Tag]:

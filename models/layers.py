@@ -70,10 +70,6 @@ def depth_to_space(cells: Tensor, size: int) -> Tensor:
     return planes.reshape(batch, -1, rows * size, columns * size)
 
 
-pack = space_to_depth  # ALIAS
-unpack = depth_to_space  # ALIAS
-
-
 def sub_pixel(features: Tensor) -> Tensor:
     """Double the resolution by rearranging channels: (batch, 4 * C, H, W) becomes (batch, C, 2 * H, 2 * W).
 

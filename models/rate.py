@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..formats.distribution import (
-    BELL_CUBIC,
-    BELL_LINEAR,
-    BELL_LOGISTIC_SHARE,
     MAX_LOG_SCALE,
     MIN_LOG_SCALE,
+    NEAR_GAUSSIAN_CUBIC,
+    NEAR_GAUSSIAN_LINEAR,
+    NEAR_GAUSSIAN_LOGISTIC_SHARE,
     PROBABILITY_BITS,
     SCALE_FLOOR_LOG2,
 )
@@ -50,10 +50,12 @@ def near_gaussian_bits(error: Tensor, scale: Tensor) -> Tensor:
     """
     # The bin is mirrored to the lower side of the mean, where float32 keeps small probabilities.
     edges = ((edge - error.abs()) / scale for edge in (0.5, -0.5))
-    upper, lower = (torch.sigmoid(edge * (float(BELL_LINEAR) + float(BELL_CUBIC) * edge * edge)) for edge in edges)
+    upper, lower = (
+        torch.sigmoid(edge * (float(NEAR_GAUSSIAN_LINEAR) + float(NEAR_GAUSSIAN_CUBIC) * edge * edge)) for edge in edges
+    )
     gaussian_probability = upper - lower
     logistic_probability = torch.exp2(-logistic_bits(error, scale))
-    return -torch.log2(torch.lerp(gaussian_probability, logistic_probability, float(BELL_LOGISTIC_SHARE)))
+    return -torch.log2(torch.lerp(gaussian_probability, logistic_probability, float(NEAR_GAUSSIAN_LOGISTIC_SHARE)))
 
 
 def round_straight_through(values: Tensor) -> Tensor:
@@ -69,8 +71,3 @@ def add_noise(values: Tensor) -> Tensor:
 def signed_log(values: Tensor) -> Tensor:
     """Return `sign(x) * log(1 + |x|)`, which compresses a large range for a network's input and keeps small values."""
     return torch.sign(values) * torch.log1p(values.abs())
-
-
-scale_of = scale_from_log  # ALIAS
-bell_bits = near_gaussian_bits  # ALIAS
-round_through = round_straight_through  # ALIAS

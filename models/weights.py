@@ -9,7 +9,7 @@ from torch import nn
 
 from ..base.errors import TriptychError
 from ..formats.checkpoint import Checkpoint, stored_settings
-from .integer import PREFIX, log_table, quantise_linear, to_fixed_point
+from ..formats.integer_weights import PREFIX, log_table, quantise_linear, to_fixed_point
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -74,6 +74,3 @@ def load_for_inference(
     """Load a checkpoint's `tensors` whose names start with `prefix` into `model`, freeze it and move it to `device`."""
     load_weights(model, tensors, prefix)
     return model.eval().requires_grad_(False).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-
-ready = load_for_inference  # ALIAS

@@ -22,8 +22,8 @@ from triptych.formats.picture_files import picture_bytes
 from triptych.formats.tiff import Directory
 from triptych.models.rawmeta.model import RawmetaModel
 from triptych.models.rawmeta.settings import LatentSettings, RawmetaSettings, ResidualSettings
+from triptych.models.slic.model import new_model
 from triptych.models.slic.settings import BranchSettings, SlicSettings
-from triptych.models.slic.tuned import new_model
 from triptych.training import synthetic
 from triptych.training.simulator import BAYER, MONOCHROME, X_TRANS, simulate_raw
 

@@ -12,7 +12,7 @@ from samples import apart, y4m_bytes
 from triptych.base.limits import MAX_PIXELS
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.common.chunks import RAW_LATENT
-from triptych.codec.pack.bitstream.contents import Pack
+from triptych.codec.pack.bitstream.v1_container import Pack
 from triptych.formats.container import read_container
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.tiff import read_directory

@@ -4,6 +4,7 @@ import ast
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from samples import ROOT
@@ -12,7 +13,10 @@ from triptych import checkpoints
 from triptych.formats.checkpoint import read_checkpoint
 
 ORDER = ["cli", "training", "evaluation", "batch", "codec", "kernels", "models", "formats", "base", "checkpoints"]
-CODECS = {"rawmeta", "slic", "smoe"}
+#: What each folder of `codec` may import from the others, beside `common` and `entropy`.
+MAY_IMPORT = {"rawmeta": [], "slic": [], "smoe": [], "cameras": [], "entropy": [], "pack": ["rawmeta", "cameras"]}
+#: The one exception: it offers the pack's functions under their public names, and imports them lazily.
+PACK_EXPORTS = Path("codec/rawmeta/__init__.py")
 SOURCES = [
     path.relative_to(ROOT)
     for folder in ORDER
@@ -43,8 +47,13 @@ def test_imports_point_down_and_no_codec_imports_another():
                 assert ORDER.index(parts[1]) >= ORDER.index(path.parts[0]), (path, parts)
                 if "bitstream" in path.parts:
                     assert not {"encoder", "api"} & set(parts[:-1]), (path, parts)
-                if path.parts[1] in CODECS:
-                    assert CODECS & set(parts[2:3]) <= {path.parts[1]}, (path, parts)
+                if path.parts[0] == parts[1] == "codec" and path.parts[1] in MAY_IMPORT and path != PACK_EXPORTS:
+                    assert parts[2] in {path.parts[1], "common", "entropy", *MAY_IMPORT[path.parts[1]]}, (path, parts)
+
+
+def test_only_the_camera_codings_name_sonys():
+    for path in SOURCES:
+        assert "cameras" in path.parts or "arw2" not in (ROOT / path).read_text().lower(), path
 
 
 def test_every_package_is_installed():

@@ -110,8 +110,3 @@ def degrade_guide(guide: np.ndarray, rng: np.random.Generator) -> np.ndarray | N
     jpeg = io.BytesIO()
     image.resize(small_size, Image.Resampling.BICUBIC).save(jpeg, "JPEG", quality=int(quality))
     return np.asarray(Image.open(jpeg).resize(image.size, Image.Resampling.BILINEAR))
-
-
-turned = flip_at_random  # ALIAS
-harder_raw = degrade_raw  # ALIAS
-poorer_guide = degrade_guide  # ALIAS

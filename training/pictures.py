@@ -143,5 +143,3 @@ class PictureSet:
         if rng.random() < _UNSELECTED_SHARE:
             return self.crop(rng)
         return max(self.crop(rng), self.crop(rng), key=_detail)
-
-    busy_crop = detailed_crop  # ALIAS

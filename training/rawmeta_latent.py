@@ -6,8 +6,9 @@ from torch import Tensor, nn
 
 from ..codec.rawmeta.bitstream.guide_summary import STEP_UNIT, GuideStatistics
 from ..formats.distribution import ONE
+from ..formats.rawmeta_constants import MASK_STEPS
 from ..models.rawmeta.latent import LatentNetwork
-from ..models.rawmeta.settings import MASK_STEPS, STEP_RATIOS
+from ..models.rawmeta.settings import STEP_RATIOS
 from .loop import Batch
 from .raws import Example, RawSet
 
@@ -79,7 +80,7 @@ def _objective_inputs(example: Example, coarseness: float) -> list[np.ndarray]:
     step = round(example.typical_residual * finest_ratio * (coarsest_ratio / finest_ratio) ** coarseness)
     guide_summary = GuideStatistics.of(scene.base, scene.guide).summary(step, example.typical_residual) / ONE
     return [
-        sensor.fine(scene.mosaic)[None] / sensor.fine_white,
+        sensor.to_fine(scene.mosaic)[None] / sensor.fine_white,
         scene.base[None] / sensor.fine_white,
         scene.guide.transpose(2, 0, 1) / 255,
         guide_summary.transpose(2, 0, 1),
@@ -101,7 +102,7 @@ def _stack_batch(examples: list[Example], coarseness: np.ndarray, pass_count: in
 
 def _base_error(example: Example) -> float:
     """Return the mean squared error with which the base of `example` predicts its mosaic."""
-    return np.square(example.sensor.fine(example.scene.mosaic) - example.scene.base, dtype=np.float32).mean()
+    return np.square(example.sensor.to_fine(example.scene.mosaic) - example.scene.base, dtype=np.float32).mean()
 
 
 def _hard_crop(raws: RawSet, rng: np.random.Generator) -> Example:

@@ -11,7 +11,7 @@ from ..codec.rawmeta.bitstream.companding import LOSSLESS
 from ..codec.rawmeta.bitstream.context import FEATURE_ONE
 from ..codec.rawmeta.bitstream.residual_network import IntegerResidualNetwork
 from ..codec.rawmeta.encoder.residual_coding import trace_residual
-from ..codec.rawmeta.encoder.residual_layer import plain_layer
+from ..codec.rawmeta.encoder.residual_layer import build_residual_layer
 from ..formats.distribution import ONE
 from ..models.rate import scale_from_log
 from ..models.rawmeta.model import RawmetaModel
@@ -67,12 +67,12 @@ def _trace_rows(example: Example, network: IntegerResidualNetwork, rng: np.rando
     Each array is (samples, features + labels), for a random choice of the coded samples.
     """
     lossless = rng.random() < _LOSSLESS_SHARE
-    step = LOSSLESS if lossless else example.noise.law(np.exp(rng.uniform(-1, 2)))
-    layer = plain_layer(network, example.sensor, step, example.noise, example.value_maps)
+    step = LOSSLESS if lossless else example.noise.scaled_law(np.exp(rng.uniform(-1, 2)))
+    layer = build_residual_layer(network, example.sensor, step, example.noise, example.value_maps)
     feature_counts = network.settings.feature_counts
     parts_by_plane: list[list[np.ndarray]] = [[] for _ in feature_counts]
     for batch, values in trace_residual(layer, example.scene):
-        plane = batch.of.plane
+        plane = batch.coding_pass.plane
         # The true value and the limits of the range count from the reference, as the network's mean does.
         target = values - batch.reference
         lowest = -batch.reference

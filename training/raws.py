@@ -12,14 +12,14 @@ from tqdm import tqdm
 from ..base.errors import TriptychError, warn
 from ..batch.folders import find_pictures
 from ..batch.pairs import find_pairs
-from ..codec.pack.encoder.choose_guide import guided_scene
-from ..codec.pack.encoder.infer_sensor import sensor_of
+from ..codec.pack.encoder.choose_guide import choose_guide
+from ..codec.pack.encoder.infer_sensor import infer_sensor
 from ..codec.rawmeta.bitstream.mosaic import Sensor
 from ..codec.rawmeta.bitstream.warp import Warp
 from ..codec.rawmeta.encoder.base_fit import fit_base, typical_residual
-from ..codec.rawmeta.encoder.noise import Noise, estimate_noise
-from ..codec.rawmeta.encoder.residual_layer import without_outliers
-from ..codec.rawmeta.encoder.scene import Scene
+from ..codec.rawmeta.encoder.guided_mosaic import GuidedMosaic
+from ..codec.rawmeta.encoder.noise import NoiseEstimate, estimate_noise
+from ..codec.rawmeta.encoder.residual_layer import remove_outliers
 from ..codec.rawmeta.encoder.value_map import ValueMaps, find_value_maps
 from ..formats.picture_files import read_picture
 from ..formats.raws.image import RawImage
@@ -51,13 +51,13 @@ class Example:
     """A raw as rawmeta's encoder sees it once the base is fitted, which is where the networks start."""
 
     sensor: Sensor
-    noise: Noise
+    noise: NoiseEstimate
     #: Which sample values the raw uses.
     value_maps: ValueMaps
     #: The usual size of the base's error, as `base_fit.typical_residual` measures it.
     typical_residual: int
     #: The mosaic, its base and its aligned guide.
-    scene: Scene
+    scene: GuidedMosaic
 
     @classmethod
     def prepare(cls, raw: RawImage, guide: np.ndarray | None, aligned: bool, thorough: bool = False) -> "Example":
@@ -68,19 +68,23 @@ class Example:
         outliers.
         """
         if guide is None:
-            sensor = sensor_of(raw.samples)
+            sensor = infer_sensor(raw.samples)
             mosaic = sensor.to_mosaic(raw.samples)
-            scene = guided_scene(mosaic, sensor, [])[0]
+            scene = choose_guide(mosaic, sensor, [])[0]
         else:
-            sensor = Sensor.of(raw)
+            sensor = Sensor.from_raw(raw)
             mosaic = sensor.to_mosaic(raw.samples)
-            warp = Warp.shift(0, 0, -sensor.lead) if aligned and guide.shape[:2] == raw.samples.shape else None
+            warp = (
+                Warp.translation(0, 0, -sensor.leading_columns)
+                if aligned and guide.shape[:2] == raw.samples.shape
+                else None
+            )
             _, warped_guide, base = fit_base(mosaic, sensor, guide, warp)
-            scene = Scene(mosaic, base, warped_guide)
+            scene = GuidedMosaic(mosaic, base, warped_guide)
         noise = estimate_noise(mosaic, sensor)
         value_maps = find_value_maps(mosaic, sensor, thorough)
         typical = typical_residual(mosaic, scene.base, sensor)
-        return cls(sensor, noise, value_maps, typical, without_outliers(scene, value_maps.outliers))
+        return cls(sensor, noise, value_maps, typical, remove_outliers(scene, value_maps.outliers))
 
     def crop(self, side: int, rng: np.random.Generator) -> "Example":
         """Cut the example to a random square of at most `side` samples, which starts on an even row and column."""

@@ -126,9 +126,9 @@ def _initial_model(recipe: Recipe, start: Checkpoint | None) -> AnySlicModel:
 
 def _draw_crop(pictures: PictureSet, augmentation: str, rng: np.random.Generator) -> np.ndarray:
     """Draw one training crop from `pictures`, with the named `augmentation`, or now and then a synthetic picture."""
-    pixels = pictures.busy_crop(rng)
+    pixels = pictures.detailed_crop(rng)
     if rng.random() < _SYNTHETIC_SHARE:
-        return synthetic.unusual(pixels, rng)
+        return synthetic.unusual_picture(pixels, rng)
     # The augmentation has its own generator, so that runs that differ only in augmentation see the same crops.
     return AUGMENTATIONS[augmentation](pixels, np.random.default_rng(rng.integers(1 << 62)))
 

@@ -10,7 +10,7 @@ from ..formats.checkpoint import read_checkpoint
 from ..models.device import full_precision
 from ..models.smoe import mixture
 from ..models.smoe.network import SmoeNetwork
-from ..models.smoe.settings import BLOCK, PRESETS, SmoeSettings
+from ..models.smoe.settings import BLOCK_SIZE, PRESETS, SmoeSettings
 from ..models.weights import load_weights
 from .loop import Batch, Task
 from .pictures import PictureSet
@@ -18,7 +18,7 @@ from .run import Run
 
 _LEARNING_RATE = 2e-3
 _BATCH_SIZE = 512
-_CROP_SIDE = 4 * BLOCK
+_CROP_SIDE = 4 * BLOCK_SIZE
 #: Batches are cut this many at a time, from a pool of this many crops for each block of a batch, up to a maximum.
 _BATCHES_PER_POOL = 48
 _POOL_CROPS_PER_BLOCK = 8
@@ -55,7 +55,7 @@ class Objective(nn.Module):
         else:
             centres, predicted_experts = self.network(blocks)
             with full_precision(blocks):
-                gates = mixture.gates(self._add_quantisation_noise(centres.float(), _CENTRE_NOISE), BLOCK)
+                gates = mixture.gates(self._add_quantisation_noise(centres.float(), _CENTRE_NOISE), BLOCK_SIZE)
                 optimal_experts = mixture.best_experts(gates, blocks)
                 error = ((mixture.mix(gates, optimal_experts) - pixels) ** 2).mean(1)
                 expert_error = ((predicted_experts - optimal_experts) ** 2 * gates.detach().mean(2)).sum(1)
@@ -74,7 +74,11 @@ def _sampling_weight(pixels: Tensor) -> Tensor:
 def _grey_blocks(rgb: np.ndarray) -> np.ndarray:
     """Cut `uint8` RGB (height, width, 3), with sides that are multiples of 16, into `uint8` luma blocks (n, 16, 16)."""
     grey = np.rint(rgb @ _LUMA_WEIGHTS).astype(np.uint8)
-    return grey.reshape(len(grey) // BLOCK, BLOCK, -1, BLOCK).swapaxes(1, 2).reshape(-1, BLOCK, BLOCK)
+    return (
+        grey.reshape(len(grey) // BLOCK_SIZE, BLOCK_SIZE, -1, BLOCK_SIZE)
+        .swapaxes(1, 2)
+        .reshape(-1, BLOCK_SIZE, BLOCK_SIZE)
+    )
 
 
 def _draw_batches(pictures: PictureSet, batch_size: int, rng: np.random.Generator) -> Tensor:

@@ -115,6 +115,3 @@ def unusual_picture(photo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if choice < 0.63:
         return gradient(side, rng)
     return distort(photo, rng)
-
-
-unusual = unusual_picture  # ALIAS

@@ -10,8 +10,9 @@ from typing import Any
 from ...base.errors import TriptychError, warn
 from ...codec import rawmeta
 from ...codec.pack.api import read_file
-from ...codec.pack.bitstream.contents import Pack, StoredFile
-from ...codec.rawmeta.bitstream.sidecar import read_account, reported_psnr
+from ...codec.pack.bitstream.files import StoredFile
+from ...codec.pack.bitstream.v1_container import Pack
+from ...codec.rawmeta.bitstream.sidecar import read_encoder_notes, reported_psnr
 from ...formats.container import ORIGIN, PACK, codec_at, read_container
 from ...formats.picture_files import RAW_SUFFIXES
 from ..calls import CodecCall
@@ -79,7 +80,7 @@ def pack_facts(pack: Pack, max_pixels: int) -> dict[str, Any]:
         psnr = reported_psnr(sidecar)
         facts["mode"] = LOSSY
         facts["psnr"] = psnr if math.isfinite(psnr) else None
-        facts["left_out"] = list(read_account(sidecar).left_out)
+        facts["left_out"] = list(read_encoder_notes(sidecar).left_out)
     return facts
 
 
@@ -109,11 +110,11 @@ def _read_replaceable_pack(
         existing = Pack.read(output.path, max_pixels)
     except TriptychError as error:
         raise output.refusal(f"it exists and cannot be read ({error.cause})", _MOVE_IT) from None
-    if not existing.raw.is_of(raw.data):
+    if not existing.raw.matches(raw.data):
         raise output.refusal("it exists and holds another file than this one", _MOVE_IT)
     if lossy and existing.sidecar is None:
         raise output.refusal("it exists and is exact, where the new one would be lossy")
-    if existing.jpeg and jpeg and not existing.jpeg.is_of(jpeg.data):
+    if existing.jpeg and jpeg and not existing.jpeg.matches(jpeg.data):
         raise output.refusal("it exists and holds another JPEG than this one", _MOVE_IT)
     return existing
 

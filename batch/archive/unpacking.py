@@ -10,7 +10,8 @@ from pathlib import Path
 from ...base.errors import TriptychError, warn
 from ...codec import rawmeta
 from ...codec.pack.api import decode_lossy
-from ...codec.pack.bitstream.contents import Member, Pack, StoredFile
+from ...codec.pack.bitstream.files import FileEntry, StoredFile
+from ...codec.pack.bitstream.v1_container import Pack
 from ...formats.container import codec_of, read_source
 from ...formats.picture_files import RAW_SUFFIXES
 from ...formats.provenance import sealed_dng
@@ -70,9 +71,9 @@ class UnpackOutputs:
         return output.path if output else None
 
 
-def _is_copy_of(path: Path, member: Member) -> bool:
+def _is_copy_of(path: Path, member: FileEntry) -> bool:
     """Return whether the file at `path` has the size and hash that a pack records for `member`, one of its files."""
-    return path != PIPE and path.is_file() and path.stat().st_size == member.size and member.is_of(read_source(path))
+    return path != PIPE and path.is_file() and path.stat().st_size == member.size and member.matches(read_source(path))
 
 
 def _checked_raw_output(output: Output, source: Path) -> Output:

@@ -5,12 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...base.errors import TriptychError, about, warn
+from ...base.errors import TriptychError, errors_naming, warn
 from ...codec import rawmeta
 from ...codec.pack.api import decode_lossy
-from ...codec.pack.bitstream.contents import Pack, StoredFile
+from ...codec.pack.bitstream.files import StoredFile
+from ...codec.pack.bitstream.v1_container import Pack
 from ...formats.container import read_container, read_source
-from ...formats.raws.reading import read_original
+from ...formats.raws.reading import read_source_raw
 from ...formats.tiff import read_directory
 from ..audit import audit
 from ..calls import CodecCall
@@ -87,7 +88,7 @@ def _verify_lossy(call: CodecCall, pack: Pack, sidecar: bytes, raw: Path | None,
     decoded = decode_lossy(pack, **call.options)
     jpeg = _compare_jpeg(pack.stored_jpeg(), originals, raw)
     raw_data = read_source(raw) if raw else b""
-    if raw and not pack.raw.is_of(raw_data):
+    if raw and not pack.raw.matches(raw_data):
         if originals.raw is not None or not is_written_by_rawmeta(read_directory(raw_data)):
             raise _mismatch_error(raw)
         warn(f"rawmeta rebuilt {raw}, so it says nothing of the camera's own file")
@@ -95,8 +96,8 @@ def _verify_lossy(call: CodecCall, pack: Pack, sidecar: bytes, raw: Path | None,
     facts: dict[str, Any] = {"raw": raw and str(raw), "jpeg": jpeg, "meaning_checked": True}
     if raw is None:
         return Result(RAW_ABSENT, facts)
-    with about(raw):
-        original = read_original(raw_data, call.max_pixels)
+    with errors_naming(raw):
+        original = read_source_raw(raw_data, call.max_pixels)
         faults = audit(original, read_container(sidecar, "rawmeta", call.max_pixels), decoded).faults
     if faults:
         cause = f"it decodes, but not to the raw {raw}: they differ in {', '.join(faults)}"

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import kernels
 from ...base.errors import damaged
-from ...formats.fields import FieldReader, number
+from ...formats.fields import FieldReader, varint
 from . import huffman
 from .bits import join_bits, written_bytes
 from .coding import CameraCoding, Planes, SegmentContent, Shape
@@ -218,11 +218,11 @@ class Crw(CameraCoding):
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
         """Read the two Huffman tables and the flag for low bits that `to_bytes` wrote."""
-        return cls(HuffmanTable.parse(reader), HuffmanTable.parse(reader), bool(reader.number(1)))
+        return cls(HuffmanTable.parse(reader), HuffmanTable.parse(reader), bool(reader.varint(1)))
 
     def to_bytes(self) -> bytes:
         """Serialise the two Huffman tables, and then 1 if there are low bits or else 0."""
-        return self.first_table.to_bytes() + self.later_table.to_bytes() + number(self.has_low_bits)
+        return self.first_table.to_bytes() + self.later_table.to_bytes() + varint(self.has_low_bits)
 
     def _codes_offset(self, sample_count: int) -> int:
         """Return the offset in bytes at which the Huffman codes begin, in a stream of `sample_count` samples."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.errors import TriptychError, damaged
 from ...formats import jpeg_markers
-from ...formats.fields import FieldReader, sized
+from ...formats.fields import FieldReader, length_prefixed
 from ...formats.tiff import Tag
 from . import huffman
 from .coding import CameraCoding, Planes, SegmentContent, Shape, UnknownCodingError
@@ -162,11 +162,11 @@ class LosslessJpeg(CameraCoding):
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
         """Read the JPEG header that `to_bytes` wrote, and take the parameters from it."""
-        return cls.from_jpeg(reader.sized(_MAX_HEADER_BYTES))
+        return cls.from_jpeg(reader.length_prefixed(_MAX_HEADER_BYTES))
 
     def to_bytes(self) -> bytes:
         """Serialise the parameters as the JPEG's own header, with its length in front."""
-        return sized(self.header)
+        return length_prefixed(self.header)
 
     def fits(self, shape: Shape, length: int) -> bool:
         """Return whether `shape` (rows, columns) has the frame's sample count, and `length` bytes a bit for each."""

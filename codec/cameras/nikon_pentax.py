@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from ...base.errors import damaged
-from ...formats.fields import FieldReader, number
+from ...formats.fields import FieldReader, varint
 from ...formats.tiff import byte_order, read_directory, read_directory_at
 from . import huffman
 from .coding import CameraCoding, Planes, SegmentContent, Shape, UnknownCodingError
@@ -102,14 +102,14 @@ class NikonPentax(CameraCoding):
     def parse(cls, reader: FieldReader) -> Self:
         """Read the tables, initial values and split row that `to_bytes` wrote."""
         table = HuffmanTable.parse(reader)
-        initial_values = tuple(reader.number(_MAX_SAMPLE) for _ in range(4))
-        split_row = reader.number(_MAX_SPLIT_ROW)
+        initial_values = tuple(reader.varint(_MAX_SAMPLE) for _ in range(4))
+        split_row = reader.varint(_MAX_SPLIT_ROW)
         return cls(table, initial_values, split_row, HuffmanTable.parse(reader) if split_row else None)
 
     def to_bytes(self) -> bytes:
         """Serialise the table, the four initial values, the split row, and any table after it."""
         second_table = self.table_after_split.to_bytes() if self.table_after_split else b""
-        return self.table.to_bytes() + number(*self.initial_values, self.split_row) + second_table
+        return self.table.to_bytes() + varint(*self.initial_values, self.split_row) + second_table
 
     def fits(self, shape: Shape, length: int) -> bool:
         """Return whether `shape` has two columns and the split row, and `length` bytes have a bit for each sample."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from ... import kernels
-from ...formats.fields import FieldReader, number
+from ...formats.fields import FieldReader, varint
 from .coding import CameraCoding, Planes, SegmentContent, Shape
 from .segments import SensorStream
 
@@ -65,16 +65,16 @@ class Plain(CameraCoding):
     def parse(cls, reader: FieldReader) -> Self:
         """Read the packing's five parameters, as `to_bytes` wrote them."""
         return cls(
-            bits=reader.number(MAX_BITS, 1),
-            highest_first=bool(reader.number(1)),
-            word_bytes=reader.number(max(WORD_BYTES), 1),
-            run_samples=reader.number(_MAX_RUN, 1),
-            run_bytes=reader.number(_MAX_RUN, 1),
+            bits=reader.varint(MAX_BITS, 1),
+            highest_first=bool(reader.varint(1)),
+            word_bytes=reader.varint(max(WORD_BYTES), 1),
+            run_samples=reader.varint(_MAX_RUN, 1),
+            run_bytes=reader.varint(_MAX_RUN, 1),
         )
 
     def to_bytes(self) -> bytes:
         """Serialise the packing's five parameters as varints."""
-        return number(self.bits, self.highest_first, self.word_bytes, self.run_samples, self.run_bytes)
+        return varint(self.bits, self.highest_first, self.word_bytes, self.run_samples, self.run_bytes)
 
     @property
     def _filled_bytes(self) -> int:

@@ -59,6 +59,3 @@ def run_both(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[I
     jobs: list[Callable[[], Any]] = [first, second]
     first_result, second_result = in_threads(lambda job: job(), jobs)
     return first_result, second_result
-
-
-side_by_side = run_both  # ALIAS

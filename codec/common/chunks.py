@@ -1,6 +1,6 @@
 """Each codec's own chunk types. They are here so that `info` can name them without loading a codec.
 
-`docs/format.md` gives their payloads.
+The pages in `docs/formats/` give their payloads.
 """
 
 #: The quality, and in version 2 the tune.

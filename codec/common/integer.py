@@ -1,4 +1,6 @@
-"""Fixed-point layers that give the same bits on every machine. `models/integer.py` has the form of their numbers.
+"""Fixed-point layers that give the same bits on every machine.
+
+`formats/integer_weights.py` has the form of their numbers.
 
 A layer's input may be a sum of up to 16 activations and be 2**12 long, so its sums stay below 2**53. They are worked
 out in float64, where such sums are exact in any order; all else is `int64`.
@@ -12,8 +14,8 @@ import numpy as np
 from ... import kernels
 from ...base.errors import TriptychError
 from ...formats.distribution import FRACTION_BITS, MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
+from ...formats.integer_weights import ACTIVATION_LIMIT, LOG_TABLE_SIZE, MAX_SHIFT, PREFIX, WEIGHT_LIMIT
 from ...kernels import Library, Struct
-from ...models.integer import ACTIVATION_LIMIT, LOG_TABLE_SIZE, MAX_SHIFT, PREFIX, WEIGHT_LIMIT
 from .layers import to_panels
 
 _MAX_INPUTS = 1 << 12

@@ -121,12 +121,6 @@ def cells_to_planes(cells: np.ndarray, size: int) -> np.ndarray:
     return planes.reshape(count, rows * size, columns * size)
 
 
-floats = as_float32  # ALIAS
-sub_pixel = pixel_shuffle  # ALIAS
-pack = planes_to_cells  # ALIAS
-unpack = cells_to_planes  # ALIAS
-
-
 def to_panels(library: Library, matrices: np.ndarray) -> np.ndarray:
     """Rearrange weight `matrices` (..., inputs, outputs) into the panels that the kernels' matrix product reads.
 
@@ -298,6 +292,3 @@ class ResidualBlock:
     def __call__(self, features: np.ndarray) -> np.ndarray:
         """Apply the residual block to `features` (rows, columns, width), which it may overwrite with the result."""
         return self._second(self._first(features, GELU), add=features, in_place=True)
-
-
-Residual = ResidualBlock  # ALIAS

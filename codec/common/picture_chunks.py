@@ -24,7 +24,6 @@ XMP = "x"
 TEXT = "t"
 #: The chunk types here that a reader must understand.
 REQUIRED_KINDS = ALPHA + ORIENTATION + ICC + COLOUR
-KINDS = REQUIRED_KINDS  # ALIAS
 METADATA_KINDS = ORIENTATION + ICC + COLOUR + EXIF + XMP + TEXT
 #: What messages call each chunk type.
 NAMES = {ALPHA: "alpha", ICC: "ICC", COLOUR: "colour chunks", EXIF: "EXIF", XMP: "XMP", TEXT: "text"}
@@ -43,9 +42,6 @@ def codec_function(codec: str, decoding: bool) -> Any:
     """Import the picture codec `codec`, and return its decoding function, or else its encoding function."""
     encoder_name, decoder_name = FUNCTIONS[codec]
     return getattr(importlib.import_module(f"..{codec}", __package__), decoder_name if decoding else encoder_name)
-
-
-function_of = codec_function  # ALIAS
 
 
 def check_still(container: Container) -> None:
@@ -158,7 +154,3 @@ def read_alpha_and_metadata(container: Container) -> tuple[np.ndarray | None, Me
     payload = container.optional(ALPHA)
     alpha = None if payload is None else _decode_alpha(payload, container.header)
     return alpha, metadata
-
-
-side_chunks = alpha_and_metadata_chunks  # ALIAS
-read_side = read_alpha_and_metadata  # ALIAS

@@ -65,9 +65,6 @@ class QualityScale:
     high: float = MAX_QUALITY
 
 
-Scale = QualityScale  # ALIAS
-
-
 @dataclass(frozen=True)
 class _Attempt(Generic[Result]):
     """One encoding that the search has tried."""

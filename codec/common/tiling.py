@@ -21,9 +21,6 @@ def split_evenly(length: int, max_size: int, multiple: int = 1) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-spans = split_evenly  # ALIAS
-
-
 def tiles(shape: tuple[int, ...], max_side: int, multiple: int = 1) -> list[Window]:
     """Cover the first two axes of `shape` with windows of at most `max_side` a side, listed row by row.
 
@@ -50,9 +47,6 @@ def scale_window(window: Window, factor: int) -> Window:
     """Return the same window on a grid that is `factor` times as fine."""
     rows, columns = (slice(span.start * factor, span.stop * factor) for span in window)
     return rows, columns
-
-
-scaled = scale_window  # ALIAS
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from . import tables
 #: little-endian `int32`.
 LOGISTIC = "logistic.bin"
 NEAR_GAUSSIAN = "near_gaussian.bin"
-BELL = NEAR_GAUSSIAN  # ALIAS
 #: A set's tables are numbered through: first those of its distribution, and from here the flag tables.
 FIRST_FLAG_TABLE = len(tables.RADII)
 _ENTRY_COUNTS = np.concatenate([2 * tables.RADII + 2, np.full(tables.FLAG_TABLE_COUNT, 2)])
@@ -53,8 +52,8 @@ def for_kernels(name: str, library: Library) -> Struct:
     steps = np.insert(_all_frequencies(name), _BOUNDS[1:], -tables.TOTAL)
     starts = (steps.cumsum(dtype=np.int32) - steps).view(np.uint32)
     firsts = (_BOUNDS + np.arange(len(_BOUNDS))).astype(np.int32)
-    table_set = library.struct("Bank", starts=starts, firsts=firsts, radii=tables.RADII, table_of=tables.TABLE_OF)
-    library.prepare_bank(table_set)
+    table_set = library.struct("TableSet", starts=starts, firsts=firsts, radii=tables.RADII, table_of=tables.TABLE_OF)
+    library.prepare_table_set(table_set)
     return table_set
 
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ...base.errors import TriptychError, about, as_triptych_error, damaged
+from ...base.errors import TriptychError, as_triptych_error, damaged, errors_naming
 from ...base.limits import MAX_PIXELS, check_file_bytes
 from ...formats.container import Chunk, Source, open_source, origin_chunks
 from ...formats.raws.dng import dng_bytes
@@ -28,7 +28,7 @@ def read_file(source: Source | StoredFile, max_pixels: int, named: bool = False)
         return source
     if isinstance(source, bytes):
         return StoredFile(source)
-    with about(source), open_source(source) as stream:
+    with errors_naming(source), open_source(source) as stream:
         status = os.fstat(stream.fileno())
         check_file_bytes(status.st_size, max_pixels)
         return StoredFile(stream.read(), status.st_mtime_ns, Path(source).name if named else "")
@@ -97,7 +97,7 @@ def pack(
     """
     target = Target(quality, bpp, psnr, effort)
     check_device(device)
-    with about(raw):
+    with errors_naming(raw):
         raw_file = read_file(raw, max_pixels)
         jpeg_file = None if jpeg is None else read_file(jpeg, max_pixels, named=True)
         jpeg_data = jpeg_file.data if jpeg_file else b""
@@ -136,7 +136,7 @@ def unpack_files(
     from .bitstream.v1_unpack import rebuild_raw
 
     check_device(device)
-    with about(packed):
+    with errors_naming(packed):
         opened = packed if isinstance(packed, Pack) else Pack.read(packed, max_pixels)
         if opened.sidecar is None:
             return opened.raw.verify(rebuild_raw(opened, checkpoint, max_pixels)), opened.stored_jpeg()
@@ -165,7 +165,7 @@ def preview(packed: Source, *, max_pixels: int = MAX_PIXELS) -> bytes:
 
     Raise `TriptychError` if it has none, or claims a picture of more than `max_pixels` pixels.
     """
-    with about(packed):
+    with errors_naming(packed):
         jpeg = Pack.read(packed, max_pixels).preview
         if jpeg is None:
             raise TriptychError("it holds no JPEG", "unpack it, and render the raw")

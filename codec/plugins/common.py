@@ -13,7 +13,7 @@ from ...formats.picture import Metadata, Picture
 from ...formats.pictures.colour_space import profile_of
 from ...formats.pictures.texts import INCH, Resolution, Texts, comment_chunks, resolution_chunks, with_resolution
 from ..common import picture_chunks
-from ..common.picture_chunks import ALPHA, FUNCTIONS, METADATA_KINDS, function_of
+from ..common.picture_chunks import ALPHA, FUNCTIONS, METADATA_KINDS, codec_function
 
 CODECS = tuple(FUNCTIONS)
 #: The names under which Pillow's own plug-ins give and take metadata.
@@ -49,7 +49,7 @@ class PictureInfo:
     def pillow_metadata(self) -> dict[str, Any]:
         """Return the metadata that the file has, under the names that Pillow uses in `Image.info`."""
         metadata = self.metadata
-        resolution = Resolution.stated(metadata)
+        resolution = Resolution.of_metadata(metadata)
         exif_block = exif.with_orientation(metadata.exif, metadata.orientation)
         entries = {
             "icc_profile": profile_of(metadata, self.header.channels),
@@ -70,7 +70,7 @@ def _as_bytes(value: Any) -> bytes:
 
 def _metadata_from_keywords(keywords: Mapping[str, Any]) -> Metadata:
     """Build a picture's `Metadata` from those of Pillow's keywords for it that `keywords` has."""
-    exif_block = exif.bare(_as_bytes(keywords.get("exif")))
+    exif_block = exif.without_prefix(_as_bytes(keywords.get("exif")))
     icc_profile = _as_bytes(keywords.get("icc_profile"))
     xmp = _as_bytes(keywords.get("xmp"))
     comment = _as_bytes(keywords.get("comment"))
@@ -86,9 +86,9 @@ def encode(codec: str, pixels: np.ndarray, keywords: Mapping[str, Any]) -> bytes
     `keywords` may hold the encoder's options and Pillow's names for metadata. As in Pillow, others are ignored.
     """
     options = {name: keywords[name] for name in _ENCODER_OPTIONS[codec] if keywords.get(name) is not None}
-    return function_of(codec, decoding=False)(Picture.of(pixels, _metadata_from_keywords(keywords)), **options)
+    return codec_function(codec, decoding=False)(Picture.of(pixels, _metadata_from_keywords(keywords)), **options)
 
 
 def decode(codec: str, data: bytes, **options: Any) -> np.ndarray:
     """Decode `data`, a file of `codec`, to pixels with any alpha as the last channel. `options` go to the decoder."""
-    return function_of(codec, decoding=True)(data, **options).interleaved()
+    return codec_function(codec, decoding=True)(data, **options).interleaved()

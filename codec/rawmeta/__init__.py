@@ -8,7 +8,7 @@ from ...formats.raws.image import RawImage
 from ...formats.raws.reading import read_raw
 from .api import decode, encode
 from .bitstream.guide import render_jpeg
-from .encoder.modes import DEFAULT_QUALITY
+from .encoder.sidecar_encoder import DEFAULT_QUALITY
 
 if TYPE_CHECKING:
     from ..pack.api import StoredFile, pack, preview, unpack, unpack_files

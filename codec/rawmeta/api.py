@@ -7,17 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from ...base.errors import TriptychError, about, damaged, warn
+from ...base.errors import TriptychError, damaged, errors_naming, warn
 from ...base.limits import MAX_PIXELS
 from ...formats.checkpoint import Checkpoint
 from ...formats.container import Container, Source, origin_chunks, read_container
 from ...formats.fields import FieldReader
 from ...formats.picture_files import PictureSource
 from ...formats.raws.image import RawImage
-from ...formats.raws.migrate_v1 import mended
-from ...formats.raws.reading import Original, read_original
+from ...formats.raws.migrate_v1 import migrate_v1_raw
+from ...formats.raws.reading import SourceRaw, read_source_raw
 from ..common import chunks
-from ..common.blas_threads import one_blas_thread, side_by_side
+from ..common.blas_threads import one_blas_thread, run_both
 from ..common.devices import check_device
 from ..common.rate_control import DEFAULT_EFFORT, Target
 from ..common.weights import CheckpointPath, checkpoint_to_decode, checkpoint_to_encode
@@ -26,18 +26,18 @@ from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide, read_guide_of
 from .bitstream.latent import LatentLayer
 from .bitstream.mosaic import Sensor
-from .bitstream.residual import ResidualLayer, bank_of, load_residual
+from .bitstream.residual import ResidualLayer, load_residual, table_set_of
 from .bitstream.sidecar import (
-    Account,
-    form_chunks,
+    EncoderNotes,
+    dng_layout_chunks,
     is_first_release,
-    read_account,
+    read_encoder_notes,
     read_records,
     read_sensor,
     read_tags,
     record_chunks,
     reported_psnr,
-    version_of,
+    sidecar_version,
     with_dead_pixels,
     with_guide_exif,
 )
@@ -45,28 +45,28 @@ from .networks import latent_device, load_latent
 
 
 def _read_raw_and_guide(
-    raw: RawImage | Original | Source, guide: PictureSource | Guide, max_pixels: int
-) -> tuple[RawImage | Original, Guide]:
+    raw: RawImage | SourceRaw | Source, guide: PictureSource | Guide, max_pixels: int
+) -> tuple[RawImage | SourceRaw, Guide]:
     """Read the raw and its guide, unless they are read already, and refuse either if it has over `max_pixels`.
 
     They are read in two threads, since LibRaw and libjpeg each use one core.
     """
 
-    def load_raw() -> RawImage | Original:
-        return raw if isinstance(raw, RawImage | Original) else read_original(raw, max_pixels)
+    def load_raw() -> RawImage | SourceRaw:
+        return raw if isinstance(raw, RawImage | SourceRaw) else read_source_raw(raw, max_pixels)
 
     def load_guide() -> Guide:
-        with about(guide):
+        with errors_naming(guide):
             picture = read_guide(guide, max_pixels)
-            picture.check_lasting()
+            picture.check_reproducible()
         return picture
 
-    return side_by_side(load_raw, load_guide)
+    return run_both(load_raw, load_guide)
 
 
 @one_blas_thread()
 def encode(
-    raw: RawImage | Original | Source,
+    raw: RawImage | SourceRaw | Source,
     guide: PictureSource | Guide,
     *,
     quality: float | None = None,
@@ -87,9 +87,9 @@ def encode(
 
     The sidecar is decoded once, as a check. If `raw` is a file, the rebuilt DNG's meaning is compared with that file's.
     """
-    from .encoder.modes import SidecarEncoder  # Decoding should not wait for the encoder's modules.
     from .encoder.search import encode_to_target
     from .encoder.side_data import dead_pixel_chunks, trim_metadata
+    from .encoder.sidecar_encoder import SidecarEncoder
 
     target = Target(quality, bpp, psnr, effort)
     if lossless and target != Target(effort=effort):
@@ -98,14 +98,14 @@ def encode(
     weights = checkpoint_to_encode("rawmeta", checkpoint)
     source, guide = _read_raw_and_guide(raw, guide, max_pixels)
 
-    raw = trim_metadata(source.raw if isinstance(source, Original) else source, target)
+    raw = trim_metadata(source.raw if isinstance(source, SourceRaw) else source, target)
     raw, dead_pixels = (raw, []) if lossless else dead_pixel_chunks(raw, target)
     if raw.left_out:
         warn(f"the DNG will lack {', '.join(raw.left_out)}")
     extra_chunks = [
         *origin_chunks(origin),
-        Account(isinstance(source, Original), raw.left_out).chunk(),
-        *form_chunks(with_guide_exif(raw.tags, guide.exif)),
+        EncoderNotes(isinstance(source, SourceRaw), raw.left_out).chunk(),
+        *dng_layout_chunks(with_guide_exif(raw.tags, guide.exif)),
         *record_chunks(raw),
         *dead_pixels,
     ]
@@ -119,7 +119,7 @@ def encode(
     decoded = decode(guide, data, checkpoint=checkpoint, device=device, max_pixels=max_pixels)
     if not np.array_equal(decoded.samples, expected):
         raise TriptychError("the new sidecar does not decode as it should", "keep the raw, and report this")
-    if isinstance(source, Original):
+    if isinstance(source, SourceRaw):
         # What lossy coding does to the samples has been measured. With the source's samples, all else must agree.
         differences = source.differences(dataclasses.replace(decoded, samples=raw.samples))
         if differences:
@@ -162,19 +162,16 @@ class OpenedSidecar:
         return self.residual_layer().decode(self.base, self.warped, self.container.all(chunks.RAW_RESIDUAL_TILE))
 
 
-Opened = OpenedSidecar  # ALIAS
-
-
 def _load_checkpoint(container: Container, checkpoint: CheckpointPath) -> Checkpoint:
     """Load the weights that the sidecar in `container` names by their hash; `checkpoint` is the user's file, if any.
 
     The residual layer's probability tables are loaded too, since this runs while the guide is being read.
     """
     weights = checkpoint_to_decode("rawmeta", container.header.weights_hash, checkpoint)
-    if container.header.version != version_of(weights):
+    if container.header.version != sidecar_version(weights):
         raise damaged("its version is not its checkpoint's")
     if container.all(chunks.RAW_RESIDUAL):
-        table_sets.load(bank_of(load_residual(weights)))
+        table_sets.load(table_set_of(load_residual(weights)))
     return weights
 
 
@@ -185,12 +182,12 @@ def open_sidecar(
 
     `checkpoint` is the user's own file of weights, if any. Pictures of over `max_pixels` are refused.
     """
-    with about(sidecar):
+    with errors_naming(sidecar):
         container = read_container(sidecar, "rawmeta", max_pixels)
         container.check_understood(chunks.RAW_KINDS)
         sensor = read_sensor(container)
         base_layer = BaseLayer.read(FieldReader(container.one(chunks.RAW_BASE)), sensor)
-        weights, picture = side_by_side(
+        weights, picture = run_both(
             partial(_load_checkpoint, container, checkpoint), partial(read_guide_of, container, guide, max_pixels)
         )
         warped, base = base_layer.apply(picture.pixels, sensor)
@@ -215,13 +212,13 @@ def decode(
     opened = open_sidecar(guide, sidecar, checkpoint, max_pixels)
     sensor = opened.sensor
     container = opened.container
-    with about(sidecar):
+    with errors_naming(sidecar):
         tags = read_tags(container)
-        left_out = read_account(container).left_out
+        left_out = read_encoder_notes(container).left_out
         records = read_records(container)
         samples = with_dead_pixels(sensor.from_mosaic(opened.mosaic(device)), container)
         raw = RawImage(samples, sensor.sensor_pattern, sensor.black_level, sensor.white_level, tags, left_out, records)
         if is_first_release(container):
             is_lossless = math.isinf(reported_psnr(container))
-            return mended(raw, is_lossless)
+            return migrate_v1_raw(raw, is_lossless)
         return raw

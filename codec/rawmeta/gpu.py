@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ...formats.checkpoint import Checkpoint
-from ...models.layers import pack
+from ...models.layers import space_to_depth
 from ...models.rawmeta.guide_network import GuideOutputs
 from ...models.rawmeta.latent import LatentNetwork
 from ...models.rawmeta.settings import RawmetaSettings
 from ...models.torch_state import with_torch
-from ...models.weights import ready
+from ...models.weights import load_for_inference
 from .bitstream.guide_network import GuideInputs
 from .bitstream.synthesis import SynthesisStrip
 
@@ -29,7 +29,7 @@ class TorchTransforms:
         settings = checkpoint.parse_settings(RawmetaSettings).latent
         self._device = torch.device(device)
         self.network = with_torch(
-            device, lambda: ready(LatentNetwork(settings), checkpoint.tensors, self._device, "latent.")
+            device, lambda: load_for_inference(LatentNetwork(settings), checkpoint.tensors, self._device, "latent.")
         )
 
     def _to_tensor(self, values: np.ndarray | float) -> Tensor:
@@ -60,7 +60,7 @@ class TorchTransforms:
         """
 
         def run() -> list[np.ndarray]:
-            planes = pack(self.network.synthesis(self._to_tensor(latent), guided), 2)
+            planes = space_to_depth(self.network.synthesis(self._to_tensor(latent), guided), 2)
             return [_to_array(tensor) for tensor in (planes, guided.planes, guided.hidden, guided.clipped)]
 
         arrays = with_torch(self._device, run)

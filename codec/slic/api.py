@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...base.errors import about, damaged
+from ...base.errors import damaged, errors_naming
 from ...base.limits import MAX_PIXELS
 from ...formats.container import Container, Source, origin_chunks, read_container
 from ...formats.picture import Picture
@@ -54,7 +54,9 @@ def compress(
     check_device(device)
     weights = checkpoint_to_encode("slic", checkpoint)
     picture = read_picture(source, max_pixels)
-    side_chunks = picture_chunks.side_chunks(picture.stripped() if strip else picture) + origin_chunks(origin)
+    side_chunks = picture_chunks.alpha_and_metadata_chunks(picture.stripped() if strip else picture) + origin_chunks(
+        origin
+    )
     passes = _REFINING_PASSES if effort > DEFAULT_EFFORT else 1
     transforms = load_transforms(weights, device, passes * picture.width * picture.height)
     tune_index = choose_tune(transforms.network, tune, psnr)
@@ -70,7 +72,7 @@ def prepare_decoding(container: Container, checkpoint: CheckpointPath, device: s
 
     `checkpoint` is the path of the user's own weights, or None to look among the shipped ones.
     """
-    container.check_understood(SLIC_QUALITY + SLIC_STREAMS + picture_chunks.KINDS)
+    container.check_understood(SLIC_QUALITY + SLIC_STREAMS + picture_chunks.REQUIRED_KINDS)
     header = container.header
     setting = read_setting(container)
     weights = checkpoint_to_decode("slic", header.weights_hash, checkpoint)
@@ -78,9 +80,6 @@ def prepare_decoding(container: Container, checkpoint: CheckpointPath, device: s
     if header.version != transforms.network.version.number:
         raise damaged("its version is not its checkpoint's")
     return transforms, setting
-
-
-prepare = prepare_decoding  # ALIAS
 
 
 @one_blas_thread()
@@ -92,12 +91,12 @@ def decompress(
     `checkpoint` is the path of the weights, for a file that was not made with shipped ones.
     `device` is "auto", "cpu", "cuda" or "mps". A picture of more than `max_pixels` is refused.
     """
-    with about(source):
+    with errors_naming(source):
         container = read_container(source, "slic", max_pixels)
         header = container.header
         sample_type = picture_chunks.sample_type(header)
         transforms, setting = prepare_decoding(container, checkpoint, device)
-        alpha, metadata = picture_chunks.read_side(container)
+        alpha, metadata = picture_chunks.read_alpha_and_metadata(container)
         symbols = decode_streams(transforms.network, container, setting)
         shape = (header.height, header.width, 3) if header.channels > 1 else (header.height, header.width)
         pixels = transforms.synthesise(symbols, setting, np.empty(shape, sample_type))

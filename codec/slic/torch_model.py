@@ -11,8 +11,8 @@ from torch import Tensor
 from ...formats.slic_constants import BLOCK
 from ...models.slic.model import new_model
 from ...models.torch_state import with_torch
-from ...models.weights import ready
-from ..common.tiling import Window, scaled
+from ...models.weights import load_for_inference
+from ..common.tiling import Window, scale_window
 from .bitstream.dequantiser import Symbols
 from .bitstream.network import BRANCHES, Network
 from .bitstream.setting import Setting
@@ -27,7 +27,9 @@ class TorchModel:
         """Build the torch model from the checkpoint that `network` was loaded from, on the named `device`."""
         self.network = network
         self.device = torch.device(device)
-        self.model = self.run(lambda: ready(new_model(network.settings), network.checkpoint.tensors, self.device))
+        self.model = self.run(
+            lambda: load_for_inference(new_model(network.settings), network.checkpoint.tensors, self.device)
+        )
         #: Each branch's transforms, called like those of `encoder/analysis.py` and `bitstream/synthesis.py`.
         self.analysis = [partial(self._analyse_window, branch) for branch in range(len(BRANCHES))]
         self.synthesis = [partial(self._synthesise_window, branch) for branch in range(len(BRANCHES))]
@@ -44,8 +46,6 @@ class TorchModel:
         """Return a file's quality and tune as the model takes them: (1, 1, 1, 3), or in version 1 the quality alone."""
         return self.tensor(setting.conditions[None, None, : self.model.condition_count])
 
-    given = condition_tensor  # ALIAS
-
     def synthesise_planes(
         self, branch: int, symbols: Sequence[Tensor], setting: Setting, luma: Tensor | None
     ) -> Tensor:
@@ -54,8 +54,6 @@ class TorchModel:
         `symbols` holds each branch's, (batch, rows, columns, channels). Chroma also needs the decoded `luma` plane.
         """
         return self.model.synthesise_branch(branch, symbols, self.condition_tensor(setting), luma)
-
-    planes = synthesise_planes  # ALIAS
 
     def synthesise_rgb(self, symbols: Sequence[Tensor], setting: Setting) -> Tensor:
         """Synthesise RGB (batch, 3, height, width) from luma's and any chroma's `symbols`, at a quality and tune."""
@@ -92,4 +90,4 @@ class TorchModel:
             tensors = [self.tensor(branch_symbols) for branch_symbols in symbols]
             return self.synthesise_planes(branch, tensors, setting, luma_tensor)[0].cpu().numpy()
 
-        return self.run(synthesise)[:, *scaled(window, BLOCK)]
+        return self.run(synthesise)[:, *scale_window(window, BLOCK)]

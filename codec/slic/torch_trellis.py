@@ -23,6 +23,3 @@ def trellis_quantise(latent: Tensor, plane_count: int) -> tuple[Tensor, Tensor]:
 def _empty_results(latent: Tensor, plane_count: int) -> tuple[Tensor, Tensor]:
     """Tell torch's compiler the shapes of the trellis operator's two results: both are that of `latent`."""
     return latent.new_empty(latent.shape), latent.new_empty(latent.shape)
-
-
-trellis = trellis_quantise  # ALIAS

@@ -4,7 +4,7 @@ encode:  pixels -> planes -> a profile's search -> symbols -> tile streams -> co
 decode:  container -> tile streams -> symbols -> blocks -> render -> post-filter -> colour -> pixels
 """
 
-from ...base.errors import about
+from ...base.errors import errors_naming
 from ...base.limits import MAX_PIXELS
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start
 from ...formats.fields import FieldReader
@@ -57,7 +57,7 @@ def encode_picture(picture: Picture, profile: Profile, target: Target, origin: b
     """
     encoder = FrameEncoder(profile, picture_planes(picture.pixels))
     header = picture_chunks.picture_header("smoe", picture)
-    side_chunks = picture_chunks.side_chunks(picture) + origin_chunks(origin)
+    side_chunks = picture_chunks.alpha_and_metadata_chunks(picture) + origin_chunks(origin)
 
     def file_bytes(frame: CodedFrame) -> bytes:
         """Return the whole file: the header, the picture's alpha and metadata, and the chunks of `frame`."""
@@ -80,7 +80,7 @@ def _read_still(source: Source, max_pixels: int) -> Container:
         container = read_start(reader, "smoe", max_pixels)
         picture_chunks.check_still(container)
         reader.finish()
-    container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.KINDS)
+    container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.REQUIRED_KINDS)
     picture_chunks.sample_type(container.header)  # This refuses channels and depths that no picture has.
     return container
 
@@ -97,17 +97,17 @@ def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) 
 
     `scale` samples the model at that many times the picture's size. More than `max_pixels` are refused.
     """
-    with about(source):
+    with errors_naming(source):
         container = _read_still(source, max_pixels)
         header = container.header
         dtype = picture_chunks.sample_type(header)
         shape = scaled_shape((header.height, header.width), scale, max_pixels)
-        alpha, metadata = picture_chunks.read_side(container)
+        alpha, metadata = picture_chunks.read_alpha_and_metadata(container)
         pixels = reconstruct(_read_planes(container), shape, dtype)
         return Picture(pixels, resize_alpha(alpha, shape), metadata)
 
 
 def parameters(source: Source, *, max_pixels: int = MAX_PIXELS) -> list[Blocks]:
     """Return the kernels and experts in a `.smoe` file's path or bytes: one `Blocks` for grey, or three for YCbCr."""
-    with about(source):
+    with errors_naming(source):
         return [plane.all_blocks() for plane in _read_planes(_read_still(source, max_pixels))]

@@ -11,7 +11,7 @@ from .. import exif
 from ..picture import Metadata, Picture, PngChunks
 from .colour_space import colour_code_chunks
 from .common import unpremultiply
-from .remarks import warn_left_out
+from .reader_warnings import warn_left_out
 
 #: An XMP orientation other than upright, as an attribute or an element. The group is all but the digit.
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""")

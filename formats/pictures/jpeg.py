@@ -9,14 +9,13 @@ from PIL import Image, JpegImagePlugin
 from ...base.errors import TriptychError, warn
 from ...base.limits import check_pixels
 from ..jpeg_markers import END_OF_IMAGE, START_OF_IMAGE, header_segments
-from ..jpeg_markers import SIGNATURE as SIGNATURE  # ALIAS
 from ..picture import Metadata, Picture, to_8_bits, to_full_range
 from . import jpeg_metadata
 from .colour_space import light_level_names, profile_of
 from .common import cmyk_to_srgb, refuse_if_lost
 from .jpeg_damage import find_damage
 from .jpeg_segments import Segments, frame_of, has_end_marker, last_needed_scan, segments_of, with_end_marker
-from .remarks import reader_warnings_enabled, warn_left_out
+from .reader_warnings import reader_warnings_enabled, warn_left_out
 
 _MAX_SIDE = 65500
 #: Pixels are copied from Pillow in strips of about this many, which is more than the widest JPEG has in a row.

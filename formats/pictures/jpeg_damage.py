@@ -97,7 +97,3 @@ def idct_overflows(data: bytes) -> bool:
     except imagecodecs.Jpeg8Error:
         return True
     return not _TWELVE_BIT_GREY - _MAX_OVERSHOOT <= samples.min() <= samples.max() <= _TWELVE_BIT_GREY + _MAX_OVERSHOOT
-
-
-damage = find_damage  # ALIAS
-overflows = idct_overflows  # ALIAS

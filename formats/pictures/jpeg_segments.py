@@ -18,7 +18,6 @@ from ..jpeg_markers import (
     SOS,
     image_segments,
 )
-from ..jpeg_markers import SIGNATURE as SIGNATURE  # ALIAS
 
 #: The DCT coefficients in one block.
 COEFFICIENTS = 64

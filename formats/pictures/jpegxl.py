@@ -14,7 +14,7 @@ from .. import bmff, exif
 from ..picture import Metadata, Picture, to_full_range
 from .common import animation_error, float_error, unpremultiply
 from .jpegxl_header import Header, read_header
-from .remarks import warn_left_out
+from .reader_warnings import warn_left_out
 
 #: libjxl's `JXL_DEC_BASIC_INFO` and `JXL_DEC_COLOR_ENCODING` events.
 _BASIC_INFO, _COLOUR_ENCODING = 0x40, 0x100

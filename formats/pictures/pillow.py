@@ -14,7 +14,7 @@ from .. import exif
 from ..picture import Metadata, Picture, PngChunks, to_full_range
 from .colour_space import calibration_chunks, colour_code_chunks
 from .common import animation_error, trailer_name
-from .remarks import warn_left_out
+from .reader_warnings import warn_left_out
 from .texts import METRE, Resolution, comment_chunks, resolution_chunks
 
 #: The WebP chunks of which nothing is lost.

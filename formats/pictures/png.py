@@ -15,7 +15,7 @@ from ..picture import COLOUR_CHUNKS, TEXT_CHUNKS, Metadata, Picture
 from .colour_space import profile_of
 from .common import animation_error, trailer_name
 from .png_rows import deflate_rows
-from .remarks import warn_left_out
+from .reader_warnings import warn_left_out
 from .texts import PLAIN_ITXT_FIELDS, chunk_text, decode_raw_profile, with_resolution
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"

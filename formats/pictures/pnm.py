@@ -10,7 +10,7 @@ from ...base.limits import check_pixels
 from ..picture import Metadata, Picture, to_full_range
 from .colour_space import is_srgb
 from .common import refuse_if_lost
-from .remarks import warn_left_out
+from .reader_warnings import warn_left_out
 from .texts import Texts, comment_chunks
 
 SIGNATURE = re.compile(rb"P[1-6][\s#]")

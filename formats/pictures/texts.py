@@ -82,8 +82,6 @@ class Resolution:
         across, down, absolute = _PHYS.unpack(payload)
         return cls.of(across, down, METRE if absolute else None)
 
-    stated = of_metadata  # ALIAS
-
     @property
     def per_inch(self) -> tuple[float, float]:
         """The pixels per inch, across and down. If the resolution is not absolute, these are only its ratio."""

@@ -16,7 +16,7 @@ from ..tiff import Tag, picture_fields, read_directory_at, shorts, write_tiff
 from . import tiff_tags
 from .colour_space import light_level_names, profile_of
 from .common import cmyk_to_srgb, float_error, refuse_if_lost, unpremultiply
-from .remarks import warn_left_out
+from .reader_warnings import warn_left_out
 
 #: The photometric interpretations that we read, and how many colour samples each has in a pixel.
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6

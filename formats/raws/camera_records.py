@@ -99,7 +99,9 @@ def _records_with_maker_note(main: Directory) -> CameraRecords:
     """Start a camera's records from its directory `main`, copying any EXIF maker note into a private section."""
     records = CameraRecords(main)
     if note := main.child(Tag.EXIF).fields.get(Tag.MAKER_NOTE):
-        records.sections[private_data.MAKER_NOTE] = private_data.moved(note.stored(main.order), note.offset, main.order)
+        records.sections[private_data.MAKER_NOTE] = private_data.relocated_section(
+            note.stored(main.order), note.offset, main.order
+        )
     return records
 
 
@@ -157,7 +159,7 @@ def _from_tiff(data: bytes) -> CameraRecords:
         records.repeated.append((note.offset, note.offset + len(note.data)))
     if span := _sony_private_span(data, records.main):
         start, end = span
-        records.sections[private_data.SONY] = private_data.moved(data[start:end], start, records.main.order)
+        records.sections[private_data.SONY] = private_data.relocated_section(data[start:end], start, records.main.order)
         records.repeated.append(span)
     return records
 
@@ -250,7 +252,7 @@ def _from_cr3(data: bytes) -> CameraRecords:
     note = payloads.get(b"CMT3", b"")
     if order := byte_order(note):
         (start,) = struct.unpack_from(order + "I", note, 4)
-        records.sections[private_data.MAKER_NOTE] = private_data.moved(note[start:], start, order)
+        records.sections[private_data.MAKER_NOTE] = private_data.relocated_section(note[start:], start, order)
     return records
 
 

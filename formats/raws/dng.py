@@ -29,7 +29,6 @@ from .tags import COLOUR_CODES, OPCODE_LISTS, SONY_LENS_TAGS, DngTag
 
 #: The `ProcessingSoftware` of every DNG and JPEG that rawmeta writes.
 SOFTWARE_NAME = "Triptych rawmeta"
-OUR_MARK = SOFTWARE_NAME  # ALIAS
 #: The make of a simulated raw, behind which there is no camera's file.
 SIMULATED_MAKE = "Triptych"
 #: TIFF's `Compression` for JPEG. For a DNG's raw samples it means lossless JPEG.

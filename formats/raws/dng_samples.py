@@ -136,7 +136,7 @@ def _decode_lossy_tile(data: bytes, layout: _Layout) -> np.ndarray:
     """
     from ..pictures import jpeg, jpeg_damage
 
-    if fault := jpeg_damage.damage(data):
+    if fault := jpeg_damage.find_damage(data):
         raise damaged(fault)
     max_pixels = 4 * max(layout.tile_height, _JPEG_BLOCK_SIDE) * max(layout.tile_width, _JPEG_BLOCK_SIDE)
     try:

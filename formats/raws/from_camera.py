@@ -206,14 +206,15 @@ def _metadata_tags(records: CameraRecords, handle: Any) -> Directory:
     They come from the file's `records`, and rawpy's `handle` fills gaps in the EXIF. The result is little-endian.
     """
     main = records.main
-    tags = main.described()
+    tags = main.descriptive_part()
     tags.fields |= {tag: main.fields[tag] for tag in _COPIED_TAGS if tag in main.fields}
     all_fields = main.fields | records.sensor.fields
     tags.fields |= {tag: all_fields[tag] for tag in LENS_TAGS if tag in all_fields}
     exif_directory = _exif_directory(main, handle)
     tags.children[Tag.EXIF] = [exif_directory] if exif_directory.fields else []
     children = {
-        tag: [exif.in_order(directory, "<") for directory in directories] for tag, directories in tags.children.items()
+        tag: [exif.in_byte_order(directory, "<") for directory in directories]
+        for tag, directories in tags.children.items()
     }
     return private_data.with_sections(Directory(tags.fields, children), records.sections)
 
@@ -224,10 +225,10 @@ def _records_to_store(data: bytes, records: CameraRecords, sample_count: int) ->
     Return None if what is left is too large, or if too little was cut out to have held `sample_count` samples.
     """
     remainder = Records.of(data, records.pictures + records.repeated)
-    removed_bits = 8 * (len(data) - remainder.kept)
+    removed_bits = 8 * (len(data) - remainder.stored_bytes)
     found_samples = bool(records.pictures) and removed_bits >= _MIN_BITS_PER_SAMPLE * sample_count
     max_bytes = min(max(_MAX_RECORD_BYTES, _MAX_RECORD_SHARE * len(data)), MAX_METADATA_BYTES // 2)
-    return remainder if found_samples and remainder.kept <= max_bytes else None
+    return remainder if found_samples and remainder.stored_bytes <= max_bytes else None
 
 
 def _zeros_are_dead(data: bytes, records: CameraRecords, rendering: LibRawRendering) -> bool:

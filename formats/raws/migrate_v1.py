@@ -191,7 +191,3 @@ def migrate_v1_raw(raw: RawImage, lossless: bool) -> RawImage:
     if was_read_by_libraw and Tag.DNG_VERSION not in raw.tags.fields:
         return _migrate_camera_raw(raw)
     return migrate_dng_tags(raw, lossless)
-
-
-with_tags_reread = migrate_dng_tags  # ALIAS
-mended = migrate_v1_raw  # ALIAS

@@ -93,9 +93,6 @@ def dead_pixel_value(tags: Directory) -> int | None:
     return None
 
 
-dead_value = dead_pixel_value  # ALIAS
-
-
 def _apply_curve(opcode: Opcode, light: np.ndarray, size: tuple[int, ...]) -> bool:
     """Apply `opcode` to `light` in place if it is a table or polynomial for a whole picture, and tell whether it was.
 

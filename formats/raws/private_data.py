@@ -33,9 +33,6 @@ def relocated_section(data: bytes, offset: int, byte_order: str) -> bytes:
     return _RELOCATION_HEADER.pack(ORDER_MARKS[byte_order], offset) + body
 
 
-moved = relocated_section  # ALIAS
-
-
 def read_relocated_section(body: bytes) -> tuple[bytes, int, str]:
     """Split a section's `body` into its block, the block's offset in the camera's file, and that file's byte order."""
     byte_order = ">" if body[:1] == b"M" else "<"

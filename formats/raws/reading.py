@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import TriptychError, about
+from ...base.errors import TriptychError, errors_naming
 from ...base.limits import MAX_PIXELS
 from ..container import Source, read_source
 from ..tiff import Tag, read_directories
@@ -57,7 +57,7 @@ def read_source_raw(source: Source, max_pixels: int = MAX_PIXELS) -> SourceRaw:
 
     A picture of more than `max_pixels` is refused.
     """
-    with about(source):
+    with errors_naming(source):
         data = read_source(source)
         if data.startswith(_BIG_TIFF_SIGNATURES):
             raise TriptychError("it is a BigTIFF, which we cannot read as a raw", "convert it to an ordinary DNG first")
@@ -84,10 +84,5 @@ def render_raw(source: Source, **options: Any) -> np.ndarray:
     """
     from .libraw import render
 
-    with about(source):
+    with errors_naming(source):
         return render(read_source(source), **options)
-
-
-Original = SourceRaw  # ALIAS
-read_original = read_source_raw  # ALIAS
-libraw_knows = libraw_recognises  # ALIAS

@@ -44,8 +44,6 @@ class Records:
         """The number of bytes in all the pieces together."""
         return sum(len(piece) for _, piece in self.pieces)
 
-    kept = stored_bytes  # ALIAS
-
     def to_bytes(self) -> bytes:
         """Serialise the file's size and the number of pieces, and then each piece's offset, length and bytes."""
         pieces = (varint(offset) + length_prefixed(piece) for offset, piece in self.pieces)

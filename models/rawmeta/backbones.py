@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ...formats.rawmeta_constants import BLOCK, CHANNELS, PLANES
 from ..lapped import LappedSynthesis
-from ..layers import Residual, channels_last, conv, pack, unpack
+from ..layers import Residual, channels_last, conv, depth_to_space, space_to_depth
 from ..rate import signed_log
 from .guide_network import GuideOutputs, PlaneMixing
 
@@ -27,7 +27,7 @@ class CoarseSynthesis(nn.Module):
         """Synthesise the mosaic from `latent`, in quantiser steps, and the guide network's outputs `guided`."""
         corrected = latent + self.head(self.first(signed_log(latent)) + guided.scales[3]).float()
         residual = self.lapped["blocks"](self.lapped["mixing"](corrected, transposed=True))
-        return unpack(guided.planes + guided.step * residual, 2)
+        return depth_to_space(guided.planes + guided.step * residual, 2)
 
 
 class _FullResolutionLayers(nn.Module):
@@ -48,8 +48,8 @@ class FullAnalysis(_FullResolutionLayers):
 
     def forward(self, mosaic: Tensor, guided: GuideOutputs) -> Tensor:
         """Return the latent, in quantiser steps, of `mosaic`'s difference from the improved base in `guided`."""
-        residual = (pack(mosaic, 2) - guided.planes) / guided.step
-        return pack(self.transform(residual, guided), BLOCK // 2)
+        residual = (space_to_depth(mosaic, 2) - guided.planes) / guided.step
+        return space_to_depth(self.transform(residual, guided), BLOCK // 2)
 
 
 class FullSynthesis(_FullResolutionLayers):
@@ -57,5 +57,5 @@ class FullSynthesis(_FullResolutionLayers):
 
     def forward(self, latent: Tensor, guided: GuideOutputs) -> Tensor:
         """Synthesise the mosaic from `latent`, in quantiser steps, and the guide network's outputs `guided`."""
-        residual = self.transform(unpack(latent, BLOCK // 2), guided)
-        return unpack(guided.planes + guided.step * residual, 2)
+        residual = self.transform(depth_to_space(latent, BLOCK // 2), guided)
+        return depth_to_space(guided.planes + guided.step * residual, 2)

@@ -18,7 +18,7 @@ from ...formats.rawmeta_constants import (
     REFERENCE_STEP,
 )
 from ..device import full_precision
-from ..layers import Residual, channels_last, conv, pack, sub_pixel
+from ..layers import Residual, channels_last, conv, space_to_depth, sub_pixel
 from ..rate import signed_log
 
 _HADAMARD = ((1, 1, 1, 1), (1, -1, -1, 1), (1, 1, -1, -1), (1, -1, 1, -1))
@@ -89,8 +89,8 @@ class GuideNetwork(nn.Module):
         `step` is the quantiser's, and `typical_residual` the base's usual error; both are (batch, 1, 1, 1). Everything
         is on a scale from 0 to 1.
         """
-        planes = pack(base, 2)
-        green = pack(rgb[:, 1:2], 2)
+        planes = space_to_depth(base, 2)
+        green = space_to_depth(rgb[:, 1:2], 2)
         detail = planes - box_blur(planes)
         clipping = functional.avg_pool2d(((rgb - CLIPPING_START) / CLIPPING_RANGE).clamp(0, 1), 2)
         everywhere = torch.ones_like(planes[:, :1])

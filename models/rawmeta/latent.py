@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from ...formats.rawmeta_constants import BLOCK, CHANNELS, NARROW_CHANNELS, PLANES, SYNTHESIS_HEAD_GAIN
 from ..lapped import LappedAnalysis, LappedSynthesis
-from ..layers import Residual, channels_last, conv, pack, sub_pixel, unpack
+from ..layers import Residual, channels_last, conv, depth_to_space, space_to_depth, sub_pixel
 from ..rate import signed_log
 from .backbones import CoarseSynthesis, FullAnalysis, FullSynthesis
 from .guide_network import GuideNetwork, GuideOutputs, PlaneMixing, box_blur, conv_with_bias
@@ -38,8 +38,8 @@ class LatentAnalysis(nn.Module):
 
         It stands for the mosaic's difference from the improved base in `guided`, the guide network's outputs.
         """
-        residual = (pack(mosaic, 2) - guided.planes) / guided.step
-        features = self.half_scale(pack(signed_log(2 * residual), 2)) + guided.scales[1]
+        residual = (space_to_depth(mosaic, 2) - guided.planes) / guided.step
+        features = self.half_scale(space_to_depth(signed_log(2 * residual), 2)) + guided.scales[1]
         features = self.eighth_scale(self.quarter_scale(features) + guided.scales[2]) + guided.scales[3]
         latent = self.lapped(residual) + self.head(features)
         if self.used_channels == CHANNELS:
@@ -72,14 +72,14 @@ class LatentSynthesis(nn.Module):
         linear_logs = signed_log(2 * linear)
         scales = guided.scales
         features = sub_pixel(self.up[0](self.first(signed_log(latent)) + scales[3])) + scales[2]
-        features = sub_pixel(self.up[1](features)) + scales[1] + self.half_scale(pack(linear_logs, 2))
+        features = sub_pixel(self.up[1](features)) + scales[1] + self.half_scale(space_to_depth(linear_logs, 2))
         features = sub_pixel(self.up[2](features)) + scales[0] + self.full_scale(linear_logs)
         # Each output scales something that already has the right size, whatever the step.
         controls = SYNTHESIS_HEAD_GAIN * self.output(self.head(features)).float()
         shift, sharpen, lift, gain, smooth = controls.chunk(5, 1)
         in_steps = linear * (1 + gain) + shift + smooth * (box_blur(linear) - linear)
         planes = guided.planes * (1 + lift * guided.clipped) + guided.step * in_steps + sharpen * guided.detail
-        return unpack(planes, 2)
+        return depth_to_space(planes, 2)
 
 
 _MakeTransform = Callable[[tuple[int, ...]], nn.Module]

@@ -25,7 +25,7 @@ from ...formats.rawmeta_constants import (
 )
 from ..device import full_precision
 from ..layers import sub_pixel
-from ..rate import add_noise, logistic_bits, round_through, scale_of, signed_log
+from ..rate import add_noise, logistic_bits, round_straight_through, scale_from_log, signed_log
 from .settings import DEAD_ZONE, LatentSettings
 
 _GUMBEL_TEMPERATURE = 0.5
@@ -127,7 +127,7 @@ class ContextModel(nn.Module):
 
         Return the symbols, and their bits under a logistic distribution of `scale`.
         """
-        symbols = round_through(in_bins)
+        symbols = round_straight_through(in_bins)
         if not self.noisy:
             return symbols, logistic_bits(symbols, scale)
         symbols = symbols - (symbols * (in_bins.abs() <= DEAD_ZONE)).detach()
@@ -163,7 +163,7 @@ class ContextModel(nn.Module):
             in_bins = (latent - mean) / bin_width
             symbols = torch.zeros_like(in_bins)
             if index < coded_passes:
-                symbols, element_bits = self._quantise(in_bins, scale_of(log_scale))
+                symbols, element_bits = self._quantise(in_bins, scale_from_log(log_scale))
                 bits = bits + (element_bits.sum(1, keepdim=True) * mask).sum((1, 2, 3))
             values = values + mask * (mean + symbols * bin_width)
 

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...formats.rawmeta_constants import HIDDEN_LIMIT, PLANES
-from ..rate import bell_bits, logistic_bits
+from ..rate import logistic_bits, near_gaussian_bits
 from .settings import ResidualSettings
 
 #: For each version of the format, the cost in bits of an error under its distribution at a given scale.
-_BITS_BY_VERSION = {1: logistic_bits, 2: bell_bits}
+_BITS_BY_VERSION = {1: logistic_bits, 2: near_gaussian_bits}
 
 
 class PlaneNetwork(nn.Module):

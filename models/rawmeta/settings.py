@@ -3,10 +3,6 @@
 from dataclasses import dataclass
 
 from ...formats.checkpoint import added_later
-from ...formats.rawmeta_constants import BLOCK as BLOCK  # ALIAS
-from ...formats.rawmeta_constants import HIDDEN_LIMIT as HIDDEN_LIMIT  # ALIAS
-from ...formats.rawmeta_constants import MASK_STEPS as MASK_STEPS  # ALIAS
-from ...formats.rawmeta_constants import PLANES as PLANES  # ALIAS
 
 #: Elements of the latent that lie within this many bins of their predicted means take those means.
 DEAD_ZONE = 0.56

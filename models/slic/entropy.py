@@ -21,7 +21,7 @@ from ...formats.slic_constants import (
 )
 from ..device import full_precision
 from ..layers import sub_pixel
-from ..rate import round_through, scale_of, signed_log
+from ..rate import round_straight_through, scale_from_log, signed_log
 from .settings import BranchSettings
 
 
@@ -155,11 +155,11 @@ class EntropyModel(nn.Module):
         linear, features = self._linear_prediction_and_features(symbols)
         hyper_latent = self._run_hyper_analysis(features)
         offset, log_scale = self._offsets_and_log_scales(hyper_latent, self.from_quality(quality), features)
-        scale = scale_of(log_scale)
+        scale = scale_from_log(log_scale)
         # The offset is in units of the scale, so that the network's range need not grow with the quality.
         mean = linear + offset * scale.detach()
         hyper_mean, hyper_log_scale = self.hyper_prior(quality).chunk(2, 3)
-        return Prediction(mean, scale, hyper_latent, hyper_mean, scale_of(hyper_log_scale))
+        return Prediction(mean, scale, hyper_latent, hyper_mean, scale_from_log(hyper_log_scale))
 
     def hyper_latent(self, symbols: Tensor) -> Tensor:
         """Return the hyper-latent of `symbols` (batch, rows, columns, channels), not yet rounded."""
@@ -176,7 +176,7 @@ class EntropyModel(nn.Module):
         linear = torch.zeros_like(groups[0])
         if self.context is not None:
             linear = self.context.predictor(groups[0])
-            groups[0] = round_through(groups[0] - linear)
+            groups[0] = round_straight_through(groups[0] - linear)
         features = [torch.cat([logs, logs.abs()], 3) for logs in map(signed_log, groups)]
         return functional.pad(linear, (0, symbols.shape[3] - linear.shape[3])), features
 
@@ -194,7 +194,7 @@ class EntropyModel(nn.Module):
         `features` are the logarithms of each channel group's symbols, which the context model reads.
         """
         rows, columns = features[0].shape[1:3]
-        hyper_features = self.hyper_synthesis(round_through(hyper_latent))[:, :rows, :columns]
+        hyper_features = self.hyper_synthesis(round_straight_through(hyper_latent))[:, :rows, :columns]
         first_layers, neighbour_term = self._add_context(self.from_hyper(hyper_features) + first_layer_bias, features)
         offsets = []
         log_scales = []

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...formats.slic_constants import CONDITION_COUNT, LUMA_CHANNELS, SCALAR_CHANNELS
-from ..rate import scale_of, signed_log
+from ..rate import scale_from_log, signed_log
 from .entropy import EntropyModel, Prediction, zero_init
 from .settings import BranchSettings
 from .steps import without_step_map
@@ -58,10 +58,10 @@ class EntropyModelV2(EntropyModel):
             log_scale_bias = log_scale_bias + self.luma_echo * same_frequency
         offset, log_scale = self._offsets_and_log_scales(hyper_latent, first_layer_bias, features)
         log_scale = log_scale + log_scale_bias
-        scale = scale_of(log_scale + odd * functional.relu(self.odd_offset + self.odd_slope * log_scale))
+        scale = scale_from_log(log_scale + odd * functional.relu(self.odd_offset + self.odd_slope * log_scale))
         offset = offset * scale.detach()
         symbols_per_index = torch.where(torch.arange(channels, device=symbols.device) < SCALAR_CHANNELS, 1.0, 2.0)
         mean = (linear + odd * linear.clamp(-1, 1)) / symbols_per_index + offset
         hyper_mean, hyper_log_scale = (self.hyper_prior(quality) + self.hyper_by_tune(conditions)).chunk(2, 3)
         symbol_mean = linear.detach() + symbols_per_index * offset.detach()
-        return IndexPrediction(mean, scale, hyper_latent, hyper_mean, scale_of(hyper_log_scale), symbol_mean)
+        return IndexPrediction(mean, scale, hyper_latent, hyper_mean, scale_from_log(hyper_log_scale), symbol_mean)

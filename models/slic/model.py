@@ -3,7 +3,6 @@
 from .model_v1 import SlicModelV1
 from .model_v2 import SlicModelV2
 from .settings import SlicSettings
-from .transforms import yuv_to_rgb as yuv_to_rgb  # ALIAS
 
 #: Every model has `condition_count`, `analyse_branch`, `synthesise_branch`, `synthesise` and `checkpoint`.
 AnySlicModel = SlicModelV1 | SlicModelV2
@@ -14,6 +13,3 @@ _MODEL_BY_VERSION: dict[int, type[SlicModelV1] | type[SlicModelV2]] = {1: SlicMo
 def new_model(settings: SlicSettings) -> AnySlicModel:
     """Return an untrained model with the sizes in `settings`, for the format version that they imply."""
     return _MODEL_BY_VERSION[settings.version](settings)
-
-
-SlicModel = SlicModelV1  # ALIAS

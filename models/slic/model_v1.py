@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...formats.checkpoint import Checkpoint
 from ...formats.slic_constants import DEAD_ZONE_BIAS
-from ..rate import add_noise, logistic_bits, round_through
+from ..rate import add_noise, logistic_bits, round_straight_through
 from ..weights import to_checkpoint
 from .entropy import EntropyModel
 from .settings import BranchSettings, SlicSettings
@@ -45,7 +45,7 @@ class BranchV1(nn.Module):
         """Round a `latent` in steps, with a straight-through gradient. All groups but the first have a dead zone."""
         bias = DEAD_ZONE_BIAS * latent.detach().sign()
         bias[..., : self.entropy.settings.groups[0]] = 0
-        return round_through(latent - bias)
+        return round_straight_through(latent - bias)
 
     def synthesise(self, symbols: Tensor, quality: Tensor, luma: Tensor | None = None) -> Tensor:
         """Turn `symbols` into planes, at a `quality` from -1 to 1. Chroma also needs the decoded `luma` plane."""
@@ -62,7 +62,7 @@ class BranchV1(nn.Module):
             hyper_values = add_noise(predicted.hyper_latent)
             values = add_noise(latent)
         else:
-            hyper_values = round_through(predicted.hyper_latent)
+            hyper_values = round_straight_through(predicted.hyper_latent)
             values = symbols
         latent_bits = logistic_bits(values - predicted.mean, predicted.scale)
         hyper_bits = logistic_bits(hyper_values - predicted.hyper_mean, predicted.hyper_scale)

@@ -24,7 +24,7 @@ from ...formats.slic_constants import (
 )
 from ..device import full_precision
 from ..layers import conv
-from ..rate import add_noise, logistic_bits, round_through
+from ..rate import add_noise, logistic_bits, round_straight_through
 from .entropy import zero_init
 from .entropy_v2 import EntropyModelV2, IndexPrediction
 from .model_v1 import slic_checkpoint
@@ -122,7 +122,9 @@ class BranchV2(nn.Module):
         predicted = self.entropy.predict(symbols, odd, conditions, luma_symbols)
         bits = logistic_bits(indices - predicted.mean, predicted.scale)
         bits = bits + _rate_gradient(latent, predicted) * straight_through
-        hyper_values = add_noise(predicted.hyper_latent) if self.training else round_through(predicted.hyper_latent)
+        hyper_values = (
+            add_noise(predicted.hyper_latent) if self.training else round_straight_through(predicted.hyper_latent)
+        )
         hyper_bits = logistic_bits(hyper_values - predicted.hyper_mean, predicted.hyper_scale)
         return symbols, bits.sum((1, 2, 3)) + hyper_bits.sum((1, 2, 3))
 
@@ -171,7 +173,7 @@ class SlicModelV2(nn.Module):
         luma, chroma = yuv.split([1, 2], 1)
         luma_coefficients, features = self.luma.analyse(luma, conditions, None)
         step_map = self.step_analysis(luma_coefficients, features, conditions).float()
-        rounded_map = round_through(step_map)
+        rounded_map = round_straight_through(step_map)
         luma_latent = with_step_map(luma_coefficients * self.luma.steps(conditions, rounded_map), step_map)
         chroma_coefficients, _ = self.chroma.analyse(chroma, conditions, luma.detach())
         return luma_latent, chroma_coefficients * self.chroma.steps(conditions, rounded_map)

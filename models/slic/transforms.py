@@ -23,7 +23,16 @@ from ...formats.slic_constants import (
 )
 from ..device import full_precision
 from ..lapped import LappedAnalysis, LappedSynthesis
-from ..layers import DetailConv, Residual, ResidualDown, ResidualUp, ShuffleAttention, conv, pack, unpack
+from ..layers import (
+    DetailConv,
+    Residual,
+    ResidualDown,
+    ResidualUp,
+    ShuffleAttention,
+    conv,
+    depth_to_space,
+    space_to_depth,
+)
 from .settings import BranchSettings
 
 
@@ -94,7 +103,7 @@ def _inverse_stem_gain(quality: Tensor) -> Tensor:
 
 def _pack_cells(planes: Tensor, luma: Tensor | None) -> Tensor:
     """Move each 4 x 4 cell of `planes` (batch, count, height, width) into channels, with any `luma` as a last plane."""
-    return pack(planes if luma is None else torch.cat([planes, luma], 1), CELL)
+    return space_to_depth(planes if luma is None else torch.cat([planes, luma], 1), CELL)
 
 
 class Analysis(nn.Module):
@@ -194,8 +203,8 @@ class Synthesis(nn.Module):
         correction = self.head(features) * (SYNTHESIS_GAIN * _inverse_stem_gain(quality))
         if self.guide_share is not None and luma is not None:
             # A colour edge is mostly a local multiple of the luma edge, and copying that costs no chroma bits.
-            luma_cells = pack(luma, CELL)
+            luma_cells = space_to_depth(luma, CELL)
             luma_detail = luma_cells - luma_cells.mean(1, keepdim=True)
             share = torch.tanh(self.guide_share(features))
             correction = correction + (share[:, :, None] * luma_detail[:, None]).flatten(1, 2)
-        return linear + unpack(correction, CELL)
+        return linear + depth_to_space(correction, CELL)

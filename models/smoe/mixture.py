@@ -50,9 +50,6 @@ def approximate_blocks(centres: Tensor, blocks: Tensor, bandwidth: float = BANDW
     return mix(gate_values, best_experts(gate_values, blocks)).reshape(blocks.shape)
 
 
-fit = approximate_blocks  # ALIAS
-
-
 def descend(centres: Tensor, blocks: Tensor, steps: int, learning_rate: float, bandwidth: float = BANDWIDTH) -> Tensor:
     """Move kernel `centres` (n, kernels, 2) by `steps` of Adam, to lower the squared error on `blocks` (n, side, side).
 

@@ -8,7 +8,6 @@ from ...formats.smoe_constants import KERNELS
 
 #: The side of the paper's blocks, in pixels.
 BLOCK_SIZE = 16
-BLOCK = BLOCK_SIZE  # ALIAS
 #: The network's outputs for a block: the y and x of each kernel's centre, and then each kernel's expert.
 BOTTLENECK = 3 * KERNELS
 #: A normalising network sees blocks shrunk to this side, since four kernels draw nothing finer.

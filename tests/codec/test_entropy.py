@@ -10,14 +10,14 @@ from triptych.base.errors import TriptychError
 from triptych.codec.common.integer import IntegerLinear
 from triptych.codec.entropy import SYMBOL_LIMIT, Decoder, Encoder, adaptive, table_sets, tables
 from triptych.formats.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
-from triptych.models.integer import ACTIVATION_LIMIT
-from triptych.models.rate import logistic_bits, scale_of
+from triptych.formats.integer_weights import ACTIVATION_LIMIT
+from triptych.models.rate import logistic_bits, scale_from_log
 
 SEEDS = st.integers(0, 1 << 32)
 
 
 def reference_decode(stream, frequencies, count):
-    """ANS as `docs/format.md` describes it, with nothing of constriction."""
+    """ANS as `docs/formats/container.md` describes it, with nothing of constriction."""
     words = np.frombuffer(stream[4:] + bytes(-len(stream) % 4), "<u4").tolist()
     starts = np.cumsum([0, *frequencies]).tolist()
     state = 0
@@ -90,7 +90,7 @@ def test_the_size_is_the_entropy():
     mean = rng.normal(0, 5, 50_000)
     index = rng.integers(8, 50, 50_000)
     encoder = Encoder()
-    scale = scale_of(torch.tensor(index / SCALES_PER_OCTAVE + MIN_LOG_SCALE))
+    scale = scale_from_log(torch.tensor(index / SCALES_PER_OCTAVE + MIN_LOG_SCALE))
     symbols = np.rint(rng.logistic(mean, scale.numpy()))
     encoder.logistic(np.rint(mean * ONE), index, symbols)
     ideal = logistic_bits(torch.tensor(symbols - mean), scale).sum().item()

@@ -7,10 +7,10 @@ from samples import OLD_CPU, apart, photo, run_process
 from triptych import checkpoints
 from triptych.codec import slic, smoe
 from triptych.codec.common.weights import find_checkpoint
-from triptych.codec.slic.bitstream.network import load
+from triptych.codec.slic.bitstream.network import load_network
 from triptych.codec.slic.bitstream.setting import Setting
 from triptych.codec.slic.torch_model import TorchModel
-from triptych.codec.slic.torch_trellis import trellis
+from triptych.codec.slic.torch_trellis import trellis_quantise
 from triptych.formats.container import read_container
 from triptych.formats.picture_files import read_picture
 
@@ -43,9 +43,9 @@ def test_a_large_picture_decodes_on_an_old_cpu(tmp_path, program, verb, encode, 
 )
 @torch.no_grad()
 def test_slic_files_have_the_size_that_the_float_model_estimates(entry, quality):
-    pixels, network = photo(512, 512), TorchModel(load(find_checkpoint("slic", entry.path)), "cpu")
-    given = network.given(Setting.of(quality, tune=1))
-    tuned = (given[..., 1:2], trellis) if network.network.settings.tuned else ()
+    pixels, network = photo(512, 512), TorchModel(load_network(find_checkpoint("slic", entry.path)), "cpu")
+    given = network.condition_tensor(Setting.from_quality(quality, tune=1))
+    tuned = (given[..., 1:2], trellis_quantise) if network.network.settings.tuned else ()
     _, rate = network.model(network.tensor(pixels.transpose(2, 0, 1) / 255), given[..., :1], *tuned)
     container = read_container(slic.compress(pixels, quality=quality, checkpoint=entry.path), "slic")
     assert 8 * len(container.one("Y") + container.one("U")) / 512**2 == pytest.approx(rate.item(), rel=0.01)

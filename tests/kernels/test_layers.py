@@ -10,7 +10,7 @@ from references import assert_close, on_reference
 
 from triptych.codec.common import lapped, layers
 from triptych.codec.common.integer import IntegerLinear
-from triptych.models.integer import ACTIVATION_LIMIT
+from triptych.formats.integer_weights import ACTIVATION_LIMIT
 
 SEEDS = st.integers(0, 1 << 32)
 SIDES = st.integers(1, 13)

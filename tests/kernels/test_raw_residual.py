@@ -15,10 +15,10 @@ from triptych.codec.rawmeta.bitstream.passes import PLANE_WINDOWS
 from triptych.codec.rawmeta.bitstream.residual import ResidualLayer
 from triptych.codec.rawmeta.bitstream.residual_network import HEAD_FIT_LIMIT, HEADS, IntegerResidualNetwork
 from triptych.codec.rawmeta.encoder import viterbi
-from triptych.codec.rawmeta.encoder.residual_coding import NEAREST, encode_residual, trace_residual
-from triptych.codec.rawmeta.encoder.scene import Scene
+from triptych.codec.rawmeta.encoder.guided_mosaic import GuidedMosaic
+from triptych.codec.rawmeta.encoder.residual_coding import ROUND_TO_NEAREST, encode_residual, trace_residual
 from triptych.formats.distribution import ONE
-from triptych.models.integer import PREFIX, quantise_linear
+from triptych.formats.integer_weights import PREFIX, quantise_linear
 from triptych.models.rawmeta.settings import ResidualSettings
 
 SHAPES = [(2, 2), (2, 6), (4, 2), (6, 10), (2, 134), (66, 4), (34, 130), (72, 74)]
@@ -75,7 +75,7 @@ def random_case(seed, shape, is_v2):
         ends = [sensor.lowest, sensor.highest]
         maps = [np.isin(values, [*ends, *samples[plane].ravel()]) for plane in PLANE_WINDOWS]
         layer = dataclasses.replace(layer, plane_maps=maps)
-    return layer, Scene(samples, base, rng.integers(200, 256, (*shape, 3), dtype=np.uint8))
+    return layer, GuidedMosaic(samples, base, rng.integers(200, 256, (*shape, 3), dtype=np.uint8))
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -83,7 +83,7 @@ def random_case(seed, shape, is_v2):
 @both_versions
 def test_streams_and_samples_equal_the_reference(build, seed, shape, is_v2):
     layer, scene = random_case(seed, shape, is_v2)
-    rounding = NEAREST - 170 * (seed % 2)
+    rounding = ROUND_TO_NEAREST - 170 * (seed % 2)
     streams, decoded = encode_residual(layer, scene, rounding)
     expected_streams, expected = on_reference(encode_residual, layer, scene, rounding)
     assert streams == expected_streams and np.array_equal(decoded, expected)
@@ -97,7 +97,7 @@ def test_the_trace_equals_the_reference(build, seed, is_v2):
     for (batch, values), (expected, wanted) in zip(
         trace_residual(layer, scene), on_reference(trace_residual, layer, scene), strict=True
     ):
-        assert batch.of == expected.of and np.array_equal(values, wanted)
+        assert batch.coding_pass == expected.coding_pass and np.array_equal(values, wanted)
         for name in ("features", "reference", "spread", "log_spread"):
             assert np.array_equal(getattr(batch, name), getattr(expected, name))
 

@@ -20,8 +20,8 @@ from triptych.codec.slic.bitstream.trellis import odd_states
 from triptych.codec.slic.encoder.hyper_analysis import project_symbols
 from triptych.codec.slic.encoder.quantiser import ScalarQuantiser
 from triptych.codec.slic.encoder.trellis_search import trellis_search
+from triptych.formats.integer_weights import ACTIVATION_LIMIT, PREFIX
 from triptych.formats.slic_constants import LUMA_CHANNELS
-from triptych.models.integer import ACTIVATION_LIMIT, PREFIX
 from triptych.models.slic.entropy import EntropyModel
 from triptych.models.slic.entropy_v2 import EntropyModelV2
 from triptych.models.slic.settings import BranchSettings

@@ -18,8 +18,8 @@ from triptych.codec.common.weights import find_checkpoint
 from triptych.evaluation.metrics import psnr
 from triptych.formats.checkpoint import read_checkpoint
 from triptych.formats.picture_files import read_picture
+from triptych.models.slic.model import new_model
 from triptych.models.slic.settings import SlicSettings
-from triptych.models.slic.tuned import new_model
 from triptych.models.weights import load_weights
 from triptych.training.augment import AUGMENTATIONS, cut_sharp
 from triptych.training.difficulty import b_rgb_sd

@@ -41,8 +41,6 @@ class FileEntry:
         """Return whether `data` has the size and SHA-256 that this entry records."""
         return len(data) == self.size and hashlib.sha256(data).digest() == self.sha256
 
-    is_of = matches  # ALIAS
-
     def verify(self, data: bytes) -> StoredFile:
         """Return the unpacked `data` with this entry's time and name. Raise `TriptychError` if it is another file."""
         if not self.matches(data):

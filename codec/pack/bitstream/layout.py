@@ -7,7 +7,7 @@ import numpy as np
 
 from ....base.errors import damaged
 from ....base.threads import in_threads
-from ....formats.fields import FieldReader, byte_planes, from_byte_planes, number
+from ....formats.fields import FieldReader, byte_planes, from_byte_planes, varint
 from ...cameras.coding import Choices, Shape
 from ...cameras.segments import Segment, segments_match_size
 
@@ -26,7 +26,7 @@ class Patch:
     @classmethod
     def parse(cls, reader: FieldReader, file_size: int) -> "Patch":
         """Read a patch that `to_bytes` wrote, for a file of `file_size` bytes."""
-        count = reader.number(file_size)
+        count = reader.varint(file_size)
         offsets = from_byte_planes(reader.take(count * _GAP_TYPE.itemsize), _GAP_TYPE).cumsum()
         if offsets.max(initial=0) >= file_size:
             raise damaged("its patch lies outside the file")
@@ -35,7 +35,7 @@ class Patch:
     def to_bytes(self) -> bytes:
         """Serialise the patch: a count, the gaps between its offsets in byte planes, and then its values."""
         gaps = np.diff(self.offsets.astype(np.int64), prepend=0).astype(_GAP_TYPE)
-        return number(len(gaps)) + byte_planes(gaps) + self.values.tobytes()
+        return varint(len(gaps)) + byte_planes(gaps) + self.values.tobytes()
 
 
 @dataclass(frozen=True)

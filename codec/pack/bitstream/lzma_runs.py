@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ....base.errors import damaged
 from ....base.threads import in_threads
-from ....formats.fields import FieldReader, number, sized
+from ....formats.fields import FieldReader, length_prefixed, varint
 
 #: The most that a compressed run holds.
 MAX_RUN_BYTES = 1 << 22
@@ -31,8 +31,8 @@ def lzma_filters(size: int) -> list[dict[str, int]]:
 
 def runs_to_bytes(runs: Iterable[Run]) -> bytes:
     """Serialise `runs`: their count, and then each one's size and length-prefixed payload."""
-    parts = [number(run.size) + sized(run.payload) for run in runs]
-    return b"".join([number(len(parts)), *parts])
+    parts = [varint(run.size) + length_prefixed(run.payload) for run in runs]
+    return b"".join([varint(len(parts)), *parts])
 
 
 def _decompress_run(run: Run) -> bytes:
@@ -57,9 +57,9 @@ def decompress_runs(data: bytes, limit: int) -> bytes:
     reader = FieldReader(data)
     runs = []
     remaining = limit
-    for _ in range(reader.number(_MAX_RUNS)):
-        size = reader.number(remaining, 1)
-        payload = reader.sized(size)
+    for _ in range(reader.varint(_MAX_RUNS)):
+        size = reader.varint(remaining, 1)
+        payload = reader.length_prefixed(size)
         is_compressed = len(payload) < size
         if is_compressed and size > MAX_RUN_BYTES:
             raise damaged("a compressed run is too long")
@@ -67,6 +67,3 @@ def decompress_runs(data: bytes, limit: int) -> bytes:
         remaining -= size
     reader.finish()
     return b"".join(in_threads(_decompress_run, runs))
-
-
-expand = decompress_runs  # ALIAS

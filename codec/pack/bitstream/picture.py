@@ -39,7 +39,7 @@ def flat_base(levels: np.ndarray, sensor: Sensor) -> tuple[np.ndarray, np.ndarra
     The guide is black, (rows, columns, 3). The base repeats `levels`, one sample value for each site of the pattern.
     """
     rows, columns = sensor.shape
-    cell = sensor.fine(levels)
+    cell = sensor.to_fine(levels)
     repeats = -(-rows // cell.shape[0]), -(-columns // cell.shape[1])
     base = np.tile(cell, repeats)[:rows, :columns]
     return np.zeros((rows, columns, 3), np.uint8), np.ascontiguousarray(base)
@@ -76,7 +76,7 @@ class CodedPicture:
         picture_index = self.container.optional(GUIDE_PICTURE)
         if picture_index is not None:
             earlier = sources.earlier_pictures
-            samples = earlier[FieldReader(picture_index).number(len(earlier) - 1)]
+            samples = earlier[FieldReader(picture_index).varint(len(earlier) - 1)]
             if samples.shape[2:] != (3,):
                 raise damaged("its guide is no colour picture")
             return thumbnail_to_guide(samples)
@@ -91,7 +91,7 @@ class CodedPicture:
         flat_levels = self.container.optional(FLAT_LEVELS)
         if flat_levels is not None:
             reader = FieldReader(flat_levels)
-            levels = [reader.number(sensor.highest, sensor.lowest) for _ in range(sensor.pattern.size)]
+            levels = [reader.varint(sensor.highest, sensor.lowest) for _ in range(sensor.pattern.size)]
             return flat_base(np.reshape(levels, sensor.pattern.shape), sensor)
         layer = BaseLayer.read(FieldReader(self.container.one(RAW_BASE)), sensor)
         return layer.apply(self._read_guide(sources), sensor)

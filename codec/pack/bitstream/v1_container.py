@@ -7,7 +7,7 @@ from itertools import pairwise
 from ....base.errors import damaged
 from ....base.limits import check_file_bytes
 from ....formats.container import PACK, Chunk, Container, Source, read_container
-from ....formats.fields import FieldReader, number, sized
+from ....formats.fields import FieldReader, length_prefixed, varint
 from ....formats.jpeg_markers import SIGNATURE
 from .files import FileEntry, StoredFile, is_jpeg_name
 from .lzma_runs import decompress_runs
@@ -45,16 +45,16 @@ def file_chunk(kind: str, file: StoredFile) -> Chunk:
     entry = FileEntry.for_file(file)
     time = b"" if entry.modified is None else entry.modified.to_bytes(_TIME_BYTES, "little", signed=True)
     name = entry.name.encode(errors=_NAME_ERRORS)
-    return Chunk(kind, number(entry.size) + entry.sha256 + sized(time) + sized(name))
+    return Chunk(kind, varint(entry.size) + entry.sha256 + length_prefixed(time) + length_prefixed(name))
 
 
 def _parse_file_entry(payload: bytes) -> FileEntry:
     """Read a file's size, SHA-256, time and name from the `payload` of its chunk. Refuse a name that is not safe."""
     reader = FieldReader(payload)
-    size = reader.number(_MAX_FILE_BYTES)
+    size = reader.varint(_MAX_FILE_BYTES)
     sha256 = reader.take(_SHA256_BYTES)
-    time = reader.sized(_TIME_BYTES)
-    name = reader.sized(_MAX_NAME_BYTES).decode(errors=_NAME_ERRORS)
+    time = reader.length_prefixed(_TIME_BYTES)
+    name = reader.length_prefixed(_MAX_NAME_BYTES).decode(errors=_NAME_ERRORS)
     if name and not is_jpeg_name(name):
         raise damaged("the name that it gives is not that of one JPEG file")
     return FileEntry(size, sha256, int.from_bytes(time, "little", signed=True) if time else None, name)
@@ -62,7 +62,7 @@ def _parse_file_entry(payload: bytes) -> FileEntry:
 
 def preview_chunk(start: int, length: int) -> Chunk:
     """Return the chunk that names the `length` bytes at offset `start` of the non-sensor bytes as the preview."""
-    return Chunk(PREVIEW, number(start, length))
+    return Chunk(PREVIEW, varint(start, length))
 
 
 @dataclass(frozen=True)
@@ -138,10 +138,10 @@ class Pack:
             return None
         reader = FieldReader(payload)
         data = self.non_sensor_bytes
-        start = reader.number(len(data))
+        start = reader.varint(len(data))
         if not data.startswith(SIGNATURE, start):
             raise damaged("its preview is no JPEG")
-        length = reader.number(len(data) - start, len(SIGNATURE))
+        length = reader.varint(len(data) - start, len(SIGNATURE))
         return data[start : start + length]
 
     def stored_jpeg(self) -> StoredFile | None:

@@ -1,7 +1,7 @@
 """How version 1 of the pack serialises a picture's layout. It names each camera coding by a number."""
 
 from ....base.errors import damaged
-from ....formats.fields import FieldReader, number
+from ....formats.fields import FieldReader, varint
 from ...cameras.coding import CameraCoding, Shape, UnknownCodingError
 from ...cameras.registry import codings_by_v1_number
 from ...cameras.segments import MAX_SEGMENTS, MAX_SLICES, Segment
@@ -14,7 +14,7 @@ _MAX_CODING_NUMBER = 127
 
 def _parse_coding(reader: FieldReader) -> CameraCoding:
     """Read a camera coding's number and then its parameters from `reader`."""
-    coding_type = codings_by_v1_number().get(reader.number(_MAX_CODING_NUMBER))
+    coding_type = codings_by_v1_number().get(reader.varint(_MAX_CODING_NUMBER))
     if coding_type is None:
         raise damaged("a strip or tile has an unknown coding")
     return coding_type.parse(reader)
@@ -22,18 +22,18 @@ def _parse_coding(reader: FieldReader) -> CameraCoding:
 
 def _parse_segment(reader: FieldReader, previous_end: int, file_size: int) -> Segment:
     """Read one segment of a file of `file_size` bytes. Its offset is stored as the gap after `previous_end`."""
-    offset = previous_end + reader.number(file_size - previous_end)
+    offset = previous_end + reader.varint(file_size - previous_end)
     return Segment(
         offset=offset,
-        length=reader.number(file_size - offset, 1),
+        length=reader.varint(file_size - offset, 1),
         coding=_parse_coding(reader),
-        top=reader.number(MAX_SIDE),
-        left=reader.number(MAX_SIDE),
-        rows=reader.number(MAX_SIDE, 1),
-        columns=reader.number(MAX_SIDE, 1),
-        slices=reader.number(MAX_SLICES),
-        slice_columns=reader.number(MAX_SIDE),
-        by_cell=bool(reader.number(1)),
+        top=reader.varint(MAX_SIDE),
+        left=reader.varint(MAX_SIDE),
+        rows=reader.varint(MAX_SIDE, 1),
+        columns=reader.varint(MAX_SIDE, 1),
+        slices=reader.varint(MAX_SLICES),
+        slice_columns=reader.varint(MAX_SIDE),
+        by_cell=bool(reader.varint(1)),
     )
 
 
@@ -42,10 +42,10 @@ def _segment_to_bytes(segment: Segment, previous_end: int) -> bytes:
     coding = segment.coding
     if coding.v1_number is None:
         raise UnknownCodingError(coding.name)
-    byte_range = number(segment.offset - previous_end, segment.length)
-    rectangle = number(segment.top, segment.left, segment.rows, segment.columns)
-    order = number(segment.slices, segment.slice_columns, segment.by_cell)
-    return byte_range + number(coding.v1_number) + coding.to_bytes() + rectangle + order
+    byte_range = varint(segment.offset - previous_end, segment.length)
+    rectangle = varint(segment.top, segment.left, segment.rows, segment.columns)
+    order = varint(segment.slices, segment.slice_columns, segment.by_cell)
+    return byte_range + varint(coding.v1_number) + coding.to_bytes() + rectangle + order
 
 
 def parse_layout(data: bytes, file_size: int, shape: Shape) -> Layout:
@@ -53,7 +53,7 @@ def parse_layout(data: bytes, file_size: int, shape: Shape) -> Layout:
     reader = FieldReader(data)
     segments = []
     previous_end = 0
-    for _ in range(reader.number(MAX_SEGMENTS, 1)):
+    for _ in range(reader.varint(MAX_SEGMENTS, 1)):
         segments.append(_parse_segment(reader, previous_end, file_size))
         previous_end = segments[-1].end
     layout = Layout(tuple(segments), Patch.parse(reader, file_size))
@@ -66,4 +66,4 @@ def layout_to_bytes(layout: Layout) -> bytes:
     """Serialise `layout`: a count, its segments, and its patch. Raise `TriptychError` if a coding has no number."""
     previous_ends = [0, *(segment.end for segment in layout.segments[:-1])]
     segments = map(_segment_to_bytes, layout.segments, previous_ends)
-    return b"".join([number(len(layout.segments)), *segments, layout.patch.to_bytes()])
+    return b"".join([varint(len(layout.segments)), *segments, layout.patch.to_bytes()])

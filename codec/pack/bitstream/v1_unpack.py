@@ -27,9 +27,9 @@ def _parse_picture(pack: Pack, chunks: list[Chunk], max_pixels: int) -> CodedPic
     Refuse a picture of more than `max_pixels` pixels.
     """
     reader = FieldReader(chunks[0].payload)
-    width = reader.number(MAX_SIDE)
-    height = reader.number(MAX_SIDE)
-    channels = reader.number(MAX_COLOURS, 1)
+    width = reader.varint(MAX_SIDE)
+    height = reader.varint(MAX_SIDE)
+    channels = reader.varint(MAX_COLOURS, 1)
     check_pixels(width, height, max_pixels)
     layout_bytes = decompress_runs(reader.rest(), MAX_METADATA_BYTES + pack.size)
     header = dataclasses.replace(pack.container.header, width=width, height=height, channels=channels)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....formats.container import Chunk
-from ....formats.fields import number
+from ....formats.fields import varint
 from ....formats.picture import Picture
 from ....formats.pictures import jpeg
 from ....formats.raws.image import RawImage
@@ -16,8 +16,8 @@ from ....formats.tiff import Directory
 from ...common.chunks import RAW_BASE
 from ...rawmeta.bitstream.mosaic import Sensor
 from ...rawmeta.encoder.base_fit import fit_base
-from ...rawmeta.encoder.registration import SAME_SCENE, register
-from ...rawmeta.encoder.scene import Scene
+from ...rawmeta.encoder.guided_mosaic import GuidedMosaic
+from ...rawmeta.encoder.registration import SAME_SCENE_CORRELATION, register
 from ..bitstream.picture import FLAT_LEVELS, GUIDE_HASHES, RENDERED_GUIDE, flat_base
 from .previews import Preview, try_read_guide
 
@@ -45,7 +45,7 @@ class GuideChoice(NamedTuple):
     """The prediction that was chosen for a mosaic."""
 
     #: The mosaic, with its base and warped guide.
-    scene: Scene
+    scene: GuidedMosaic
     #: The chunks from which a decoder makes the same base.
     chunks: list[Chunk]
     #: None if the base is flat.
@@ -95,7 +95,7 @@ def _fit_flat_base(mosaic: np.ndarray, sensor: Sensor) -> GuideChoice:
     means = [mosaic[row::rows, column::columns].mean() for row, column in np.ndindex(rows, columns)]
     levels = np.rint(means).astype(int).reshape(rows, columns)
     warped_guide, base = flat_base(levels, sensor)
-    return GuideChoice(Scene(mosaic, base, warped_guide), [Chunk(FLAT_LEVELS, number(*levels.ravel()))], None)
+    return GuideChoice(GuidedMosaic(mosaic, base, warped_guide), [Chunk(FLAT_LEVELS, varint(*levels.ravel()))], None)
 
 
 def choose_guide(mosaic: np.ndarray, sensor: Sensor, candidates: Iterable[GuideCandidate]) -> GuideChoice:
@@ -106,11 +106,8 @@ def choose_guide(mosaic: np.ndarray, sensor: Sensor, candidates: Iterable[GuideC
     """
     for candidate in _usable_candidates(candidates, mosaic, sensor):
         registration = register(mosaic, sensor, _fill_black_bars(candidate.pixels))
-        if registration.correlation >= SAME_SCENE:
+        if registration.correlation >= SAME_SCENE_CORRELATION:
             layer, warped_guide, base = fit_base(mosaic, sensor, candidate.pixels, registration.warp)
             chunks = [*candidate.chunks, Chunk(RAW_BASE, layer.to_bytes())]
-            return GuideChoice(Scene(mosaic, base, warped_guide), chunks, candidate)
+            return GuideChoice(GuidedMosaic(mosaic, base, warped_guide), chunks, candidate)
     return _fit_flat_base(mosaic, sensor)
-
-
-guided_scene = choose_guide  # ALIAS

@@ -73,6 +73,3 @@ def compresses_to(data: bytes, size: int) -> bool:
         if is_far_off:
             return len(data) <= size
     return len(compress_runs(data)) <= size
-
-
-squeeze = compress_runs  # ALIAS

@@ -55,6 +55,3 @@ def infer_sensor(samples: np.ndarray) -> Sensor:
     black_level = min(darkest, white_level - 1)
     channels = samples.size // (height * width)
     return Sensor(height, width, channels, pattern, black_level, white_level, lowest, highest)
-
-
-sensor_of = infer_sensor  # ALIAS

@@ -14,7 +14,7 @@ from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork
 from ...rawmeta.bitstream.sidecar import sensor_chunk
 from ...rawmeta.encoder.noise import estimate_noise
 from ...rawmeta.encoder.residual_coding import encode_residual
-from ...rawmeta.encoder.residual_layer import adapted, plain_layer, without_outliers
+from ...rawmeta.encoder.residual_layer import adapt_layer, build_residual_layer, remove_outliers
 from ...rawmeta.encoder.value_map import ValueMaps, find_value_maps
 from ..bitstream.choices import ChoiceCoder
 from ..bitstream.picture import CHOICES
@@ -58,12 +58,12 @@ def encode_picture(
     mosaic = sensor.to_mosaic(parsed.samples)
     guide_choice = choose_guide(mosaic, sensor, candidates)
     noise = estimate_noise(mosaic, sensor)
-    value_maps = find_value_maps(mosaic, sensor, network.settings.wide)
+    value_maps = find_value_maps(mosaic, sensor, thorough=network.settings.version > 1)
 
     def encode_with(maps: ValueMaps) -> list[Chunk]:
         """Return the chunks of the camera's choices and of the residual layer, coded with the value `maps`."""
-        scene = without_outliers(guide_choice.scene, maps.outliers)
-        layer = adapted(plain_layer(network, sensor, LOSSLESS, noise, maps), scene, effort)
+        scene = remove_outliers(guide_choice.scene, maps.outliers)
+        layer = adapt_layer(build_residual_layer(network, sensor, LOSSLESS, noise, maps), scene, effort)
         choice_chunks, lattice = _encode_choices(parsed, sensor, layer)
         tiles = encode_residual(layer, scene, lattice=lattice)[0]
         return [

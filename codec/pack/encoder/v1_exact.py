@@ -8,7 +8,7 @@ from ....base.errors import TriptychError
 from ....base.limits import check_pixels
 from ....formats.checkpoint import Checkpoint
 from ....formats.container import PACK, Chunk, Container, Header
-from ....formats.fields import number
+from ....formats.fields import varint
 from ....formats.jpeg_markers import SIGNATURE
 from ...cameras.locate_streams import locate_streams
 from ...cameras.segments import SensorStream
@@ -52,7 +52,7 @@ def _picture_chunk(parsed: ParsedStream) -> Chunk:
     """Return the chunk that starts the picture of the stream `parsed`: its width, height, channels and layout."""
     height, width = parsed.samples.shape[:2]
     channels = parsed.samples.size // (height * width)
-    return Chunk(PICTURE, number(width, height, channels) + compress_runs(layout_to_bytes(parsed.layout)))
+    return Chunk(PICTURE, varint(width, height, channels) + compress_runs(layout_to_bytes(parsed.layout)))
 
 
 def _preview_chunks(previews: list[Preview]) -> list[Chunk]:
@@ -186,4 +186,4 @@ class ExactPacker:
                 yield GuideCandidate(guide.pixels, [Chunk(GUIDE_HASHES, guide.hashes)], preview)
         for index, picture in enumerate(pictures):
             if picture.samples.shape[2:] == (3,):
-                yield GuideCandidate(thumbnail_to_guide(picture.samples), [Chunk(GUIDE_PICTURE, number(index))])
+                yield GuideCandidate(thumbnail_to_guide(picture.samples), [Chunk(GUIDE_PICTURE, varint(index))])

@@ -10,7 +10,7 @@ from ....formats.picture import Metadata, Picture
 from ....formats.pictures import jpeg
 from ....formats.raws.image import RawImage
 from ....formats.raws.preview import thumbnail
-from ....formats.raws.reading import read_original
+from ....formats.raws.reading import read_source_raw
 from ....formats.tiff import Tag
 from ...common.rate_control import Target
 from ...common.weights import CheckpointPath
@@ -133,7 +133,7 @@ def pack_lossy(
     `first_chunks` identify those files. A size in `target` is for the whole pack, JPEGs included. `checkpoint`,
     `device` and `max_pixels` are as for `encode`.
     """
-    original = read_original(file, max_pixels)
+    original = read_source_raw(file, max_pixels)
     raw = original.raw
     chosen = _choose_lossy_guide(file, raw, separate_jpeg, _guide_budget(raw.samples.size, target), max_pixels)
     guide = chosen.guide

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .... import kernels
-from ....formats.fields import FieldReader, number, signed
+from ....formats.fields import FieldReader, signed_varints, varint
 
 MAX_DEGREE = 7
 #: The largest magnitude of a coefficient.
@@ -75,13 +75,13 @@ class ChebyshevField:
     @classmethod
     def read(cls, reader: FieldReader) -> "ChebyshevField":
         """Parse a field's degree and coefficients from a chunk."""
-        degree = reader.number(MAX_DEGREE)
+        degree = reader.varint(MAX_DEGREE)
         term_count = len(term_orders(degree)[0])
-        return cls(degree, reader.signed(COEFFICIENT_LIMIT, term_count))
+        return cls(degree, reader.signed_varints(COEFFICIENT_LIMIT, term_count))
 
     def to_bytes(self) -> bytes:
         """Serialise the degree and the coefficients, as `read` parses them."""
-        return number(self.degree) + signed(self.coefficients)
+        return varint(self.degree) + signed_varints(self.coefficients)
 
     def separate(self, shape: tuple[int, int]) -> SeparableField:
         """Factor the field into a vertical and a horizontal part, for a mosaic of `shape` (rows, columns)."""
@@ -91,6 +91,3 @@ class ChebyshevField:
         row_factors = (_chebyshev_basis(rows, self.degree).T @ matrix) >> (_BASIS_BITS - _GUARD_BITS)
         column_basis = _chebyshev_basis(columns, self.degree) / (1 << (_BASIS_BITS + _GUARD_BITS))
         return SeparableField(np.ascontiguousarray(row_factors, np.float64), column_basis)
-
-
-Field = ChebyshevField  # ALIAS

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ....formats.distribution import FRACTION_BITS, ONE
-from ....formats.fields import FieldReader, number
+from ....formats.fields import FieldReader, varint
 from .fixed_point import fixed_log2
 from .mosaic import Sensor
 from .value_map import pack_value_map, read_value_map
@@ -48,13 +48,11 @@ class SquareRootLaw:
         unit = 1 << (2 * _STEP_BITS)
         return cls(min(round(shot * unit), _MAX_SHOT), min(max(round(read * unit), 1), _MAX_READ))
 
-    of = from_floats  # ALIAS
-
     @classmethod
     def parse(cls, reader: FieldReader) -> "SquareRootLaw":
         """Read a law's two coefficients from the residual layer's chunk."""
-        shot = reader.number(_MAX_SHOT)
-        read = reader.number(_MAX_READ)
+        shot = reader.varint(_MAX_SHOT)
+        read = reader.varint(_MAX_READ)
         return cls(shot, read)
 
     def evaluate(self, above_black: np.ndarray) -> np.ndarray:
@@ -86,20 +84,18 @@ class NoiseProfile:
         rounded = np.rint([samples, deviations * (1 << _STEP_BITS)]).astype(np.int64)
         return cls(rounded[0], rounded[1].clip(1, _MAX_DEVIATION))
 
-    of = from_floats  # ALIAS
-
     @classmethod
     def read(cls, reader: FieldReader, sensor: Sensor) -> "NoiseProfile":
         """Parse a profile from the residual layer's chunk. The highest sample of `sensor` bounds the knots' gaps."""
-        count = reader.number(_MAX_KNOTS, 1)
-        knots = np.array([(reader.number(sensor.highest), reader.number(_MAX_DEVIATION, 1)) for _ in range(count)])
+        count = reader.varint(_MAX_KNOTS, 1)
+        knots = np.array([(reader.varint(sensor.highest), reader.varint(_MAX_DEVIATION, 1)) for _ in range(count)])
         gaps, deviations = knots.T
         return cls(gaps.cumsum(), deviations)
 
     def to_bytes(self) -> bytes:
         """Serialise the count of knots, and then each one's gap from the previous knot and its deviation."""
         knots = np.stack([np.diff(self.samples, prepend=0), self.deviations], 1)
-        return number(len(knots), *knots.ravel())
+        return varint(len(knots), *knots.ravel())
 
     def evaluate(self, samples: np.ndarray) -> np.ndarray:
         """Interpolate the noise's standard deviation at `samples`, in 256ths of a sample. It is flat past the ends."""
@@ -136,7 +132,7 @@ class Companding:
 
     def to_bytes(self) -> bytes:
         """Serialise the laws of the step and the noise, the value map and any noise profile."""
-        laws = number(self.step.shot, self.step.read, self.noise.shot, self.noise.read)
+        laws = varint(self.step.shot, self.step.read, self.noise.shot, self.noise.read)
         return laws + pack_value_map(self.used) + (self.profile.to_bytes() if self.profile else b"")
 
     @property
@@ -268,8 +264,6 @@ class Companding:
     def compand(self, samples: np.ndarray) -> np.ndarray:
         """Return the companded values of `samples`, all of which must be in the value map."""
         return self.value_table.take(samples)
-
-    of_samples = compand  # ALIAS
 
     def to_samples(self, values: np.ndarray) -> np.ndarray:
         """Undo the companding: return the nearest `uint16` sample that occurs to each of the companded `values`."""

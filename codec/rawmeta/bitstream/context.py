@@ -75,7 +75,7 @@ class Batch:
     """
 
     #: The pass.
-    of: Pass
+    coding_pass: Pass
     #: (features, n): integers held as float32, in units of `1 / FEATURE_ONE`.
     features: np.ndarray
     #: The companded value from which the network's mean counts: the base, plus the near neighbours' mean residual.

@@ -25,8 +25,3 @@ def max_channel(guide: np.ndarray) -> np.ndarray:
 def clipping_feature(peak: np.ndarray) -> np.ndarray:
     """Say how nearly each pixel of a guide is clipped, from 0 to `ONE`. `peak` holds each pixel's highest channel."""
     return (peak.astype(np.int32) - _CLIPPED_FROM).clip(0) * (ONE // (255 - _CLIPPED_FROM))
-
-
-log2 = fixed_log2  # ALIAS
-peak_of = max_channel  # ALIAS
-clipping = clipping_feature  # ALIAS

@@ -7,19 +7,20 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ....base.errors import TriptychError, about
+from ....base.errors import TriptychError, errors_naming
 from ....base.limits import MAX_PIXELS
 from ....formats.container import Container, Source, read_source
+from ....formats.jpeg_markers import SIGNATURE
 from ....formats.picture import Metadata, Picture
 from ....formats.picture_files import PictureSource, identify, read_picture
 from ....formats.pictures import jpeg
-from ....formats.pictures.jpeg_damage import damage, overflows
-from ....formats.pictures.jpeg_segments import SIGNATURE, coded_parts, is_cmyk
-from ....formats.pictures.remarks import without_remarks
-from ....formats.raws.dng import OUR_MARK
-from ....formats.raws.reading import Original, read_original
+from ....formats.pictures.jpeg_damage import find_damage, idct_overflows
+from ....formats.pictures.jpeg_segments import coded_parts, is_cmyk
+from ....formats.pictures.reader_warnings import without_reader_warnings
+from ....formats.raws.dng import SOFTWARE_NAME
+from ....formats.raws.reading import SourceRaw, read_source_raw
 from ....formats.tiff import Field, Tag, write_tiff
-from ...common.blas_threads import side_by_side
+from ...common.blas_threads import run_both
 from ...common.chunks import RAW_GUIDE
 
 #: The default quality of a guide that is rendered from its raw.
@@ -62,7 +63,7 @@ class Guide:
         """The reason why another machine might decode the guide's file to other pixels, or None if there is none."""
         file_format = identify(self.data)
         if file_format == "JPEG":
-            is_out_of_range, fault = side_by_side(partial(overflows, self.data), partial(damage, self.data))
+            is_out_of_range, fault = run_both(partial(idct_overflows, self.data), partial(find_damage, self.data))
             return fault or ("the JPEG's coded data is corrupt" if is_out_of_range else None)
         if file_format == "TIFF":
             from ....formats.pictures import tiff
@@ -77,8 +78,6 @@ class Guide:
             cause = f"{self.fault}, so it may decode differently on another machine"
             raise TriptychError(cause, "pass an undamaged JPEG, a PNG or a lossless TIFF, or name a new .jpg to render")
 
-    check_lasting = check_reproducible  # ALIAS
-
     def _has_pixels_of(self, sidecar: Container) -> bool:
         """Say whether this guide has the same pixels as the one that `sidecar` was made with."""
         return sidecar.one(RAW_GUIDE)[_PIXEL_HASH] == self.hashes[_PIXEL_HASH]
@@ -90,8 +89,6 @@ class Guide:
     def is_guide_of(self, sidecar: Container) -> bool:
         """Say whether `sidecar` was made with this guide, judged by its pixels or by a JPEG's coded data."""
         return self._has_pixels_of(sidecar) or self._has_jpeg_data_of(sidecar)
-
-    owns = is_guide_of  # ALIAS
 
     def check_decodes(self, sidecar: Container) -> None:
         """Raise an error that gives the likely cause, unless this guide has the pixels that `sidecar` needs."""
@@ -107,9 +104,6 @@ class Guide:
 def has_jpeg_guide(sidecar: Container) -> bool:
     """Say whether the guide that `sidecar` was made with is a JPEG file."""
     return len(sidecar.one(RAW_GUIDE)) > _HASH_BYTES
-
-
-is_of_jpeg = has_jpeg_guide  # ALIAS
 
 
 def quick_hash(data: bytes) -> bytes:
@@ -146,7 +140,7 @@ def read_guide(source: PictureSource | Guide, max_pixels: int = MAX_PIXELS) -> G
         return source
     data = b""
     # Warnings about metadata that is not read would mislead: it stays in the guide's own file.
-    with about(source), without_remarks():
+    with errors_naming(source), without_reader_warnings():
         if not isinstance(source, Picture | np.ndarray):
             data = read_source(source)
             source = data
@@ -177,7 +171,7 @@ def read_guide_of(sidecar: Container, source: PictureSource | Guide, max_pixels:
 
     `source` is a path, a file's bytes, a picture, an array or a `Guide`. The result's `exif` may be left empty.
     """
-    with about(source):
+    with errors_naming(source):
         if not isinstance(source, Guide | Picture | np.ndarray):
             source = read_source(source)
             known = _read_known_jpeg(source, sidecar.one(RAW_GUIDE), max_pixels)
@@ -188,13 +182,13 @@ def read_guide_of(sidecar: Container, source: PictureSource | Guide, max_pixels:
         return guide
 
 
-def render_guide(original: Original, quality: int = JPEG_QUALITY) -> bytes:
+def render_guide(original: SourceRaw, quality: int = JPEG_QUALITY) -> bytes:
     """Render an opened raw with LibRaw, and return it as a JPEG file of `quality` that can serve as its guide.
 
     The JPEG has the raw's orientation and EXIF, without the maker's note, and a mark that says Triptych made it.
     """
     tags = original.raw.tags
-    exif_tags = tags.described().changed({Tag.PROCESSING_SOFTWARE: Field.of_text(OUR_MARK)})
+    exif_tags = tags.descriptive_part().changed({Tag.PROCESSING_SOFTWARE: Field.of_text(SOFTWARE_NAME)})
     exif_tags.children[Tag.EXIF] = [child.changed({}, [Tag.MAKER_NOTE]) for child in tags.children.get(Tag.EXIF, [])]
     metadata = Metadata(tags.integer(Tag.ORIENTATION, 1), exif=write_tiff(exif_tags))
     return jpeg.write(Picture(original.render(), metadata=metadata), quality, "4:2:0")
@@ -205,5 +199,5 @@ def render_jpeg(raw: Source, quality: int = JPEG_QUALITY, max_pixels: int = MAX_
 
     `raw` is a path or the file's bytes. A raw with more than `max_pixels` pixels is refused.
     """
-    with about(raw):
-        return render_guide(read_original(raw, max_pixels), quality)
+    with errors_naming(raw):
+        return render_guide(read_source_raw(raw, max_pixels), quality)

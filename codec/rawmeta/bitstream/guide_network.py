@@ -11,7 +11,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.rawmeta_constants import CLIPPING_RANGE, CLIPPING_START, GUIDE_FEATURES, PLANES, REFERENCE_STEP
-from ...common.layers import GELU, Convolution, Residual, Weights
+from ...common.layers import GELU, Convolution, ResidualBlock, Weights
 from .planes import in_strips, plane_detail, require_planes, signed_log, to_planes
 
 #: The network's last layer gives a shift, a sharpening and a lift of highlights for each plane.
@@ -144,7 +144,7 @@ class GuideOutputs:
         return improved, hidden
 
 
-def _halve_resolution(strided: Convolution, block: Residual, features: np.ndarray) -> list[np.ndarray]:
+def _halve_resolution(strided: Convolution, block: ResidualBlock, features: np.ndarray) -> list[np.ndarray]:
     """Pass `features` through a `strided` convolution and a residual `block`. The result is a list of one array."""
     return [block(strided(features))]
 
@@ -159,7 +159,7 @@ class GuideNetwork:
         self._down = [
             (
                 weights.convolution(f"down.{index}.0", widths[index], widths[index + 1], stride=2, bias=True),
-                Residual(weights / f"down.{index}.1", widths[index + 1]),
+                ResidualBlock(weights / f"down.{index}.1", widths[index + 1]),
             )
             for index in range(3)
         ]

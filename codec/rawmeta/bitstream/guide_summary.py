@@ -7,7 +7,7 @@ import numpy as np
 
 from ....formats.distribution import FRACTION_BITS, ONE
 from ....formats.rawmeta_constants import BLOCK, PLANES
-from .fixed_point import clipping, log2, peak_of
+from .fixed_point import clipping_feature, fixed_log2, max_channel
 
 #: The quantiser step and the typical residual are integers in `1 / STEP_UNIT` of the sensor's fine units.
 STEP_UNIT = 16
@@ -52,7 +52,7 @@ class GuideStatistics:
         down = padded[:-4, 2:-2] + padded[4:, 2:-2] - twice
         across = padded[2:-2, :-4] + padded[2:-2, 4:] - twice
         curvature = np.concatenate([_sub_block_sums(np.abs(down)), _sub_block_sums(np.abs(across))], 2, dtype=np.int64)
-        return cls(curvature, _sub_block_sums(clipping(peak_of(guide))), _site_sums(base.clip(0)))
+        return cls(curvature, _sub_block_sums(clipping_feature(max_channel(guide))), _site_sums(base.clip(0)))
 
     def summary(self, step: int, typical_residual: int) -> np.ndarray:
         """Return the context model's fixed-point inputs (rows, columns, 54): mostly logs of these sums over the step.
@@ -60,9 +60,9 @@ class GuideStatistics:
         `step` is the quantiser's, and `typical_residual` the base's usual error, both in `1 / STEP_UNIT` of the base's
         units. The constants bring each feature near the range from -1 to 1.
         """
-        log_step, log_residual = log2(np.array([step, typical_residual], np.int64))
-        roughness = log2((8 * self.curvature + step).clip(8)) - log_step - 3 * ONE
-        brightness = log2(self.light + 4 * step) - log_step - 4 * ONE
+        log_step, log_residual = fixed_log2(np.array([step, typical_residual], np.int64))
+        roughness = fixed_log2((8 * self.curvature + step).clip(8)) - log_step - 3 * ONE
+        brightness = fixed_log2(self.light + 4 * step) - log_step - 4 * ONE
         step_features = log_step - _MIDDLE_LOG_STEP * ONE, 2 * (log_step - log_residual - 3 * ONE)
         features = [roughness, self.clipping >> 3, brightness, np.full((*self.light.shape[:2], 2), step_features)]
         return np.concatenate(features, 2, dtype=np.int32) >> 1

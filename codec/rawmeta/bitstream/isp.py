@@ -11,9 +11,9 @@ from functools import cache
 import numpy as np
 
 from .... import kernels
-from ....formats.fields import FieldReader, signed
+from ....formats.fields import FieldReader, signed_varints
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from .chebyshev import ChebyshevField
 from .mosaic import MAX_COLOURS, Sensor
 
@@ -150,14 +150,18 @@ class InverseIsp:
     def read(cls, reader: FieldReader, sensor: Sensor) -> "InverseIsp":
         """Parse the part of the base's chunk that follows the warp. `sensor` gives the counts of its parts."""
         filter_count = int(site_filters(sensor.pattern).max()) + 1
-        colour = reader.signed(COLOUR_LIMIT, sensor.colours, COLOUR_TERMS)
-        filters = reader.signed(FILTER_LIMIT, filter_count, 2, len(TAPS) - 1)
+        colour = reader.signed_varints(COLOUR_LIMIT, sensor.colours, COLOUR_TERMS)
+        filters = reader.signed_varints(FILTER_LIMIT, filter_count, 2, len(TAPS) - 1)
         shading = tuple(ChebyshevField.read(reader) for _ in range(sensor.colours))
         return cls(colour, filters, shading)
 
     def to_bytes(self) -> bytes:
         """Serialise the colour coefficients, the filters and the shading fields, as `read` parses them."""
-        return signed(self.colour) + signed(self.filters) + b"".join(field.to_bytes() for field in self.shading)
+        return (
+            signed_varints(self.colour)
+            + signed_varints(self.filters)
+            + b"".join(field.to_bytes() for field in self.shading)
+        )
 
     def _tap_weights(self, sensor: Sensor) -> np.ndarray:
         """Turn the stored weights on differences into weights on the taps themselves, for each site of the pattern.
@@ -236,7 +240,7 @@ def _strips(sensor: Sensor) -> list[slice]:
     rows, columns = sensor.shape
     period = len(sensor.pattern)
     periods_per_strip = max(4, _STRIP_PIXELS // columns // period)
-    return spans(rows, periods_per_strip * period, period)
+    return split_evenly(rows, periods_per_strip * period, period)
 
 
 class _PolyphasePlane:

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ....formats.distribution import ONE
-from ....formats.fields import FieldReader, number, sized
+from ....formats.fields import FieldReader, length_prefixed, varint
 from ....formats.rawmeta_constants import BLOCK, CHANNELS, MASK_STEPS
 from ...common.blas_threads import in_threads
-from ...common.tiling import HaloTile, Window, check_tile_count, halo_tiles, paste, scaled, spans, tiles
+from ...common.tiling import HaloTile, Window, check_tile_count, halo_tiles, paste, scale_window, split_evenly, tiles
 from ...entropy import Decoder
 from . import output_filter
 from .guide_network import GuideInputs
@@ -67,7 +67,7 @@ def samples_under(array: np.ndarray, window: Window, side: int = BLOCK) -> np.nd
 
     Past the bottom and right edges the array is mirrored, which keeps a 2 x 2 CFA pattern.
     """
-    window = scaled(window, side)
+    window = scale_window(window, side)
     part = array[window]
     padding = [(0, max(span.stop - length, 0)) for span, length in zip(window, array.shape, strict=False)]
     if not np.any(padding):
@@ -100,16 +100,16 @@ class LatentLayer:
         cls, reader: FieldReader, networks: LatentNetworks, sensor: Sensor, base: np.ndarray, guide: np.ndarray
     ) -> "LatentLayer":
         """Parse the layer's settings from `reader`, and add what decoding needs. `guide` is the warped guide."""
-        step = reader.number(_MAX_STEP, 1)
-        typical_residual = reader.number(_MAX_STEP, 1)
-        mask_steps = reader.number(MASK_STEPS, 1)
-        stored_filter = OutputFilter.read(reader.sized(), output_filter.input_count(networks.hidden_width))
+        step = reader.varint(_MAX_STEP, 1)
+        typical_residual = reader.varint(_MAX_STEP, 1)
+        mask_steps = reader.varint(MASK_STEPS, 1)
+        stored_filter = OutputFilter.read(reader.length_prefixed(), output_filter.input_count(networks.hidden_width))
         return cls(networks, sensor, base, guide, step, typical_residual, mask_steps, stored_filter)
 
     def to_bytes(self) -> bytes:
         """Serialise the layer's settings and output filter, as the payload of a sidecar's chunk."""
         filter_bytes = self.output_filter.to_bytes() if self.output_filter else b""
-        return number(self.step, self.typical_residual, self.mask_steps) + sized(filter_bytes)
+        return varint(self.step, self.typical_residual, self.mask_steps) + length_prefixed(filter_bytes)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -151,14 +151,14 @@ class LatentLayer:
         `run_guide_network` may stand in for the method of that name, so that an encoder can cache its results.
         """
         sensor = self.sensor
-        lowest, highest = (sensor.fine(np.array([sensor.lowest, sensor.highest])) / sensor.fine_white).tolist()
+        lowest, highest = (sensor.to_fine(np.array([sensor.lowest, sensor.highest])) / sensor.fine_white).tolist()
         guide_outputs = run_guide_network or self.run_guide_network
 
         def map_strip(tile: HaloTile, synthesise_rows: Callable[[slice], SynthesisStrip], rows: slice) -> Result:
             """Synthesise `rows` of the planes, counted from the top of the `tile`'s core, and give them to `work`."""
-            outer_rows, _ = scaled(tile.outer, _PLANE_BLOCK)
-            inner_rows, inner_columns = scaled(tile.inner, _PLANE_BLOCK)
-            core_rows, core_columns = scaled(tile.core, _PLANE_BLOCK)
+            outer_rows, _ = scale_window(tile.outer, _PLANE_BLOCK)
+            inner_rows, inner_columns = scale_window(tile.inner, _PLANE_BLOCK)
+            core_rows, core_columns = scale_window(tile.core, _PLANE_BLOCK)
             with_margin, without_margin = add_row_margin(
                 _shift_rows(rows, inner_rows.start), output_filter.FILTER_REACH, outer_rows.stop - outer_rows.start
             )
@@ -172,7 +172,7 @@ class LatentLayer:
             in_steps = np.multiply(latent[tile.outer], 1 / ONE, dtype=np.float32)
             synthesise_rows = self.networks.synthesis(in_steps, guide_outputs(tile.outer))
             height = (tile.core[0].stop - tile.core[0].start) * _PLANE_BLOCK
-            return in_threads(partial(map_strip, tile, synthesise_rows), spans(height, STRIP_ROWS, 2))
+            return in_threads(partial(map_strip, tile, synthesise_rows), split_evenly(height, STRIP_ROWS, 2))
 
         return [result for tile in self.transform_tiles for result in map_tile(tile)]
 
@@ -191,7 +191,7 @@ class LatentLayer:
             else:
                 planes = strip.planes[within_strip]
             samples = np.rint(to_mosaic(planes) * (sensor.white_level - sensor.black_level) + sensor.black_level)
-            paste(mosaic, scaled(within_picture, 2), np.fmin(np.fmax(samples, sensor.lowest), sensor.highest))
+            paste(mosaic, scale_window(within_picture, 2), np.fmin(np.fmax(samples, sensor.lowest), sensor.highest))
 
         self.map_strips(latent, write_strip, run_guide_network)
         return mosaic

@@ -16,6 +16,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.distribution import FRACTION_BITS, ONE
+from ....formats.integer_weights import ACTIVATION_LIMIT
 from ....formats.rawmeta_constants import (
     BIN_OCTAVES,
     CHANNELS,
@@ -26,10 +27,9 @@ from ....formats.rawmeta_constants import (
     SMOOTH_CHANNELS,
     SUMMARY_FEATURES,
 )
-from ....models.integer import ACTIVATION_LIMIT
 from ....models.rawmeta.settings import LatentSettings
 from ...common.integer import IntegerWeights, scale_index
-from ...common.layers import floats, sub_pixel
+from ...common.layers import as_float32, pixel_shuffle
 from ...entropy import Coder
 
 _BINS_PER_OCTAVE = 16
@@ -59,9 +59,6 @@ class CodingPass:
     width: np.ndarray
     #: Which table of the table set codes each symbol.
     scale_index: np.ndarray
-
-
-Step = CodingPass  # ALIAS
 
 
 @dataclass(frozen=True)
@@ -215,7 +212,7 @@ class _LevelContextModel:
             side=np.ascontiguousarray(side, np.float64),
             order=self._coding_order(side),
             coded_passes=symbol_coder.coded_passes,
-            latent=None if source is None else floats(source.latent),
+            latent=None if source is None else as_float32(source.latent),
             dead_zone=0.0 if source is None else source.dead_zone,
         )
         library.code_latent_level(level, tile, symbol_coder.coder.handle, values)
@@ -256,5 +253,5 @@ class IntegerLatentEntropy:
         blocks = padded.reshape(len(padded) // HYPER_BLOCK, HYPER_BLOCK, -1, HYPER_BLOCK, padded.shape[2])
         hyper_side = self._guide_coarse.convolve(blocks.sum((1, 3)) // HYPER_BLOCK**2)
         hyper_latent = self._hyper_level.code(hyper_side, hyper_symbols)
-        prior = sub_pixel(self._hyper_second(sub_pixel(self._hyper_first.convolve(hyper_latent, relu=True))))
+        prior = pixel_shuffle(self._hyper_second(pixel_shuffle(self._hyper_first.convolve(hyper_latent, relu=True))))
         return self._level.code(prior[:rows, :columns] + self._guide_second.convolve(guide), symbols)

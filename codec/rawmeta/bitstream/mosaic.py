@@ -14,7 +14,7 @@ import numpy as np
 
 from ....formats.raws.image import RawImage
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 
 MAX_COLOURS = 4
 #: Every sample in fine units is below `2 ** FINE_RANGE_BITS`.
@@ -30,7 +30,7 @@ def _copy_in_threads(source: np.ndarray, target: np.ndarray) -> np.ndarray:
 
     Threads share the rows, because a large picture's new memory takes longer to page in than to fill.
     """
-    in_threads(lambda rows: np.copyto(target[rows], source[rows]), spans(len(source), _STRIP_ROWS))
+    in_threads(lambda rows: np.copyto(target[rows], source[rows]), split_evenly(len(source), _STRIP_ROWS))
     return target
 
 
@@ -59,8 +59,6 @@ class Sensor:
         highest = int(raw.samples.max())
         return cls(height, width, raw.channels, raw.pattern, raw.black_level, raw.white_level, lowest, highest)
 
-    of = from_raw  # ALIAS
-
     @property
     def leading_columns(self) -> int:
         """The number of columns, 0 or 1, that the mosaic has in front of the raw's to put green on its diagonal."""
@@ -69,8 +67,6 @@ class Sensor:
             return 0
         greens_are_off_diagonal = pattern[0, 1] == pattern[1, 0] and pattern[0, 0] != pattern[1, 1]
         return 1 if greens_are_off_diagonal else 0
-
-    lead = leading_columns  # ALIAS
 
     @cached_property
     def pattern(self) -> np.ndarray:
@@ -114,8 +110,6 @@ class Sensor:
     def to_fine(self, samples: np.ndarray | int) -> np.ndarray:
         """Convert samples to `int32` fine units, which count from black and have `fine_bits` fraction bits."""
         return (np.asarray(samples, np.int32) - self.black_level) << self.fine_bits
-
-    fine = to_fine  # ALIAS
 
     def to_mosaic(self, samples: np.ndarray) -> np.ndarray:
         """Arrange a raw's samples, (height, width) or (height, width, channels), as a contiguous mosaic of `shape`.

@@ -17,8 +17,8 @@ import numpy as np
 from .... import kernels
 from ....base.errors import damaged
 from ....formats.rawmeta_constants import PLANES
-from ...common.layers import Convolution, floats
-from ...common.tiling import Window, spans, window_shape
+from ...common.layers import Convolution, as_float32
+from ...common.tiling import Window, split_evenly, window_shape
 from ...entropy import Coder, Decoder, Encoder
 from ...entropy.adaptive import code_flags, code_signed
 from .synthesis import SynthesisStrip
@@ -106,13 +106,13 @@ def output_filter_inputs(strip: SynthesisStrip, step: float, window: Window) -> 
     """
     sources = _FilterSources(
         planes=np.concatenate([strip.planes - strip.improved, strip.improved], 2) / np.float32(step),
-        hidden=floats(strip.hidden),
-        clipped=floats(strip.clipped),
+        hidden=as_float32(strip.hidden),
+        clipped=as_float32(strip.clipped),
         brightness=np.sqrt((strip.improved @ np.full((PLANES, 1), 1 / PLANES, np.float32)).clip(0)),
     )
     height, width = window_shape(window)
     top = window[0].start
-    parts = spans(height, max(_POSITIONS_AT_ONCE // width, 1))
+    parts = split_evenly(height, max(_POSITIONS_AT_ONCE // width, 1))
     windows = [(slice(top + rows.start, top + rows.stop), window[1]) for rows in parts]
     return zip(parts, _gather_inputs(sources, windows), strict=True)
 

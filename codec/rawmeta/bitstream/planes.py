@@ -11,8 +11,8 @@ import numpy as np
 from .... import kernels
 from ....formats.rawmeta_constants import CHANNELS, PLANES
 from ...common.blas_threads import in_threads
-from ...common.layers import Convolution, Weights, floats, pack, unpack
-from ...common.tiling import spans
+from ...common.layers import Convolution, Weights, as_float32, cells_to_planes, planes_to_cells
+from ...common.tiling import split_evenly
 
 #: Rows of the finest features that a strip holds. Fewer spend more on margins, and more do not fit the cache.
 STRIP_ROWS = 48
@@ -20,16 +20,16 @@ STRIP_ROWS = 48
 
 def to_planes(mosaic: np.ndarray) -> np.ndarray:
     """Split a mosaic (height, width) into the planes of its 2 x 2 cell: (height / 2, width / 2, 4)."""
-    return pack(mosaic[None], 2)
+    return planes_to_cells(mosaic[None], 2)
 
 
 def to_mosaic(planes: np.ndarray) -> np.ndarray:
     """Interleave planes (rows, columns, 4) into a mosaic (2 * rows, 2 * columns)."""
-    return unpack(planes, 2)[0]
+    return cells_to_planes(planes, 2)[0]
 
 
 def planes_first(planes: np.ndarray) -> np.ndarray:
-    """View planes (rows, columns, 4) as (4, rows, columns), as the lapped transforms and `pack` take them."""
+    """View planes (rows, columns, 4) as (4, rows, columns), as lapped transforms and `planes_to_cells` take them."""
     return planes.transpose(2, 0, 1)
 
 
@@ -47,14 +47,14 @@ def require_planes(planes: np.ndarray) -> None:
 def _signed_log_in_c(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
     """Compute `sign(x) * log(1 + abs(x))` for `x = factor * values`, with the kernel."""
     result = np.empty(values.shape, np.float32)
-    kernels.compiled().signed_log(floats(values), values.size, factor, result)
+    kernels.compiled().signed_log(as_float32(values), values.size, factor, result)
     return result
 
 
 @kernels.reference_for(_signed_log_in_c)
 def signed_log(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
     """Compress a wide range for a network's input: `sign(x) * log(1 + abs(x))` for `x = factor * values`."""
-    return np.copysign(np.log(1 + np.abs(floats(values) * factor)), floats(values))
+    return np.copysign(np.log(1 + np.abs(as_float32(values) * factor)), as_float32(values))
 
 
 def _plane_detail_in_c(planes: np.ndarray) -> np.ndarray:
@@ -130,5 +130,5 @@ def in_strips(
         for output, result in zip(outputs, results, strict=True):
             _proportional_rows(output, rows, height)[...] = _proportional_rows(result, inner, strip_height)
 
-    in_threads(compute_strip, spans(height, STRIP_ROWS // zoom))
+    in_threads(compute_strip, split_evenly(height, STRIP_ROWS // zoom))
     return outputs

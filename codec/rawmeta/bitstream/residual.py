@@ -15,7 +15,7 @@ import numpy as np
 from .... import kernels
 from ....formats.checkpoint import Checkpoint
 from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
-from ....formats.fields import FieldReader, number, signed, sized
+from ....formats.fields import FieldReader, length_prefixed, signed_varints, varint
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.blas_threads import in_threads
 from ...common.tiling import Window, check_tile_count, tiles
@@ -52,9 +52,6 @@ def table_set_of(network: IntegerResidualNetwork) -> str:
     return network.version.table_set
 
 
-bank_of = table_set_of  # ALIAS
-
-
 def residual_tiles(shape: tuple[int, ...]) -> list[Window]:
     """Cut a mosaic of `shape` into the tiles that the residual layer codes as separate streams, row by row."""
     return tiles(shape, _MAX_TILE_SIDE, 2)
@@ -76,7 +73,7 @@ class Prediction:
     mean: np.ndarray
     scale_index: np.ndarray
     #: The indices of the samples that use trellis-coded quantisation.
-    steered: np.ndarray
+    trellis_indices: np.ndarray
     #: (n,): the means of the symbols' distributions, with `FRACTION_BITS`.
     symbol_mean: np.ndarray
     #: On a lattice, a lossless symbol `k` stands for `(k << shift) + offset` whole steps.
@@ -126,22 +123,22 @@ class Prediction:
             return np.minimum(steps, top_steps) << FRACTION_BITS
         symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
         distances = symbols << FRACTION_BITS
-        distances[self.steered] = trellis.reconstruct(symbols[self.steered])
+        distances[self.trellis_indices] = trellis.reconstruct(symbols[self.trellis_indices])
         return (self.mean + distances).clip(-ONE, top + ONE)
 
 
 def _read_head_fit(reader: FieldReader, shape: tuple[int, int]) -> np.ndarray | None:
     """Parse an optional change to one head of the network, as a matrix of `shape` (inputs + 1, outputs), or None."""
-    is_present = reader.number(1)
+    is_present = reader.varint(1)
     if not is_present:
         return None
     inputs, outputs = shape
-    return reader.signed(HEAD_FIT_LIMIT, outputs, inputs).T
+    return reader.signed_varints(HEAD_FIT_LIMIT, outputs, inputs).T
 
 
 def _pack_head_fit(fit: np.ndarray | None) -> bytes:
     """Serialise an optional change (inputs + 1, outputs) to one head: a flag, then each output's weights in turn."""
-    return number(0) if fit is None else number(1) + signed(fit.T)
+    return varint(0) if fit is None else varint(1) + signed_varints(fit.T)
 
 
 def _read_hidden_fits(stream: bytes, network: IntegerResidualNetwork) -> list[HiddenFit | None]:
@@ -188,7 +185,7 @@ class ResidualLayer:
             return cls(network, companding, head_fits)
         plane_maps = [read_value_map(reader, sensor) for _ in PLANE_SITES]
         outliers = Outliers.read(reader, math.prod(sensor.shape))
-        hidden_fits = _read_hidden_fits(reader.sized(), network)
+        hidden_fits = _read_hidden_fits(reader.length_prefixed(), network)
         return cls(network, companding, head_fits, plane_maps, outliers, hidden_fits)
 
     def to_bytes(self) -> bytes:
@@ -196,8 +193,8 @@ class ResidualLayer:
         parts = [self.companding.to_bytes(), *map(_pack_head_fit, self.head_fits)]
         if self.network.version.has_extended_chunk:
             parts += map(pack_value_map, self.plane_maps)
-            parts.append(self.outliers.to_bytes() if self.outliers else number(0))
-            parts.append(sized(_pack_hidden_fits(self.hidden_fits, self.network)))
+            parts.append(self.outliers.to_bytes() if self.outliers else varint(0))
+            parts.append(length_prefixed(_pack_hidden_fits(self.hidden_fits, self.network)))
         return b"".join(parts)
 
     @cached_property
@@ -219,8 +216,6 @@ class ResidualLayer:
     def table_set(self) -> str:
         """The name of the table set with which the tiles are entropy-coded."""
         return table_set_of(self.network)
-
-    bank = table_set  # ALIAS
 
     @cached_property
     def predictors(self) -> list[Predictor]:
@@ -268,8 +263,10 @@ class ResidualLayer:
                 scale_index = np.array([_FIRST_SCALE_INDEX])
                 code_and_record(Prediction.from_distributions(first, companding, None, mean, scale_index))
                 for batch in context.batches(plane):
-                    mean, scale_index = self.predictors[head_index(batch.of)](batch, companding.top)
-                    code_and_record(Prediction.from_distributions(batch.of.where, companding, batch, mean, scale_index))
+                    mean, scale_index = self.predictors[head_index(batch.coding_pass)](batch, companding.top)
+                    code_and_record(
+                        Prediction.from_distributions(batch.coding_pass.where, companding, batch, mean, scale_index)
+                    )
             samples[PLANE_WINDOWS[plane]] = companding.to_samples(context.values[PLANE_WINDOWS[plane]])
         return samples
 

@@ -16,7 +16,8 @@ from itertools import pairwise
 import numpy as np
 
 from ....formats.distribution import FRACTION_BITS, ONE
-from ....models.rawmeta.settings import HIDDEN_LIMIT, PLANES, ResidualSettings
+from ....formats.rawmeta_constants import HIDDEN_LIMIT, PLANES
+from ....models.rawmeta.settings import ResidualSettings
 from ...common.integer import IntegerWeights, scale_index
 from .context import FEATURE_LIMIT, FEATURE_ONE, Batch
 from .hidden_fits import HiddenFit
@@ -43,9 +44,6 @@ _CHUNK_SAMPLES = 2048
 def head_index(coding_pass: Pass) -> int:
     """Return which of the network's eight heads predicts a pass: its plane's first at level 0, or else its second."""
     return HEADS_PER_PLANE * coding_pass.plane + min(coding_pass.level, 1)
-
-
-head_of = head_index  # ALIAS
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ....base.limits import MAX_METADATA_BYTES, check_metadata
 from ....formats import exif
 from ....formats.checkpoint import Checkpoint
 from ....formats.container import Chunk, Container, Header
-from ....formats.fields import FieldReader, inflate, number, sized
+from ....formats.fields import FieldReader, inflate, length_prefixed, varint
 from ....formats.raws.dng import max_note_offset
 from ....formats.raws.image import RawImage
 from ....formats.raws.records import Records
@@ -52,9 +52,6 @@ def sidecar_version(checkpoint: Checkpoint) -> int:
     return residual_version(checkpoint.parse_settings(RawmetaSettings).residual).number
 
 
-version_of = sidecar_version  # ALIAS
-
-
 def sidecar_header(sensor: Sensor, checkpoint: Checkpoint) -> Header:
     """Make the container's header for a sidecar of the samples of `sensor`, coded with `checkpoint`."""
     version = sidecar_version(checkpoint)
@@ -65,7 +62,7 @@ def sensor_chunk(sensor: Sensor) -> Chunk:
     """Make the chunk that stores the sensor's colour pattern, its white and black levels and its samples' range."""
     pattern = sensor.sensor_pattern
     levels = (sensor.white_level, sensor.black_level, sensor.highest, sensor.lowest)
-    return Chunk(RAW_SENSOR, number(*pattern.shape, *pattern.ravel(), *levels))
+    return Chunk(RAW_SENSOR, varint(*pattern.shape, *pattern.ravel(), *levels))
 
 
 def read_sensor(sidecar: Container) -> Sensor:
@@ -74,13 +71,13 @@ def read_sensor(sidecar: Container) -> Sensor:
     reader = FieldReader(sidecar.one(RAW_SENSOR))
     if header.channels not in (1, 3, 4):
         raise damaged("its channels make no sense")
-    rows = reader.number(MAX_PATTERN, 1)
-    columns = reader.number(MAX_PATTERN, 1)
-    pattern = np.array([reader.number(MAX_COLOURS - 1) for _ in range(rows * columns)], np.uint8).reshape(rows, columns)
-    white = reader.number(_MAX_SAMPLE, 1)
-    black = reader.number(white - 1)
-    highest = reader.number(_MAX_SAMPLE)
-    lowest = reader.number(highest)
+    rows = reader.varint(MAX_PATTERN, 1)
+    columns = reader.varint(MAX_PATTERN, 1)
+    pattern = np.array([reader.varint(MAX_COLOURS - 1) for _ in range(rows * columns)], np.uint8).reshape(rows, columns)
+    white = reader.varint(_MAX_SAMPLE, 1)
+    black = reader.varint(white - 1)
+    highest = reader.varint(_MAX_SAMPLE)
+    lowest = reader.varint(highest)
     return Sensor(header.height, header.width, header.channels, pattern, black, white, lowest, highest)
 
 
@@ -89,14 +86,14 @@ def _pack_directory(directory: Directory) -> bytes:
 
     The form has none of TIFF's offsets and padding, which would double the size of the smallest sidecars' tags.
     """
-    parts = [number(len(directory.fields))]
+    parts = [varint(len(directory.fields))]
     previous_tag = 0
     for tag, field in sorted(directory.fields.items()):
-        parts.append(number(tag - previous_tag, field.type) + sized(field.data))
+        parts.append(varint(tag - previous_tag, field.type) + length_prefixed(field.data))
         previous_tag = tag
     first_children = [(tag, children[0]) for tag, children in sorted(directory.children.items()) if children]
-    parts.append(number(len(first_children)))
-    parts += [number(tag) + _pack_directory(child) for tag, child in first_children]
+    parts.append(varint(len(first_children)))
+    parts += [varint(tag) + _pack_directory(child) for tag, child in first_children]
     return b"".join(parts)
 
 
@@ -107,17 +104,17 @@ def _read_packed_directory(reader: FieldReader, byte_order: str, depth: int = 0)
     """
     directory = Directory(order=byte_order)
     tag = 0
-    for _ in range(reader.number(_MAX_FIELDS)):
-        tag += reader.number(_MAX_TAG - tag)
-        field_type = reader.number(max(Type))
+    for _ in range(reader.varint(_MAX_FIELDS)):
+        tag += reader.varint(_MAX_TAG - tag)
+        field_type = reader.varint(max(Type))
         if field_type not in list(Type):
             raise damaged(f"tag {tag} has an unknown type")
-        field = Field(Type(field_type), reader.sized())
-        if not field.whole:
+        field = Field(Type(field_type), reader.length_prefixed())
+        if not field.has_whole_values:
             raise damaged(f"tag {tag} is cut short")
         directory.fields[tag] = field
-    for _ in range(reader.number(_MAX_CHILDREN if depth < _MAX_DEPTH else 0)):
-        tag = reader.number(_MAX_TAG)
+    for _ in range(reader.varint(_MAX_CHILDREN if depth < _MAX_DEPTH else 0)):
+        tag = reader.varint(_MAX_TAG)
         directory.children[tag] = [_read_packed_directory(reader, byte_order, depth + 1)]
     return directory
 
@@ -127,7 +124,7 @@ def with_guide_exif(tags: Directory, guide_exif: bytes) -> Directory:
 
     Some raws, such as CRW, have little EXIF of their own. Nothing is taken unless both name the same camera model.
     """
-    guide_tags = exif.in_order(read_directory(guide_exif), tags.order)
+    guide_tags = exif.in_byte_order(read_directory(guide_exif), tags.order)
     model = tags.text(Tag.MODEL)
     if not model or guide_tags.text(Tag.MODEL) != model:
         return tags
@@ -164,18 +161,15 @@ def dng_layout_chunks(tags: Directory) -> list[Chunk]:
     has_newer_tags = _has_utf8_field(tags) or DngTag.ACTIVE_AREA in tags.fields
     if has_default_layout and not has_newer_tags:
         return []
-    return [Chunk(RAW_FORM, number(byte_order, note_offset))]
-
-
-form_chunks = dng_layout_chunks  # ALIAS
+    return [Chunk(RAW_FORM, varint(byte_order, note_offset))]
 
 
 def read_tags(sidecar: Container) -> Directory:
     """Parse the DNG's tags from a sidecar, with their byte order and any offset at which the maker note must lie."""
     header = sidecar.header
-    layout = FieldReader(sidecar.optional(RAW_FORM) or number(0, 0))
-    byte_order = _BYTE_ORDERS[layout.number(1)]
-    note_offset = layout.number(max_note_offset(header.width * header.height * header.channels))
+    layout = FieldReader(sidecar.optional(RAW_FORM) or varint(0, 0))
+    byte_order = _BYTE_ORDERS[layout.varint(1)]
+    note_offset = layout.varint(max_note_offset(header.width * header.height * header.channels))
     packed = inflate(sidecar.one(RAW_TAGS), MAX_METADATA_BYTES, "the tags")
     tags = _read_packed_directory(FieldReader(packed), byte_order)
     fields = tags.child(Tag.EXIF).fields
@@ -202,7 +196,7 @@ def dead_pixel_chunk(value: int, places: np.ndarray) -> Chunk:
 
     `value` is the sample that marks a dead pixel. `places` are their indices in the flattened samples, in rising order.
     """
-    return Chunk(RAW_DEAD_PIXELS, number(value, len(places), *np.diff(places, prepend=0)))
+    return Chunk(RAW_DEAD_PIXELS, varint(value, len(places), *np.diff(places, prepend=0)))
 
 
 def with_dead_pixels(samples: np.ndarray, sidecar: Container) -> np.ndarray:
@@ -211,9 +205,9 @@ def with_dead_pixels(samples: np.ndarray, sidecar: Container) -> np.ndarray:
     if payload is None:
         return samples
     reader = FieldReader(payload)
-    value = reader.number(_MAX_SAMPLE)
-    count = reader.number(samples.size)
-    places = np.cumsum([reader.number(samples.size) for _ in range(count)], dtype=np.int64)
+    value = reader.varint(_MAX_SAMPLE)
+    count = reader.varint(samples.size)
+    places = np.cumsum([reader.varint(samples.size) for _ in range(count)], dtype=np.int64)
     if places.max(initial=0) >= samples.size:
         raise damaged("a dead pixel lies outside the picture")
     marked = samples.copy()
@@ -232,11 +226,8 @@ class EncoderNotes:
 
     def chunk(self) -> Chunk:
         """Make the chunk that stores these notes. A name is cut off after 256 bytes."""
-        names = [sized(name.encode()[:_MAX_NAME_BYTES]) for name in self.left_out]
-        return Chunk(RAW_ACCOUNT, b"".join([number(self.checked, len(names)), *names]))
-
-
-Account = EncoderNotes  # ALIAS
+        names = [length_prefixed(name.encode()[:_MAX_NAME_BYTES]) for name in self.left_out]
+        return Chunk(RAW_ACCOUNT, b"".join([varint(self.checked, len(names)), *names]))
 
 
 def read_encoder_notes(sidecar: Container) -> EncoderNotes:
@@ -245,12 +236,11 @@ def read_encoder_notes(sidecar: Container) -> EncoderNotes:
     if not payload:
         return EncoderNotes()
     reader = FieldReader(payload)
-    checked = bool(reader.number(1))
-    count = reader.number(_MAX_NAMES)
-    return EncoderNotes(checked, tuple(reader.sized(_MAX_NAME_BYTES).decode(errors="replace") for _ in range(count)))
-
-
-read_account = read_encoder_notes  # ALIAS
+    checked = bool(reader.varint(1))
+    count = reader.varint(_MAX_NAMES)
+    return EncoderNotes(
+        checked, tuple(reader.length_prefixed(_MAX_NAME_BYTES).decode(errors="replace") for _ in range(count))
+    )
 
 
 def is_first_release(sidecar: Container) -> bool:
@@ -265,9 +255,6 @@ def psnr_chunk(psnr: float) -> Chunk:
     """
     hundredths = _PSNR_LOSSLESS if math.isinf(psnr) else min(max(round(100 * psnr), 1), _MAX_PSNR_HUNDREDTHS)
     return Chunk(RAW_REPORT, hundredths.to_bytes(_PSNR_BYTES, "little"))
-
-
-report_chunk = psnr_chunk  # ALIAS
 
 
 def reported_psnr(sidecar: Container) -> float:

@@ -13,7 +13,7 @@ from .... import kernels
 from ....formats.rawmeta_constants import BLOCK, CHANNELS, PLANES, SYNTHESIS_HEAD_GAIN
 from ....models.rawmeta.settings import LatentSettings
 from ...common.lapped import LappedSynthesis
-from ...common.layers import GELU, Convolution, Residual, Weights, activate, pack, unpack
+from ...common.layers import GELU, Convolution, ResidualBlock, Weights, activate, cells_to_planes, planes_to_cells
 from .guide_network import GuideOutputs
 from .planes import add_row_margin, in_strips, load_plane_mixing, plane_detail, planes_first, planes_last, signed_log
 
@@ -96,7 +96,7 @@ class _AsymmetricBackbone:
         self._linear = _LinearSynthesis(weights / "lapped")
         self._first = weights.convolution("first", CHANNELS, widths[3], 1, bias=True)
         # Both are indexed by the scale that they take in.
-        self._blocks = {scale: Residual(weights / f"up.{3 - scale}.0", widths[scale]) for scale in (1, 2, 3)}
+        self._blocks = {scale: ResidualBlock(weights / f"up.{3 - scale}.0", widths[scale]) for scale in (1, 2, 3)}
         self._up = {
             scale: weights.convolution(f"up.{3 - scale}.1", widths[scale], 4 * widths[scale - 1], 1)
             for scale in (1, 2, 3)
@@ -120,7 +120,7 @@ class _AsymmetricBackbone:
         They also take in `linear`, the planes that the latent's inverse lapped transform gives.
         """
         features = self._up[2](quarter, add=guide_features, up=True)
-        packed_linear = pack(planes_first(signed_log(linear, 2)), 2)
+        packed_linear = planes_to_cells(planes_first(signed_log(linear, 2)), 2)
         return [self._blocks[1](self._half_scale(packed_linear, add=features, in_place=True))]
 
     def __call__(self, latent: np.ndarray, guided: GuideOutputs) -> _FinishRows:
@@ -151,7 +151,7 @@ class _CoarseBackbone:
     def __init__(self, weights: Weights, widths: tuple[int, ...]) -> None:
         self._linear = _LinearSynthesis(weights / "lapped")
         self._first = weights.convolution("first", CHANNELS, widths[3], 1)
-        self._blocks = [Residual(weights / f"head.{index}", widths[3]) for index in range(3)]
+        self._blocks = [ResidualBlock(weights / f"head.{index}", widths[3]) for index in range(3)]
         self._output = weights.convolution("head.3", widths[3], CHANNELS, 1)
 
     def __call__(self, latent: np.ndarray, guided: GuideOutputs) -> _FinishRows:
@@ -173,7 +173,7 @@ class FullResolutionBackbone:
 
     def __init__(self, weights: Weights, widths: tuple[int, ...]) -> None:
         self._first = weights.convolution("first", PLANES, widths[0])
-        self._block = Residual(weights / "head.0", widths[0])
+        self._block = ResidualBlock(weights / "head.0", widths[0])
         self._output = weights.convolution("head.2", widths[0], PLANES)
 
     def transform(self, planes: np.ndarray, guide_features: np.ndarray) -> np.ndarray:
@@ -183,7 +183,7 @@ class FullResolutionBackbone:
 
     def __call__(self, latent: np.ndarray, guided: GuideOutputs) -> _FinishRows:
         """Unpack `latent` to planes, and return a function that transforms rows and adds them to the improved base."""
-        planes = planes_last(unpack(latent, BLOCK // 2))
+        planes = planes_last(cells_to_planes(latent, BLOCK // 2))
 
         def finish_rows(rows: slice, improved_base: np.ndarray) -> np.ndarray:
             return improved_base + guided.inputs.step * self.transform(planes[rows], guided.scales[0][rows])

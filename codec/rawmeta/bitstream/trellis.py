@@ -30,6 +30,3 @@ def reconstruct(symbols: np.ndarray) -> np.ndarray:
         is_mirrored[position] = is_mirrored[position - 2] ^ is_odd[position - 1]
     distances = (symbols << FRACTION_BITS) + OFFSET
     return np.where(is_mirrored.ravel()[: len(symbols)], -distances, distances)
-
-
-dealt = split_into_lanes  # ALIAS

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....base.errors import damaged
-from ....formats.fields import FieldReader, byte_planes, from_byte_planes, inflate, number, sized
+from ....formats.fields import FieldReader, byte_planes, from_byte_planes, inflate, length_prefixed, varint
 from .mosaic import Sensor
 
 #: At most one sample in this many is an outlier.
@@ -26,9 +26,9 @@ def pack_value_map(used: np.ndarray | None) -> bytes:
     None means that every value occurs.
     """
     if used is None:
-        return sized(b"")
+        return length_prefixed(b"")
     gaps = np.diff(np.flatnonzero(used))
-    return sized(zlib.compress(number(*gaps), 9))
+    return length_prefixed(zlib.compress(varint(*gaps), 9))
 
 
 def read_value_map(reader: FieldReader, sensor: Sensor) -> np.ndarray | None:
@@ -36,7 +36,7 @@ def read_value_map(reader: FieldReader, sensor: Sensor) -> np.ndarray | None:
 
     Returns None if the map is empty, which means that every value occurs.
     """
-    compressed = reader.sized()
+    compressed = reader.length_prefixed()
     if not compressed:
         return None
     gaps = FieldReader(inflate(compressed, _MAX_VALUE_MAP_BYTES, "the value map"))
@@ -45,7 +45,7 @@ def read_value_map(reader: FieldReader, sensor: Sensor) -> np.ndarray | None:
     used[0] = True
     index = 0
     while index < last:
-        index += gaps.number(last - index, 1)
+        index += gaps.varint(last - index, 1)
         used[index] = True
     if gaps.rest():
         raise damaged("the value map is too long")
@@ -64,11 +64,11 @@ class Outliers:
     @classmethod
     def read(cls, reader: FieldReader, sample_count: int) -> "Outliers | None":
         """Parse the outliers of a mosaic that has `sample_count` samples. Returns None if there are none."""
-        count = reader.number(sample_count // MIN_OUTLIER_SPACING)
+        count = reader.varint(sample_count // MIN_OUTLIER_SPACING)
         if not count:
             return None
         size = count * _OUTLIER_RECORD.itemsize
-        data = inflate(reader.sized(), size, "the outliers")
+        data = inflate(reader.length_prefixed(), size, "the outliers")
         if len(data) != size:
             raise damaged("the outliers are cut short")
         records = from_byte_planes(data, _OUTLIER_RECORD)
@@ -82,7 +82,7 @@ class Outliers:
         records = np.empty(len(self.places), _OUTLIER_RECORD)
         records["gap"] = np.diff(self.places, prepend=0)
         records["change"] = self.changes
-        return number(len(records)) + sized(zlib.compress(byte_planes(records), 9))
+        return varint(len(records)) + length_prefixed(zlib.compress(byte_planes(records), 9))
 
     def restore(self, mosaic: np.ndarray) -> None:
         """Give the outliers their true values, by adding the changes to a decoded `uint16` mosaic in place."""

@@ -22,9 +22,9 @@ class ResidualVersion:
 
 
 V1 = ResidualVersion(1, table_sets.LOGISTIC, TileContext, has_extended_chunk=False)
-V2 = ResidualVersion(2, table_sets.BELL, TileContextV2, has_extended_chunk=True)
+V2 = ResidualVersion(2, table_sets.NEAR_GAUSSIAN, TileContextV2, has_extended_chunk=True)
 
 
 def residual_version(settings: ResidualSettings) -> ResidualVersion:
     """Return the version of the residual layer that a network with these settings was trained for."""
-    return V2 if settings.wide else V1
+    return V2 if settings.version == 2 else V1

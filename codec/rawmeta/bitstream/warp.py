@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .... import kernels
-from ....formats.fields import FieldReader, number
+from ....formats.fields import FieldReader, varint
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from .chebyshev import ChebyshevField
 
 #: Displacements are in units of `2 ** -SUBPIXEL_BITS` of a guide's pixel.
@@ -54,19 +54,17 @@ class Warp:
         fields = (ChebyshevField(0, np.array([pixels * SUBPIXELS])) for pixels in (down, across))
         return cls(orientation, *fields)
 
-    shift = translation  # ALIAS
-
     @classmethod
     def read(cls, reader: FieldReader) -> "Warp":
         """Parse a warp from the start of the base's chunk."""
-        orientation = reader.number(ORIENTATION_COUNT - 1)
+        orientation = reader.varint(ORIENTATION_COUNT - 1)
         down = ChebyshevField.read(reader)
         across = ChebyshevField.read(reader)
         return cls(orientation, down, across)
 
     def to_bytes(self) -> bytes:
         """Serialise the orientation and the two displacement fields, as `read` parses them."""
-        return number(self.orientation) + self.down.to_bytes() + self.across.to_bytes()
+        return varint(self.orientation) + self.down.to_bytes() + self.across.to_bytes()
 
     def apply(self, guide: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         """Resample `guide`, which is `uint8` RGB of any size, onto a mosaic of `shape` (rows, columns).
@@ -84,7 +82,7 @@ class Warp:
 
 def _strips(rows: int, columns: int) -> list[slice]:
     """Cut the rows of a picture of this size into strips, each of which is one job for a thread."""
-    return spans(rows, max(1, _STRIP_PIXELS // columns))
+    return split_evenly(rows, max(1, _STRIP_PIXELS // columns))
 
 
 def _translate(guide: np.ndarray, shape: tuple[int, int], down: int, across: int) -> np.ndarray:
@@ -167,7 +165,3 @@ def _resample(guide: np.ndarray, shape: tuple[int, int], down: ChebyshevField, a
 
     in_threads(interpolate_strip, _strips(*shape))
     return warped
-
-
-TURNS = ORIENTATION_COUNT  # ALIAS
-turn = reorient  # ALIAS

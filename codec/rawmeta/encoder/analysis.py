@@ -14,8 +14,8 @@ from ....models.rawmeta.settings import LatentSettings, RawmetaSettings
 from ...common.blas_threads import in_threads
 from ...common.devices import CPU
 from ...common.lapped import LappedAnalysis
-from ...common.layers import GELU, RELU, Residual, Weights, pack
-from ...common.tiling import spans
+from ...common.layers import GELU, RELU, ResidualBlock, Weights, planes_to_cells
+from ...common.tiling import split_evenly
 from ..bitstream.guide_network import GuideOutputs
 from ..bitstream.planes import STRIP_ROWS, in_strips, load_plane_mixing, planes_first, signed_log, to_planes
 from ..bitstream.synthesis import FullResolutionBackbone
@@ -33,7 +33,7 @@ def _residual_in_steps(light: np.ndarray, guided: GuideOutputs) -> np.ndarray:
         improved, _ = guided.improved_base(rows)
         residual[rows] = (to_planes(light[2 * rows.start : 2 * rows.stop]) - improved) / guided.inputs.step
 
-    in_threads(fill_strip, spans(len(residual), STRIP_ROWS, 2))
+    in_threads(fill_strip, split_evenly(len(residual), STRIP_ROWS, 2))
     return residual
 
 
@@ -47,9 +47,9 @@ class _DownsamplingAnalysis:
         self._mixing = load_plane_mixing(weights / "lapped.1", transposed=False)
         self._half = weights.convolution("half_scale", 4 * PLANES, widths[1], bias=True)
         self._quarter = weights.convolution("quarter_scale.1", widths[1], widths[2], stride=2, bias=True)
-        self._quarter_block = Residual(weights / "eighth_scale.0", widths[2])
+        self._quarter_block = ResidualBlock(weights / "eighth_scale.0", widths[2])
         self._eighth = weights.convolution("eighth_scale.1", widths[2], widths[3], stride=2, bias=True)
-        self._eighth_block = Residual(weights / "head.0", widths[3])
+        self._eighth_block = ResidualBlock(weights / "head.0", widths[3])
         self._head = weights.convolution("head.1", widths[3], CHANNELS, 1)
 
     def _to_quarter_scale(
@@ -59,7 +59,7 @@ class _DownsamplingAnalysis:
 
         `half_guide` and `quarter_guide` are the guide network's features at those scales, which are added on the way.
         """
-        features = self._half(pack(planes_first(signed_log(residual, 2)), 2), GELU, add=half_guide)
+        features = self._half(planes_to_cells(planes_first(signed_log(residual, 2)), 2), GELU, add=half_guide)
         return [self._quarter_block(self._quarter(features, add=quarter_guide))]
 
     def _to_latent(self, residual: np.ndarray, quarter: np.ndarray, eighth_guide: np.ndarray) -> list[np.ndarray]:
@@ -93,7 +93,7 @@ class _FullResolutionAnalysis:
         (planes,) = in_strips(
             lambda *strips: [self._layers.transform(*strips)], inputs, len(guided.planes), self._layers.reach
         )
-        return pack(planes_first(planes), BLOCK // 2)
+        return planes_to_cells(planes_first(planes), BLOCK // 2)
 
 
 class _HyperAnalysis:

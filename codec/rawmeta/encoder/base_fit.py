@@ -7,9 +7,9 @@ from ..bitstream.base import BaseLayer
 from ..bitstream.guide_summary import STEP_UNIT
 from ..bitstream.mosaic import Sensor
 from ..bitstream.warp import Warp
+from .guided_mosaic import SPARSE_STRIDE
 from .isp_fit import fit_isp
 from .registration import SAME_SCENE_CORRELATION, register
-from .scene import SPARSE_STRIDE
 
 #: The floor of the typical residual, as a share of white.
 _MIN_RESIDUAL_SHARE = 2e-4
@@ -38,5 +38,5 @@ def typical_residual(mosaic: np.ndarray, base: np.ndarray, sensor: Sensor) -> in
     `base` is in the sensor's fine units (`Sensor.fine`), and the result in `1 / STEP_UNIT` of those.
     """
     sparse = np.s_[::SPARSE_STRIDE, ::SPARSE_STRIDE]
-    residual = np.quantile(np.abs(sensor.fine(mosaic[sparse]) - base[sparse]), 0.75)
+    residual = np.quantile(np.abs(sensor.to_fine(mosaic[sparse]) - base[sparse]), 0.75)
     return round(STEP_UNIT * max(residual, _MIN_RESIDUAL_SHARE * sensor.fine_white))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..bitstream.chebyshev import COEFFICIENT_LIMIT, Field, term_orders
+from ..bitstream.chebyshev import COEFFICIENT_LIMIT, ChebyshevField, term_orders
 
 
 def _chebyshev_polynomials(positions: np.ndarray, length: int, degree: int) -> np.ndarray:
@@ -28,6 +28,6 @@ def design_matrix(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int],
     return vertical[vertical_orders] * horizontal[horizontal_orders]
 
 
-def round_to_field(degree: int, coefficients: np.ndarray) -> Field:
+def round_to_field(degree: int, coefficients: np.ndarray) -> ChebyshevField:
     """Round the float `coefficients` of a Chebyshev polynomial of `degree` to the integers that a file can hold."""
-    return Field(degree, np.rint(coefficients).clip(-COEFFICIENT_LIMIT, COEFFICIENT_LIMIT).astype(np.int64))
+    return ChebyshevField(degree, np.rint(coefficients).clip(-COEFFICIENT_LIMIT, COEFFICIENT_LIMIT).astype(np.int64))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.blas_threads import in_threads
-from ..bitstream.warp import TURNS, turn
+from ..bitstream.warp import ORIENTATION_COUNT, reorient
 from .luma import downscale, local_contrast
 
 #: The longest side of the mosaic's thumbnail, in pixels.
@@ -47,7 +47,7 @@ def align_coarsely(mosaic_grey: np.ndarray, mosaic_factor: int, guide_grey: np.n
     def find_shift(orientation: int, scale: np.ndarray) -> Alignment:
         """Find and score the best shift, given the orientation and the guide pixels per sample on each axis."""
         reduction = thumbnail_pitch * scale / (guide_factor * small_guide_factor)
-        oriented = turn(small_guide, orientation)
+        oriented = reorient(small_guide, orientation)
         if (np.array(oriented.shape) / reduction > fft_size).any():
             return Alignment(-1.0, orientation, scale, np.zeros(2))
         patch = local_contrast(downscale(oriented, reduction))
@@ -62,7 +62,7 @@ def align_coarsely(mosaic_grey: np.ndarray, mosaic_factor: int, guide_grey: np.n
 
     def side_ratios(orientation: int) -> np.ndarray:
         """Return the oriented guide's height and width over the mosaic's."""
-        return np.array(turn(guide_grey, orientation).shape) * guide_factor / mosaic_size
+        return np.array(reorient(guide_grey, orientation).shape) * guide_factor / mosaic_size
 
     def try_likely_scales(orientation: int) -> list[Alignment]:
         """Try a guide of the sensor's resolution, one that spans one of its sides, and one stretched to both."""
@@ -74,7 +74,9 @@ def align_coarsely(mosaic_grey: np.ndarray, mosaic_factor: int, guide_grey: np.n
         ratio = side_ratios(orientation).max()
         return [find_shift(orientation, np.full(2, ratio / coverage)) for coverage in _COVERAGES]
 
-    alignments = [alignment for group in in_threads(try_likely_scales, range(TURNS)) for alignment in group]
+    alignments = [alignment for group in in_threads(try_likely_scales, range(ORIENTATION_COUNT)) for alignment in group]
     if max(alignment.score for alignment in alignments) < _CONFIDENT_SCORE:
-        alignments += [alignment for group in in_threads(try_cropped_scales, range(TURNS)) for alignment in group]
+        alignments += [
+            alignment for group in in_threads(try_cropped_scales, range(ORIENTATION_COUNT)) for alignment in group
+        ]
     return max(alignments, key=lambda alignment: alignment.score)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ....formats.distribution import ONE
-from ....formats.fields import signed
+from ....formats.fields import signed_varints
 from ...common.blas_threads import in_threads
 from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.residual import ResidualLayer
-from ..bitstream.residual_network import HEAD_FIT_BITS, HEAD_FIT_LIMIT, HEADS, head_of
+from ..bitstream.residual_network import HEAD_FIT_BITS, HEAD_FIT_LIMIT, HEADS, head_index
+from .guided_mosaic import GuidedMosaic
 from .least_squares import weighted_gram
 from .likelihood import LABEL_COUNT, Likelihood
 from .residual_coding import trace_windows
-from .scene import GuidedMosaic
 from .versions import coding_tools_of
 
 #: The windows to learn from, at each effort from 1 up.
@@ -42,8 +42,8 @@ def _to_examples(layer: ResidualLayer, batch: Batch, values: np.ndarray) -> np.n
     `values` are the samples' true companded values. Each sample gets a column: the last layer's inputs, a one for
     the bias, and then the three labels of a `Likelihood`.
     """
-    plane = batch.of.plane
-    predictor = layer.predictors[head_of(batch.of)]
+    plane = batch.coding_pass.plane
+    predictor = layer.predictors[head_index(batch.coding_pass)]
     hidden = predictor.last_hidden(batch.features)
     offset, log_scale = predictor.head(hidden, batch.features)
     mean = (batch.reference + batch.spread / ONE * offset).clip(0, layer.compandings[plane].top)
@@ -74,7 +74,7 @@ def _fit_head(example_batches: list[np.ndarray], layer: ResidualLayer, share: fl
     # On samples that it has not seen, a fit gains about one nat less for each weight (Akaike).
     overfitting = (1 - share) * fit.size
     gain = likelihood.nats(0 * outputs) - likelihood.nats(outputs) - overfitting
-    return fit if gain / share > _NATS_PER_BYTE * len(signed(fit)) else None
+    return fit if gain / share > _NATS_PER_BYTE * len(signed_varints(fit)) else None
 
 
 def fit_heads(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> list[np.ndarray | None]:
@@ -86,7 +86,7 @@ def fit_heads(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> list[
         layer,
         picture,
         _WINDOWS_BY_EFFORT[effort - 1],
-        lambda batch, values: (head_of(batch.of), _to_examples(layer, batch, values)),
+        lambda batch, values: (head_index(batch.coding_pass), _to_examples(layer, batch, values)),
     )
     by_head = ([examples for batch_head, examples in traced if batch_head == head] for head in range(HEADS))
     return in_threads(lambda example_batches: _fit_head(example_batches, layer, share), by_head)

@@ -17,9 +17,9 @@ from ...entropy import Encoder
 from ..bitstream.context import FEATURE_ONE, Batch
 from ..bitstream.hidden_fits import CHANGE_LIMIT, HiddenFit, code_hidden_fit
 from ..bitstream.residual import ResidualLayer
+from .guided_mosaic import GuidedMosaic
 from .likelihood import LABEL_COUNT, Distribution, Likelihood
 from .residual_coding import trace_windows
-from .scene import GuidedMosaic
 from .versions import coding_tools_of
 
 #: The windows to learn from and the training steps, at each effort from 1 up.
@@ -35,7 +35,7 @@ _MOMENTUM = 0.85
 _VARIANCE_DECAY = 0.97
 _ADAM_EPSILON = 1e-3
 #: In a mosaic with fewer samples, what a fit gains seldom repays its bytes.
-_LEAST_SAMPLES = 1 << 20
+_MIN_SAMPLES = 1 << 20
 #: The precisions, in bits after the point, to which the changes may be rounded.
 _SHIFTS = (4, 5, 6, 7)
 
@@ -173,14 +173,14 @@ def fit_hidden(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> list
     `layer` must have no fits yet. Low efforts, small pictures and version 1 of the format get none at all.
     """
     steps = _STEPS_BY_EFFORT[effort - 1]
-    is_worth_trying = steps > 0 and picture.mosaic.size >= _LEAST_SAMPLES
+    is_worth_trying = steps > 0 and picture.mosaic.size >= _MIN_SAMPLES
     if not (is_worth_trying and coding_tools_of(layer.network).hidden_fits):
         return [None] * PLANES
     traced, _ = trace_windows(
         layer,
         picture,
         _WINDOWS_BY_EFFORT[effort - 1],
-        lambda batch, values: (batch.of.plane, _to_examples(batch, values)),
+        lambda batch, values: (batch.coding_pass.plane, _to_examples(batch, values)),
     )
 
     def fit_plane(plane: int) -> HiddenFit | None:

@@ -12,7 +12,7 @@ import numpy as np
 from ...common.blas_threads import in_threads
 from ...common.rounding import solve_in_whole_numbers
 from ..bitstream import isp
-from ..bitstream.chebyshev import Field
+from ..bitstream.chebyshev import ChebyshevField
 from ..bitstream.isp import ColourMap, InverseIsp
 from ..bitstream.mosaic import Sensor
 from .chebyshev_fit import design_matrix
@@ -122,7 +122,7 @@ def _draw_samples(mosaic: np.ndarray, guide: np.ndarray, sensor: Sensor, shading
         rows, columns = np.divmod(chosen[chosen_filters == filter_index], width)
         taps = (rows + tap_rows).clip(0, height - 1) * width + (columns + tap_columns).clip(0, width - 1)
         patches = guide.reshape(-1, 3).take(taps, 0)
-        target = sensor.fine(mosaic[rows, columns]).astype(np.float64)
+        target = sensor.to_fine(mosaic[rows, columns]).astype(np.float64)
         return _SiteGroup(
             colour=int(sensor.pattern[site_filters == filter_index].max(initial=0)),
             target=target,
@@ -177,5 +177,5 @@ def fit_isp(mosaic: np.ndarray, guide: np.ndarray, sensor: Sensor) -> InverseIsp
         _update_weights(groups, _DARK_SHARE * sensor.fine_white)
 
     stored_degree = degree if shading.shape[1] > 1 else 0
-    fields = tuple(Field(stored_degree, coefficients) for coefficients in shading)
+    fields = tuple(ChebyshevField(stored_degree, coefficients) for coefficients in shading)
     return InverseIsp(colours, np.reshape(filters, (len(groups), 2, -1)), fields)

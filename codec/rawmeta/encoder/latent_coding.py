@@ -27,8 +27,8 @@ from ..bitstream.mosaic import Sensor
 from ..bitstream.output_filter import OutputFilter
 from ..networks import load_latent
 from .analysis import load_analysis
+from .guided_mosaic import CodedLayer, GuidedMosaic
 from .output_filter_fit import filter_normal_equations, fit_output_filter
-from .scene import CodedLayer, GuidedMosaic
 
 #: The Lagrange multiplier: the bits a sample that the latent pays to avoid a mean squared error of one step squared.
 LAMBDA = 6.0

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.distribution import (
-    BELL_CUBIC,
-    BELL_LINEAR,
-    BELL_LOGISTIC_SHARE,
     MAX_LOG_SCALE,
     MIN_LOG_SCALE,
+    NEAR_GAUSSIAN_CUBIC,
+    NEAR_GAUSSIAN_LINEAR,
+    NEAR_GAUSSIAN_LOGISTIC_SHARE,
     SCALE_FLOOR_LOG2,
 )
 
@@ -38,9 +38,9 @@ def near_gaussian(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     It is a logistic of a cubic, which is close to a Gaussian, mixed with a little of a plain logistic for the tails.
     """
-    tail_share = float(BELL_LOGISTIC_SHARE)
-    linear = float(BELL_LINEAR)
-    quadratic = float(BELL_CUBIC) * points * points
+    tail_share = float(NEAR_GAUSSIAN_LOGISTIC_SHARE)
+    linear = float(NEAR_GAUSSIAN_LINEAR)
+    quadratic = float(NEAR_GAUSSIAN_CUBIC) * points * points
     core, core_density = logistic(points * (linear + quadratic))
     tail, tail_density = logistic(points)
     cumulative = (1 - tail_share) * core + tail_share * tail

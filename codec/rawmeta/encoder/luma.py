@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from ..bitstream.mosaic import Sensor
 
 #: About how many rows a thread reduces at a time.
@@ -67,7 +67,7 @@ def _box_reduce(read_rows: Callable[[slice], np.ndarray], height: int, factor: i
 
     multiple = math.lcm(factor, period)
     strip_rows = multiple * math.ceil(_STRIP_ROWS / multiple)
-    return np.vstack(in_threads(reduce_strip, spans(height // factor * factor, strip_rows, multiple)))
+    return np.vstack(in_threads(reduce_strip, split_evenly(height // factor * factor, strip_rows, multiple)))
 
 
 def mosaic_luma(mosaic: np.ndarray, sensor: Sensor, factor: int) -> np.ndarray:

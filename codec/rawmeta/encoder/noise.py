@@ -40,12 +40,7 @@ class NoiseEstimate:
 
     def scaled_law(self, factor: float = 1.0) -> SquareRootLaw:
         """Return `factor` times the noise's standard deviation, as a function of the level that a file can store."""
-        return SquareRootLaw.of(self.shot * factor**2, self.read * factor**2)
-
-    law = scaled_law  # ALIAS
-
-
-Noise = NoiseEstimate  # ALIAS
+        return SquareRootLaw.from_floats(self.shot * factor**2, self.read * factor**2)
 
 
 def _unclipped_patches(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:
@@ -99,7 +94,9 @@ def estimate_noise(mosaic: np.ndarray, sensor: Sensor) -> NoiseEstimate:
     min_shot = (sensor.white_level - sensor.black_level) / _MAX_ELECTRONS
     patches = _unclipped_patches(mosaic, sensor)
     if len(patches) < _MIN_PATCHES:
-        return NoiseEstimate(min_shot, _MIN_READ_VARIANCE, NoiseProfile.of(np.zeros(1), np.sqrt([_MIN_READ_VARIANCE])))
+        return NoiseEstimate(
+            min_shot, _MIN_READ_VARIANCE, NoiseProfile.from_floats(np.zeros(1), np.sqrt([_MIN_READ_VARIANCE]))
+        )
     texture_energy, noise_energy = _band_energies(patches)
     means = patches.mean((1, 2))
     above_black = (means - sensor.black_level).clip(0)
@@ -119,4 +116,4 @@ def estimate_noise(mosaic: np.ndarray, sensor: Sensor) -> NoiseEstimate:
     edges = (len(means) * (1 - np.linspace(1, 0, _PROFILE_BINS + 1)[1:-1] ** 2)).astype(int)
     edges = edges[edges <= len(means) - _MIN_PATCHES_IN_BRIGHTEST_BIN]
     knots, knot_variances = measure_bins(means, np.split(means.argsort(), edges))
-    return NoiseEstimate(shot, read, NoiseProfile.of(np.maximum.accumulate(knots), np.sqrt(knot_variances)))
+    return NoiseEstimate(shot, read, NoiseProfile.from_floats(np.maximum.accumulate(knots), np.sqrt(knot_variances)))

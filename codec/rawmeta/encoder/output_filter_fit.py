@@ -33,7 +33,7 @@ def filter_normal_equations(
     def strip_equations(strip: SynthesisStrip, within_strip: Window, within_picture: Window) -> np.ndarray:
         """Sum the equations over a window of `strip`, which lies at `within_picture` in the picture's planes."""
         samples = samples_under(mosaic, within_picture, 2)
-        target = to_planes(sensor.fine(samples).astype(np.float32) / sensor.fine_white)
+        target = to_planes(sensor.to_fine(samples).astype(np.float32) / sensor.fine_white)
         errors = (target - strip.planes[within_strip]) / step
         total = np.zeros(())
         for rows, inputs in output_filter_inputs(strip, step, within_strip):

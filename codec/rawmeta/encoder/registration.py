@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from ..bitstream.chebyshev import MAX_DEGREE, term_orders
 from ..bitstream.mosaic import Sensor
-from ..bitstream.warp import SUBPIXELS, Warp, turn
+from ..bitstream.warp import SUBPIXELS, Warp, reorient
 from .chebyshev_fit import design_matrix, round_to_field
 from .coarse_alignment import THUMBNAIL_SIDE, align_coarsely
 from .least_squares import weighted_gram
@@ -22,7 +22,6 @@ from .luma import downscale, guide_luma, local_contrast, mosaic_luma
 
 #: Under this correlation of local contrast, the two pictures do not show the same scene.
 SAME_SCENE_CORRELATION = 0.2
-SAME_SCENE = SAME_SCENE_CORRELATION  # ALIAS
 
 #: About the longest side, in pixels, at which the two pictures are compared.
 _FINEST_SIDE = 1600
@@ -121,7 +120,7 @@ class _PyramidLevel:
 
         The result is the Gram matrix of the Jacobian's rows and, last, the error. Large errors count for less.
         """
-        parts = spans(len(self._mosaic_values), _POINTS_AT_ONCE)
+        parts = split_evenly(len(self._mosaic_values), _POINTS_AT_ONCE)
         samples = in_threads(partial(self._sample_guide, displacement), parts)
         error = self._mosaic_values - np.concatenate([sampled[0] for sampled, _ in samples])
         inside = np.concatenate([is_inside for _, is_inside in samples])
@@ -194,7 +193,7 @@ def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registrat
     octaves = max(0, int(np.log2(max(mosaic_grey.shape) / THUMBNAIL_SIDE)))
     greys_and_factors = (
         (mosaic_grey, 1.0),
-        (turn(guide_grey, start.orientation), mosaic_factor * start.scale / guide_factor),
+        (reorient(guide_grey, start.orientation), mosaic_factor * start.scale / guide_factor),
     )
     mosaic_pyramid, guide_pyramid = in_threads(lambda job: _contrast_pyramid(*job, octaves), greys_and_factors)
 
@@ -218,6 +217,6 @@ def register(mosaic: np.ndarray, sensor: Sensor, guide: np.ndarray) -> Registrat
     shift = np.rint(np.median(level.shifts(displacement), 1))
     shift_correlation = level.correlation(shift[None])
     if shift_correlation > warp_correlation - 0.02 * (1 - warp_correlation) - 0.002:
-        return Registration(Warp.shift(start.orientation, *shift.astype(int).tolist()), shift_correlation)
+        return Registration(Warp.translation(start.orientation, *shift.astype(int).tolist()), shift_correlation)
     warp = _round_to_warp(start.orientation, displacement, degree)
     return Registration(warp, max(warp_correlation, correlation_at_guide_resolution))

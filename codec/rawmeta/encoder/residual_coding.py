@@ -13,11 +13,10 @@ from ...entropy import Encoder
 from ..bitstream.context import Batch
 from ..bitstream.residual import Prediction, ResidualLayer, residual_tiles
 from . import viterbi
-from .scene import GuidedMosaic
+from .guided_mosaic import GuidedMosaic
 
 #: The rounding offset that gives the least error. A smaller one draws symbols towards zero, which saves bits.
 ROUND_TO_NEAREST = ONE // 2
-NEAREST = ROUND_TO_NEAREST  # ALIAS
 
 #: Fits learn from square windows of this side, which are traced in collages.
 _WINDOW_SIDE = 96
@@ -38,7 +37,7 @@ def _choose_symbols(prediction: Prediction, samples: np.ndarray, rounding: int) 
     coding ignores it.
     """
     companding = prediction.companding
-    values = companding.of_samples(samples[prediction.where]).ravel()
+    values = companding.compand(samples[prediction.where]).ravel()
     if companding.lossless:
         return (values >> FRACTION_BITS) >> prediction.shift
     distance = values - prediction.mean
@@ -47,7 +46,7 @@ def _choose_symbols(prediction: Prediction, samples: np.ndarray, rounding: int) 
     symbols = np.sign(distance) * ((np.abs(distance) + offset) >> FRACTION_BITS)
     # The trellis has no rounding offset, so its inputs are drawn towards zero instead.
     shrunk = distance - ((distance.clip(-ONE, ONE) * (ROUND_TO_NEAREST - offset)) >> FRACTION_BITS)
-    symbols[prediction.steered] = viterbi.quantise(shrunk[prediction.steered])
+    symbols[prediction.trellis_indices] = viterbi.quantise(shrunk[prediction.trellis_indices])
     return symbols
 
 
@@ -63,7 +62,7 @@ def encode_residual(
     kernel = layer.kernel()
 
     def encode_tile(window: Window) -> bytes:
-        encoder = Encoder(layer.bank)
+        encoder = Encoder(layer.table_set)
 
         def write_symbols(prediction: Prediction) -> np.ndarray:
             return prediction.code(encoder, _choose_symbols(prediction, picture.mosaic[window], rounding))
@@ -101,7 +100,7 @@ def trace_residual(layer: ResidualLayer, picture: GuidedMosaic) -> Iterator[tupl
     else:
         layer.walk(picture.base, picture.guide, record_batch)
     for batch in batches:
-        yield batch, layer.compandings[batch.of.plane].of_samples(picture.mosaic[batch.of.where]).ravel()
+        yield batch, layer.compandings[batch.coding_pass.plane].compand(picture.mosaic[batch.coding_pass.where]).ravel()
 
 
 def _spread_windows(shape: tuple[int, ...], count: int) -> list[Window]:
@@ -139,9 +138,9 @@ def trace_windows(
         usable = np.outer(*map(_away_from_seams, collage.shape, picture.mosaic[members[0]].shape))
         results = []
         for batch, values in trace_residual(layer, collage):
-            places = np.flatnonzero(usable[batch.of.where])
+            places = np.flatnonzero(usable[batch.coding_pass.where])
             arrays = batch.features, batch.reference, batch.spread, batch.log_spread
-            usable_batch = Batch(batch.of, *(array.take(places, -1) for array in arrays))
+            usable_batch = Batch(batch.coding_pass, *(array.take(places, -1) for array in arrays))
             results.append((extract(usable_batch, values[places]), len(places)))
         return results
 

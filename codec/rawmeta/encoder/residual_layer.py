@@ -8,10 +8,10 @@ from ..bitstream.mosaic import Sensor
 from ..bitstream.residual import ResidualLayer
 from ..bitstream.residual_network import IntegerResidualNetwork
 from ..bitstream.value_map import Outliers
+from .guided_mosaic import GuidedMosaic
 from .head_fit import fit_heads
 from .hidden_fit import fit_hidden
 from .noise import NoiseEstimate
-from .scene import GuidedMosaic
 from .value_map import ValueMaps
 from .versions import coding_tools_of
 
@@ -46,8 +46,3 @@ def remove_outliers(picture: GuidedMosaic, outliers: Outliers | None) -> GuidedM
     mosaic = picture.mosaic.copy()
     Outliers(outliers.places, -outliers.changes).restore(mosaic)
     return dataclasses.replace(picture, mosaic=mosaic)
-
-
-plain_layer = build_residual_layer  # ALIAS
-adapted = adapt_layer  # ALIAS
-without_outliers = remove_outliers  # ALIAS

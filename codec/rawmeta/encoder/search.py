@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ...common.rate_control import Scale, Target, fit_psnr, fit_size, meets_size, warn_if_over, warn_if_under
-from .modes import DEFAULT_QUALITY, Candidate, Estimate, SidecarEncoder
+from ...common.rate_control import QualityScale, Target, fit_psnr, fit_size, meets_size, warn_if_over, warn_if_under
+from .sidecar_encoder import DEFAULT_QUALITY, Candidate, Estimate, SidecarEncoder
 
 #: A given quality uses the latent if it is under `_MAX_LATENT_QUALITY` and its step ratio is over `_MIN_LATENT_RATIO`.
 _MAX_LATENT_QUALITY = 60.0
@@ -32,12 +32,12 @@ _SLOPE_POINTS = 1.0
 _NEARLY_LOSSLESS_STEP = 2
 
 
-def _latent_search_range(encoder: SidecarEncoder, start_ratio: float) -> Scale:
+def _latent_search_range(encoder: SidecarEncoder, start_ratio: float) -> QualityScale:
     """Describe the qualities that a search of the latent may try.
 
     It starts where the quantiser step is `start_ratio` times the base's typical residual.
     """
-    return Scale(
+    return QualityScale(
         encoder.quality_at_ratio(start_ratio),
         doublings=0.17,
         decibels=0.3,
@@ -46,13 +46,10 @@ def _latent_search_range(encoder: SidecarEncoder, start_ratio: float) -> Scale:
     )
 
 
-def residual_search_range(encoder: SidecarEncoder, start_quality: float) -> Scale:
+def residual_search_range(encoder: SidecarEncoder, start_quality: float) -> QualityScale:
     """Describe the qualities that a search of the residual layer may try, starting at `start_quality`."""
     lowest = min(encoder.quality_at_ratio(_COARSEST_RESIDUAL_RATIO), _MAX_LATENT_QUALITY)
-    return Scale(start_quality, doublings=0.05, decibels=0.55, low=lowest, high=_FINEST_RESIDUAL_QUALITY)
-
-
-residual_scale = residual_search_range  # ALIAS
+    return QualityScale(start_quality, doublings=0.05, decibels=0.55, low=lowest, high=_FINEST_RESIDUAL_QUALITY)
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class _LayerSearch:
     #: It codes only the excerpt, and is used if `has_excerpt`.
     estimate: Callable[[float], Estimate]
     has_excerpt: bool
-    qualities: Scale
+    qualities: QualityScale
 
     def for_size(self, budget: int) -> Candidate:
         """Find this layer's best sidecar of at most `budget` bytes, or else its smallest.

@@ -7,7 +7,7 @@ import numpy as np
 from ....formats.container import Chunk
 from ....formats.raws import private_data
 from ....formats.raws.image import RawImage
-from ....formats.raws.opcodes import dead_value
+from ....formats.raws.opcodes import dead_pixel_value
 from ....formats.raws.tags import NO_MAKER_NOTE, NO_RECORDS, DngTag
 from ....formats.tiff import Tag
 from ...common.rate_control import Target
@@ -79,7 +79,7 @@ def dead_pixel_chunks(raw: RawImage, target: Target) -> tuple[RawImage, list[Chu
     Return the raw, and a list of one chunk or none. If they are too many, or too costly for the `target` size, there
     is no chunk and the returned raw's `left_out` says so.
     """
-    marker_value = dead_value(raw.tags)
+    marker_value = dead_pixel_value(raw.tags)
     if marker_value is None:
         return raw, []
     is_dead = raw.samples == marker_value

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from ..bitstream.context import PLANE_WINDOWS
 from ..bitstream.mosaic import Sensor
 from ..bitstream.value_map import MIN_OUTLIER_SPACING, Outliers, pack_value_map
@@ -46,7 +46,7 @@ def _plane_histograms(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:
     """Count how often each value from the sensor's lowest to its highest occurs in each plane: (4, values)."""
 
     def histogram(plane: np.ndarray) -> np.ndarray:
-        strips = spans(len(plane), _HISTOGRAM_ROWS)
+        strips = split_evenly(len(plane), _HISTOGRAM_ROWS)
         counts = (np.bincount(plane[rows].ravel(), minlength=sensor.highest + 1) for rows in strips)
         return sum(counts, np.zeros(1, np.int64))[sensor.lowest :]
 

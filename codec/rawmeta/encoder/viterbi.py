@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....formats.distribution import FRACTION_BITS, ONE
-from ..bitstream.trellis import LANE_LENGTH, OFFSET, dealt
+from ..bitstream.trellis import LANE_LENGTH, OFFSET, split_into_lanes
 
 #: The cost of a state in which no lane can start.
 _UNREACHABLE = 1 << 30
@@ -15,7 +15,7 @@ def quantise(distances: np.ndarray) -> np.ndarray:
     A distance is a sample less its predicted mean, in fixed point with `ONE` as a quantiser step. No error is over
     one step. The samples are dealt into short lanes, which are searched side by side.
     """
-    by_lane = dealt(distances)
+    by_lane = split_into_lanes(distances)
     lane_count = by_lane.shape[1]
     # What each symbol would be without rounding, by place, mirroring and lane.
     unrounded = np.stack([by_lane, -by_lane], 1) - OFFSET

@@ -10,7 +10,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.slic_constants import BASE_GAIN, CELL, DETAIL_GAIN, STEP_CENTRE, STEP_SPAN
-from ...common.layers import GELU, Convolution, Residual, Weights, floats, pack
+from ...common.layers import GELU, Convolution, ResidualBlock, Weights, as_float32, planes_to_cells
 from .setting import Setting
 
 Layer = Callable[[np.ndarray], np.ndarray]
@@ -30,7 +30,7 @@ def run_layers(layers: Iterable[Layer], features: np.ndarray) -> np.ndarray:
 
 def residual_blocks(weights: Weights, width: int, depth: int, first: int = 0) -> list[Layer]:
     """Load `depth` residual blocks of `width` channels, which are numbered from `first` under `weights`."""
-    return [Residual(weights / (first + index), width) for index in range(depth)]
+    return [ResidualBlock(weights / (first + index), width) for index in range(depth)]
 
 
 def inverse_stem_gain(quality: float) -> float:
@@ -43,7 +43,7 @@ def pack_cells(planes: np.ndarray, luma: np.ndarray | None) -> np.ndarray:
 
     The chroma branch also passes the `luma` plane (1, height, width), which is packed as one more plane, the last.
     """
-    return pack(planes if luma is None else np.concatenate([planes, luma]), CELL)
+    return planes_to_cells(planes if luma is None else np.concatenate([planes, luma]), CELL)
 
 
 class Gain:
@@ -102,7 +102,7 @@ class Stem:
     def __init__(self, weights: Weights, plane_count: int, width: int, has_tunes: bool = False) -> None:
         """Load a stem that reads `plane_count` planes and gives `width` feature channels."""
         self._detail = detail_convolution(weights / "detail", plane_count, CELL_AREA, width)
-        self._by_mean = floats(2 * weights.array("by_level", width, plane_count).T)
+        self._by_mean = as_float32(2 * weights.array("by_level", width, plane_count).T)
         self._by_quality = weights.array("by_quality", width, 1, 1).ravel()
         self._by_tune = weights.array("by_tune", width) if has_tunes else 0
 
@@ -159,7 +159,7 @@ def _shuffle_attention_in_c(features: np.ndarray, weight: np.ndarray, bias: np.n
     kernels.require(features.shape[2:] == weight.shape == bias.shape, "each channel has a weight and a bias")
     kernels.require(len(weight) % 2 == 0, "the channels form two equal halves")
     result = np.empty(features.shape, np.float32)
-    kernels.compiled().slic_shuffle_attention(floats(features), *features.shape, weight, bias, result)
+    kernels.compiled().slic_shuffle_attention(as_float32(features), *features.shape, weight, bias, result)
     return result
 
 

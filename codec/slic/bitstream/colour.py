@@ -5,7 +5,7 @@ import numpy as np
 from .... import kernels
 from ....base.errors import TriptychError
 from ....formats.slic_constants import RGB_TO_YUV, TUNES
-from ...common.layers import Weights, floats
+from ...common.layers import Weights, as_float32
 
 #: The matrix from RGB to YUV of version 1, from which version 2's are learned.
 FIXED_MATRIX = np.array(RGB_TO_YUV, np.float32)
@@ -22,7 +22,7 @@ def learned_colour_matrices(weights: Weights) -> np.ndarray:
 
     A tune adds multiples of U and V to each plane of the fixed matrix, so grey stays in luma alone.
     """
-    matrices = floats(FIXED_MATRIX + weights.array("colour", len(TUNES), 3, 2) @ FIXED_MATRIX[1:])
+    matrices = as_float32(FIXED_MATRIX + weights.array("colour", len(TUNES), 3, 2) @ FIXED_MATRIX[1:])
     if np.abs(np.linalg.det(matrices)).min() < _MIN_DETERMINANT:
         raise TriptychError("the checkpoint's colour transform has no inverse", "pass a file written by `train`")
     return matrices
@@ -70,11 +70,11 @@ def _fill_pixels_in_c(
     kernels.require(pixels.shape[0] <= height and pixels.shape[1] <= width, "the planes cover the pixels")
     kernels.require(chroma is None or chroma.shape == (2, height, width), "chroma is two planes of luma's size")
     kernels.require(matrix.shape == (3, 3), "the colour matrix is 3 x 3")
-    inverse = floats(np.linalg.inv(matrix))
-    chroma = None if chroma is None else floats(chroma)
+    inverse = as_float32(np.linalg.inv(matrix))
+    chroma = None if chroma is None else as_float32(chroma)
     library = kernels.compiled()
     library.slic_to_pixels(
-        floats(luma), chroma, height, width, inverse, library.pointer(pixels), *_pixel_layout(pixels)
+        as_float32(luma), chroma, height, width, inverse, library.pointer(pixels), *_pixel_layout(pixels)
     )
 
 
@@ -89,7 +89,7 @@ def fill_pixels(
     """
     pixels = np.atleast_3d(pixels)
     rows, columns, channels = pixels.shape
-    inverse = floats(np.linalg.inv(matrix))
+    inverse = as_float32(np.linalg.inv(matrix))
     rgb = luma if chroma is None else np.tensordot(inverse, np.concatenate([luma, chroma]), 1)
     intensities = np.nan_to_num(rgb[:channels, :rows, :columns] + 0.5).clip(0, 1)
     pixels[...] = np.rint(intensities * np.iinfo(pixels.dtype).max).transpose(1, 2, 0)

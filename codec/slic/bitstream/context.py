@@ -16,7 +16,7 @@ from ....formats.slic_constants import (
 )
 from ....models.slic.settings import BranchSettings
 from ...common.integer import IntegerWeights, as_activations, scale_index
-from ...common.layers import sub_pixel
+from ...common.layers import pixel_shuffle
 from .setting import Setting
 
 #: A fixed-point log scale is clipped to this before an odd trellis state widens it. So are the weights that widen it.
@@ -133,5 +133,5 @@ class IntegerEntropyModel:
         """Run the hyper-synthesis, from symbols (rows, columns, channels) to features at four times the resolution."""
         features = as_activations(hyper_symbols)
         for layer in self._hyper_synthesis:
-            features = sub_pixel(layer.convolve(features, relu=True).astype(np.int32))
+            features = pixel_shuffle(layer.convolve(features, relu=True).astype(np.int32))
         return features

@@ -51,6 +51,3 @@ def load_network(checkpoint: Checkpoint) -> Network:
         dequantiser = version.dequantiser(weights / name, branch_settings, plane_count)
         synthesis.append(Synthesis(weights / name / "synthesis", branch_settings, plane_count, dequantiser))
     return Network(checkpoint, settings, version, entropy, synthesis, colour_matrices)
-
-
-load = load_network  # ALIAS

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....formats.container import Chunk, Container
 from ....formats.distribution import ONE
-from ....formats.fields import FieldReader, number
+from ....formats.fields import FieldReader, varint
 from ....formats.slic_constants import TUNES
 from ...common.chunks import SLIC_MAX_LEVEL, SLIC_QUALITY
 from ...common.rate_control import MAX_QUALITY
@@ -28,8 +28,6 @@ class Setting:
         """Return the nearest setting to a user's `quality`, from 0 to 100. `tune` is an index into `TUNES`."""
         return cls(round(quality / MAX_QUALITY * SLIC_MAX_LEVEL), tune)
 
-    of = from_quality  # ALIAS
-
     @property
     def quality(self) -> float:
         """The quality as the networks take it, from -1 to 1."""
@@ -49,14 +47,14 @@ class Setting:
 
 def setting_chunk(setting: Setting, with_tune: bool) -> Chunk:
     """Return the chunk that stores a file's quality, and also its tune if the format version has tunes."""
-    payload = number(setting.level, setting.tune) if with_tune else number(setting.level)
+    payload = varint(setting.level, setting.tune) if with_tune else varint(setting.level)
     return Chunk(SLIC_QUALITY, payload)
 
 
 def read_setting(container: Container) -> Setting:
     """Read the quality and the tune of a parsed slic file. This needs no checkpoint."""
     fields = FieldReader(container.one(SLIC_QUALITY))
-    level = fields.number(SLIC_MAX_LEVEL)
+    level = fields.varint(SLIC_MAX_LEVEL)
     if container.header.version < _FIRST_VERSION_WITH_TUNES:
         return Setting(level)
-    return Setting(level, fields.number(len(TUNES) - 1))
+    return Setting(level, fields.varint(len(TUNES) - 1))

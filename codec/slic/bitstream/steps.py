@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....formats.slic_constants import CONDITION_COUNT, MAX_STEP_INDEX, STEP_CHANNEL, TRELLIS_GAIN, TUNE_WEIGHT_GAIN
-from ...common.layers import Weights, floats
+from ...common.layers import Weights, as_float32
 from .blocks import Gain
 from .setting import Setting
 
@@ -47,7 +47,7 @@ class Steps:
         """Return the inverse quantiser steps at a file's quality and tune: (step map values, coefficients)."""
         by_channel = self._gain(setting.quality) * np.exp(TUNE_WEIGHT_GAIN * self._by_tune @ setting.conditions)
         by_channel[self._plane_count :] *= TRELLIS_GAIN
-        return floats(by_channel * np.exp(-self._ac_parameter("by_place", setting) * STEP_INDICES))
+        return as_float32(by_channel * np.exp(-self._ac_parameter("by_place", setting) * STEP_INDICES))
 
     def dequantise(self, symbols: np.ndarray, table_rows: np.ndarray, setting: Setting) -> np.ndarray:
         """Return the coefficients that `symbols` (rows, columns, coefficients) stand for at a file's quality and tune.

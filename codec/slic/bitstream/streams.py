@@ -9,7 +9,7 @@ from ....formats.container import Chunk, Container
 from ....formats.slic_constants import HYPER_BLOCK
 from ...common.blas_threads import in_threads
 from ...common.chunks import SLIC_STREAMS
-from ...common.tiling import Window, check_tile_count, spans
+from ...common.tiling import Window, check_tile_count, split_evenly
 from ...entropy import Coder, Decoder, Encoder
 from .context import IntegerEntropyModel
 from .dequantiser import Symbols
@@ -23,13 +23,15 @@ _TILE_COLUMNS = 384
 
 def column_spans(columns: int) -> list[slice]:
     """Split a latent's `columns` into the ranges that the ANS streams' tiles cover."""
-    return spans(columns, _TILE_COLUMNS)
+    return split_evenly(columns, _TILE_COLUMNS)
 
 
 def stream_windows(network: Network, shape: tuple[int, ...]) -> list[Window]:
     """Return the tile of each ANS stream, in file order, for a latent of `shape` in the network's format version."""
     return [
-        (rows, columns) for rows in spans(shape[0], network.version.tile_rows) for columns in column_spans(shape[1])
+        (rows, columns)
+        for rows in split_evenly(shape[0], network.version.tile_rows)
+        for columns in column_spans(shape[1])
     ]
 
 

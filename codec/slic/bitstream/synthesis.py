@@ -9,8 +9,8 @@ from ....formats.slic_constants import BLOCK, CELL, SYNTHESIS_GAIN
 from ....models.slic.settings import BranchSettings
 from ...common.blas_threads import in_threads
 from ...common.lapped import LappedSynthesis
-from ...common.layers import Weights, floats, unpack
-from ...common.tiling import HaloTile, Window, halo_tiles, scaled, with_margin
+from ...common.layers import Weights, as_float32, cells_to_planes
+from ...common.tiling import HaloTile, Window, halo_tiles, scale_window, with_margin
 from .blocks import (
     CELL_AREA,
     Layer,
@@ -114,13 +114,13 @@ class Synthesis:
         middle = run_layers(self._coarse_to_middle, coarse)
 
         tile = with_margin(window, self._fine_reach, latent.shape)
-        tile_luma = None if luma is None else luma[:, *scaled(tile.outer, BLOCK)]
+        tile_luma = None if luma is None else luma[:, *scale_window(tile.outer, BLOCK)]
         cells = pack_cells(self._lapped(latent[tile.outer]), tile_luma)
-        fine = self._stem(cells, setting, add=self._middle_to_fine(middle[scaled(tile.outer, 2)]))
+        fine = self._stem(cells, setting, add=self._middle_to_fine(middle[scale_window(tile.outer, 2)]))
         fine = run_layers(self._fine, fine)
         luma_share = None if self._luma_share is None else np.tanh(self._luma_share(fine))
         cells = add_correction(self._head(fine), SYNTHESIS_GAIN * output_gain, cells, luma_share)
-        return unpack(floats(cells[scaled(tile.inner, BLOCK // CELL)]), CELL)
+        return cells_to_planes(as_float32(cells[scale_window(tile.inner, BLOCK // CELL)]), CELL)
 
 
 def synthesise(
@@ -143,15 +143,15 @@ def synthesise(
 
     def synthesise_luma(tile: HaloTile) -> None:
         """Synthesise one tile of luma into the whole picture's `luma` plane."""
-        luma[:, *scaled(tile.core, BLOCK)] = branches[0]([symbols[0][tile.outer]], setting, None, tile.inner)
+        luma[:, *scale_window(tile.core, BLOCK)] = branches[0]([symbols[0][tile.outer]], setting, None, tile.inner)
 
     def finish_tile(tile: HaloTile) -> None:
         """Synthesise one tile's chroma, if the picture has any, and convert the tile into `pixels`."""
         chroma = None
         if len(symbols) > 1:
             tile_symbols = [branch_symbols[tile.outer] for branch_symbols in symbols]
-            chroma = branches[1](tile_symbols, setting, luma[:, *scaled(tile.outer, BLOCK)], tile.inner)
-        core = scaled(tile.core, BLOCK)
+            chroma = branches[1](tile_symbols, setting, luma[:, *scale_window(tile.outer, BLOCK)], tile.inner)
+        core = scale_window(tile.core, BLOCK)
         fill_pixels(pixels[core], luma[:, *core], chroma, matrix)
 
     # All of the luma comes first: chroma reads it, and would otherwise need twice the margin.

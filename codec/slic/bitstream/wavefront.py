@@ -21,7 +21,8 @@ from typing import Any
 import numpy as np
 
 from .... import kernels
-from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT, bank_scale
+from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT, table_scale
+from ....formats.integer_weights import ACTIVATION_LIMIT
 from ....formats.slic_constants import (
     ABOVE_OFFSET,
     CAUSAL_OFFSETS,
@@ -32,7 +33,6 @@ from ....formats.slic_constants import (
     SCALAR_CHANNELS,
 )
 from ....kernels import Library, Struct
-from ....models.integer import ACTIVATION_LIMIT
 from ...common.integer import as_activations, scale_index
 from ...entropy import Coder
 from ...entropy.adaptive import RunningFlags
@@ -48,7 +48,7 @@ _ROW_LAG = 3
 _MEAN_LIMIT = ONE << 17
 #: The scale that each scale index stands for, with `_SCALE_BITS` of fraction.
 _SCALE_BITS = 12
-_SCALES = np.array([bank_scale(index, _SCALE_BITS) for index in range(SCALE_COUNT)], np.int64)
+_SCALES = np.array([table_scale(index, _SCALE_BITS) for index in range(SCALE_COUNT)], np.int64)
 #: Indices into `CAUSAL_OFFSETS`.
 _LEFT_TAP = CAUSAL_OFFSETS.index(LEFT_OFFSET)
 _ABOVE_TAP = CAUSAL_OFFSETS.index(ABOVE_OFFSET)

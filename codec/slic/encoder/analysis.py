@@ -11,7 +11,7 @@ from ....models.slic.settings import BranchSettings
 from ...common.blas_threads import in_threads
 from ...common.lapped import LappedAnalysis
 from ...common.layers import Weights
-from ...common.tiling import HaloTile, Window, halo_tiles, scaled, window_shape, with_margin
+from ...common.tiling import HaloTile, Window, halo_tiles, scale_window, window_shape, with_margin
 from ..bitstream.blocks import (
     Layer,
     ResidualDown,
@@ -73,10 +73,12 @@ class Analysis:
         """
         fine = run_layers(self._fine, self._stem(pack_cells(planes, luma), setting))
         middle = run_layers(self._middle, fine)
-        taps = self._fine_tap(fine[scaled(window, _CELLS_PER_BLOCK)], add=self._middle_tap(middle[scaled(window, 2)]))
+        taps = self._fine_tap(
+            fine[scale_window(window, _CELLS_PER_BLOCK)], add=self._middle_tap(middle[scale_window(window, 2)])
+        )
         features = np.dstack([run_layers(self._coarse, middle)[window], taps])
         tile = with_margin(window, 1, latent_shape(*planes.shape[1:]))
-        linear = self._lapped(planes[:, *scaled(tile.outer, BLOCK)])[tile.inner]
+        linear = self._lapped(planes[:, *scale_window(tile.outer, BLOCK)])[tile.inner]
         gain = ANALYSIS_GAIN * inverse_stem_gain(setting.quality)
         return self._head(features * gain, add=linear, in_place=True), features
 
@@ -101,7 +103,7 @@ def has_colour(pixels: np.ndarray) -> bool:
 
 def yuv_in_window(pixels: np.ndarray, window: Window, matrix: np.ndarray = FIXED_MATRIX) -> np.ndarray:
     """Convert the `pixels` under a `window` of latent positions to YUV (3, height, width), by the colour `matrix`."""
-    pixel_window = scaled(window, BLOCK)
+    pixel_window = scale_window(window, BLOCK)
     return to_yuv(pixels[pixel_window], *window_shape(pixel_window), matrix)
 
 

@@ -90,8 +90,6 @@ class PictureEncoder:
         candidate = Candidate(self, setting, self._analyse_and_quantise(quality, setting))
         return candidate if effort <= DEFAULT_EFFORT else self._refine(candidate, effort)
 
-    at = encode  # ALIAS
-
     def _analysers(self) -> Sequence[Analyser]:
         """Return the analysis of each branch that the picture needs: in numpy and C on a CPU, or else in torch."""
         if self.transforms.device == CPU:
@@ -142,6 +140,3 @@ class PictureEncoder:
             return 8 * len(candidate.data) + model.run(lambda: distortion_bits(model, pixels, decoded, setting))
 
         return min(initial, refined, key=cost)
-
-
-Subject = PictureEncoder  # ALIAS

@@ -5,7 +5,7 @@ import numpy as np
 from .... import kernels
 from ....formats.slic_constants import ABOVE_OFFSET, CAUSAL_OFFSETS, CONTEXT_RADIUS, HYPER_GAIN, LEFT_OFFSET
 from ....models.slic.settings import BranchSettings
-from ...common.layers import RELU, Convolution, Weights, floats
+from ...common.layers import RELU, Convolution, Weights, as_float32
 from .quantiser import round_to_symbols
 
 
@@ -76,7 +76,7 @@ class HyperAnalysis:
         matrix = layers.array("0.weight", width, 2 * settings.channels, 1, 1)[..., 0, 0].T
         by_group = [np.split(matrix[2 * group.start : 2 * group.stop], 2) for group in settings.group_slices]
         of_signed, of_magnitude = map(np.vstack, zip(*by_group, strict=True))
-        self._first_weights = floats(np.stack([of_magnitude + of_signed, of_magnitude - of_signed], 1))
+        self._first_weights = as_float32(np.stack([of_magnitude + of_signed, of_magnitude - of_signed], 1))
         self._first_bias = layers.array("0.bias", width)
         self._second = layers.convolution(2, width, width, stride=2, bias=True)
         self._third = layers.convolution(4, width, settings.hyper_channels, stride=2, bias=True)
@@ -85,7 +85,7 @@ class HyperAnalysis:
         """Return the rounded hyper-latent of a tile's `symbols` (rows, columns, channels), at 1/4 of the resolution."""
         residuals = symbols.copy()
         if self._predictor:
-            first_group = floats(symbols[..., : self._first_group_size])
+            first_group = as_float32(symbols[..., : self._first_group_size])
             prediction = _linear_prediction(self._predictor, first_group, self._plane_count)
             residuals[..., : self._first_group_size] = round_to_symbols(first_group - prediction)
         features = np.maximum(project_symbols(residuals, self._first_weights) + self._first_bias, 0)

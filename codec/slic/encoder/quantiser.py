@@ -7,7 +7,7 @@ import numpy as np
 from .... import kernels
 from ....formats.slic_constants import DEAD_ZONE_BIAS, STEP_CHANNEL
 from ....models.slic.settings import BranchSettings
-from ...common.layers import Weights, floats
+from ...common.layers import Weights, as_float32
 from ..bitstream.blocks import Gain
 from ..bitstream.dequantiser import BRANCH_INDEX
 from ..bitstream.setting import Setting
@@ -27,7 +27,7 @@ def _quantise_in_c(latent: np.ndarray, gain: np.ndarray, bias: np.ndarray) -> np
     kernels.require(latent.shape[2:] == gain.shape == bias.shape, "each channel has a gain and a bias")
     rows, columns, channels = latent.shape
     symbols = np.empty(latent.shape, np.int16)
-    kernels.compiled().slic_quantise(floats(latent), rows * columns, channels, gain, bias, symbols)
+    kernels.compiled().slic_quantise(as_float32(latent), rows * columns, channels, gain, bias, symbols)
     return symbols
 
 

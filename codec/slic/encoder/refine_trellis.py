@@ -19,7 +19,7 @@ from ....formats.slic_constants import SCALAR_CHANNELS, STEP_CHANNEL
 from ....models.rate import logistic_bits
 from ....models.slic.entropy_v2 import EntropyModelV2
 from ....models.slic.model_v2 import SlicModelV2, indices_of
-from ...common.tiling import Window, spans, with_margin
+from ...common.tiling import Window, split_evenly, with_margin
 from ..bitstream.dequantiser import Symbols
 from ..bitstream.setting import Setting
 from ..bitstream.streams import column_spans
@@ -172,7 +172,7 @@ def _gradients_in_window(
     rows, columns = window
     generator = torch.Generator().manual_seed(0)
     gradients_by_tile = []
-    for span in spans(columns.stop - columns.start, REFINE_TILE_SIDE):
+    for span in split_evenly(columns.stop - columns.start, REFINE_TILE_SIDE):
         core = rows, slice(columns.start + span.start, columns.start + span.stop)
         tile = with_margin(core, REFINE_MARGIN, symbols[0].shape)
         tile_symbols = [model.tensor(branch_symbols[tile.outer]) for branch_symbols in symbols]
@@ -202,7 +202,7 @@ def refine_trellis(model: TorchModel, pixels: np.ndarray, initial: Symbols, sett
     rows, columns = initial[0].shape[:2]
     tile_columns = column_spans(columns)
     band_rows = min(REFINE_TILE_SIDE, _BAND_POSITIONS // tile_columns[0].stop)
-    for window in product(spans(rows, band_rows), tile_columns):
+    for window in product(split_evenly(rows, band_rows), tile_columns):
         gradients = _gradients_in_window(model, pixels, refined, window, setting)
         probed = _gradients_in_window(model, pixels, refined, window, setting, _PROBE_STEPS)
         bands = [

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....formats.picture import Picture
-from ...common.rate_control import DEFAULT_EFFORT, Scale, Target, fit_psnr, fit_size, warn_if_over, warn_if_under
+from ...common.rate_control import DEFAULT_EFFORT, QualityScale, Target, fit_psnr, fit_size, warn_if_over, warn_if_under
 from .candidates import PictureEncoder
 
 #: Where the search begins, and about how much one point of quality adds to the size and to the PSNR.
-_SCALE = Scale(start=50, doublings=0.05, decibels=0.16)
+_SCALE = QualityScale(start=50, doublings=0.05, decibels=0.16)
 #: The sample is a collage of this many square crops each way, each with this many pixels along a side.
 _CROPS_PER_SIDE = 6
 _CROP_SIDE = 128

@@ -9,7 +9,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.slic_constants import SCALAR_CHANNELS
-from ...common.layers import floats
+from ...common.layers import as_float32
 from ..bitstream.trellis import NEXT_STATE
 
 #: Each subset's smallest magnitude other than zero. Its further magnitudes follow `SUBSET_SPACING` apart.
@@ -74,7 +74,7 @@ def _trellis_search_in_c(latent: np.ndarray, plane_count: int) -> np.ndarray:
     kernels.require(plane_count in (1, 2), "a branch has one plane or two")
     symbols = np.empty(latent.shape, np.int16)
     kernels.compiled().slic_trellis_search(
-        floats(latent), *latent.shape, plane_count, _RATE_WEIGHT, _MAGNITUDE_FLOOR, symbols
+        as_float32(latent), *latent.shape, plane_count, _RATE_WEIGHT, _MAGNITUDE_FLOOR, symbols
     )
     return symbols
 
@@ -86,7 +86,7 @@ def trellis_search(latent: np.ndarray, plane_count: int) -> np.ndarray:
     `latent` (rows, columns, channels) is in quantiser steps, and its rows span one stream's tile. `plane_count` is 1
     for luma and 2 for chroma. The leading channels, which are not trellis-coded, are rounded.
     """
-    latent = np.nan_to_num(floats(latent)).clip(-_MAX_LATENT, _MAX_LATENT)
+    latent = np.nan_to_num(as_float32(latent)).clip(-_MAX_LATENT, _MAX_LATENT)
     magnitudes = np.abs(latent)
     penalties = _rate_penalties(magnitudes, plane_count)
     first = np.array(SUBSET_FIRST_MAGNITUDES, np.float32).reshape(4, 1, 1, 1)

@@ -22,6 +22,3 @@ def choose_tune(network: Network, name: str | None, psnr: float | None = None) -
     if name == "perceptual":
         warn("this checkpoint has no tunes, so the picture is coded as for `psnr`")
     return TUNES.index("psnr")
-
-
-tune_number = choose_tune  # ALIAS

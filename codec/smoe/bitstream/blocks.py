@@ -146,7 +146,3 @@ def split_into_batches(indices: np.ndarray, samples_per_block: int) -> list[np.n
     """Split the `indices` of blocks into runs whose samples, `samples_per_block` for each, fit the CPU's cache."""
     length = max(_BATCH_SAMPLES // samples_per_block, 1)
     return [indices[start : start + length] for start in range(0, len(indices), length)]
-
-
-groups = group_indices  # ALIAS
-batches = split_into_batches  # ALIAS

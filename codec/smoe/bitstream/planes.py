@@ -7,7 +7,7 @@ import numpy as np
 
 from ....base.errors import damaged
 from ....formats.container import Chunk, Container
-from ....formats.fields import FieldReader, number
+from ....formats.fields import FieldReader, varint
 from ...common.blas_threads import in_threads
 from ...common.chunks import SMOE_FRAME, SMOE_TILE
 from ...common.tiling import Window, check_tile_count, tiles, window_shape
@@ -62,7 +62,7 @@ def frame_chunks(planes: Sequence[Plane], streams: Sequence[Sequence[bytes]], ke
 
     `streams` has, for each of `planes`, the result of `write_tile_streams`.
     """
-    header = number(key_frame) + b"".join(plane.settings.to_bytes() + taps_bytes(plane.taps) for plane in planes)
+    header = varint(key_frame) + b"".join(plane.settings.to_bytes() + taps_bytes(plane.taps) for plane in planes)
     tile_chunks = [Chunk(SMOE_TILE, stream) for plane_streams in streams for stream in plane_streams]
     return [Chunk(SMOE_FRAME, header), *tile_chunks]
 
@@ -103,7 +103,7 @@ def read_frame(segment: Container, shapes: Sequence[Shape], previous: Sequence[P
     reader = FieldReader(segment.one(SMOE_FRAME))
     windows = [tile_windows(shape) for shape in shapes]
     check_tile_count(segment.all(SMOE_TILE), sum(map(len, windows)))
-    key_frame = bool(reader.number(1))
+    key_frame = bool(reader.varint(1))
     plane_headers = [(PlaneSettings.read(reader), read_taps(reader)) for _ in shapes]
     reader.finish()
 

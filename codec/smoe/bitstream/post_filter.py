@@ -3,8 +3,8 @@
 import numpy as np
 
 from .... import kernels
-from ....formats.fields import FieldReader, number, signed
-from ...common.tiling import spans
+from ....formats.fields import FieldReader, signed_varints, varint
+from ...common.tiling import split_evenly
 
 #: The filter reads this many pixels to each side, so its input needs a border of this width.
 RADIUS = 3
@@ -21,13 +21,13 @@ _STRIP_SAMPLES = 1 << 16
 
 def read_taps(reader: FieldReader) -> np.ndarray | None:
     """Read a plane's 12 integer filter taps from a frame's header, or return None if it says that there are none."""
-    has_filter = reader.number(1)
-    return reader.signed(MAX_TAP, len(TAP_OFFSETS)) if has_filter else None
+    has_filter = reader.varint(1)
+    return reader.signed_varints(MAX_TAP, len(TAP_OFFSETS)) if has_filter else None
 
 
 def taps_bytes(taps: np.ndarray | None) -> bytes:
     """Serialise a plane's integer filter taps for a frame's header. None stands for no filter."""
-    return number(0) if taps is None else number(1) + signed(taps)
+    return varint(0) if taps is None else varint(1) + signed_varints(taps)
 
 
 def without_border(bordered: np.ndarray) -> np.ndarray:
@@ -67,6 +67,6 @@ def filter_correction(bordered: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """
     correction = np.empty(without_border(bordered).shape, np.float32)
     weights = (taps * TAP_UNIT).astype(np.float32)
-    for rows in spans(len(correction), max(_STRIP_SAMPLES // bordered.shape[1], 1)):
+    for rows in split_evenly(len(correction), max(_STRIP_SAMPLES // bordered.shape[1], 1)):
         correction[rows] = np.tensordot(weights, tap_differences(bordered[rows.start : rows.stop + 2 * RADIUS]), 1)
     return correction

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from ....base.errors import check_range
 from ....base.limits import check_pixels
 from ...common.blas_threads import in_threads
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from .colour import write_pixels
 from .planes import Plane
 from .post_filter import RADIUS, filter_correction, without_border
@@ -54,7 +54,7 @@ def row_bands(height: int, row_samples: int) -> list[slice]:
     samples = height * max(row_samples, MAX_SIZE)  # A narrower row takes as much working memory.
     min_bands = 2 if samples >= _MIN_SAMPLES_FOR_THREADS else 1
     max_rows = ceil_div(height, max(ceil_div(samples, _BAND_SAMPLES), min_bands))
-    return spans(height, max_rows, MAX_SIZE if max_rows >= MAX_SIZE else 1)
+    return split_evenly(height, max_rows, MAX_SIZE if max_rows >= MAX_SIZE else 1)
 
 
 class Renderer:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from .... import kernels
-from ....formats.fields import FieldReader, number
+from ....formats.fields import FieldReader, varint
 from ....formats.smoe_constants import KERNELS
 from .shapes import MAX_PARAMETERS, SIZES, parameter_tables
 
@@ -45,21 +45,21 @@ class PlaneSettings:
     @classmethod
     def read(cls, reader: FieldReader) -> "PlaneSettings":
         """Read one plane's settings from a frame's header, as `to_bytes` wrote them."""
-        size_pair, fine_lattice = divmod(reader.number(2 * len(SIZES) ** 2 - 1), 2)
+        size_pair, fine_lattice = divmod(reader.varint(2 * len(SIZES) ** 2 - 1), 2)
         smallest, largest = (SIZES[index] for index in sorted(divmod(size_pair, len(SIZES))))
-        step = reader.number(_MAX_STEP_UNITS, 1) * STEP_UNIT
+        step = reader.varint(_MAX_STEP_UNITS, 1) * STEP_UNIT
         (first_mean,) = reader.take(1)
-        overlap, last_cell = divmod(reader.number(MAX_CENTRE_GRID * (MAX_OVERLAP + 1) - 1), MAX_CENTRE_GRID)
+        overlap, last_cell = divmod(reader.varint(MAX_CENTRE_GRID * (MAX_OVERLAP + 1) - 1), MAX_CENTRE_GRID)
         return cls(largest, smallest, step, first_mean, last_cell + 1, overlap, bool(fine_lattice))
 
     def to_bytes(self) -> bytes:
         """Serialise the settings for a frame's header: block sizes, step, first mean, and overlap with centre grid."""
         size_pair = SIZES.index(self.largest) * len(SIZES) + SIZES.index(self.smallest)
         return (
-            number(2 * size_pair + int(self.fine_lattice))
-            + number(round(self.step / STEP_UNIT))
+            varint(2 * size_pair + int(self.fine_lattice))
+            + varint(round(self.step / STEP_UNIT))
             + bytes([self.first_mean])
-            + number(self.overlap * MAX_CENTRE_GRID + self.centre_grid - 1)
+            + varint(self.overlap * MAX_CENTRE_GRID + self.centre_grid - 1)
         )
 
     @property

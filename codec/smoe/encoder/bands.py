@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from ...common.tiling import Window, spans, window_shape
+from ...common.tiling import Window, split_evenly, window_shape
 from ..bitstream.dc_prediction import TargetMeans
 from ..bitstream.shapes import MAX_SIZE
 from ..bitstream.symbols import PlaneSettings, Shape, Symbols, ceil_div
@@ -39,7 +39,7 @@ def split_into_bands(tile: Window, count: int) -> list[Band]:
     height, _ = window_shape(tile)
     return [
         Band(rows, (slice(top + rows.start, top + rows.stop), tile_columns))
-        for rows in spans(height, ceil_div(height, count), MAX_SIZE)
+        for rows in split_evenly(height, ceil_div(height, count), MAX_SIZE)
     ]
 
 

@@ -37,8 +37,6 @@ class Cells:
         """Return the samples (n, side, side) of the cells at `indices`, or of all, with their means added back."""
         return (self.zero_mean[indices] + self.means[indices, None]).reshape(-1, self.side, self.side)
 
-    whole = with_means  # ALIAS
-
 
 #: Takes cells of 8 or 16 samples a side, and the indices of `n` of them, at least one. Returns the centres (n, 4, 2) of
 #: four radial kernels for each.

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from .... import kernels
-from ....formats.fields import signed
+from ....formats.fields import signed_varints
 from ...common.blas_threads import in_threads
 from ...common.rounding import solve_in_whole_numbers
-from ...common.tiling import spans
+from ...common.tiling import split_evenly
 from ..bitstream.planes import Plane
 from ..bitstream.post_filter import MAX_TAP, TAP_OFFSETS, TAP_UNIT, tap_differences, without_border
 from ..bitstream.reconstruction import Renderer
@@ -48,7 +48,7 @@ def add_post_filter(plane: Plane, original: Samples) -> Plane:
     """Return `plane` with the filter that brings it nearest to `original`, or unchanged if that does not pay."""
     height, width = plane.shape
     renderer = Renderer(plane, plane.shape)
-    all_strips = spans(height, max(_STRIP_SAMPLES // width, 1))
+    all_strips = split_evenly(height, max(_STRIP_SAMPLES // width, 1))
     strips = all_strips[:: ceil_div(height * width, _FIT_SAMPLES)]
     by_strip = in_threads(lambda rows: normal_equations(renderer.filter_input(rows), original[rows, :]), strips)
     equations = np.sum(by_strip, 0)
@@ -59,5 +59,5 @@ def add_post_filter(plane: Plane, original: Samples) -> Plane:
     weights = taps * TAP_UNIT
     fitted_rows = sum(rows.stop - rows.start for rows in strips)
     error_saved = weights @ (2 * right_side - gram @ weights) * height / fitted_rows
-    cost_of_taps = LAMBDA * plane.settings.step**2 * 8 * len(signed(taps))
+    cost_of_taps = LAMBDA * plane.settings.step**2 * 8 * len(signed_varints(taps))
     return dataclasses.replace(plane, taps=taps) if error_saved > cost_of_taps else plane

@@ -12,7 +12,7 @@ from ....models.smoe import mixture
 from ....models.smoe.network import SmoeNetwork
 from ....models.smoe.settings import SmoeSettings
 from ....models.torch_state import with_torch
-from ....models.weights import ready
+from ....models.weights import load_for_inference
 from ..bitstream.colour import PLANE_PEAK
 from .blocking import Cells, CentrePredictor
 
@@ -37,7 +37,9 @@ def _centres_in_batches(device: str, find_centres: Callable[..., Tensor], *array
 
 def load_network(checkpoint: Checkpoint, settings: SmoeSettings, device: str) -> CentrePredictor:
     """Load the network in `checkpoint`, of the layout `settings`, on `device`, as a function that predicts centres."""
-    network = with_torch(device, lambda: ready(SmoeNetwork(settings), checkpoint.tensors, torch.device(device)))
+    network = with_torch(
+        device, lambda: load_for_inference(SmoeNetwork(settings), checkpoint.tensors, torch.device(device))
+    )
 
     def predict_centres(cells: Cells, indices: np.ndarray) -> np.ndarray:
         """Return the network's kernel centres (n, 4, 2) for the `cells` at `indices`."""

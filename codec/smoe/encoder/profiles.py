@@ -12,7 +12,7 @@ from ....models.smoe.settings import BLOCK_SIZE, SmoeSettings
 from ...common.blas_threads import in_threads
 from ...common.chunks import SMOE_PROFILES
 from ...common.devices import check_device, pick_device
-from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, Scale
+from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, QualityScale
 from ...common.weights import CheckpointPath, find_checkpoint
 from ..bitstream.colour import PLANE_PEAK
 from ..bitstream.planes import Plane, frame_chunks, write_tile_streams
@@ -31,7 +31,7 @@ _DEFAULT_STEP = 56.0
 #: This many more points of quality halve the step.
 _POINTS_PER_HALVING = 16.0
 #: Where a search for a file size starts, and about what one point of quality brings.
-QUALITY_SCALE = Scale(start=40, doublings=0.06, decibels=0.2)
+QUALITY_SCALE = QualityScale(start=40, doublings=0.06, decibels=0.2)
 #: By effort: the passes of the adaptive profile's search.
 _PASSES = {1: 1, 2: 2, 3: 2, 4: 3, 5: 3, 6: 4, 7: 4, 8: 5, 9: 6}
 #: By effort: the steps of gradient descent that refine the network's centres.

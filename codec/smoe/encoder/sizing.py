@@ -7,7 +7,7 @@ from math import log2
 
 import numpy as np
 
-from ...common.rate_control import Scale, fit_size, meets_size
+from ...common.rate_control import QualityScale, fit_size, meets_size
 from .profiles import QUALITY_SCALE, CodedFrame, FrameEncoder, Profile
 from .source import picture_planes
 
@@ -32,7 +32,7 @@ def encode_within_budget(
     encoder: FrameEncoder,
     size_of: Callable[[CodedFrame], int],
     budget: int,
-    scale: Scale,
+    scale: QualityScale,
     previous: CodedFrame | None = None,
 ) -> CodedFrame:
     """Search for the highest quality at which `encoder`'s frame fits `budget` bytes, or else return the smallest frame.
@@ -84,7 +84,7 @@ def _payload_bytes(frame: CodedFrame) -> int:
     return sum(len(chunk.payload) for chunk in frame.chunks)
 
 
-def initial_search_scale(pixels: np.ndarray, profile: Profile, budget: int) -> Scale:
+def initial_search_scale(pixels: np.ndarray, profile: Profile, budget: int) -> QualityScale:
     """Return the quality scale for a search that is to code `pixels` with `profile` in `budget` bytes.
 
     For a large picture, it starts at the quality at which a sample of patches meets its share of the budget.

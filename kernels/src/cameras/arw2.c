@@ -51,7 +51,7 @@ void read_arw2(const uint8_t *data, int64_t blocks, uint16_t *samples)
         for (int position = 0; position < BLOCK_SAMPLES; position++) {
             int delta = ((bytes[bit >> 3] | (bytes[(bit >> 3) + 1] << 8)) >> (bit & 7)) & DELTA_MASK;
             block_samples[2 * position] = (uint16_t)(header.lowest + (delta << header.shift));
-            bit = (int)least(bit + DELTA_BITS * has_delta(header, position), BLOCK_BITS);
+            bit = (int)min64(bit + DELTA_BITS * has_delta(header, position), BLOCK_BITS);
         }
         int step = 1 << header.shift;
         int rounded_range = (header.highest - header.lowest + step / 2) & -step;
@@ -89,8 +89,8 @@ void find_arw2_extremes(const uint16_t *samples, int64_t blocks, uint16_t *extre
         int64_t highest = 0;
         int64_t lowest = UINT16_MAX;
         for (int position = 0; position < BLOCK_SAMPLES; position++) {
-            highest = most(highest, block_samples[2 * position]);
-            lowest = least(lowest, block_samples[2 * position]);
+            highest = max64(highest, block_samples[2 * position]);
+            lowest = min64(lowest, block_samples[2 * position]);
         }
         unsigned highest_mask = 0;
         unsigned lowest_mask = 0;

@@ -18,7 +18,7 @@ int read_differences(const uint8_t *data, int64_t size, const uint16_t *lookups,
         uint64_t window = peek_bits(data, size, position);
         HuffmanCode code = look_up_code(lookups, index < split ? turn : cycle_length, window);
         int bits = code.symbol & 15;
-        int dropped = (int)least(code.symbol >> 4, bits);
+        int dropped = (int)min64(code.symbol >> 4, bits);
         position += code.length + bits - dropped;
         if (!code.length || position > 8 * size)
             return 0;

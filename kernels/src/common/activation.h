@@ -10,6 +10,6 @@ INLINE floats apply_activation(floats values, int activation)
     if (activation == GELU)
         return gelu_floats(values);
     if (activation == RELU)
-        return max_floats(values, all_floats(0));
+        return max_floats(values, splat_floats(0));
     return values;
 }

@@ -15,36 +15,36 @@
 #define CRC_POLYNOMIAL 0xEDB88320
 
 /* Record, for each bucket of each logistic table, the entry in which the bucket begins. */
-static void fill_buckets(Bank *bank)
+static void fill_buckets(TableSet *table_set)
 {
     for (int table = 0; table < LOGISTIC_TABLES; table++) {
-        const uint32_t *starts = bank->starts + bank->firsts[table];
+        const uint32_t *starts = table_set->starts + table_set->firsts[table];
         uint32_t entry = 0;
         for (uint32_t bucket = 0; bucket <= BUCKETS; bucket++) {
-            while (starts[entry + 1] <= least(bucket * BUCKET_SIZE, TOTAL - 1))
+            while (starts[entry + 1] <= min64(bucket * BUCKET_SIZE, TOTAL - 1))
                 entry++;
-            bank->buckets[table][bucket] = (uint16_t)entry;
+            table_set->buckets[table][bucket] = (uint16_t)entry;
         }
     }
 }
 
 /* Fill the "slicing by 16" CRC tables: `crc[n][byte]` is the remainder of `byte` followed by n zero bytes. */
-static void fill_crc_tables(Bank *bank)
+static void fill_crc_tables(TableSet *table_set)
 {
     for (uint32_t byte = 0; byte < 256; byte++) {
         uint32_t crc = byte;
         for (int zeros = 0; zeros < 16; zeros++) {
             for (int bit = 0; bit < 8; bit++)
                 crc = (crc >> 1) ^ (crc & 1 ? CRC_POLYNOMIAL : 0);
-            bank->crc[zeros][byte] = crc;
+            table_set->crc[zeros][byte] = crc;
         }
     }
 }
 
-void prepare_bank(Bank *bank)
+void prepare_table_set(TableSet *table_set)
 {
-    fill_buckets(bank);
-    fill_crc_tables(bank);
+    fill_buckets(table_set);
+    fill_crc_tables(table_set);
 }
 
 /* Return what the four bytes of `word` add to a CRC-32, given four consecutive slicing tables. */
@@ -56,7 +56,7 @@ INLINE uint32_t crc_of_word(const uint32_t (*tables)[256], uint32_t word)
 /* Add `count` symbols to the stream's checksum, which is zlib's CRC-32 of them as little-endian int32. */
 static void update_checksum(Coder *coder, int64_t count, const int32_t *symbols)
 {
-    const uint32_t(*tables)[256] = coder->bank->crc;
+    const uint32_t(*tables)[256] = coder->table_set->crc;
     const uint32_t *words = (const uint32_t *)symbols;
     uint32_t crc = ~coder->checksum;
     for (; count >= 4; count -= 4, words += 4)
@@ -74,7 +74,7 @@ static void *extend(Coder *coder, List *list, int64_t count, size_t size)
     if (coder->failed)
         return NULL;
     if (list->count + count >= list->capacity) {
-        int64_t capacity = most(2 * list->capacity, list->count + count + 1024);
+        int64_t capacity = max64(2 * list->capacity, list->count + count + 1024);
         void *items = realloc(list->items, (size_t)capacity * size);
         if (!items) {
             coder->failed = 1;
@@ -97,12 +97,12 @@ static int32_t *batch_memory(Coder *coder, int64_t count)
     return extend(coder, &coder->scratch, count, sizeof(int32_t));
 }
 
-Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t count)
+Coder *new_coder(const TableSet *table_set, int encoding, const uint32_t *words, int64_t count)
 {
     Coder *coder = malloc(sizeof(Coder));
     if (!coder)
         return NULL;
-    *coder = (Coder){.bank = bank, .encoding = encoding, .words = words, .left = count};
+    *coder = (Coder){.table_set = table_set, .encoding = encoding, .words = words, .left = count};
     while (coder->state >> 32 == 0 && coder->left)
         coder->state = (coder->state << 32) | words[--coder->left];
     return coder;
@@ -200,7 +200,7 @@ static void prepare_push(Coder *coder, Run run, int64_t first_entry)
         *entries = make_three_entry_table(uniform_start(size, value), uniform_start(size, value + 1), weights);
         return;
     }
-    const uint32_t *starts = coder->bank->starts + coder->bank->firsts[run.table];
+    const uint32_t *starts = coder->table_set->starts + coder->table_set->firsts[run.table];
     const uint16_t *stored = (const uint16_t *)coder->run_entries.items + first_entry;
     for (int64_t at = 0; at < count; at++) {
         int32_t entry = stored[at];
@@ -267,7 +267,7 @@ INLINE uint32_t find_entry(const uint32_t *starts, const uint16_t *buckets, uint
 /* Decode `count` symbols of one table. Their entries go to `entries[order[0]]`, `entries[order[1]]` and so on. */
 static void read_run(Coder *coder, int table, int64_t count, const int32_t *order, int32_t *entries)
 {
-    const uint32_t *starts = coder->bank->starts + coder->bank->firsts[table];
+    const uint32_t *starts = coder->table_set->starts + coder->table_set->firsts[table];
     /* A local copy of the ANS state can stay in registers. */
     Coder local = {.state = coder->state, .words = coder->words, .left = coder->left};
     int is_flag_table = table >= LOGISTIC_TABLES;
@@ -278,7 +278,7 @@ static void read_run(Coder *coder, int table, int64_t count, const int32_t *orde
             pop_symbol(&local, starts[entry], starts[entry + 1]);
         }
     } else {
-        const uint16_t *buckets = coder->bank->buckets[table];
+        const uint16_t *buckets = coder->table_set->buckets[table];
         for (int64_t at = 0; at < count; at++) {
             uint32_t entry = find_entry(starts, buckets, local.state & (TOTAL - 1));
             entries[order[at]] = (int32_t)entry;
@@ -299,7 +299,7 @@ static int32_t code_one_uniform(Coder *coder, int32_t size, int32_t value)
         return value;
     }
     uint32_t quantile = (uint32_t)(coder->state & (TOTAL - 1));
-    value = (int32_t)least(quantile / uniform_start(size, 1), size - 1);
+    value = (int32_t)min64(quantile / uniform_start(size, 1), size - 1);
     pop_symbol(coder, uniform_start(size, value), uniform_start(size, value + 1));
     return value;
 }
@@ -364,7 +364,7 @@ INLINE int32_t escape_number(int32_t offset, int32_t radius) { return 2 * (abs(o
 static void code_escapes(Coder *coder, int64_t count, const int32_t *escaped, const int32_t *mean, const uint16_t *tables,
                          int32_t *lengths, int32_t *symbols)
 {
-    const int32_t *radii = coder->bank->radii;
+    const int32_t *radii = coder->table_set->radii;
     for (int64_t index = 0; index < count; index++) {
         int32_t at = escaped[index];
         int32_t length = 0;
@@ -399,17 +399,17 @@ void code_logistic(Coder *coder, int64_t count, const int32_t *mean, const uint8
     }
     int32_t *entries = order + count;
     uint16_t *tables = (uint16_t *)(entries + count);
-    const uint16_t *table_of = coder->bank->table_of;
-    const int32_t *radii = coder->bank->radii;
+    const uint16_t *table_of = coder->table_set->table_of;
+    const int32_t *radii = coder->table_set->radii;
 
     for (int64_t at = 0; at < count; at++)
-        tables[at] = table_of[least(scale_index[at], SCALE_COUNT - 1) * ONE + ((mean[at] + ONE / 2) & (ONE - 1))];
+        tables[at] = table_of[min64(scale_index[at], SCALE_COUNT - 1) * ONE + ((mean[at] + ONE / 2) & (ONE - 1))];
     if (!decoding)
         for (int64_t at = 0; at < count; at++) {
             /* As an unsigned number, an offset that is too far on either side is too large, and gives the escape. */
             int32_t radius = radii[tables[at]];
             uint32_t entry = (uint32_t)(offset_from_mean(symbols[at], mean[at]) + radius);
-            entries[at] = (int32_t)least(entry, 2 * radius + 1);
+            entries[at] = (int32_t)min64(entry, 2 * radius + 1);
         }
     code_by_table(coder, count, 0, tables, order, entries);
 

@@ -25,14 +25,14 @@ typedef struct {
     const int32_t *radii;
     /* The table to use, indexed by the scale index and then by the fractional part of the mean plus a half. */
     const uint16_t *table_of;
-    /* For each logistic table and bucket, the entry in which the bucket begins. `prepare_bank` fills this. */
+    /* For each logistic table and bucket, the entry in which the bucket begins. `prepare_table_set` fills this. */
     uint16_t buckets[LOGISTIC_TABLES][1025];
-    /* Lookup tables for computing a CRC-32 sixteen bytes at a time. `prepare_bank` fills this. */
+    /* Lookup tables for computing a CRC-32 sixteen bytes at a time. `prepare_table_set` fills this. */
     uint32_t crc[16][256];
-} Bank;
+} TableSet;
 
 /* Fill the lookup tables of a table set whose pointers have been set. */
-KERNEL void prepare_bank(Bank *bank);
+KERNEL void prepare_table_set(TableSet *table_set);
 
 /* A growing array. `count` and `capacity` are in items, whose size its user knows. */
 typedef struct {
@@ -41,7 +41,7 @@ typedef struct {
 } List;
 
 typedef struct {
-    const Bank *bank;
+    const TableSet *table_set;
     /* 1 for an encoder, 0 for a decoder. */
     int encoding;
     /* Set when memory has run out. Calls then give zeros, and finishing the stream raises the error. */
@@ -74,7 +74,7 @@ typedef struct {
 
 /* Make an encoder, or a decoder of `count` ANS words. Return NULL if memory has run out.
  * The caller keeps the table set and the words alive for as long as the coder. */
-KERNEL Coder *new_coder(const Bank *bank, int encoding, const uint32_t *words, int64_t count);
+KERNEL Coder *new_coder(const TableSet *table_set, int encoding, const uint32_t *words, int64_t count);
 KERNEL void free_coder(Coder *coder);
 
 /* Move the last symbols that an encoder still holds into its `pushes`, `entries` and `weights`.

@@ -41,10 +41,10 @@ INLINE void store_outputs(const Job *job, const float *sums, const float *bias, 
     float *out = job->out + offset;
     int activation = job->activation;
     for (int64_t at = 0; at < count; at += LANES) {
-        floats values = load_floats(sums + at) + load_some(bias + at, count - at);
+        floats values = load_floats(sums + at) + load_partial(bias + at, count - at);
         if (add)
-            values += load_some(add + at, count - at);
-        store_some(out + at, apply_activation(values, activation), count - at);
+            values += load_partial(add + at, count - at);
+        store_partial(out + at, apply_activation(values, activation), count - at);
     }
 }
 
@@ -86,13 +86,13 @@ static void convolve_directly(const Job *job, Scratch *scratch)
     int64_t padded_outputs = round_up(layer->outputs, LANES);
     int64_t pixels = job->height * job->width;
     int is_pointwise = layer->size == 1 && layer->stride == 1 && !layer->padding;
-    float *patches = take(scratch, PIXELS_PER_BATCH * depth, sizeof(float));
-    float *sums = take(scratch, PIXELS_PER_BATCH * padded_outputs + (job->sub_pixel ? LANES : 0), sizeof(float));
+    float *patches = scratch_alloc(scratch, PIXELS_PER_BATCH * depth, sizeof(float));
+    float *sums = scratch_alloc(scratch, PIXELS_PER_BATCH * padded_outputs + (job->sub_pixel ? LANES : 0), sizeof(float));
     if (scratch->failed)
         return;
 
     for (int64_t first = 0; first < pixels; first += PIXELS_PER_BATCH) {
-        int64_t count = least(PIXELS_PER_BATCH, pixels - first);
+        int64_t count = min64(PIXELS_PER_BATCH, pixels - first);
         if (!is_pointwise)
             for (int64_t index = 0; index < count; index++)
                 copy_patch(job, first + index, patches + index * depth);
@@ -127,8 +127,8 @@ void winograd_weights(const float *weights, int64_t size, float *transformed)
             floats sum = {0};
             UNROLLED for (int tap = 0; tap < 9; tap++)
                 sum += transform[point / SPAN][tap / 3] * transform[point % SPAN][tap % 3] *
-                       load_some(weights + tap * size + at, size - at);
-            store_some(transformed + point * size + at, sum, size - at);
+                       load_partial(weights + tap * size + at, size - at);
+            store_partial(transformed + point * size + at, sum, size - at);
         }
 }
 
@@ -170,7 +170,7 @@ INLINE void transform_input_channels(const float *const *pixels, int64_t channel
     floats line[SPAN];
     floats column[SPAN];
     UNROLLED for (int y = 0; y < SPAN; y++) {
-        UNROLLED for (int x = 0; x < SPAN; x++) line[x] = load_some(pixels[y * SPAN + x] + channel, count);
+        UNROLLED for (int x = 0; x < SPAN; x++) line[x] = load_partial(pixels[y * SPAN + x] + channel, count);
         transform_input_line(line, by_rows[y]);
     }
     UNROLLED for (int x = 0; x < SPAN; x++) {
@@ -219,8 +219,8 @@ static void transform_output_tile(const Job *job, int64_t top, int64_t left, con
             UNROLLED for (int y = 0; y < TILE; y++) store_floats(sums + (y * TILE + x) * padded_outputs + channel, column[y]);
         }
     }
-    for (int64_t y = 0; y < least(TILE, job->height - top); y++)
-        for (int64_t x = 0; x < least(TILE, job->width - left); x++)
+    for (int64_t y = 0; y < min64(TILE, job->height - top); y++)
+        for (int64_t x = 0; x < min64(TILE, job->width - left); x++)
             store_pixel(job, sums + (y * TILE + x) * padded_outputs, top + y, left + x);
 }
 
@@ -232,16 +232,16 @@ static void convolve_by_winograd(const Job *job, Scratch *scratch)
     int64_t padded_outputs = round_up(layer->outputs, LANES);
     int64_t tiles_across = (job->width + TILE - 1) / TILE;
     int64_t tiles = tiles_across * ((job->height + TILE - 1) / TILE);
-    int64_t stride = point_stride(BATCH * most(padded_inputs, padded_outputs));
-    float *products = take(scratch, (POINTS + 1) * stride, sizeof(float));
-    float *sums = take(scratch, TILE * TILE * padded_outputs + (job->sub_pixel ? LANES : 0), sizeof(float));
+    int64_t stride = point_stride(BATCH * max64(padded_inputs, padded_outputs));
+    float *products = scratch_alloc(scratch, (POINTS + 1) * stride, sizeof(float));
+    float *sums = scratch_alloc(scratch, TILE * TILE * padded_outputs + (job->sub_pixel ? LANES : 0), sizeof(float));
     if (scratch->failed)
         return;
 
     /* Each point's products overwrite the previous point's inputs, which halves what the cache must hold. */
     float *points = products + stride;
     for (int64_t first = 0; first < tiles; first += BATCH) {
-        int64_t count = least(BATCH, tiles - first);
+        int64_t count = min64(BATCH, tiles - first);
         for (int64_t index = 0; index < count; index++) {
             int64_t top = (first + index) / tiles_across * TILE;
             int64_t left = (first + index) % tiles_across * TILE;
@@ -269,7 +269,7 @@ Status convolve(const Convolution *layer, const float *features, int64_t rows, i
         .layer = layer,
         .features = features,
         .add = add,
-        .zeros = take(&scratch, layer->size * layer->inputs, sizeof(float)),
+        .zeros = scratch_alloc(&scratch, layer->size * layer->inputs, sizeof(float)),
         .rows = rows,
         .columns = columns,
         .height = (rows - unpadded_size) / layer->stride + 1,
@@ -282,5 +282,5 @@ Status convolve(const Convolution *layer, const float *features, int64_t rows, i
         convolve_by_winograd(&job, &scratch);
     else
         convolve_directly(&job, &scratch);
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

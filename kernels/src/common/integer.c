@@ -11,7 +11,7 @@
 #define MAX_DIGITS 3
 #define MAX_BATCH_ROWS (24 + MAX_DIGITS - 1)
 /* The int16 numbers that the rows of one batch may fill. They lie on the stack, and should stay in the cache. */
-#define BATCH_NUMBERS (2 * MAX_DIGITS * INTEGER_MOST_INPUTS)
+#define BATCH_NUMBERS (2 * MAX_DIGITS * INTEGER_MAX_INPUTS)
 
 /* Rows of 16-bit digits that are multiplied by the weights together. */
 typedef struct {
@@ -35,7 +35,7 @@ static int fits_in_16_bits(const IntegerLinear *layer, const int32_t *row)
     float largest_energy = 0;
     for (int64_t first = 0; first < layer->inputs; first += INTEGER_CHUNK) {
         floats squares = {0};
-        for (int64_t at = first; at < least(first + INTEGER_CHUNK, layer->inputs); at += LANES) {
+        for (int64_t at = first; at < min64(first + INTEGER_CHUNK, layer->inputs); at += LANES) {
             floats values = CONVERT(load_ints(row + at), floats);
             squares += values * values;
             peak = max_floats(peak, abs_floats(values));
@@ -44,7 +44,7 @@ static int fits_in_16_bits(const IntegerLinear *layer, const int32_t *row)
         largest_energy = energy > largest_energy ? energy : largest_energy;
     }
     int sums_fit = largest_energy * layer->energy < 0x0.fp62;
-    floats excess = max_floats(peak - INT16_MAX, all_floats(0));
+    floats excess = max_floats(peak - INT16_MAX, splat_floats(0));
     return sums_fit && sum_floats(excess) == 0;
 }
 
@@ -52,10 +52,10 @@ static int fits_in_16_bits(const IntegerLinear *layer, const int32_t *row)
  * `sums` is the output row to which their products will be added. */
 static void append_digit_rows(const IntegerLinear *layer, const double *inputs, double *sums, Batch *batch)
 {
-    int32_t remainder[INTEGER_MOST_INPUTS + LANES];
+    int32_t remainder[INTEGER_MAX_INPUTS + LANES];
     for (int64_t at = 0; at < layer->inputs; at++)
         remainder[at] = (int32_t)inputs[at];
-    store_ints(remainder + layer->inputs, all_ints(0));
+    store_ints(remainder + layer->inputs, splat_ints(0));
 
     int64_t length = 2 * batch->pairs_per_row;
     double scale = layer->unit;
@@ -85,7 +85,7 @@ INLINE void multiply_rows(int rows, int vectors, const Batch *batch, int64_t fir
     int64_t pair_count = batch->pairs_per_row;
     for (int64_t first_pair = 0; first_pair < pair_count; first_pair += INTEGER_CHUNK / 2) {
         ints products[ACCUMULATORS] = {0};
-        multiply_ints(rows, vectors, least(INTEGER_CHUNK / 2, pair_count - first_pair),
+        multiply_ints(rows, vectors, min64(INTEGER_CHUNK / 2, pair_count - first_pair),
                       batch->pairs + first_row * pair_count + first_pair, pair_count,
                       panel + first_pair * vectors * LANES, vectors * LANES, products);
 
@@ -99,7 +99,7 @@ INLINE void multiply_rows(int rows, int vectors, const Batch *batch, int64_t fir
             double scale = batch->scale[first_row + row];
             UNROLLED for (int half = 0; half < 2 * vectors; half++, sums += DOUBLE_LANES)
                 if (half + 1 < 2 * vectors || half * DOUBLE_LANES < outputs_left) {
-                    doubles addend = widened(spilled + (2 * row * vectors + half) * DOUBLE_LANES);
+                    doubles addend = load_ints_as_doubles(spilled + (2 * row * vectors + half) * DOUBLE_LANES);
                     store_doubles(sums, load_doubles(sums) + scale * addend);
                 }
         }
@@ -151,7 +151,7 @@ void integer_linear(const IntegerLinear *layer, const double *inputs, int64_t co
 {
     Batch batch;
     batch.pairs_per_row = (layer->inputs + 1) / 2;
-    int64_t max_rows = least(MAX_BATCH_ROWS, BATCH_NUMBERS / 2 / batch.pairs_per_row);
+    int64_t max_rows = min64(MAX_BATCH_ROWS, BATCH_NUMBERS / 2 / batch.pairs_per_row);
     size_t output_bytes = (size_t)round_up(layer->outputs, DOUBLE_LANES) * sizeof(double);
 
     for (int64_t first = 0; first < count;) {

@@ -9,7 +9,7 @@
 /* A layer's outputs are clamped to this magnitude. */
 #define ACTIVATION_LIMIT 2097152
 /* The most inputs that a layer may have. */
-#define INTEGER_MOST_INPUTS 4096
+#define INTEGER_MAX_INPUTS 4096
 /* The number of inputs whose products are summed in 32 bits, before that sum is added to a double. */
 #define INTEGER_CHUNK 64
 

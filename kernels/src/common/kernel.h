@@ -31,11 +31,11 @@
 #include "machine.h"
 #include "scratch.h"
 
-INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-INLINE int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
+INLINE int64_t min64(int64_t a, int64_t b) { return a < b ? a : b; }
+INLINE int64_t max64(int64_t a, int64_t b) { return a > b ? a : b; }
 
 /* Return the number nearest to `value` that lies from `low` to `high`, both included. */
-INLINE int64_t clamp(int64_t value, int64_t low, int64_t high) { return least(most(value, low), high); }
+INLINE int64_t clamp(int64_t value, int64_t low, int64_t high) { return min64(max64(value, low), high); }
 
 /* Round `value`, which must not be negative, up to a multiple of `multiple`. */
 INLINE int64_t round_up(int64_t value, int64_t multiple) { return (value + multiple - 1) / multiple * multiple; }

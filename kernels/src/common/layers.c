@@ -17,7 +17,7 @@ void pack_panels(const void *weights, int64_t count, int64_t inputs, int64_t out
             int64_t panel_width = LANES * panel_vectors((outputs - first + LANES - 1) / LANES);
             for (int64_t input = 0; input < inputs; input++)
                 for (int64_t column = first; column < first + panel_width; column += LANES, to += LANES)
-                    store_floats(to, load_some(matrix + input * outputs + column, outputs - column));
+                    store_floats(to, load_partial(matrix + input * outputs + column, outputs - column));
             first += panel_width;
         }
     }
@@ -82,7 +82,7 @@ void dense(const float *inputs, int64_t count, int64_t depth, int64_t stride, co
 void activate(const float *values, int64_t count, int activation, float *out)
 {
     for (int64_t at = 0; at < count; at += LANES)
-        store_some(out + at, apply_activation(load_some(values + at, count - at), activation), count - at);
+        store_partial(out + at, apply_activation(load_partial(values + at, count - at), activation), count - at);
 }
 
 /* Filter across the vertical edges between the blocks of `size` pixels in one plane (height, width), in place.
@@ -97,7 +97,7 @@ static void filter_vertical_edges(float *plane, int64_t height, int64_t width, c
         dense(row, edges, size, size, panels, size, filtered, padded_size);
         for (int64_t edge = 0; edge < edges; edge++)
             for (int64_t at = 0; at < size; at += LANES)
-                store_some(row + edge * size + at, load_floats(filtered + edge * padded_size + at), size - at);
+                store_partial(row + edge * size + at, load_floats(filtered + edge * padded_size + at), size - at);
     }
 }
 
@@ -110,11 +110,11 @@ static void filter_horizontal_edges(float *plane, int64_t height, int64_t width,
         for (int64_t x = 0; x < width; x += LANES) {
             float *corner = plane + top * width + x;
             for (int64_t y = 0; y < size; y++)
-                store_floats(strip + y * LANES, load_some(corner + y * width, width - x));
+                store_floats(strip + y * LANES, load_partial(corner + y * width, width - x));
             for (int64_t y = 0; y < size; y += 8) {
                 floats sums[8] = {0};
                 multiply_floats(8, 1, size, matrix + y * size, size, strip, LANES, sums);
-                UNROLLED for (int row = 0; row < 8; row++) store_some(corner + (y + row) * width, sums[row], width - x);
+                UNROLLED for (int row = 0; row < 8; row++) store_partial(corner + (y + row) * width, sums[row], width - x);
             }
         }
 }
@@ -123,12 +123,12 @@ Status filter_block_edges(float *planes, int64_t count, int64_t height, int64_t 
 {
     Scratch scratch = {0};
     int64_t padded_size = round_up(size, LANES);
-    float *transposed = take(&scratch, size * size, sizeof(float));
-    float *panels = take(&scratch, size * padded_size, sizeof(float));
-    float *filtered = take(&scratch, most(width / size - 1, 0) * padded_size, sizeof(float));
-    float *strip = take(&scratch, size * LANES, sizeof(float));
+    float *transposed = scratch_alloc(&scratch, size * size, sizeof(float));
+    float *panels = scratch_alloc(&scratch, size * padded_size, sizeof(float));
+    float *filtered = scratch_alloc(&scratch, max64(width / size - 1, 0) * padded_size, sizeof(float));
+    float *strip = scratch_alloc(&scratch, size * LANES, sizeof(float));
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
 
     for (int64_t at = 0; at < size * size; at++)
         transposed[at] = matrix[at % size * size + at / size];
@@ -138,7 +138,7 @@ Status filter_block_edges(float *planes, int64_t count, int64_t height, int64_t 
         filter_vertical_edges(plane, height, width, panels, size, filtered);
         filter_horizontal_edges(plane, height, width, matrix, size, strip);
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 typedef enum { PLANES_TO_CELLS, CELLS_TO_PLANES } Direction;

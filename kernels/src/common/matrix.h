@@ -29,7 +29,7 @@
             UNROLLED for (int v = 0; v < vectors; v++) weights[v] = load_##vector(b + v * LANES);                     \
             UNROLLED for (int row = 0; row < rows; row++)                                                             \
             {                                                                                                         \
-                vector factor = all_##vector(a[row * a_stride + k]);                                                  \
+                vector factor = splat_##vector(a[row * a_stride + k]);                                                  \
                 UNROLLED for (int v = 0; v < vectors; v++) sums[row * vectors + v] += product(factor, weights[v]);    \
             }                                                                                                         \
         }                                                                                                             \

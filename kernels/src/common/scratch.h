@@ -1,10 +1,10 @@
 /* Working memory for one call of a kernel, which is freed all at once.
  *
  *     Scratch scratch = {0};
- *     float *sums = take(&scratch, count, sizeof(float));
+ *     float *sums = scratch_alloc(&scratch, count, sizeof(float));
  *     if (!scratch.failed)
  *         ...
- *     return release(&scratch);
+ *     return scratch_free(&scratch);
  *
  * `kernel.h` includes this file.
  */
@@ -33,7 +33,7 @@ typedef struct {
  *
  * The caller may touch only those items. A loop that ends with a whole vector must round `count` up itself.
  * The alignment leaves gaps on both sides, which are poisoned so that AddressSanitizer sees an overrun into them. */
-INLINE void *take(Scratch *scratch, int64_t count, size_t size)
+INLINE void *scratch_alloc(Scratch *scratch, int64_t count, size_t size)
 {
     size_t item_bytes = (size_t)count * size;
     size_t block_bytes = item_bytes + 3 * CACHE_LINE;
@@ -52,7 +52,7 @@ INLINE void *take(Scratch *scratch, int64_t count, size_t size)
 }
 
 /* Free all that was allocated from `scratch`. Return the kernel's status: NO_MEMORY if any allocation failed. */
-INLINE Status release(Scratch *scratch)
+INLINE Status scratch_free(Scratch *scratch)
 {
     while (scratch->newest) {
         void **block = scratch->newest;

@@ -50,7 +50,7 @@ typedef uint8_t bytes __attribute__((vector_size(LANES)));
 /* Convert a vector to another vector type, lane by lane, as a C cast would. */
 #define CONVERT(values, type) __builtin_convertvector(values, type)
 
-/* For a vector type such as `floats`, define `load_floats`, `store_floats`, and `all_floats`, which puts one value in
+/* For a vector type such as `floats`, define `load_floats`, `store_floats`, and `splat_floats`, which puts one value in
  * every lane. */
 #define DEFINE_ACCESS(vector, scalar)                                                                                 \
     INLINE vector load_##vector(const scalar *from)                                                                   \
@@ -63,7 +63,7 @@ typedef uint8_t bytes __attribute__((vector_size(LANES)));
         typedef vector unaligned __attribute__((aligned(1), may_alias));                                              \
         *(unaligned *)to = values;                                                                                    \
     }                                                                                                                 \
-    INLINE vector all_##vector(scalar value) { return value - (vector){0}; }
+    INLINE vector splat_##vector(scalar value) { return value - (vector){0}; }
 
 DEFINE_ACCESS(floats, float)
 DEFINE_ACCESS(doubles, double)
@@ -74,7 +74,7 @@ DEFINE_ACCESS(ushorts, uint16_t)
 DEFINE_ACCESS(bytes, uint8_t)
 
 /* Load a vector from a row that has only `count` floats left. Lanes past the end of the row are zero. */
-INLINE floats load_some(const float *from, int64_t count)
+INLINE floats load_partial(const float *from, int64_t count)
 {
     if (__builtin_expect(count >= LANES, 1))
         return load_floats(from);
@@ -84,7 +84,7 @@ INLINE floats load_some(const float *from, int64_t count)
 }
 
 /* Store a vector into a row that has room for only `count` more floats. Lanes past the end of the row are dropped. */
-INLINE void store_some(float *to, floats values, int64_t count)
+INLINE void store_partial(float *to, floats values, int64_t count)
 {
     if (__builtin_expect(count >= LANES, 1)) {
         store_floats(to, values);
@@ -96,7 +96,7 @@ INLINE void store_some(float *to, floats values, int64_t count)
 }
 
 /* Store a vector into a row that has room for only `count` more integers. */
-INLINE void store_some_ints(int32_t *to, ints values, int64_t count) { store_some((float *)to, (floats)values, count); }
+INLINE void store_partial_ints(int32_t *to, ints values, int64_t count) { store_partial((float *)to, (floats)values, count); }
 
 /* Take each lane from `yes` where the mask `where` is true, and from `no` where it is false. */
 INLINE ints select_ints(ints where, ints yes, ints no) { return (where & yes) | (~where & no); }
@@ -149,12 +149,12 @@ INLINE floats round_floats(floats x) { return (x + 0x1.8p23f) - 0x1.8p23f; }
 INLINE floats floor_floats(floats x)
 {
     floats nearest = round_floats(x);
-    return nearest - select_floats(nearest > x, all_floats(1), all_floats(0));
+    return nearest - select_floats(nearest > x, splat_floats(1), splat_floats(0));
 }
 INLINE doubles floor_doubles(doubles x)
 {
     doubles nearest = (x + 0x1.8p52) - 0x1.8p52;
-    return nearest - select_doubles((longs)(nearest > x), all_doubles(1), all_doubles(0));
+    return nearest - select_doubles((longs)(nearest > x), splat_doubles(1), splat_doubles(0));
 }
 #endif
 
@@ -172,16 +172,16 @@ INLINE ints abs_ints(ints x) { return select_ints(x < 0, -x, x); }
 /* Limit each lane to the range from `low` to `high`. NaN becomes `low`. */
 INLINE floats clamp_floats(floats x, float low, float high)
 {
-    return min_floats(max_floats(x, all_floats(low)), all_floats(high));
+    return min_floats(max_floats(x, splat_floats(low)), splat_floats(high));
 }
 INLINE doubles clamp_doubles(doubles x, double low, double high)
 {
-    return min_doubles(max_doubles(x, all_doubles(low)), all_doubles(high));
+    return min_doubles(max_doubles(x, splat_doubles(low)), splat_doubles(high));
 }
-INLINE ints clamp_ints(ints x, int32_t low, int32_t high) { return min_ints(max_ints(x, all_ints(low)), all_ints(high)); }
+INLINE ints clamp_ints(ints x, int32_t low, int32_t high) { return min_ints(max_ints(x, splat_ints(low)), splat_ints(high)); }
 
 /* Load DOUBLE_LANES integers, and convert them to a vector of doubles. */
-INLINE doubles widened(const int32_t *from)
+INLINE doubles load_ints_as_doubles(const int32_t *from)
 {
 #if defined(X86) && VECTOR_BYTES == 32
     return _mm256_cvtepi32_pd(_mm_loadu_si128((const __m128i *)from)); /* GCC would convert each half apart. */
@@ -212,7 +212,7 @@ INLINE floats exp_floats(floats x)
     x = clamp_floats(x, -87, 87);
     floats octaves = round_floats(x * 1.44269504f);
     floats rest = (x - octaves * 0.693359375f) + octaves * 2.12194440e-4f; /* log(2), in two parts */
-    floats series = all_floats(1.f / 720);
+    floats series = splat_floats(1.f / 720);
     static const float terms[] = {1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2, 1, 1};
     UNROLLED for (int order = 0; order < 6; order++) series = series * rest + terms[order];
     return series * (floats)((CONVERT(octaves, ints) + 127) << 23);
@@ -223,11 +223,11 @@ INLINE floats exp_floats(floats x)
 INLINE floats gelu_floats(floats x)
 {
     floats magnitude = abs_floats(x);
-    floats power = all_floats(5.3830e-6f);
+    floats power = splat_floats(5.3830e-6f);
     static const float terms[] = {4.88906e-5f, 3.80036e-5f, 3.2776263e-3f, 2.11410061e-2f, 4.98673470e-2f, 1};
     UNROLLED for (int order = 0; order < 6; order++) power = power * magnitude + terms[order];
     UNROLLED for (int squaring = 0; squaring < 4; squaring++) power *= power;
-    return max_floats(x, all_floats(0)) - 0.5f * magnitude / power;
+    return max_floats(x, splat_floats(0)) - 0.5f * magnitude / power;
 }
 
 /* Each 32-bit lane of `a` and of `b` holds two signed 16-bit numbers. Return, lane by lane, their dot product. */

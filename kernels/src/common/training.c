@@ -63,7 +63,7 @@ INLINE void transform_tile(FeatureMaps maps, int64_t tile, int side, const float
         floats grid[POINTS];
         for (int y = 0; y < side; y++) {
             UNROLLED for (int x = 0; x < side; x++)
-                grid[y * SPAN + x] = load_some(pixels[y * side + x] + channel, maps.channels - channel);
+                grid[y * SPAN + x] = load_partial(pixels[y * side + x] + channel, maps.channels - channel);
             transform_line(grid + y * SPAN, 1, side);
         }
         UNROLLED for (int x = 0; x < SPAN; x++) {
@@ -117,17 +117,17 @@ Status winograd_gradient(const float *features, const float *output_gradient, in
     int64_t padded_outputs = round_up(outputs, LANES);
     int64_t tiles = count * ((rows + TILE - 1) / TILE) * ((columns + TILE - 1) / TILE);
     int64_t stride = point_stride(BATCH * (padded_inputs + padded_outputs));
-    float *input_points = take(&scratch, POINTS * stride, sizeof(float));
-    const float *zeros = take(&scratch, most(padded_inputs, padded_outputs), sizeof(float));
+    float *input_points = scratch_alloc(&scratch, POINTS * stride, sizeof(float));
+    const float *zeros = scratch_alloc(&scratch, max64(padded_inputs, padded_outputs), sizeof(float));
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
 
     /* For each point, a batch's output gradients follow its inputs. */
     float *output_points = input_points + BATCH * padded_inputs;
     FeatureMaps input_maps = {features, rows, columns, inputs};
     FeatureMaps output_maps = {output_gradient, rows, columns, outputs};
     for (int64_t first = 0; first < tiles; first += BATCH) {
-        int64_t batch = least(BATCH, tiles - first);
+        int64_t batch = min64(BATCH, tiles - first);
         for (int64_t tile = 0; tile < batch; tile++) {
             transform_tile(input_maps, first + tile, SPAN, zeros, input_points + tile * padded_inputs, stride);
             transform_tile(output_maps, first + tile, TILE, zeros, output_points + tile * padded_outputs, stride);
@@ -136,5 +136,5 @@ Status winograd_gradient(const float *features, const float *output_gradient, in
             add_product(input_points + point * stride, output_points + point * stride, batch, padded_inputs,
                         padded_outputs, gradient + point * padded_inputs * padded_outputs);
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -49,9 +49,9 @@ Status warp_rows(const WarpJob *shared_job, int64_t first_row, int64_t end_row, 
     const WarpJob job = *shared_job;
     const uint64_t rounding = pack_rgb((uint8_t[]){1, 1, 1}) * (SUBPIXELS * SUBPIXELS / 2);
     Scratch scratch = {0};
-    double *sums = take(&scratch, job.columns, sizeof(double));
-    int32_t *down = take(&scratch, job.columns, sizeof(int32_t));
-    int32_t *across = take(&scratch, job.columns, sizeof(int32_t));
+    double *sums = scratch_alloc(&scratch, job.columns, sizeof(double));
+    int32_t *down = scratch_alloc(&scratch, job.columns, sizeof(int32_t));
+    int32_t *across = scratch_alloc(&scratch, job.columns, sizeof(int32_t));
     for (int64_t row = first_row; row < end_row && !scratch.failed; row++) {
         evaluate_field_row(&job.down, row, job.columns, sums, down);
         evaluate_field_row(&job.across, row, job.columns, sums, across);
@@ -73,7 +73,7 @@ Status warp_rows(const WarpJob *shared_job, int64_t first_row, int64_t end_row, 
                 out[channel] = (uint8_t)(mixed >> (2 * SUBPIXEL_BITS + channel * CHANNEL_BITS));
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* The colour map's four results for one pixel. */
@@ -180,7 +180,7 @@ static void filter_and_shade_row(const IspJob *job, int64_t row, const int32_t *
         ints filtered = (ints)total >> FILTER_BITS;
         ints low_bits = filtered & ((1 << SHADING_BITS) - 1);
         ints shaded = (filtered >> SHADING_BITS) * gain + ((low_bits * gain) >> SHADING_BITS);
-        store_some_ints(out + column, clamp_ints(shaded, job->lowest, job->highest), job->columns - column);
+        store_partial_ints(out + column, clamp_ints(shaded, job->lowest, job->highest), job->columns - column);
         site += sites_per_vector - (site + sites_per_vector >= period ? period : 0);
     }
 }
@@ -193,10 +193,10 @@ Status invert_isp_rows(const IspJob *job, int64_t first_row, int64_t end_row, in
     const int64_t stride = round_up(job->columns + 2 * REACH + LANES, 32) + 16;
     const int64_t row_size = (COLOURS + 1) * stride;
     /* The last FILTER_ROWS mapped rows, as a ring buffer. */
-    int32_t *ring = take(&scratch, FILTER_ROWS * row_size, sizeof(int32_t));
-    int32_t *gains = take(&scratch, COLOURS * stride, sizeof(int32_t));
-    Colours *pixels = take(&scratch, stride, sizeof(Colours));
-    double *sums = take(&scratch, job->columns, sizeof(double));
+    int32_t *ring = scratch_alloc(&scratch, FILTER_ROWS * row_size, sizeof(int32_t));
+    int32_t *gains = scratch_alloc(&scratch, COLOURS * stride, sizeof(int32_t));
+    Colours *pixels = scratch_alloc(&scratch, stride, sizeof(Colours));
+    double *sums = scratch_alloc(&scratch, job->columns, sizeof(double));
     for (int64_t mapped = 0; mapped < end_row - first_row + 2 * REACH && !scratch.failed; mapped++) {
         map_row(job, first_row - REACH + mapped, pixels, ring + mapped % FILTER_ROWS * row_size, stride);
         if (mapped >= 2 * REACH) {
@@ -207,5 +207,5 @@ Status invert_isp_rows(const IspJob *job, int64_t first_row, int64_t end_row, in
             filter_and_shade_row(job, row, rows, stride, sums, gains, base + row * job->columns);
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -186,7 +186,7 @@ static PassView prepare_pass_view(const Plane *grid, int plane, int kind)
     };
     const size_t group_count = sizeof(groups) / sizeof(*groups);
     /* A level of one row or one column has no pass of kind 0. */
-    const int may_be_first_pass = kind == 0 || least(grid->shape.rows, grid->shape.columns) == 1;
+    const int may_be_first_pass = kind == 0 || min64(grid->shape.rows, grid->shape.columns) == 1;
     for (size_t group = 0; group < group_count && groups[group].map < MAPS_OF_PLANE[plane]; group++) {
         Map map = grid->maps[groups[group].map];
         int changes_with_each_pass = groups[group].map <= ERROR_MAP;
@@ -376,9 +376,9 @@ INLINE int gather_features(int plane, int is_v2, const PassView *view, int64_t o
 
     features[count++] = log_spread >> 1;
     features[count++] = LOAD(view->centre[CLIPPING_MAP]);
-    features[count++] = all_ints(constants.pass_feature);
+    features[count++] = splat_ints(constants.pass_feature);
     if (is_v2)
-        features[count++] = all_ints(constants.transposed_feature);
+        features[count++] = splat_ints(constants.transposed_feature);
     if (is_v2 && plane) {
         ints adjacent_base = LOAD(view->centre[CROSS_BASE_MAP]) * (1 << (BASE_SHIFT - STORED_SHIFT));
         ints adjacent_signal = adjacent_base + LOAD(view->centre[CROSS_RESIDUAL_MAP]);
@@ -387,7 +387,7 @@ INLINE int gather_features(int plane, int is_v2, const PassView *view, int64_t o
         features[count++] = clamp_ints(log_ratio, -LOG_LIMIT, LOG_LIMIT);
     }
 
-    features[count] = all_ints(0); /* It completes the last pair if the count is odd. */
+    features[count] = splat_ints(0); /* It completes the last pair if the count is odd. */
     UNROLLED for (int i = 0; i < count; i += 2)
         inputs->feature_pairs[i / 2][v] = pack_pair(features[i], features[i + 1]);
     inputs->reference[v] = reference;

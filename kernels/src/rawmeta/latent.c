@@ -80,8 +80,8 @@ static void store_distributions(const LevelState *state, int64_t first, int64_t 
             int32_t log_scale = (int32_t)outputs[channels + channel];
             int32_t log_bin = adaptive_bins ? (int32_t)outputs[2 * channels + channel] : 0;
             means[channel] = (int32_t)outputs[channel] >> MEAN_SHIFT;
-            scale_indices[channel] = (uint8_t)within(UNIT_SCALE + IN_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
-            bins[channel] = within(UNIT_BIN + IN_QUARTERS(log_bin), 0, 2 * UNIT_BIN);
+            scale_indices[channel] = (uint8_t)clip_int32(UNIT_SCALE_INDEX + ROUND_TO_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
+            bins[channel] = clip_int32(UNIT_BIN + ROUND_TO_QUARTERS(log_bin), 0, 2 * UNIT_BIN);
         }
         /* The look-up has a loop of its own, so that the one above vectorises. */
         for (int64_t channel = 0; channel < channels; channel++)
@@ -108,7 +108,7 @@ static void predict_batch(const LevelState *state, int pass, int64_t first, int6
 
     /* The linear prediction of the first channels. */
     for (int64_t row = 0; row < count; row++) {
-        divisors[row] = (double)most(find_coded_neighbours(state->tile, positions[row], pass, neighbours[row]), 1);
+        divisors[row] = (double)max64(find_coded_neighbours(state->tile, positions[row], pass, neighbours[row]), 1);
         for (int64_t input = 0; input < WINDOW * smooth_channels; input++) {
             int64_t neighbour = neighbours[row][input / smooth_channels];
             int64_t channel = input % smooth_channels;
@@ -182,9 +182,9 @@ static void dequantise_pass(const LevelState *state, int64_t count)
         const int32_t *bin_widths = state->bin_widths + row * channels;
         const int32_t *symbols = state->symbols + row * channels;
         for (int64_t channel = 0; channel < channels; channel++) {
-            int32_t symbol = within(symbols[channel], -SATURATING_SYMBOL, SATURATING_SYMBOL);
+            int32_t symbol = clip_int32(symbols[channel], -SATURATING_SYMBOL, SATURATING_SYMBOL);
             int32_t value = means[channel] + symbol * bin_widths[channel];
-            values[channel] = within(value, -ACTIVATION_LIMIT, ACTIVATION_LIMIT);
+            values[channel] = clip_int32(value, -ACTIVATION_LIMIT, ACTIVATION_LIMIT);
         }
     }
 }
@@ -205,7 +205,7 @@ static void summarise_batch(const LevelState *state, int64_t first, int64_t coun
         memset(signed_logs, 0, (size_t)(2 * channels) * sizeof(double));
         for (int64_t channel = 0; channel < channels; channel++)
             if (symbols[channel]) {
-                magnitudes[channel] = level->logs[least(abs(symbols[channel]), level->last_log)];
+                magnitudes[channel] = level->logs[min64(abs(symbols[channel]), level->last_log)];
                 signed_logs[channel] = symbols[channel] < 0 ? -magnitudes[channel] : magnitudes[channel];
             }
     }
@@ -221,7 +221,7 @@ static int64_t largest_pass(const LatentTile *tile)
     int64_t counts[PASSES] = {0};
     int64_t largest = 0;
     for (int64_t position = 0; position < tile->rows * tile->columns; position++)
-        largest = most(largest, ++counts[tile->order[position] % PASSES]);
+        largest = max64(largest, ++counts[tile->order[position] % PASSES]);
     return largest;
 }
 
@@ -231,21 +231,21 @@ static LevelState start_level(const LatentLevel *level, const LatentTile *tile, 
     LevelState state = {.level = level, .tile = tile, .values = values};
     state.channels = level->output.outputs / 3;
     state.summary_width = level->summarise.outputs;
-    const int64_t widest_input = most(level->hidden.inputs, most(level->spread.inputs, level->linear.inputs));
-    state.stride = round_up(most(level->output.outputs, widest_input), 16) + 8;
+    const int64_t widest_input = max64(level->hidden.inputs, max64(level->spread.inputs, level->linear.inputs));
+    state.stride = round_up(max64(level->output.outputs, widest_input), 16) + 8;
 
     const int64_t pass_positions = largest_pass(tile);
     const int64_t pass_elements = pass_positions * state.channels;
-    state.positions = take(scratch, pass_positions, sizeof(int32_t));
-    state.summaries = take(scratch, tile->rows * tile->columns * state.summary_width, sizeof(double));
-    state.scale_indices = take(scratch, pass_elements, sizeof(uint8_t));
-    state.means = take(scratch, pass_elements, sizeof(int32_t));
-    state.bin_widths = take(scratch, pass_elements, sizeof(int32_t));
-    state.symbols = take(scratch, pass_elements, sizeof(int32_t));
-    state.zeros = take(scratch, pass_elements, sizeof(int32_t));
-    state.inputs = take(scratch, BATCH * state.stride, sizeof(double));
-    state.outputs = take(scratch, BATCH * state.stride, sizeof(double));
-    state.linear_means = take(scratch, BATCH * state.stride, sizeof(double));
+    state.positions = scratch_alloc(scratch, pass_positions, sizeof(int32_t));
+    state.summaries = scratch_alloc(scratch, tile->rows * tile->columns * state.summary_width, sizeof(double));
+    state.scale_indices = scratch_alloc(scratch, pass_elements, sizeof(uint8_t));
+    state.means = scratch_alloc(scratch, pass_elements, sizeof(int32_t));
+    state.bin_widths = scratch_alloc(scratch, pass_elements, sizeof(int32_t));
+    state.symbols = scratch_alloc(scratch, pass_elements, sizeof(int32_t));
+    state.zeros = scratch_alloc(scratch, pass_elements, sizeof(int32_t));
+    state.inputs = scratch_alloc(scratch, BATCH * state.stride, sizeof(double));
+    state.outputs = scratch_alloc(scratch, BATCH * state.stride, sizeof(double));
+    state.linear_means = scratch_alloc(scratch, BATCH * state.stride, sizeof(double));
     return state;
 }
 
@@ -264,7 +264,7 @@ Status code_latent_level(const LatentLevel *level, const LatentTile *tile, Coder
             if (tile->order[position] == pass)
                 state.positions[count++] = (int32_t)position;
         for (int64_t first = 0; first < count; first += BATCH)
-            predict_batch(&state, pass, first, least(BATCH, count - first));
+            predict_batch(&state, pass, first, min64(BATCH, count - first));
 
         if (pass >= tile->coded_passes) {
             memset(state.symbols, 0, (size_t)(count * state.channels) * sizeof(int32_t));
@@ -277,7 +277,7 @@ Status code_latent_level(const LatentLevel *level, const LatentTile *tile, Coder
 
         if (pass < PASSES - 1)
             for (int64_t first = 0; first < count; first += BATCH)
-                summarise_batch(&state, first, least(BATCH, count - first));
+                summarise_batch(&state, first, min64(BATCH, count - first));
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -43,7 +43,7 @@ INLINE void weighted_sums(int count, const PairLayer *layer, int64_t first_outpu
 {
     ints accumulators[ACCUMULATORS];
     UNROLLED for (int i = 0; i < count * BLOCK_VECTORS; i++)
-        accumulators[i] = all_ints(layer->bias[first_output + i / BLOCK_VECTORS]);
+        accumulators[i] = splat_ints(layer->bias[first_output + i / BLOCK_VECTORS]);
     multiply_ints(count, BLOCK_VECTORS, layer->pairs, layer->weights + first_output * layer->pairs, layer->pairs,
                   (const int32_t *)inputs, BLOCK, accumulators);
     UNROLLED for (int i = 0; i < count * BLOCK_VECTORS; i++)
@@ -62,8 +62,8 @@ INLINE void compute_hidden_units(int count, const PairLayer *layer, int64_t firs
     UNROLLED for (int unit = 0; unit < count; unit += 2)
         UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++)
             unit_pairs[(first_unit + unit) / 2][v] =
-                pack_pair(rounded_product(sums[unit][v], all_floats(scale[unit]), 0, HIDDEN_LIMIT),
-                          rounded_product(sums[unit + 1][v], all_floats(scale[unit + 1]), 0, HIDDEN_LIMIT));
+                pack_pair(rounded_product(sums[unit][v], splat_floats(scale[unit]), 0, HIDDEN_LIMIT),
+                          rounded_product(sums[unit + 1][v], splat_floats(scale[unit + 1]), 0, HIDDEN_LIMIT));
 }
 
 /* Applies a layer with two outputs to a block's pairs of `inputs`, and adds the rounded results to `outputs`. */
@@ -74,8 +74,8 @@ INLINE void add_head_layer(const PairLayer *layer, const BlockValues *inputs, Bl
     UNROLLED for (int output = 0; output < 2; output++)
         UNROLLED for (int v = 0; v < BLOCK_VECTORS; v++)
             outputs[output][v] +=
-                rounded_product(sums[output][v], all_floats(layer->scale[output]), -OUTPUT_LIMIT, OUTPUT_LIMIT) -
-                (ints)all_floats(ROUNDING_BIAS);
+                rounded_product(sums[output][v], splat_floats(layer->scale[output]), -OUTPUT_LIMIT, OUTPUT_LIMIT) -
+                (ints)splat_floats(ROUNDING_BIAS);
 }
 
 /* Runs `network` on a block's pairs of `features`. `outputs` receives the offset of the mean, and the log scale.

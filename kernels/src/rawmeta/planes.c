@@ -41,7 +41,7 @@ INLINE float mean_of_planes(Quad values) { return ((values[0] + values[1]) + (va
  */
 INLINE floats log_floats(floats x)
 {
-    ints octaves = ((ints)x - (ints)all_floats(SQRT_HALF)) >> MANTISSA_BITS;
+    ints octaves = ((ints)x - (ints)splat_floats(SQRT_HALF)) >> MANTISSA_BITS;
     floats rest = (floats)((uints)x - ((uints)octaves << MANTISSA_BITS));
     floats ratio = (rest - 1) / (rest + 1);
     floats square = ratio * ratio;
@@ -53,9 +53,9 @@ INLINE floats log_floats(floats x)
 void signed_log(const float *values, int64_t count, float factor, float *out)
 {
     for (int64_t index = 0; index < count; index += LANES) {
-        floats scaled = load_some(values + index, count - index) * factor;
+        floats scaled = load_partial(values + index, count - index) * factor;
         ints sign_bits = (ints)scaled & INT32_MIN;
-        store_some(out + index, (floats)((ints)log_floats(1 + abs_floats(scaled)) | sign_bits), count - index);
+        store_partial(out + index, (floats)((ints)log_floats(1 + abs_floats(scaled)) | sign_bits), count - index);
     }
 }
 
@@ -101,8 +101,8 @@ Status guide_features(const float *planes, const float *detail, const uint8_t *r
 {
     Scratch scratch = {0};
     /* The logs and roots of a whole row are taken at once, in vectors. */
-    float *logs = take(&scratch, GUIDE_LOGS * columns, sizeof(float));
-    float *roots = take(&scratch, PLANES * columns, sizeof(float));
+    float *logs = scratch_alloc(&scratch, GUIDE_LOGS * columns, sizeof(float));
+    float *roots = scratch_alloc(&scratch, round_up(PLANES * columns, LANES), sizeof(float));
     /* What one pixel of each level adds to the mean clipping of its 2 x 2 cell. */
     float clipping[256];
     for (int level = 0; level < 256; level++)
@@ -119,7 +119,7 @@ Status guide_features(const float *planes, const float *detail, const uint8_t *r
         }
         signed_log(logs, GUIDE_LOGS * columns, 1, logs);
         for (int64_t index = 0; index < row_length; index += LANES) {
-            floats base = max_floats(load_some(planes + index, row_length - index), all_floats(0));
+            floats base = max_floats(load_partial(planes + index, row_length - index), splat_floats(0));
             store_floats(roots + index, 2 * sqrt_floats(base) - 1);
         }
 
@@ -145,7 +145,7 @@ Status guide_features(const float *planes, const float *detail, const uint8_t *r
             *clipped++ = most_clipped;
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Correct the base's `planes` (count, 4) by `head` (count, 12), the guide network's last outputs, into `out`.
@@ -221,10 +221,10 @@ void output_filter_inputs(const FilterSources *strip, int64_t top, int64_t botto
             float clipped = sources.clipped[position];
             float brightness = sources.brightness[position];
             for (int64_t unit = 0; unit < width; unit += LANES) {
-                floats hidden = load_some(sources.hidden + position * width + unit, width - unit);
-                store_some(inputs + unit, hidden, width - unit);
-                store_some(inputs + width + unit, hidden * clipped, width - unit);
-                store_some(inputs + 2 * width + unit, hidden * brightness, width - unit);
+                floats hidden = load_partial(sources.hidden + position * width + unit, width - unit);
+                store_partial(inputs + unit, hidden, width - unit);
+                store_partial(inputs + width + unit, hidden * clipped, width - unit);
+                store_partial(inputs + 2 * width + unit, hidden * brightness, width - unit);
             }
             inputs += 3 * width;
             *inputs++ = 1;

@@ -105,7 +105,7 @@ INLINE void predict_specialised(int plane, int is_v2, TileWalk *walk, const Pass
     const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0 ? 1 : 0)];
     const PassView view = prepare_pass_view(pass->grid, plane, pass->kind);
     const int64_t row_stride = 2 * pass->grid->shape.stride;
-    const int32_t pass_number = 2 * (int32_t)least(pass->level, MAX_LEVEL_FEATURE) + (pass->kind == 0 ? 1 : 0);
+    const int32_t pass_number = 2 * (int32_t)min64(pass->level, MAX_LEVEL_FEATURE) + (pass->kind == 0 ? 1 : 0);
     const PassConstants constants = {
         .top = walk->companding->top,
         .black = walk->companding->black,
@@ -124,7 +124,7 @@ INLINE void predict_specialised(int plane, int is_v2, TileWalk *walk, const Pass
             if (row + 1 < pass->rows)
                 prefetch_pass_view(&view, plane, offset + row_stride);
             if (walk->trace)
-                trace_block(walk, &inputs, feature_count, least(BLOCK, pass->columns - column));
+                trace_block(walk, &inputs, feature_count, min64(BLOCK, pass->columns - column));
             run_perceptron(network, (const BlockValues *)inputs.feature_pairs, walk->hidden, outputs);
             store_predictions(walk, &inputs, outputs, row * pass->columns + column);
         }
@@ -174,7 +174,7 @@ static void compand_pass(TileWalk *walk, const Pass *pass)
     for (int64_t row = 0; row < pass->rows; row++) {
         const uint16_t *samples = walk->tile->samples + row_start_in_tile(walk, pass, row);
         for (int64_t column = 0; column < columns; column++)
-            *out++ = tables.values[least(samples[column * spacing], tables.highest)];
+            *out++ = tables.values[min64(samples[column * spacing], tables.highest)];
     }
 }
 
@@ -209,12 +209,12 @@ static void code_on_lattice(TileWalk *walk, const Pass *pass)
     for (int64_t row = 0; row < pass->rows; row++) {
         const uint8_t *lattice = walk->tile->lattice + row_start_in_tile(walk, pass, row);
         for (int64_t column = 0; column < pass->columns; column++, count++) {
-            int32_t entry = (int32_t)most(lattice[column * spacing], 1);
+            int32_t entry = (int32_t)max64(lattice[column * spacing], 1);
             int32_t shift = lattice_shift(entry);
             int32_t offset = entry - (1 << shift);
             entries[count] = entry;
             walk->symbol_mean[count] = (walk->mean[count] - offset * ONE) >> shift;
-            walk->scale_index[count] = (uint8_t)most(walk->scale_index[count] - SCALE_INDICES_PER_OCTAVE * shift, 0);
+            walk->scale_index[count] = (uint8_t)max64(walk->scale_index[count] - SCALE_INDICES_PER_OCTAVE * shift, 0);
             symbols[count] = (walk->true_values[count] >> FRACTION_BITS) >> shift;
         }
     }
@@ -223,7 +223,7 @@ static void code_on_lattice(TileWalk *walk, const Pass *pass)
     for (int64_t i = 0; i < count; i++) {
         int64_t step = 1 << lattice_shift(entries[i]);
         int64_t offset = entries[i] - step;
-        walk->values[i] = (int32_t)least(clamp(symbols[i], 0, top_steps) * step + offset, top_steps) * ONE;
+        walk->values[i] = (int32_t)min64(clamp(symbols[i], 0, top_steps) * step + offset, top_steps) * ONE;
     }
 }
 
@@ -241,7 +241,7 @@ static void quantise_pass(TileWalk *walk, int64_t count, int64_t trellis_count)
         ints value = load_ints(walk->true_values + i);
         ints distance = value - load_ints(walk->mean + i);
         /* Clipped samples must stay clipped, so they are always rounded to the nearest. */
-        ints bias = select_ints(value >= top, all_ints(ROUND_TO_NEAREST), all_ints(rounding));
+        ints bias = select_ints(value >= top, splat_ints(ROUND_TO_NEAREST), splat_ints(rounding));
         ints steps = (abs_ints(distance) + bias) >> FRACTION_BITS;
         store_ints(walk->symbols + i, select_ints(distance < 0, -steps, steps));
         ints shrinkage = (clamp_ints(distance, -ONE, ONE) * (ROUND_TO_NEAREST - bias)) >> FRACTION_BITS;
@@ -321,10 +321,10 @@ static void record_pass(TileWalk *walk, const Pass *pass)
         for (int64_t i = 0; i < columns; i += LANES) {
             ints value = load_ints(values + i);
             ints residual = to_sixteenths(value - load_ints(map_rows[BASE_MAP] + i));
-            store_some_ints(map_rows[RESIDUAL_MAP] + i, residual, columns - i);
+            store_partial_ints(map_rows[RESIDUAL_MAP] + i, residual, columns - i);
             ints error = value - load_ints(mean + i);
             ints magnitude = to_sixteenths(abs_ints(error));
-            store_some_ints(map_rows[ERROR_MAP] + i, select_ints(error < 0, -magnitude, magnitude), columns - i);
+            store_partial_ints(map_rows[ERROR_MAP] + i, select_ints(error < 0, -magnitude, magnitude), columns - i);
         }
         uint16_t *decoded = walk->tile->decoded + row_start_in_tile(walk, pass, row);
         for (int64_t i = 0; i < columns; i++)
@@ -346,7 +346,7 @@ static void repeat_in_second_plane(TileWalk *walk, const Pass *pass)
             for (int map = 0; map < LASTING_MAPS; map++)
                 elements[map] = map_element(second->maps[map], second->shape, y << pass->level, x << pass->level);
             int32_t value = walk->values[row * pass->columns + column];
-            *elements[RESIDUAL_MAP] = to_sixteenths(all_ints(value - *elements[BASE_MAP]))[0];
+            *elements[RESIDUAL_MAP] = to_sixteenths(splat_ints(value - *elements[BASE_MAP]))[0];
             *elements[ERROR_MAP] = *map_element(pass->grid->maps[ERROR_MAP], pass->grid->shape, y, x);
             uint16_t *decoded =
                 walk->tile->decoded + row_start_in_tile(walk, pass, row) + column * sample_spacing(pass);
@@ -391,7 +391,7 @@ static void fill_base_maps(const TileWalk *walk, int plane)
             for (int64_t i = 0; i < count; i++) {
                 const uint8_t *rgb = guide + 3 * 4 * i;
                 int64_t index = clamp((int64_t)base[4 * i] - tables.lowest_base, 0, tables.last_base);
-                int64_t peak = most(most(rgb[0], rgb[1]), most(rgb[2], CLIPPED_FROM));
+                int64_t peak = max64(max64(rgb[0], rgb[1]), max64(rgb[2], CLIPPED_FROM));
                 values[i] = tables.base_values[index];
                 noise[i] = tables.base_noise[index];
                 clipping[i] = (int32_t)(peak - CLIPPED_FROM) * (FEATURE_ONE / (255 - CLIPPED_FROM));
@@ -445,7 +445,7 @@ static void code_plane(TileWalk *walk, int plane)
     code_pass(walk, &(Pass){.plane = plane, .grid = grid, .rows = 1, .columns = 1});
 
     int level_count = 0;
-    while ((most(grid->shape.rows, grid->shape.columns) - 1) >> level_count)
+    while ((max64(grid->shape.rows, grid->shape.columns) - 1) >> level_count)
         level_count++;
     for (int level = level_count - 1; level >= 0; level--)
         code_level(walk, plane, level);
@@ -457,7 +457,7 @@ static int64_t widest_hidden_layer(const ResidualModel *model)
     int64_t widest = 0;
     for (int head = 0; head < RESIDUAL_HEADS; head++)
         for (int64_t layer = 0; layer < model->heads[head].depth; layer++)
-            widest = most(widest, model->heads[head].hidden[layer].outputs);
+            widest = max64(widest, model->heads[head].hidden[layer].outputs);
     return widest;
 }
 
@@ -477,10 +477,10 @@ static void allocate_walk(TileWalk *walk, Scratch *scratch)
 
     /* Most is in one piece, which the allocator can hand to the next tile as it is. */
     int64_t size = map_count * map_size(shape) + MAP_COUNT * walk->level_size + array_count * array_length;
-    int32_t *memory = take(scratch, size, sizeof(int32_t));
-    walk->scale_index = take(scratch, array_length, 1);
+    int32_t *memory = scratch_alloc(scratch, size, sizeof(int32_t));
+    walk->scale_index = scratch_alloc(scratch, array_length, 1);
     for (int i = 0; i < 2; i++)
-        walk->hidden[i] = take(scratch, widest_hidden_layer(walk->model) / 2, sizeof(BlockValues));
+        walk->hidden[i] = scratch_alloc(scratch, widest_hidden_layer(walk->model) / 2, sizeof(BlockValues));
     if (scratch->failed)
         return;
 
@@ -512,7 +512,7 @@ Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder
     Scratch scratch = {0};
     allocate_walk(&walk, &scratch);
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
 
     if (model->repeats_green)
         fill_base_maps(&walk, 1);
@@ -523,5 +523,5 @@ Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder
         for (int map = 0; map < LASTING_MAPS; map++)
             mirror_subsampled(walk.planes[plane].maps[map], walk.planes[plane].shape, 2, PLANE_SITES[plane]);
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

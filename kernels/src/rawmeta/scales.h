@@ -15,6 +15,3 @@ INLINE int32_t clip_int32(int32_t value, int32_t low, int32_t high)
 /* The scale index of a log scale of zero. A table set has four scales an octave, from 2 ** -7. */
 #define UNIT_SCALE_INDEX 28
 
-#define within clip_int32 /* ALIAS */
-#define IN_QUARTERS ROUND_TO_QUARTERS /* ALIAS */
-#define UNIT_SCALE UNIT_SCALE_INDEX /* ALIAS */

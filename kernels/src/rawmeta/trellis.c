@@ -14,7 +14,7 @@
  * whether the current sample is mirrored, and whether the previous one was. Vectors of booleans are masks. */
 static void viterbi_search(const int32_t *distances, int64_t lane_count, int32_t *symbols)
 {
-    ints costs[2][2] = {{all_ints(0), all_ints(UNREACHABLE)}, {all_ints(UNREACHABLE), all_ints(UNREACHABLE)}};
+    ints costs[2][2] = {{splat_ints(0), splat_ints(UNREACHABLE)}, {splat_ints(UNREACHABLE), splat_ints(UNREACHABLE)}};
     /* By position, and by whether that sample and the next are mirrored: whether the best path mirrors the previous. */
     ints best_previous[LANE_LENGTH][2][2];
     for (int position = 0; position < LANE_LENGTH; position++) {
@@ -73,7 +73,7 @@ void trellis_reconstruct(const int32_t *symbols, int64_t count, int32_t *distanc
     int64_t lane_count = (count + LANE_LENGTH - 1) / LANE_LENGTH;
     /* Until the last loop, the output holds a 1 for each sample that is mirrored. */
     int32_t *mirrored = distances;
-    for (int64_t i = 0; i < least(2 * lane_count, count); i++)
+    for (int64_t i = 0; i < min64(2 * lane_count, count); i++)
         mirrored[i] = i < lane_count ? 0 : symbols[i - lane_count] & 1;
     for (int64_t i = 2 * lane_count; i < count; i++)
         mirrored[i] = mirrored[i - 2 * lane_count] ^ (symbols[i - lane_count] & 1);

@@ -27,13 +27,13 @@ void slic_brightness_gain(float *features, int64_t count, int64_t width, const f
             means[plane] = cell_mean(cells + (position * plane_count + plane) * CELL_AREA);
         for (int64_t at = 0; at < width; at += LANES) {
             int64_t remaining = width - at;
-            floats exponent = load_some(offset + at, remaining);
+            floats exponent = load_partial(offset + at, remaining);
             for (int64_t plane = 0; plane < plane_count; plane++)
-                exponent += means[plane] * load_some(by_mean + plane * width + at, remaining);
-            floats values = load_some(features + position * width + at, remaining) * exp_floats(exponent);
+                exponent += means[plane] * load_partial(by_mean + plane * width + at, remaining);
+            floats values = load_partial(features + position * width + at, remaining) * exp_floats(exponent);
             if (add)
-                values += load_some(add + position * width + at, remaining);
-            store_some(features + position * width + at, values, remaining);
+                values += load_partial(add + position * width + at, remaining);
+            store_partial(features + position * width + at, values, remaining);
         }
     }
 }
@@ -41,7 +41,7 @@ void slic_brightness_gain(float *features, int64_t count, int64_t width, const f
 /* Return 2 * sigmoid(statistic * weight + bias) for a vector of channels, of which only `remaining` may exist. */
 INLINE floats attention_factor(floats statistic, const float *weight, const float *bias, int64_t remaining)
 {
-    return 2 / (1 + exp_floats(-(statistic * load_some(weight, remaining) + load_some(bias, remaining))));
+    return 2 / (1 + exp_floats(-(statistic * load_partial(weight, remaining) + load_partial(bias, remaining))));
 }
 
 /* Return a vector of channels' means over a 3 x 3 window. `column_sums` points at their sums down the window's left
@@ -61,12 +61,12 @@ Status slic_shuffle_attention(const float *features, int64_t rows, int64_t colum
     int64_t row_length = columns * width;
     /* Sums down three rows, of the values and of their squares, with a column of zeros on either side.
      * The last column is read in whole vectors. */
-    float *sums = take(&scratch, row_length + 2 * width + LANES, sizeof(float));
-    float *squares = take(&scratch, row_length + 2 * width + LANES, sizeof(float));
+    float *sums = scratch_alloc(&scratch, row_length + 2 * width + LANES, sizeof(float));
+    float *squares = scratch_alloc(&scratch, row_length + 2 * width + LANES, sizeof(float));
     /* One position's results, before they are interleaved. */
-    float *first_half = take(&scratch, 2 * round_up(half, LANES), sizeof(float));
+    float *first_half = scratch_alloc(&scratch, 2 * round_up(half, LANES), sizeof(float));
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
     float *second_half = first_half + round_up(half, LANES);
 
     for (int64_t y = 0; y < rows; y++) {
@@ -83,18 +83,18 @@ Status slic_shuffle_attention(const float *features, int64_t rows, int64_t colum
             squares[width + at] = upper * upper + row[at] * row[at] + lower * lower;
         }
         for (int64_t x = 0; x < columns; x++) {
-            int64_t window_columns = least(x + 1, columns - 1) - most(x - 1, 0) + 1;
+            int64_t window_columns = min64(x + 1, columns - 1) - max64(x - 1, 0) + 1;
             float inverse_count = 1 / ((1 + above_weight + below_weight) * (float)window_columns);
             /* The form of this loop decides which multiply-adds the compiler fuses, and so the results' last bits. */
             for (int64_t at = 0, remaining = half; remaining > 0; at += LANES, remaining -= LANES) {
-                floats first = load_some(row + x * width + at, remaining);
-                floats second = load_some(row + x * width + half + at, remaining);
+                floats first = load_partial(row + x * width + at, remaining);
+                floats second = load_partial(row + x * width + half + at, remaining);
                 floats first_mean = window_mean(sums + x * width + at, width, inverse_count);
                 store_floats(first_half + at, first * attention_factor(first_mean, weight + at, bias + at, remaining));
 
                 floats mean = window_mean(sums + x * width + half + at, width, inverse_count);
                 floats mean_square = window_mean(squares + x * width + half + at, width, inverse_count);
-                floats variance = max_floats(mean_square - mean * mean, all_floats(0));
+                floats variance = max_floats(mean_square - mean * mean, splat_floats(0));
                 floats normalised = (second - mean) / sqrt_floats(variance + VARIANCE_FLOOR);
                 store_floats(second_half + at, second * attention_factor(normalised, weight + half + at, bias + half + at, remaining));
             }
@@ -105,7 +105,7 @@ Status slic_shuffle_attention(const float *features, int64_t rows, int64_t colum
             }
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Replace `correction` (count, plane_count, 16) with correction * gain + cells, plus any `luma_share` of luma's detail. */
@@ -169,7 +169,7 @@ void slic_to_yuv(const void *pixels, int sample_bytes, int64_t rows, int64_t col
 {
     int64_t area = height * width;
     for (int64_t y = 0; y < height; y++, yuv += width) {
-        const char *source = (const char *)pixels + least(y, rows - 1) * stride;
+        const char *source = (const char *)pixels + min64(y, rows - 1) * stride;
         WITH_CONSTANT_LAYOUT(row_to_yuv, source, sample_bytes, channels, columns, matrix_of(matrix), yuv, yuv + area, yuv + 2 * area);
         for (int plane = 0; plane < 3; plane++) {
             float *row = yuv + plane * area;
@@ -220,10 +220,10 @@ void slic_quantise(const float *latent, int64_t count, int64_t channels, const f
     for (; count--; latent += channels, symbols += channels)
         for (int64_t at = 0; at < channels; at += LANES) {
             int64_t remaining = channels - at;
-            floats steps = load_some(latent + at, remaining) * load_some(gain + at, remaining);
-            floats shift = load_some(bias + at, remaining);
+            floats steps = load_partial(latent + at, remaining) * load_partial(gain + at, remaining);
+            floats shift = load_partial(bias + at, remaining);
             ints is_number = steps == steps;
-            steps = select_floats(is_number, steps - select_floats(steps < 0, -shift, shift), all_floats(0));
+            steps = select_floats(is_number, steps - select_floats(steps < 0, -shift, shift), splat_floats(0));
             shorts rounded = CONVERT(CONVERT(round_floats(clamp_floats(steps, INT16_MIN, INT16_MAX)), ints), shorts);
             if (remaining >= LANES)
                 store_shorts(symbols + at, rounded);
@@ -245,7 +245,7 @@ void slic_project_symbols(const int16_t *symbols, int64_t count, int64_t channel
         for (int64_t first = 0; first < channels; first += CHANNELS_PER_MASK) {
             /* Most symbols are zero. A bit mask finds the others with few branches. */
             unsigned non_zero = 0;
-            for (int64_t at = 0; at < least(CHANNELS_PER_MASK, channels - first); at++)
+            for (int64_t at = 0; at < min64(CHANNELS_PER_MASK, channels - first); at++)
                 non_zero |= (unsigned)(symbols[first + at] != 0) << at;
             for (; non_zero; non_zero &= non_zero - 1) {
                 int64_t channel = first + __builtin_ctz(non_zero);
@@ -254,7 +254,7 @@ void slic_project_symbols(const int16_t *symbols, int64_t count, int64_t channel
                 float factor = magnitude < LOG_TABLE_SIZE ? logs[magnitude] : log1pf((float)magnitude);
                 for (int64_t at = 0; at < width; at += LANES) {
                     int64_t remaining = width - at;
-                    store_some(out + at, load_some(out + at, remaining) + factor * load_some(row + at, remaining), remaining);
+                    store_partial(out + at, load_partial(out + at, remaining) + factor * load_partial(row + at, remaining), remaining);
                 }
             }
         }

@@ -31,7 +31,7 @@ typedef struct {
 /* Clip a vector of latents to the range that symbols can hold, and turn NaN into zero. */
 INLINE floats clip_latent(floats latent)
 {
-    return select_floats(latent == latent, clamp_floats(latent, -MAX_LATENT, MAX_LATENT), all_floats(0));
+    return select_floats(latent == latent, clamp_floats(latent, -MAX_LATENT, MAX_LATENT), splat_floats(0));
 }
 
 /* Write the magnitudes of one `row` (columns, channels) of latents to `magnitudes`, with positions `stride` apart. */
@@ -39,7 +39,7 @@ static void store_magnitudes(const float *row, int64_t columns, int64_t channels
 {
     for (int64_t column = 0; column < columns; column++)
         for (int64_t at = 0; at < channels; at += LANES) {
-            floats latent = load_some(row + column * channels + at, channels - at);
+            floats latent = load_partial(row + column * channels + at, channels - at);
             store_floats(magnitudes + column * stride + at, abs_floats(clip_latent(latent)));
         }
 }
@@ -50,17 +50,17 @@ INLINE void viterbi_step(floats magnitude, floats penalty, floats *path_costs, D
 {
     floats costs[SUBSETS];
     UNROLLED for (int subset = 0; subset < SUBSETS; subset++) {
-        floats excess = max_floats(magnitude - 0.5f * penalty - subset_first_magnitudes[subset], all_floats(0));
+        floats excess = max_floats(magnitude - 0.5f * penalty - subset_first_magnitudes[subset], splat_floats(0));
         floats best = subset_first_magnitudes[subset] + SUBSET_SPACING * round_floats(excess * (1.f / SUBSET_SPACING));
         costs[subset] = (magnitude - best) * (magnitude - best) + penalty * best;
         if (subset % 2 == 0) { /* The even subsets also hold zero. */
-            best = select_floats(costs[subset] < magnitude * magnitude, best, all_floats(0));
+            best = select_floats(costs[subset] < magnitude * magnitude, best, splat_floats(0));
             costs[subset] = min_floats(costs[subset], magnitude * magnitude);
         }
         decision->magnitudes[subset] = best;
     }
     floats next_costs[TRELLIS_STATES];
-    decision->choices = all_ints(0);
+    decision->choices = splat_ints(0);
     UNROLLED for (int state = 0; state < TRELLIS_STATES; state++) {
         floats first = path_costs[transitions[state][0] >> 1] + costs[transitions[state][0] & 3];
         floats second = path_costs[transitions[state][1] >> 1] + costs[transitions[state][1] & 3];
@@ -76,24 +76,24 @@ INLINE void viterbi_step(floats magnitude, floats penalty, floats *path_costs, D
 static void trace_back(const floats *path_costs, const Decision *decisions, const float *latent, int64_t columns,
                        int64_t channels, int64_t remaining, int16_t *symbols)
 {
-    ints states = all_ints(0);
+    ints states = splat_ints(0);
     floats cheapest = path_costs[0];
     UNROLLED for (int state = 1; state < TRELLIS_STATES; state++) {
-        states = select_ints(path_costs[state] < cheapest, all_ints(state), states);
+        states = select_ints(path_costs[state] < cheapest, splat_ints(state), states);
         cheapest = min_floats(path_costs[state], cheapest);
     }
     for (int64_t column = columns - 1; column >= 0; column--) {
-        ints transition = all_ints(0);
+        ints transition = splat_ints(0);
         UNROLLED for (int state = 0; state < TRELLIS_STATES; state++) {
             ints took_second = (decisions[column].choices & (1 << state)) != 0;
-            ints into_state = select_ints(took_second, all_ints(transitions[state][1]), all_ints(transitions[state][0]));
+            ints into_state = select_ints(took_second, splat_ints(transitions[state][1]), splat_ints(transitions[state][0]));
             transition |= (states == state) & into_state;
         }
         states = transition >> 1;
         floats magnitude = decisions[column].magnitudes[0];
         UNROLLED for (int subset = 1; subset < SUBSETS; subset++)
             magnitude = select_floats((transition & 3) == subset, decisions[column].magnitudes[subset], magnitude);
-        floats symbol = select_floats(load_some(latent + column * channels, remaining) < 0, -magnitude, magnitude);
+        floats symbol = select_floats(load_partial(latent + column * channels, remaining) < 0, -magnitude, magnitude);
         shorts narrowed = CONVERT(CONVERT(symbol, ints), shorts);
         if (remaining >= LANES)
             store_shorts(symbols + column * channels, narrowed);
@@ -122,10 +122,10 @@ Status slic_trellis_search(const float *latent, int64_t rows, int64_t columns, i
     Scratch scratch = {0};
     int64_t stride = round_up(channels, LANES) + CHANNEL_PADDING;
     int64_t row_length = columns * stride;
-    float *ring = take(&scratch, CHANNEL_PADDING + RING_ROWS * row_length, sizeof(float));
-    Decision *decisions = take(&scratch, columns, sizeof(Decision));
+    float *ring = scratch_alloc(&scratch, CHANNEL_PADDING + RING_ROWS * row_length, sizeof(float));
+    Decision *decisions = scratch_alloc(&scratch, columns, sizeof(Decision));
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
 
     store_magnitudes(latent, columns, channels, stride, ring_row(ring, row_length, 0, rows));
     for (int64_t row = 0; row < rows; row++, latent += columns * channels, symbols += columns * channels) {
@@ -136,13 +136,13 @@ Status slic_trellis_search(const float *latent, int64_t rows, int64_t columns, i
             const float *middle = ring_row(ring, row_length, row, rows) + at;
             const float *below = ring_row(ring, row_length, row + 1, rows) + at;
             floats path_costs[TRELLIS_STATES];
-            UNROLLED for (int state = 0; state < TRELLIS_STATES; state++) path_costs[state] = all_floats(state ? INFINITY : 0);
+            UNROLLED for (int state = 0; state < TRELLIS_STATES; state++) path_costs[state] = splat_floats(state ? INFINITY : 0);
             floats left_sum = column_sum(above, middle, below, 0);
             floats centre_sum = left_sum;
             for (int64_t column = 0; column < columns; column++) {
                 const float *magnitude = middle + column * stride;
                 /* The local mean has 16 parts: 3 x 3 positions, the centre three times more, and four frequencies. */
-                floats right_sum = column_sum(above, middle, below, least(column + 1, columns - 1) * stride);
+                floats right_sum = column_sum(above, middle, below, min64(column + 1, columns - 1) * stride);
                 floats total = left_sum + centre_sum + right_sum + 3 * load_floats(magnitude);
                 UNROLLED for (int distance = 1; distance <= 2; distance++)
                     total += load_floats(magnitude - distance * plane_count) + load_floats(magnitude + distance * plane_count);
@@ -155,20 +155,20 @@ Status slic_trellis_search(const float *latent, int64_t rows, int64_t columns, i
         }
         /* The leading channels are not trellis-coded, so what the search wrote there is replaced. */
         for (int64_t at = 0; at < columns * channels; at += channels) {
-            floats rounded = round_floats(clip_latent(load_some(latent + at, channels)));
+            floats rounded = round_floats(clip_latent(load_partial(latent + at, channels)));
             UNROLLED for (int channel = 0; channel < SCALAR_CHANNELS; channel++) symbols[at + channel] = (int16_t)rounded[channel];
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Run the trellis's state machine along each row of `symbols` (rows, columns, channels), and set `odd` in odd states. */
 Status slic_odd_states(const int16_t *symbols, int64_t rows, int64_t columns, int64_t channels, uint8_t *odd)
 {
     Scratch scratch = {0};
-    uint8_t *states = take(&scratch, channels, 1);
+    uint8_t *states = scratch_alloc(&scratch, channels, 1);
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
     for (int64_t row = 0; row < rows; row++) {
         memset(states, 0, (size_t)channels);
         for (int64_t column = 0; column < columns; column++, symbols += channels, odd += channels)
@@ -177,5 +177,5 @@ Status slic_odd_states(const int16_t *symbols, int64_t rows, int64_t columns, in
                 states[channel] = next_state(states[channel], index_of(symbols[channel], states[channel]));
             }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -169,7 +169,7 @@ static void add_luma_context(TileCoder *tile)
         double *logs = signed_logs + SCALAR_CHANNELS;
         /* The product with a comparison keeps this loop free of branches. */
         for (int64_t channel = 0; channel < input_count - SCALAR_CHANNELS; channel++)
-            logs[channel] = (double)(model->log_table[least(abs(luma[channel]), last_log)] * (luma[channel] != 0));
+            logs[channel] = (double)(model->log_table[min64(abs(luma[channel]), last_log)] * (luma[channel] != 0));
         for (int64_t channel = 0; channel < SCALAR_CHANNELS; channel++)
             signed_logs[channel] = luma[channel] < 0 ? -logs[channel] : logs[channel];
         /* Chroma's channels alternate between U and V. Luma's step map lies between its DC and its first AC channel. */
@@ -345,7 +345,7 @@ static void store_symbols(TileCoder *tile, int64_t group, int64_t start, int64_t
                 symbols[channel] -= (tile->linear[position->slot * size + channel] + ONE / 2) >> FRACTION_BITS;
             }
         for (int64_t channel = 0; channel < size; channel++)
-            magnitudes[channel] = (int16_t)log_table[least(abs(symbols[channel]), last_log)];
+            magnitudes[channel] = (int16_t)log_table[min64(abs(symbols[channel]), last_log)];
         for (int64_t channel = 0; channel < size; channel++) {
             magnitudes[channel] = symbols[channel] ? magnitudes[channel] : 0;
             logs[channel] = symbols[channel] < 0 ? -magnitudes[channel] : magnitudes[channel];
@@ -428,31 +428,31 @@ static void allocate_arrays(TileCoder *tile, Scratch *scratch, int64_t rows)
     int64_t record_count = 1 + rows * HISTORY_COLUMNS;
     int64_t largest_size = 0;
     for (int64_t group = 0; group < model->group_count; group++)
-        largest_size = most(largest_size, model->group_sizes[group]);
+        largest_size = max64(largest_size, model->group_sizes[group]);
     int64_t luma_inputs = model->from_luma ? model->from_luma->inputs : 0;
-    int64_t most_inputs = most(TAPS * most(tile->summary_width, first_size), most(2 * largest_size, luma_inputs));
-    tile->row_stride = round_up(most(most(tile->width, tile->summary_width), 2 * largest_size), LANES);
+    int64_t most_inputs = max64(TAPS * max64(tile->summary_width, first_size), max64(2 * largest_size, luma_inputs));
+    tile->row_stride = round_up(max64(max64(tile->width, tile->summary_width), 2 * largest_size), LANES);
 
     /* A wavefront has at most one position in each row. */
-    tile->front = take(scratch, rows, sizeof(Position));
-    tile->summaries = take(scratch, record_count * tile->summary_width, sizeof(double));
-    tile->first_groups = take(scratch, record_count * first_size, sizeof(int32_t));
-    tile->log_magnitudes = take(scratch, record_count * channels, sizeof(int16_t));
+    tile->front = scratch_alloc(scratch, rows, sizeof(Position));
+    tile->summaries = scratch_alloc(scratch, record_count * tile->summary_width, sizeof(double));
+    tile->first_groups = scratch_alloc(scratch, record_count * first_size, sizeof(int32_t));
+    tile->log_magnitudes = scratch_alloc(scratch, record_count * channels, sizeof(int16_t));
     /* The last position's sums are read in whole vectors. */
-    tile->first_layer = take(scratch, rows * tile->width + DOUBLE_LANES, sizeof(double));
-    tile->linear = take(scratch, rows * first_size, sizeof(int32_t));
-    tile->luma_magnitudes = take(scratch, rows * channels, sizeof(int16_t));
-    tile->magnitude_weights = take(scratch, (NEAREST + 1) * channels, sizeof(double));
-    tile->log_scale_bias = take(scratch, channels, sizeof(double));
-    tile->odd_offset = take(scratch, channels, sizeof(int32_t));
-    tile->odd_slope = take(scratch, channels, sizeof(int32_t));
-    tile->inputs = take(scratch, rows * most_inputs, sizeof(double));
-    tile->hidden = take(scratch, rows * tile->row_stride, sizeof(double));
-    tile->outputs = take(scratch, rows * tile->row_stride, sizeof(double));
-    tile->means = take(scratch, rows * largest_size, sizeof(int32_t));
-    tile->tables = take(scratch, rows * largest_size, 1);
-    tile->batch = take(scratch, rows * largest_size, sizeof(int32_t));
-    tile->flags = take(scratch, rows, 1);
+    tile->first_layer = scratch_alloc(scratch, rows * tile->width + DOUBLE_LANES, sizeof(double));
+    tile->linear = scratch_alloc(scratch, rows * first_size, sizeof(int32_t));
+    tile->luma_magnitudes = scratch_alloc(scratch, rows * channels, sizeof(int16_t));
+    tile->magnitude_weights = scratch_alloc(scratch, (NEAREST + 1) * channels, sizeof(double));
+    tile->log_scale_bias = scratch_alloc(scratch, channels, sizeof(double));
+    tile->odd_offset = scratch_alloc(scratch, channels, sizeof(int32_t));
+    tile->odd_slope = scratch_alloc(scratch, channels, sizeof(int32_t));
+    tile->inputs = scratch_alloc(scratch, rows * most_inputs, sizeof(double));
+    tile->hidden = scratch_alloc(scratch, rows * tile->row_stride, sizeof(double));
+    tile->outputs = scratch_alloc(scratch, rows * tile->row_stride, sizeof(double));
+    tile->means = scratch_alloc(scratch, rows * largest_size, sizeof(int32_t));
+    tile->tables = scratch_alloc(scratch, rows * largest_size, 1);
+    tile->batch = scratch_alloc(scratch, rows * largest_size, sizeof(int32_t));
+    tile->flags = scratch_alloc(scratch, rows, 1);
 }
 
 /* Copy the model's numbers for each channel, and `log_scale_bias`, into the tile coder. What a model lacks stays zero. */
@@ -515,9 +515,9 @@ Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t
     };
     int64_t channels = model->channels;
     allocate_arrays(&tile, &scratch, rows);
-    uint8_t *states = take(&scratch, rows * channels, 1);
+    uint8_t *states = scratch_alloc(&scratch, rows * channels, 1);
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
     copy_channel_weights(&tile, log_scale_bias);
 
     int64_t lag = has_context(model) ? ROW_LAG : 0;
@@ -545,5 +545,5 @@ Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t
         }
         code_wavefront(&tile, first_layer_bias);
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -40,14 +40,14 @@ static Batch allocate_batch(Scratch *scratch, Coder *coder, int64_t capacity)
      * used. */
     const int64_t length = capacity + MAX_VECTORS;
     Batch batch = {.coder = coder};
-    batch.contexts = take(scratch, length, 1);
-    batch.flags = take(scratch, length, 1);
-    batch.tables = take(scratch, length, 1);
-    batch.values = take(scratch, length, sizeof(int32_t));
-    batch.places = take(scratch, length, sizeof(int32_t));
-    batch.pending = take(scratch, length, sizeof(int32_t));
-    batch.sizes = take(scratch, length, sizeof(int32_t));
-    batch.numbers = take(scratch, length, sizeof(int32_t));
+    batch.contexts = scratch_alloc(scratch, length, 1);
+    batch.flags = scratch_alloc(scratch, length, 1);
+    batch.tables = scratch_alloc(scratch, length, 1);
+    batch.values = scratch_alloc(scratch, length, sizeof(int32_t));
+    batch.places = scratch_alloc(scratch, length, sizeof(int32_t));
+    batch.pending = scratch_alloc(scratch, length, sizeof(int32_t));
+    batch.sizes = scratch_alloc(scratch, length, sizeof(int32_t));
+    batch.numbers = scratch_alloc(scratch, length, sizeof(int32_t));
     return batch;
 }
 
@@ -188,7 +188,7 @@ static void code_tail(Batch *batch, int64_t count)
     int32_t options[MAX_CONTEXTS] = {0};
     int32_t choices[MAX_CONTEXTS];
     for (int64_t context = 0; context < used; context++) {
-        double mean_deviation = deviation_sums[context] / (double)most(histogram[context], 1);
+        double mean_deviation = deviation_sums[context] / (double)max64(histogram[context], 1);
         /* About the scale of a discretised logistic that has this mean absolute deviation. */
         double scale = fmax(mean_deviation - 0.35, 0.01) / 1.3;
         double scale_index = (log2(scale) - MIN_LOG_SCALE) * SCALES_IN_OCTAVE;

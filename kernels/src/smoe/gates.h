@@ -52,8 +52,8 @@ typedef struct {
 INLINE Points allocate_points(Scratch *scratch, int64_t count)
 {
     Points points = {.count = count, .period = count};
-    points.y = take(scratch, round_up(count, LANES), sizeof(float));
-    points.x = take(scratch, round_up(count, LANES), sizeof(float));
+    points.y = scratch_alloc(scratch, round_up(count, LANES), sizeof(float));
+    points.x = scratch_alloc(scratch, round_up(count, LANES), sizeof(float));
     return points;
 }
 
@@ -64,7 +64,7 @@ INLINE Points make_lattice(Scratch *scratch, int side)
     int row_is_whole_vectors = side % LANES == 0;
     int vector_is_whole_rows = LANES % side == 0 && points.count >= LANES;
     if (row_is_whole_vectors || vector_is_whole_rows) {
-        points.period = most(side, LANES);
+        points.period = max64(side, LANES);
         points.y_step = (float)points.period / (float)points.count;
     }
     for (int64_t row = 0; row < side && !scratch->failed; row++)
@@ -123,7 +123,7 @@ INLINE floats fast_exp2(floats x)
     static const float polynomial[] = {0.00958285287f, 0.0559064249f, 0.240240986f, 0.693124193f, 1};
     floats shifted = x + 0x1.8p23f; /* Its last bits are the nearest integer. */
     floats fraction = x - (shifted - 0x1.8p23f);
-    floats series = all_floats(polynomial[0]);
+    floats series = splat_floats(polynomial[0]);
     UNROLLED for (int order = 1; order < 5; order++)
         series = series * fraction + polynomial[order];
     return (floats)((uints)series + ((uints)shifted << 23)); /* Add the integer to the float's exponent. */
@@ -173,7 +173,7 @@ INLINE ColumnWalk begin_column(int vectors, const float *quadratics, Points poin
     UNROLLED for (int later = 0; later < vectors && is_radial; later++) {
         floats logit = logit_at_y(&column.logits, later, load_floats(points.y + start));
         column.ratios[later] = fast_exp2(clamp_floats(logit, -MAX_LOGIT, MAX_LOGIT));
-        column.factors[later] = all_floats(1);
+        column.factors[later] = splat_floats(1);
         if (points.y_step) /* An error here would grow with every row, so this takes the more exact function. */
             column.factors[later] = exp_floats(column.logits.linear[later] * (points.y_step / LOG2_E));
     }
@@ -208,7 +208,7 @@ INLINE void next_ratios(int vectors, ColumnWalk *column, const float *y, floats 
 /* Fill `gates` (vectors) with the gate of every kernel but the last, from the later kernels' `ratios` to the first. */
 INLINE void gates_from_ratios(int vectors, const floats *ratios, floats *gates)
 {
-    floats total = all_floats(1);
+    floats total = splat_floats(1);
     UNROLLED for (int later = 0; later < vectors; later++)
         total += ratios[later];
     gates[0] = 1 / total;
@@ -244,13 +244,13 @@ INLINE Mixture prepare_mixture(const SmoeBlocks *blocks, int64_t index)
  * to the first. */
 INLINE floats mix_experts(const Mixture *mixture, int vectors, const floats *ratios)
 {
-    floats total = all_floats(1);
-    floats weighted_sum = all_floats(0);
+    floats total = splat_floats(1);
+    floats weighted_sum = splat_floats(0);
     UNROLLED for (int later = 0; later < vectors; later++) {
         total += ratios[later];
         weighted_sum += ratios[later] * mixture->differences[later];
     }
-    return vectors ? mixture->first_expert + weighted_sum / total : all_floats(mixture->first_expert);
+    return vectors ? mixture->first_expert + weighted_sum / total : splat_floats(mixture->first_expert);
 }
 
 /* Fill `samples` with the values of one block at `points`. `vectors` is `mixture->vectors`, as a constant. */

@@ -12,8 +12,8 @@ INLINE int32_t quantise(float exact, const float *magnitude_costs, float *cost)
     float magnitude = fabsf(exact) < MAX_MAGNITUDE ? fabsf(exact) : MAX_MAGNITUDE;
     float below = (float)(int32_t)magnitude;
     float above = below + 1;
-    float below_cost = below * (below - 2 * magnitude) + magnitude_costs[least((int64_t)below, SMOE_MAGNITUDES - 1)];
-    float above_cost = above * (above - 2 * magnitude) + magnitude_costs[least((int64_t)above, SMOE_MAGNITUDES - 1)];
+    float below_cost = below * (below - 2 * magnitude) + magnitude_costs[min64((int64_t)below, SMOE_MAGNITUDES - 1)];
+    float above_cost = above * (above - 2 * magnitude) + magnitude_costs[min64((int64_t)above, SMOE_MAGNITUDES - 1)];
     int rounds_up = above_cost < below_cost;
     *cost += rounds_up ? above_cost : below_cost;
     return (int32_t)copysignf(rounds_up ? above : below, exact);
@@ -68,7 +68,7 @@ Status smoe_try_skip(SmoeLeaves *leaves, const SmoeBlocks *previous, int64_t fir
 {
     Scratch scratch = {0};
     Points lattice = make_lattice(&scratch, side);
-    float *block = take(&scratch, lattice.count, sizeof(float));
+    float *block = scratch_alloc(&scratch, lattice.count, sizeof(float));
     const float per_squared_step = 1 / (leaves->step * leaves->step);
     for (int64_t cell = 0; cell < count && !scratch.failed; cell++, zero_mean += lattice.count) {
         float cost = mean_errors[cell] * mean_errors[cell] * per_squared_step;
@@ -86,5 +86,5 @@ Status smoe_try_skip(SmoeLeaves *leaves, const SmoeBlocks *previous, int64_t fir
             leaves->families[cell] = SKIP;
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -17,7 +17,7 @@ INLINE void coefficients_to_experts(int vectors, const float *centres, const flo
     float gate_weights[KERNELS] = {0};
     for (int vector = 0; vector < vectors; vector++) {
         float value = (float)coefficients[vector] * step;
-        value = clamp_floats(all_floats(value), -MAX_COEFFICIENT, MAX_COEFFICIENT)[0];
+        value = clamp_floats(splat_floats(value), -MAX_COEFFICIENT, MAX_COEFFICIENT)[0];
         for (int gate = 0; gate <= vector; gate++)
             gate_weights[gate] += basis.mixing[vector][gate] * value;
     }
@@ -47,7 +47,7 @@ Status smoe_dequantise(const SmoeTile *tile, const SmoeSymbols *symbols, const S
     Scratch scratch = {0};
     Points lattices[SIZE_COUNT];
     make_lattices(&scratch, CODEBOOK_LATTICE, lattices);
-    float *gate_buffer = take(&scratch, MAX_VECTORS * CODEBOOK_LATTICE * CODEBOOK_LATTICE, sizeof(float));
+    float *gate_buffer = scratch_alloc(&scratch, MAX_VECTORS * CODEBOOK_LATTICE * CODEBOOK_LATTICE, sizeof(float));
     for (int64_t index = 0; index < symbols->count && !scratch.failed; index++) {
         int family = symbols->families[index];
         int vectors = vector_count(family);
@@ -70,13 +70,13 @@ Status smoe_dequantise(const SmoeTile *tile, const SmoeSymbols *symbols, const S
             codebook_kernels(tile->parameter_values, family, size_index(size), parameters, centres, steering);
         }
         zero_mean->counts[index] = (int8_t)(vectors + 1);
-        Points lattice = lattices[size_index(least(size, max_side))];
+        Points lattice = lattices[size_index(min64(size, max_side))];
         float step = (float)(tile->step / (double)size);
         WITH_CONSTANT(vectors, coefficients_to_experts(vectors, centres, steering, lattice,
                                                        symbols->coefficients + index * MAX_VECTORS, step, gate_buffer,
                                                        zero_mean->experts + index * KERNELS))
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* For each cell of the smallest block size in a tile, the index of the block that covers it. */
@@ -91,11 +91,11 @@ typedef struct {
 static void fill_block_map(const SmoeBlocks *blocks, BlockMap map)
 {
     for (int64_t index = 0; index < blocks->count; index++) {
-        int64_t top = most(blocks->corners[2 * index], 0) >> map.shift;
-        int64_t left = most(blocks->corners[2 * index + 1], 0) >> map.shift;
+        int64_t top = max64(blocks->corners[2 * index], 0) >> map.shift;
+        int64_t left = max64(blocks->corners[2 * index + 1], 0) >> map.shift;
         int64_t side = blocks->sizes[index] >> map.shift;
-        for (int64_t row = top; row < least(top + side, map.rows); row++)
-            for (int64_t column = left; column < least(left + side, map.columns); column++)
+        for (int64_t row = top; row < min64(top + side, map.rows); row++)
+            for (int64_t column = left; column < min64(left + side, map.columns); column++)
                 map.indices[row * map.columns + column] = (int32_t)index;
     }
 }
@@ -135,7 +135,7 @@ static double predict_mean(const SmoeTile *tile, const SmoeBlocks *blocks, Block
     UNROLLED for (int axis = 0; axis < 2; axis++) {
         if (corner[axis] <= 0)
             continue;
-        int64_t cell_across = (least(corner[axis], tile_shape[axis]) - 1) >> map.shift;
+        int64_t cell_across = (min64(corner[axis], tile_shape[axis]) - 1) >> map.shift;
         for (int point = 0; point < EDGE_POINTS; point++, points++) {
             int64_t offset = (2 * point + 1) * size / (2 * EDGE_POINTS);
             int64_t along = clamp(corner[1 - axis] + offset, 0, tile_shape[1 - axis] - 1);
@@ -166,13 +166,13 @@ Status smoe_predict_means(const SmoeTile *tile, const SmoeBlocks *zero_mean, con
         .columns = divide_up(tile->width, tile->smallest),
         .shift = __builtin_ctz((unsigned)tile->smallest),
     };
-    map.indices = take(&scratch, map.rows * map.columns, sizeof(int32_t));
-    int32_t *starts = take(&scratch, front_count + 1, sizeof(int32_t));
-    int32_t *order = take(&scratch, count, sizeof(int32_t));
-    float *borders = take(&scratch, count * BORDER_POINTS, sizeof(float));
+    map.indices = scratch_alloc(&scratch, map.rows * map.columns, sizeof(int32_t));
+    int32_t *starts = scratch_alloc(&scratch, front_count + 1, sizeof(int32_t));
+    int32_t *order = scratch_alloc(&scratch, count, sizeof(int32_t));
+    float *borders = scratch_alloc(&scratch, count * BORDER_POINTS, sizeof(float));
     Points border = make_border(&scratch);
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
 
     fill_block_map(zero_mean, map);
     sort_by_wavefront(zero_mean, front_count, starts, order);
@@ -187,9 +187,9 @@ Status smoe_predict_means(const SmoeTile *tile, const SmoeBlocks *zero_mean, con
         if (targets) {
             double exact = (targets[index] - predicted) / step;
             double biased = exact + copysign(rounding, exact);
-            residuals[index] = (int32_t)clamp_doubles(all_doubles(biased), -INT32_MAX, INT32_MAX)[0];
+            residuals[index] = (int32_t)clamp_doubles(splat_doubles(biased), -INT32_MAX, INT32_MAX)[0];
         }
         means[index] = predicted + residuals[index] * step;
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -65,7 +65,7 @@ void smoe_outputs_to_centres(const float *outputs, const uint8_t *orientations, 
     }
     const int64_t end = count * COORDINATES;
     for (int64_t at = 0; at < end; at += LANES)
-        store_some(centres + at, 1 / (1 + exp_floats(-load_some(centres + at, end - at))), end - at);
+        store_partial(centres + at, 1 / (1 + exp_floats(-load_partial(centres + at, end - at))), end - at);
 }
 
 /* Solve four symmetric linear equations for `experts` (4) by Gaussian elimination, overwriting `system`.
@@ -157,7 +157,7 @@ static void descend_cell(const float *cell, Points lattice, int steps, float lea
         float step_size = learning_rate * (1 - (float)step / (float)steps) / (1 - momentum_bias) /
                           sqrtf(variance / (1 - variance_bias) + ADAM_EPSILON);
         for (int at = 0; at < COORDINATES; at++)
-            centres[at] = clamp_floats(all_floats(centres[at] - step_size * momentum[at]), 0, 1)[0];
+            centres[at] = clamp_floats(splat_floats(centres[at] - step_size * momentum[at]), 0, 1)[0];
     }
 }
 
@@ -168,10 +168,10 @@ Status smoe_descend(const float *zero_mean, int side, int64_t count, const int64
 {
     Scratch scratch = {0};
     Points lattice = make_lattice(&scratch, side);
-    float *gate_buffer = take(&scratch, KERNELS * lattice.count, sizeof(float));
+    float *gate_buffer = scratch_alloc(&scratch, KERNELS * lattice.count, sizeof(float));
     for (int64_t index = 0; index < count && !scratch.failed; index++) {
         const float *cell = zero_mean + indices[index] * lattice.count;
         descend_cell(cell, lattice, steps, learning_rate, gate_buffer, centres + index * COORDINATES);
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -13,14 +13,14 @@ Status smoe_sample_lattices(const SmoeBlocks *blocks, int64_t first, int64_t cou
     Points lattice = make_lattice(&scratch, side);
     /* Sampling writes whole SIMD vectors, so a block that ends inside one goes through a buffer. */
     const int needs_buffer = lattice.count % LANES != 0;
-    float *buffer = take(&scratch, round_up(lattice.count, LANES), sizeof(float));
+    float *buffer = scratch_alloc(&scratch, round_up(lattice.count, LANES), sizeof(float));
     for (int64_t index = 0; index < count && !scratch.failed; index++) {
         float *target = samples + index * lattice.count;
         sample_mixture(prepare_mixture(blocks, first + index), lattice, needs_buffer ? buffer : target);
         if (needs_buffer)
             memcpy(target, buffer, (size_t)lattice.count * sizeof(float));
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Draw `blocks` side by side, at their coded size, into `samples` (rows, columns): a plane's rows from `top` on. */
@@ -29,19 +29,19 @@ Status smoe_render_abutting(const SmoeBlocks *blocks, int64_t top, int64_t rows,
     Scratch scratch = {0};
     Points lattices[SIZE_COUNT];
     make_lattices(&scratch, MAX_SIZE, lattices);
-    float *block = take(&scratch, MAX_SIZE * MAX_SIZE, sizeof(float));
+    float *block = scratch_alloc(&scratch, MAX_SIZE * MAX_SIZE, sizeof(float));
     for (int64_t index = 0; index < blocks->count && !scratch.failed; index++) {
         int level = size_index(blocks->sizes[index]);
         int size = MIN_SIZE << level;
         int64_t y = blocks->corners[2 * index] - top;
         int64_t x = blocks->corners[2 * index + 1];
-        int64_t width = least(size, columns - x);
+        int64_t width = min64(size, columns - x);
         int misses_rows = y + size <= 0 || y >= rows;
         int misses_columns = x < 0 || width <= 0;
         if (misses_rows || misses_columns)
             continue;
         sample_mixture(prepare_mixture(blocks, index), lattices[level], block);
-        for (int64_t row = most(y, 0); row < least(y + size, rows); row++) {
+        for (int64_t row = max64(y, 0); row < min64(y + size, rows); row++) {
             float *target = samples + row * columns + x;
             const float *source = block + (row - y) * size;
             if (width % MIN_SIZE)
@@ -51,7 +51,7 @@ Status smoe_render_abutting(const SmoeBlocks *blocks, int64_t top, int64_t rows,
                     memcpy(target + at, source + at, MIN_SIZE * sizeof(float));
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Where a block lies along one axis of the output, in samples. */
@@ -68,7 +68,7 @@ INLINE Footprint find_footprint(double corner, double extent, double margin, int
 {
     int64_t first = (int64_t)ceil(corner - margin * extent - 0.5);
     int64_t end = (int64_t)ceil(corner + (1 + margin) * extent - 0.5);
-    return (Footprint){most(first, 0), least(end, length), corner, extent};
+    return (Footprint){max64(first, 0), min64(end, length), corner, extent};
 }
 
 /* For `count` samples from `first` on along one axis, fill their `positions` in the block at `footprint`, from 0 to 1,
@@ -86,7 +86,7 @@ INLINE void window_weights(Footprint footprint, int64_t first, int64_t count, fl
         floats ramp = clamp_floats(0.5f + min_floats(position, 1 - position) * (0.5f / margin), 0, 1);
         floats weight = ramp * ramp * (3 - 2 * ramp);
         store_floats(positions + at, position);
-        store_floats(weights + at, select_floats(lane < (float)(count - at), weight, all_floats(0)));
+        store_floats(weights + at, select_floats(lane < (float)(count - at), weight, splat_floats(0)));
     }
 }
 
@@ -112,7 +112,7 @@ INLINE void accumulate_patch(const Mixture *mixture, int vectors, const Patch *p
             floats window = patch->weights_y[row] * load_floats(patch->weights_x + column);
             floats ratios[MAX_VECTORS];
             UNROLLED for (int later = 0; later < vectors; later++)
-                ratios[later] = ratio_from_logit(logit_at_y(&logits, later, all_floats(patch->y[row])));
+                ratios[later] = ratio_from_logit(logit_at_y(&logits, later, splat_floats(patch->y[row])));
             floats values = mix_experts(mixture, vectors, ratios);
             if (vectors)
                 values = clamp_floats(values, patch->lowest, patch->highest);
@@ -150,11 +150,11 @@ Status smoe_render_blended(const SmoeBlocks *blocks, const double *zoom, double 
     /* A row's last vector may pass its end. An odd number of cache lines also keeps rows from evicting one another. */
     const int64_t line_floats = CACHE_LINE / sizeof(float);
     const int64_t stride = line_floats * ((divide_up(columns, line_floats) + 1) | 1);
-    float *weighted_sum = take(&scratch, rows * stride, sizeof(float));
-    float *weight_sum = take(&scratch, rows * stride, sizeof(float));
-    float *buffer = take(&scratch, MAX_SIZE * MAX_SIZE, sizeof(float));
+    float *weighted_sum = scratch_alloc(&scratch, rows * stride, sizeof(float));
+    float *weight_sum = scratch_alloc(&scratch, rows * stride, sizeof(float));
+    float *buffer = scratch_alloc(&scratch, MAX_SIZE * MAX_SIZE, sizeof(float));
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
 
     const int is_zoomed = zoom[0] != 1 || zoom[1] != 1;
     Patch patch = {.lowest = -INFINITY, .highest = INFINITY};
@@ -170,10 +170,10 @@ Status smoe_render_blended(const SmoeBlocks *blocks, const double *zoom, double 
         if (vectors && is_zoomed)
             set_clipping_range(mixture, lattices[size_index(blocks->sizes[index])], buffer, &patch);
         for (int64_t row = vertical.first; row < vertical.end; row += MAX_PATCH) {
-            patch.rows = least(MAX_PATCH, vertical.end - row);
+            patch.rows = min64(MAX_PATCH, vertical.end - row);
             window_weights(vertical, row, patch.rows, (float)margin, patch.y, patch.weights_y);
             for (int64_t column = horizontal.first; column < horizontal.end; column += MAX_PATCH) {
-                patch.columns = least(MAX_PATCH, horizontal.end - column);
+                patch.columns = min64(MAX_PATCH, horizontal.end - column);
                 window_weights(horizontal, column, patch.columns, (float)margin, patch.x, patch.weights_x);
                 int64_t at = row * stride + column;
                 if (!vectors)
@@ -187,7 +187,7 @@ Status smoe_render_blended(const SmoeBlocks *blocks, const double *zoom, double 
     for (int64_t row = 0; row < rows; row++)
         for (int64_t at = 0; at < columns; at++)
             samples[row * columns + at] = weighted_sum[row * stride + at] / weight_sum[row * stride + at];
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Fill `correction` (rows, columns) with what the post-filter adds to the samples inside the border of `bordered`.
@@ -226,15 +226,15 @@ INLINE void convert_to_pixels(const float *luma, const float *cb, const float *c
     int32_t rounded[3][RUN];
     float peak = sample_bytes == 1 ? UINT8_MAX : UINT16_MAX;
     for (int64_t start = 0; start < count; start += RUN) {
-        int64_t run = least(RUN, count - start);
+        int64_t run = min64(RUN, count - start);
         for (int64_t at = 0; at < run; at += LANES) {
-            floats y = load_some(luma + start + at, run - at);
+            floats y = load_partial(luma + start + at, run - at);
             if (channels == 1) {
                 store_ints(rounded[0] + at, round_and_clip(y * matrix[0], peak));
                 continue;
             }
-            floats blue = load_some(cb + start + at, run - at) - black[1];
-            floats red = load_some(cr + start + at, run - at) - black[2];
+            floats blue = load_partial(cb + start + at, run - at) - black[1];
+            floats red = load_partial(cr + start + at, run - at) - black[2];
             UNROLLED for (int channel = 0; channel < channels; channel++) {
                 const float *row = matrix + 3 * channel;
                 store_ints(rounded[channel] + at, round_and_clip(y * row[0] + blue * row[1] + red * row[2], peak));

@@ -92,9 +92,9 @@ INLINE void shrink_square(Square square, int size, int side, float *restrict buf
 static void pad_square(const void *samples, int is_uint8, int64_t height, int64_t width, int64_t top, int64_t left,
                        int size, float *restrict padded)
 {
-    int64_t columns = least(size, width - left);
+    int64_t columns = min64(size, width - left);
     for (int row = 0; row < size; row++, padded += size) {
-        int64_t start = least(top + row, height - 1) * width + left;
+        int64_t start = min64(top + row, height - 1) * width + left;
         for (int64_t at = 0; at < columns; at++)
             padded[at] = sample_at(samples, is_uint8, start + at);
         for (int64_t at = columns; at < size; at++)
@@ -165,9 +165,9 @@ void smoe_estimate_means(const float *reconstruction, const float *row_above, in
         for (int64_t left = 0; left < width; left += size) {
             float sum_above = 0, sum_left = 0;
             for (int at = 0; above && at < size; at++)
-                sum_above += above[least(left + at, width - 1)];
+                sum_above += above[min64(left + at, width - 1)];
             for (int at = 0; left && at < size; at++)
-                sum_left += reconstruction[least(top + at, height - 1) * width + left - 1];
+                sum_left += reconstruction[min64(top + at, height - 1) * width + left - 1];
             int points = (above ? size : 0) + (left ? size : 0);
             *means++ = points ? (sum_above + sum_left) / (float)points : first_mean;
         }
@@ -186,10 +186,10 @@ void smoe_filter_equations(const float *bordered, const float *errors, int64_t r
     for (int64_t row = 0; row < rows; row++)
         for (int64_t start = 0; start < columns; start += RUN) {
             const float *samples = bordered + (row + SMOE_FILTER_RADIUS) * stride + SMOE_FILTER_RADIUS + start;
-            int64_t run = least(RUN, columns - start);
+            int64_t run = min64(RUN, columns - start);
             for (int tap = 0; tap <= SMOE_TAPS; tap++) {
                 int64_t distance = tap < SMOE_TAPS ? offsets[2 * tap] * stride + offsets[2 * tap + 1] : 0;
-                store_floats(inputs[tap] + round_up(run, LANES) - LANES, all_floats(0)); /* Pad the last vector. */
+                store_floats(inputs[tap] + round_up(run, LANES) - LANES, splat_floats(0)); /* Pad the last vector. */
                 for (int64_t at = 0; at < run; at++)
                     inputs[tap][at] = tap < SMOE_TAPS
                                           ? samples[at + distance] + samples[at - distance] - 2 * samples[at]

@@ -74,10 +74,10 @@ Status smoe_fill_codebook(SmoeCodebook *codebook, const double *parameter_values
     Scratch scratch = {0};
     Points lattice = make_lattice(&scratch, codebook->side);
     Points border = make_border(&scratch);
-    float *gates = take(&scratch, DCT_ROWS * lattice.count, sizeof(float));
+    float *gates = scratch_alloc(&scratch, DCT_ROWS * lattice.count, sizeof(float));
     float gate_spectra[DCT_ROWS][MAX_FREQUENCIES];
     for (int first = 0; first < codebook->entries && !scratch.failed; first += entries_at_once) {
-        int count = (int)least(entries_at_once, codebook->entries - first);
+        int count = (int)min64(entries_at_once, codebook->entries - first);
         for (int at = 0; at < count; at++)
             if (vectors == 1)
                 fill_entry(1, codebook, parameter_values, first + at, lattice, border, gates + at * lattice.count);
@@ -93,7 +93,7 @@ Status smoe_fill_codebook(SmoeCodebook *codebook, const double *parameter_values
                     mixing[0] * gate_spectra[row - vector][at] + (vector ? mixing[1] * gate_spectra[row][at] : 0);
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* For each cell in the lanes of a SIMD vector: a codebook entry, and by how much it lowers the cell's cost. */
@@ -123,19 +123,19 @@ INLINE void rank_entries(int vectors, const SmoeCodebook *codebook, const float 
     for (int start = 0; start < codebook->entries; start += variant_length) {
         Candidates best[TILE_VECTORS];
         for (int v = 0; v < TILE_VECTORS; v++)
-            best[v] = (Candidates){all_floats(-INFINITY), all_ints(start)};
+            best[v] = (Candidates){splat_floats(-INFINITY), splat_ints(start)};
         for (int done = 0; done < variant_length; done += entries_at_once) {
             /* The last step goes back over some entries rather than past the variant's end. */
-            int first = start + (int)least(done, variant_length - entries_at_once);
+            int first = start + (int)min64(done, variant_length - entries_at_once);
             floats coefficients[TILE_ROWS * TILE_VECTORS] = {0};
             multiply_floats(TILE_ROWS, TILE_VECTORS, frequencies, codebook->spectra + first * vectors * frequencies,
                             frequencies, cell_spectra, TILE_CELLS, coefficients);
             UNROLLED for (int v = 0; v < TILE_VECTORS; v++)
                 UNROLLED for (int at = 0; at < entries_at_once; at++) {
-                    floats gain = all_floats(-penalties[first + at]);
+                    floats gain = splat_floats(-penalties[first + at]);
                     UNROLLED for (int row = at * vectors; row < (at + 1) * vectors; row++)
                         gain += coefficients[row * TILE_VECTORS + v] * coefficients[row * TILE_VECTORS + v];
-                    keep_better(best + v, (Candidates){gain, all_ints(first + at)});
+                    keep_better(best + v, (Candidates){gain, splat_ints(first + at)});
                 }
         }
         for (int v = 0; v < TILE_VECTORS; v++)
@@ -151,13 +151,13 @@ Status smoe_shortlist(const SmoeCodebook *codebook, const float *penalties, cons
 {
     const int points = codebook->side * codebook->side;
     Scratch scratch = {0};
-    float *samples = take(&scratch, DCT_ROWS * points, sizeof(float));
-    float *cell_spectra = take(&scratch, MAX_FREQUENCIES * TILE_CELLS, sizeof(float));
+    float *samples = scratch_alloc(&scratch, DCT_ROWS * points, sizeof(float));
+    float *cell_spectra = scratch_alloc(&scratch, MAX_FREQUENCIES * TILE_CELLS, sizeof(float));
     float spectra[DCT_ROWS][MAX_FREQUENCIES];
     for (int64_t start = 0; start < count && !scratch.failed; start += TILE_CELLS) {
-        int cells = (int)least(TILE_CELLS, count - start);
+        int cells = (int)min64(TILE_CELLS, count - start);
         for (int first = 0; first < cells; first += DCT_ROWS) {
-            int rows = (int)least(DCT_ROWS, cells - first);
+            int rows = (int)min64(DCT_ROWS, cells - first);
             for (int row = 0; row < rows; row++)
                 for (int at = 0; at < points; at += LANES)
                     store_floats(samples + row * points + at,
@@ -170,7 +170,7 @@ Status smoe_shortlist(const SmoeCodebook *codebook, const float *penalties, cons
         Candidates ranked[TILE_VECTORS][SMOE_SHORTLIST_LENGTH];
         for (int v = 0; v < TILE_VECTORS; v++)
             for (int place = 0; place < SMOE_SHORTLIST_LENGTH; place++)
-                ranked[v][place] = (Candidates){all_floats(-INFINITY), all_ints(-1)};
+                ranked[v][place] = (Candidates){splat_floats(-INFINITY), splat_ints(-1)};
         if (vector_count(codebook->family) == 1)
             rank_entries(1, codebook, penalties, cell_spectra, ranked);
         else
@@ -179,7 +179,7 @@ Status smoe_shortlist(const SmoeCodebook *codebook, const float *penalties, cons
             for (int place = 0; place < SMOE_SHORTLIST_LENGTH; place++)
                 *shortlists++ = (int16_t)ranked[cell / LANES][place].entries[cell % LANES];
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Fill `coefficients` (vectors) with the projection of `cell`, its samples at the points `lattice`, on the basis of the
@@ -213,7 +213,7 @@ INLINE void fit_shortlist(int vectors, const SmoeCodebook *codebook, const float
     float coefficients[SMOE_SHORTLIST_LENGTH][MAX_VECTORS];
     float best_gain = -INFINITY;
     int best = 0;
-    for (int place = 0; place < least(SMOE_SHORTLIST_LENGTH, codebook->variants); place++) {
+    for (int place = 0; place < min64(SMOE_SHORTLIST_LENGTH, codebook->variants); place++) {
         int entry = (int)clamp(shortlist[place], 0, codebook->entries - 1);
         project_on_entry(vectors, codebook, entry, lattice, cell, coefficients[place]);
         float gain = -entry_costs[entry] * step * step;
@@ -246,7 +246,7 @@ Status smoe_fit_shortlists(const SmoeCodebook *codebook, const float *entry_cost
         else
             fit_shortlist(2, codebook, entry_costs, step, lattice, cell, shortlists, fits, index);
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }
 
 /* Fill `cells` (4), in rising order, with the numbers of the cells in which `centres` (4, 2) lie, on a grid of
@@ -257,14 +257,14 @@ INLINE void quantise_centres(const float *centres, int centre_grid, int32_t *cel
     static const int sorting_network[COMPARISONS][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {1, 2}};
     int32_t on_grid[2 * KERNELS];
     for (int at = 0; at < 2 * KERNELS; at++)
-        on_grid[at] = (int32_t)clamp_floats(all_floats(centres[at] * (float)centre_grid), 0, (float)centre_grid - 1)[0];
+        on_grid[at] = (int32_t)clamp_floats(splat_floats(centres[at] * (float)centre_grid), 0, (float)centre_grid - 1)[0];
     for (int kernel = 0; kernel < KERNELS; kernel++)
         cells[kernel] = on_grid[2 * kernel] * centre_grid + on_grid[2 * kernel + 1];
     UNROLLED for (int at = 0; at < COMPARISONS; at++) {
         int32_t *low = cells + sorting_network[at][0];
         int32_t *high = cells + sorting_network[at][1];
         int32_t sum = *low + *high;
-        *low = (int32_t)least(*low, *high);
+        *low = (int32_t)min64(*low, *high);
         *high = sum - *low;
     }
 }
@@ -278,7 +278,7 @@ Status smoe_fit_free(const float *zero_mean, int side, int64_t count, const int6
     Scratch scratch = {0};
     Points lattice = make_lattice(&scratch, side);
     Points border = make_border(&scratch);
-    float *gates = take(&scratch, MAX_VECTORS * lattice.count, sizeof(float));
+    float *gates = scratch_alloc(&scratch, MAX_VECTORS * lattice.count, sizeof(float));
     for (int64_t index = 0; index < count && !scratch.failed; index++) {
         int32_t *parameters = fits->parameters + index * PARAMETERS;
         float centres[KERNELS * 2];
@@ -302,5 +302,5 @@ Status smoe_fit_free(const float *zero_mean, int side, int64_t count, const int6
             fits->coefficients[index * MAX_VECTORS + vector] = sum_floats(mixed) * (1 / (float)lattice.count);
         }
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

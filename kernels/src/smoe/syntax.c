@@ -259,25 +259,25 @@ Status smoe_code_tile(Coder *coder, const SmoeTile *tile, int may_skip, SmoeSymb
     const int64_t cell_count = rows * columns;
     Scratch scratch = {0};
     CellMap map = {0};
-    map.cells = take(&scratch, cell_count, 1);
-    map.source = take(&scratch, cell_count, 1);
-    map.states = take(&scratch, (rows + 2) * (columns + 2), 1);
-    uint8_t *parents = take(&scratch, cell_count, 1);
+    map.cells = scratch_alloc(&scratch, cell_count, 1);
+    map.source = scratch_alloc(&scratch, cell_count, 1);
+    map.states = scratch_alloc(&scratch, (rows + 2) * (columns + 2), 1);
+    uint8_t *parents = scratch_alloc(&scratch, cell_count, 1);
     Batch batch = allocate_batch(&scratch, coder, cell_count);
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
     int64_t ends[SIZE_COUNT + 1] = {0};
     code_tree(&batch, tile, may_skip, map, parents, symbols, ends);
     symbols->count = ends[0];
 
     batch = allocate_batch(&scratch, coder, MAX_VECTORS * symbols->count);
     if (scratch.failed)
-        return release(&scratch);
+        return scratch_free(&scratch);
     if (code_shapes(&batch, tile, symbols, ends)) {
         code_coefficients(&batch, symbols);
         code_mean_residuals(&batch, symbols);
     } else {
         symbols->count = -1;
     }
-    return release(&scratch);
+    return scratch_free(&scratch);
 }

@@ -27,7 +27,7 @@ from triptych.codec.pack.encoder import v1_exact
 from triptych.codec.pack.encoder.compress_lzma import compress_runs
 from triptych.codec.pack.encoder.parse_stream import parse_stream
 from triptych.formats.container import PACK
-from triptych.formats.fields import number
+from triptych.formats.fields import varint
 
 NOISE = np.random.default_rng(0).bytes(300_000)
 
@@ -236,7 +236,7 @@ def test_sizes_are_checked_first_and_packing_keeps_to_the_same_limits():
         with pytest.raises(TriptychError, match="over the limit"):
             call(max_pixels=(1 << 17) - 1)
     with pytest.raises(TriptychError, match="over the limit"):
-        rawmeta.unpack(with_chunk(rawmeta.pack(b"x"), PACK, "F", lambda payload: number(1 << 39) + payload[1:]))
+        rawmeta.unpack(with_chunk(rawmeta.pack(b"x"), PACK, "F", lambda payload: varint(1 << 39) + payload[1:]))
     data = made_up("pef")[0]
     for call, source in ((rawmeta.pack, data), (rawmeta.unpack, round_trip(data))):
         with pytest.raises(TriptychError, match="96 x 64 pixels is over the limit"):

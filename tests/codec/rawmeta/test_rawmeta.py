@@ -112,9 +112,9 @@ def test_few_distinct_values_cost_no_more_than_their_ranks():
 def test_a_changed_guide_is_laid_back_over_the_sensor(change):
     raw, jpeg = shot(512, 512)
     image = Image.open(io.BytesIO(jpeg))
-    sensor = Sensor.of(raw)
+    sensor = Sensor.from_raw(raw)
     warped = fit_base(sensor.to_mosaic(raw.samples), sensor, np.asarray(change(image).convert("RGB")))[1]
-    warped = warped[:, sensor.lead : sensor.lead + sensor.width]
+    warped = warped[:, sensor.leading_columns : sensor.leading_columns + sensor.width]
     first, second = (np.asarray(each.convert("L"))[40:-40, 40:-40].ravel() for each in (image, Image.fromarray(warped)))
     assert np.corrcoef(first, second)[0, 1] > 0.99
 

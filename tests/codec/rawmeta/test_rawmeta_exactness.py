@@ -21,16 +21,16 @@ from triptych.codec.rawmeta.bitstream.latent import LatentLayer
 from triptych.codec.rawmeta.bitstream.residual import load_residual
 from triptych.codec.rawmeta.encoder.analysis import load_analysis
 from triptych.codec.rawmeta.encoder.latent_coding import LatentEncoder
-from triptych.codec.rawmeta.encoder.modes import SidecarEncoder
 from triptych.codec.rawmeta.encoder.residual_coding import encode_residual, trace_residual
 from triptych.codec.rawmeta.encoder.residual_layer import build_residual_layer
+from triptych.codec.rawmeta.encoder.sidecar_encoder import SidecarEncoder
 from triptych.codec.rawmeta.encoder.value_map import ValueMaps
 from triptych.codec.rawmeta.networks import load_latent, torch_transforms
 from triptych.formats.distribution import ONE
-from triptych.models.rate import scale_of
+from triptych.models.rate import scale_from_log
 from triptych.models.rawmeta.residual import ResidualNetwork
 from triptych.models.rawmeta.settings import DEAD_ZONE, RawmetaSettings
-from triptych.models.weights import ready
+from triptych.models.weights import load_for_inference
 
 TWO_MEGAPIXELS = (1216, 1648)
 CHECKPOINTS = [None, *(GOLDEN / f"{name}.safetensors" for name in OWN_SETTINGS if "rawmeta" in name)]
@@ -139,14 +139,14 @@ def test_the_residual_layer_has_the_size_that_its_float_model_estimates(encoder,
     bits = 0
     noise = encoder.noise
     in_torch = ResidualNetwork(checkpoint.parse_settings(RawmetaSettings).residual)
-    in_torch = ready(in_torch, checkpoint.tensors, torch.device("cpu"), "residual.")
+    in_torch = load_for_inference(in_torch, checkpoint.tensors, torch.device("cpu"), "residual.")
     step = LOSSLESS if lossless else noise.scaled_law(1.5)
     layer = build_residual_layer(load_residual(checkpoint), encoder.sensor, step, noise, ValueMaps())
     companding = layer.companding
     for batch, values in trace_residual(layer, encoder.picture):
-        offset, log_scale = in_torch.planes[batch.of.plane](torch.tensor(batch.features.T / FEATURE_ONE))
+        offset, log_scale = in_torch.planes[batch.coding_pass.plane](torch.tensor(batch.features.T / FEATURE_ONE))
         error = torch.tensor(values - (batch.reference + offset.numpy() * batch.spread).clip(0, companding.top)) / ONE
-        scale = scale_of(log_scale + torch.tensor(batch.log_spread / ONE))
+        scale = scale_from_log(log_scale + torch.tensor(batch.log_spread / ONE))
         bits += in_torch.bits(error if lossless else error.round(), scale).sum().item()
     (stream,), _ = encode_residual(layer, encoder.picture)
     assert 8 * len(stream) == pytest.approx(bits, rel=0.01)

@@ -15,7 +15,7 @@ from triptych.base.errors import TriptychError
 from triptych.codec import rawmeta
 from triptych.evaluation.metrics import psnr
 from triptych.formats.picture_files import read_picture
-from triptych.formats.raws.reading import read_original, render_raw
+from triptych.formats.raws.reading import read_source_raw, render_raw
 from triptych.formats.raws.tags import DngTag
 from triptych.formats.tiff import Tag, read_directory
 
@@ -46,7 +46,7 @@ def test_a_dng_holds_the_samples_and_the_required_tags(path):
         DngTag.UNIQUE_CAMERA_MODEL,
     } <= set(tags)
     assert (DngTag.COLOUR_MATRIX in tags) != (path.stem in WITHOUT_MATRIX)
-    assert not read_original(path).differences(raw)
+    assert not read_source_raw(path).differences(raw)
     assert list(tags) == sorted(tags)
 
 

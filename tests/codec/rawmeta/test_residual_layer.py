@@ -16,7 +16,7 @@ from triptych.codec.rawmeta.bitstream.value_map import Outliers
 from triptych.codec.rawmeta.encoder import hidden_fit, residual_layer
 from triptych.formats.container import Container, read_container
 from triptych.formats.fields import FieldReader
-from triptych.training.degradations import harder_raw, poorer_guide, turned
+from triptych.training.degradations import degrade_guide, degrade_raw, flip_at_random
 
 RAW, JPEG = shot(256, 256)
 COARSE = RAW.samples // (RAW.white_level // 500)
@@ -60,7 +60,7 @@ def test_higher_efforts_train_the_hidden_layers_where_that_pays():
     samples = np.random.default_rng(0).normal(0, 1, (512, 512))
     samples[1::2] = np.abs(samples[::2]) + 0.1 * samples[1::2]
     samples = np.rint(1000 + 30 * samples)
-    with mock.patch.object(hidden_fit, "_LEAST_SAMPLES", 0):
+    with mock.patch.object(hidden_fit, "_MIN_SAMPLES", 0):
         size, layer = encode_lossless(samples, effort=5)
         plain, _ = encode_lossless(samples)
     assert any(layer.hidden_fits) and size < 0.99 * plain
@@ -90,9 +90,9 @@ def test_each_version_goes_with_its_checkpoint():
 def test_degradations_keep_a_raw_whole_and_bring_every_kind():
     rng, kinds = np.random.default_rng(0), set()
     for _ in range(40):
-        raw, guide = turned(RAW, np.dstack([RAW.samples >> 8] * 3).astype(np.uint8), rng)
+        raw, guide = flip_at_random(RAW, np.dstack([RAW.samples >> 8] * 3).astype(np.uint8), rng)
         assert np.array_equal(raw.samples >> 8, guide[..., 0])
-        harder, poorer = harder_raw(raw, rng), poorer_guide(guide, rng)
+        harder, poorer = degrade_raw(raw, rng), degrade_guide(guide, rng)
         assert harder.black_level < harder.white_level >= harder.samples.max()
         kinds |= {"missing" if poorer is None else "same" if poorer is guide else "poor"}
         kinds |= {"companded"} if harder.white_level < raw.white_level else set()

@@ -9,7 +9,7 @@
 
 import numpy as np
 
-from ..formats.distribution import ONE
+from .distribution import ONE
 
 #: The largest magnitude of an activation.
 ACTIVATION_LIMIT = 1 << 21

@@ -13,7 +13,7 @@ from ....formats.container import Chunk, Container
 from ....formats.picture import psnr
 from ....formats.raws.image import RawImage
 from ....models.rawmeta.settings import DEAD_ZONE
-from ...common.blas_threads import side_by_side
+from ...common.blas_threads import run_both
 from ...common.chunks import RAW_BASE, RAW_GUIDE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ...common.rate_control import DEFAULT_EFFORT, DEFAULT_QUALITIES, MIN_EFFORT
 from ..bitstream import sidecar
@@ -25,11 +25,11 @@ from ..bitstream.mosaic import Sensor
 from ..bitstream.residual import load_residual
 from ..networks import latent_device
 from .base_fit import fit_base, typical_residual
+from .guided_mosaic import SPARSE_STRIDE, CodedLayer, GuidedMosaic
 from .latent_coding import LAMBDA, LatentEncoder
 from .noise import estimate_noise
 from .residual_coding import ROUND_TO_NEAREST, encode_residual
 from .residual_layer import adapt_layer, build_residual_layer, remove_outliers
-from .scene import SPARSE_STRIDE, CodedLayer, GuidedMosaic
 from .value_map import ValueMaps, find_value_maps
 from .versions import coding_tools_of
 
@@ -67,7 +67,7 @@ class Candidate:
 
     def _serialise(self, reported_psnr: float) -> bytes:
         """Return the sidecar's bytes, with a first chunk that reports a PSNR of `reported_psnr` dB."""
-        chunks = [sidecar.report_chunk(reported_psnr), *self.container.chunks]
+        chunks = [sidecar.psnr_chunk(reported_psnr), *self.container.chunks]
         return Container(self.container.header, chunks).to_bytes()
 
     @cached_property
@@ -115,11 +115,11 @@ class SidecarEncoder:
         `device` says where the latent's networks run. `extra_chunks` go into every sidecar as they are.
         """
         self.raw = raw
-        self.sensor = Sensor.of(raw)
+        self.sensor = Sensor.from_raw(raw)
         self._checkpoint = checkpoint
         self._device = device
         mosaic = self.sensor.to_mosaic(raw.samples)
-        fitted, noise = side_by_side(
+        fitted, noise = run_both(
             partial(fit_base, mosaic, self.sensor, guide.pixels), partial(estimate_noise, mosaic, self.sensor)
         )
         base_layer, warped, base = fitted
@@ -155,8 +155,6 @@ class SidecarEncoder:
     def quality_at_ratio(self, step_ratio: float) -> float:
         """Return the quality whose quantiser step is `step_ratio` times the base's typical residual."""
         return DEFAULT_QUALITY - POINTS_PER_DOUBLING * math.log2(step_ratio / self._default_step_ratio)
-
-    quality_at = quality_at_ratio  # ALIAS
 
     def _step_ratio_at(self, quality: float) -> float:
         """Return the quantiser step at `quality`, as a multiple of the base's typical residual."""
@@ -221,8 +219,6 @@ class SidecarEncoder:
         efforts = sorted({min(effort, DEFAULT_EFFORT), effort})
         candidates = (self._to_candidate(self._code_residual(self.picture, quality, tried)) for tried in efforts)
         return min(candidates, key=lambda candidate: candidate.size)
-
-    by_residual = encode_with_residual  # ALIAS
 
     def encode_lossless(self, effort: int) -> Candidate:
         """Make a sidecar that gives every sample back exactly."""
@@ -295,6 +291,3 @@ class SidecarEncoder:
         """Estimate the size and PSNR of the latent's sidecar at `quality`, by coding only the excerpt, unfiltered."""
         coded = self._excerpt_latent_encoder.code(self._step_ratio_at(quality), DEAD_ZONE, lambda unfiltered: False)
         return self._extrapolate(quality, coded)
-
-
-Photograph = SidecarEncoder  # ALIAS

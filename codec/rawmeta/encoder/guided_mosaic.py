@@ -54,16 +54,13 @@ class GuidedMosaic:
         if count < _MIN_EXCERPT_WINDOWS:
             return None
         sparse = np.s_[: rows * side : SPARSE_STRIDE, : columns * side : SPARSE_STRIDE]
-        squares = np.square(sensor.fine(self.mosaic[sparse]) - self.base[sparse], dtype=np.float32)
+        squares = np.square(sensor.to_fine(self.mosaic[sparse]) - self.base[sparse], dtype=np.float32)
         window_energies = squares.reshape(rows, -1, columns, side // SPARSE_STRIDE).sum((1, 3))
         ranking = window_energies.argsort(None, kind="stable")
         even_ranks = (2 * np.arange(count) + 1) * len(ranking) // (2 * count)
         tops, lefts = (side * index for index in np.divmod(np.sort(ranking[even_ranks]), columns))
         windows = [np.s_[top : top + side, left : left + side] for top, left in zip(tops, lefts, strict=True)]
         return self.collage(windows, _EXCERPT_WINDOWS_ACROSS)
-
-
-Scene = GuidedMosaic  # ALIAS
 
 
 @dataclass(frozen=True)

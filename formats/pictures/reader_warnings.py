@@ -33,6 +33,3 @@ def warn_left_out(names: Iterable[str], output_format: str = "") -> None:
 def without_reader_warnings() -> AbstractContextManager[None]:
     """Silence picture readers' warnings within a `with` block. Unlike a warnings filter, it affects only one thread."""
     return scoped_value(_ENABLED, False)
-
-
-without_remarks = without_reader_warnings  # ALIAS
