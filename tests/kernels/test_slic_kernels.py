@@ -67,15 +67,16 @@ def random_entropy_model(rng, groups, context, wild, tuned=False, sees_luma=Fals
 
 
 def read(model, setting, stream, shape, luma):
-    """Decode `stream` to symbols of `shape`. Return them, and whether the stream's checks passed."""
+    """Decode `stream` to symbols of `shape`. Return them, their scale indices, and whether the checks passed."""
     decoder = Decoder(stream)
     tile = np.zeros(shape, np.int16)
     passed = False
-    code_tile(model, decoder, setting, tile, None, luma)
+    scales = np.zeros((*shape[:2], sum(model.settings.groups[:-1])), np.uint8)
+    code_tile(model, decoder, setting, tile, None, luma, scales)
     with contextlib.suppress(TriptychError):
         decoder.finish()
         passed = True
-    return tile.tolist(), passed
+    return tile.tolist(), scales.tolist(), passed
 
 
 def sparse_symbols(rng, shape):
@@ -98,13 +99,14 @@ def test_coding_wavefronts(build, tuned, sees_luma, seed, rows, columns, groups,
 
     def write():
         encoder = Encoder()
-        code_tile(model, encoder, setting, symbols, hyper, luma)
-        return encoder.finish()
+        scales = np.zeros((rows, columns, sum(groups[:-1])), np.uint8)
+        code_tile(model, encoder, setting, symbols, hyper, luma, scales)
+        return encoder.finish(), scales.tolist()
 
-    stream = write()
+    stream, scales = write()
     noise = rng.bytes(300) + b"\1"
-    assert stream == on_reference(write)
-    assert read(model, setting, stream, shape, luma) == (symbols.tolist(), True)
+    assert (stream, scales) == on_reference(write)
+    assert read(model, setting, stream, shape, luma) == (symbols.tolist(), scales, True)
     assert read(model, setting, noise, shape, luma) == on_reference(read, model, setting, noise, shape, luma)
 
 

@@ -35,6 +35,19 @@ def stream_windows(network: Network, shape: tuple[int, ...]) -> list[Window]:
     ]
 
 
+def empty_scale_indices(network: Network, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array that coding can fill with the scale index of each of luma's symbols, in a latent of `shape`.
+
+    It is `uint8` (rows, columns, channels). The last channel group is left out, since most of it is never coded.
+    """
+    return np.empty((*shape[:2], sum(network.settings.luma.groups[:-1])), np.uint8)
+
+
+def _tile_scale_indices(scale_indices: np.ndarray | None, branch: int, window: Window) -> np.ndarray | None:
+    """Return the part of luma's `scale_indices` that the stream of this `branch` and `window` fills, if any."""
+    return None if scale_indices is None or branch else scale_indices[window]
+
+
 def code_tile(
     model: IntegerEntropyModel,
     coder: Coder,
@@ -42,33 +55,41 @@ def code_tile(
     symbols: np.ndarray,
     hyper_symbols: np.ndarray | None,
     luma: np.ndarray | None = None,
+    scale_indices: np.ndarray | None = None,
 ) -> None:
     """Encode or decode one branch of one tile with `coder`: first its hyper-latent, then its latent.
 
     `symbols` are `int16` (rows, columns, channels). A decoder passes zeros, which are filled in, and None for
     `hyper_symbols`. `setting` is the file's quality and tune. `luma` is luma's symbols in the same tile, for a model
-    that reads them.
+    that reads them. Any `scale_indices`, the tile's part of `empty_scale_indices`, are filled in.
     """
     rows, columns = symbols.shape[:2]
     shape = (-(-rows // HYPER_BLOCK), -(-columns // HYPER_BLOCK), model.settings.hyper_channels)
     mean, scale = model.hyper_prior(setting)
     hyper_symbols = coder.logistic(np.broadcast_to(mean, shape), np.broadcast_to(scale, shape), hyper_symbols)
-    code_latent(model, coder, hyper_symbols, setting, symbols, luma)
+    code_latent(model, coder, hyper_symbols, setting, symbols, luma, scale_indices)
 
 
 def encode_streams(
-    network: Network, symbols: Symbols, setting: Setting, hyper_analysis: Callable[[int, np.ndarray], np.ndarray]
+    network: Network,
+    symbols: Symbols,
+    setting: Setting,
+    hyper_analysis: Callable[[int, np.ndarray], np.ndarray],
+    scale_indices: np.ndarray | None = None,
 ) -> list[Chunk]:
     """Entropy-code a picture's `symbols` at its quality and tune, and return a chunk for each tile of each branch.
 
     `hyper_analysis` is called with a branch's index and a tile's symbols, and returns that tile's hyper-latent.
+    Any `scale_indices`, from `empty_scale_indices`, are filled in.
     """
 
     def encode(branch: int, window: Window) -> Chunk:
         """Encode the symbols in one `window` of luma (`branch` 0) or chroma (1) as an ANS stream."""
         encoder = Encoder()
         tile = symbols[branch][window]
-        code_tile(network.entropy[branch], encoder, setting, tile, hyper_analysis(branch, tile), symbols[0][window])
+        scales = _tile_scale_indices(scale_indices, branch, window)
+        hyper_symbols = hyper_analysis(branch, tile)
+        code_tile(network.entropy[branch], encoder, setting, tile, hyper_symbols, symbols[0][window], scales)
         return Chunk(SLIC_STREAMS[branch], encoder.finish())
 
     windows = stream_windows(network, symbols[0].shape)
@@ -76,8 +97,13 @@ def encode_streams(
     return in_threads(lambda job: encode(*job), jobs, "encoding")
 
 
-def decode_streams(network: Network, container: Container, setting: Setting) -> Symbols:
-    """Decode the ANS streams of a parsed file, whose quality and tune are `setting`, to each branch's symbols."""
+def decode_streams(
+    network: Network, container: Container, setting: Setting, scale_indices: np.ndarray | None = None
+) -> Symbols:
+    """Decode the ANS streams of a parsed file, whose quality and tune are `setting`, to each branch's symbols.
+
+    Any `scale_indices`, from `empty_scale_indices`, are filled in.
+    """
     shape = latent_shape(container.header.height, container.header.width)
     windows = stream_windows(network, shape)
     luma_streams, chroma_streams = map(container.all, SLIC_STREAMS)
@@ -91,7 +117,8 @@ def decode_streams(network: Network, container: Container, setting: Setting) -> 
         """Decode one tile's stream of luma (`branch` 0) or chroma (1) into its part of `symbols`."""
         decoder = Decoder(streams[branch][tile_index])
         window = windows[tile_index]
-        code_tile(network.entropy[branch], decoder, setting, symbols[branch][window], None, symbols[0][window])
+        scales = _tile_scale_indices(scale_indices, branch, window)
+        code_tile(network.entropy[branch], decoder, setting, symbols[branch][window], None, symbols[0][window], scales)
         decoder.finish()
 
     if network.settings.chroma.sees_luma:

@@ -54,6 +54,9 @@ _LEFT_TAP = CAUSAL_OFFSETS.index(LEFT_OFFSET)
 _ABOVE_TAP = CAUSAL_OFFSETS.index(ABOVE_OFFSET)
 _NEAREST_TAPS = [CAUSAL_OFFSETS.index(offset) for offset in NEAREST_OFFSETS]
 
+#: A batch's symbols, and the scale index that each was coded with.
+_Coded = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class _SideInputs:
@@ -187,12 +190,13 @@ class _ScalarCoder:
     def skip_zeros(self, rows: np.ndarray, group: slice) -> None:
         """Do nothing for a channel `group` that is all zero in these tile `rows`: scalar symbols have no state."""
 
-    def code(self, rows: np.ndarray, group: slice, prediction: _Prediction, symbols: np.ndarray) -> np.ndarray:
-        """Encode or decode `symbols` (positions, group size) by the model's `prediction`, and return them.
+    def code(self, rows: np.ndarray, group: slice, prediction: _Prediction, symbols: np.ndarray) -> _Coded:
+        """Encode or decode `symbols` (positions, group size) by the model's `prediction`.
 
         `rows` and `group`, the positions' rows in the tile and the channels, matter only to the trellis's coder.
         """
-        return self._coder.logistic(*_distributions(prediction), symbols)
+        mean, scale = _distributions(prediction)
+        return self._coder.logistic(mean, scale, symbols), scale
 
 
 class _TrellisCoder:
@@ -207,8 +211,8 @@ class _TrellisCoder:
         """Advance the trellis's states past symbols of zero, in these `rows` of the tile and this channel `group`."""
         self._states[rows, group] = NEXT_STATE[self._states[rows, group], 0]
 
-    def code(self, rows: np.ndarray, group: slice, prediction: _Prediction, symbols: np.ndarray) -> np.ndarray:
-        """Encode or decode `symbols` (positions, group size) as trellis indices, advance the states, and return them.
+    def code(self, rows: np.ndarray, group: slice, prediction: _Prediction, symbols: np.ndarray) -> _Coded:
+        """Encode or decode `symbols` (positions, group size) as trellis indices, and advance the states.
 
         `rows` are the positions' rows in the tile, and `group` the channels. The model's `prediction` is converted to
         one for the indices: the linear part is halved, and an odd state widens the scale.
@@ -227,7 +231,7 @@ class _TrellisCoder:
         indices = self._coder.logistic(mean, scale, np.where(is_scalar, symbols, index_of(symbols, odd)))
         clipped = indices.clip(-MAX_INDEX, MAX_INDEX)
         self._states[rows, group] = np.where(is_scalar, 0, NEXT_STATE[states, clipped & 1])
-        return np.where(is_scalar, indices, symbol_of(clipped, odd))
+        return np.where(is_scalar, indices, symbol_of(clipped, odd)), scale
 
 
 @dataclass(frozen=True)
@@ -249,13 +253,16 @@ class _Wavefront:
 class _TileCoder:
     """The reference's state while it encodes or decodes one branch of one tile."""
 
-    def __init__(self, model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray) -> None:
-        """Prepare to encode the symbols `tile` (rows, columns, channels) with `coder`, or to decode into it."""
+    def __init__(
+        self, model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray, scales: np.ndarray | None
+    ) -> None:
+        """Prepare to encode the symbols `tile` with `coder`, or to decode into it, and to fill any `scales`."""
         rows, columns, channels = tile.shape
         self._model = model
         self._encoding = coder.encoding
         self._side = side
         self._tile = tile
+        self._scales = scales
         self._history = _History(model, model.context, rows, columns) if model.context else None
         self._symbol_coder = (
             _TrellisCoder(coder, model.widening, rows, channels) if model.widening else _ScalarCoder(coder)
@@ -328,7 +335,10 @@ class _TileCoder:
         """Encode or decode one channel group at the positions of `front`, and add its symbols to the history."""
         group = self._model.settings.group_slices[group_index]
         prediction = self._predict(front, group_index)
-        symbols = self._symbol_coder.code(front.rows, group, prediction, self._tile[front.rows, front.columns, group])
+        known = self._tile[front.rows, front.columns, group]
+        symbols, scales = self._symbol_coder.code(front.rows, group, prediction, known)
+        if self._scales is not None and group.stop <= self._scales.shape[2]:
+            self._scales[front.rows, front.columns, group] = scales
         if not self._encoding:
             symbols = symbols.clip(SYMBOL_RANGE.min, SYMBOL_RANGE.max)
             self._tile[front.rows, front.columns, group] = symbols
@@ -368,7 +378,9 @@ def _model_struct(library: Library, model: IntegerEntropyModel) -> Struct:
     return library.struct("SlicEntropyModel", log_table_size=len(fields.get("log_table", ())), **fields)
 
 
-def _code_wavefronts_in_c(model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray) -> None:
+def _code_wavefronts_in_c(
+    model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray, scales: np.ndarray | None
+) -> None:
     """Encode the symbols `tile` (rows, columns, channels) with `coder`, or decode into it, by `model` and `side`."""
     library = kernels.compiled()
     rows, columns, channels = tile.shape
@@ -378,6 +390,10 @@ def _code_wavefronts_in_c(model: IntegerEntropyModel, coder: Coder, side: _SideI
     kernels.require(tile[0].flags.c_contiguous, "each row of the tile is contiguous")
     kernels.require(
         side.hyper_features.shape == (rows, columns, settings.summary_width), "the hyper-latent covers the tile"
+    )
+    kernels.require(
+        scales is None or scales.shape == (rows, columns, channels - settings.groups[-1]),
+        "the scale indices cover all channel groups but the last",
     )
     if model.luma_context:
         luma_shape = None if side.luma is None else side.luma.shape
@@ -394,16 +410,20 @@ def _code_wavefronts_in_c(model: IntegerEntropyModel, coder: Coder, side: _SideI
         side.luma,
         library.pointer(tile),
         tile.strides[0] // tile.itemsize,
+        scales,
     )
 
 
 @kernels.reference_for(_code_wavefronts_in_c)
-def _code_wavefronts(model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray) -> None:
+def _code_wavefronts(
+    model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray, scales: np.ndarray | None
+) -> None:
     """Encode the symbols `tile` (rows, columns, channels) with `coder`, or decode into it, wavefront by wavefront.
 
     `model` predicts the distributions from earlier symbols and from `side`: the hyper-latent, quality, tune and luma.
+    Any `scales` are filled with the scale indices of all channel groups but the last.
     """
-    tile_coder = _TileCoder(model, coder, side, tile)
+    tile_coder = _TileCoder(model, coder, side, tile, scales)
     lag = _ROW_LAG if model.context else 0
     for rows, columns in _wavefronts(tile.shape[0], tile.shape[1], lag):
         tile_coder.code_wavefront(rows, columns)
@@ -416,14 +436,20 @@ def code_latent(
     setting: Setting,
     tile: np.ndarray,
     luma: np.ndarray | None,
+    scale_indices: np.ndarray | None = None,
 ) -> None:
     """Encode one branch's symbols `tile`, `int16` (rows, columns, channels), or decode into a `tile` of zeros.
 
     The distributions come from `model`, the tile's hyper-latent `hyper_symbols`, and the file's quality and tune.
     `luma` is luma's symbols in the same tile. It is ignored unless the model reads them.
+    Any `scale_indices`, `uint8` (rows, columns, channels of all groups but the last), get each symbol's scale index.
     """
     rows, columns = tile.shape[:2]
     hyper_features = np.ascontiguousarray(model.hyper_features(hyper_symbols)[:rows, :columns])
     first_layer_bias, log_scale_bias = model.setting_biases(setting)
     luma = np.ascontiguousarray(luma) if model.luma_context else None
-    _code_wavefronts(model, coder, _SideInputs(hyper_features, first_layer_bias, log_scale_bias, luma), tile)
+    side = _SideInputs(hyper_features, first_layer_bias, log_scale_bias, luma)
+    contiguous = None if scale_indices is None else np.empty(scale_indices.shape, np.uint8)
+    _code_wavefronts(model, coder, side, tile, contiguous)
+    if scale_indices is not None:
+        scale_indices[...] = contiguous

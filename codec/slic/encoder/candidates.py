@@ -33,14 +33,23 @@ class Candidate:
     setting: Setting
     symbols: Symbols
 
+    def streams(self, scale_indices: np.ndarray | None = None) -> list[Chunk]:
+        """Entropy-code this candidate's symbols, and fill any `scale_indices` from `empty_scale_indices`."""
+        branches = self.encoder.branches
+        return encode_streams(
+            self.encoder.transforms.network,
+            self.symbols,
+            self.setting,
+            lambda branch, tile: branches[branch].hyper_analysis(tile),
+            scale_indices,
+        )
+
     @cached_property
     def data(self) -> bytes:
         """The bytes of the whole `.slic` file that holds this candidate's symbols."""
         encoder = self.encoder
         network = encoder.transforms.network
-        streams = encode_streams(
-            network, self.symbols, self.setting, lambda branch, tile: encoder.branches[branch].hyper_analysis(tile)
-        )
+        streams = self.streams()
         header = picture_header("slic", encoder.picture, network.checkpoint.hash)
         header = dataclasses.replace(header, version=network.version.number)
         chunks = [setting_chunk(self.setting, network.version.has_tunes), *encoder.side_chunks, *streams]

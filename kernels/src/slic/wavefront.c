@@ -33,6 +33,8 @@ typedef struct {
     /* Its channels in the tile, and luma's at the same position. */
     int16_t *symbols;
     const int16_t *luma;
+    /* Where its scale indices are kept for the caller, or NULL. */
+    uint8_t *scale_indices;
     /* Its row's trellis state in each channel. */
     uint8_t *states;
     /* Its index in the wavefront before any empty positions were dropped. */
@@ -385,6 +387,8 @@ static void code_group(TileCoder *tile, int64_t group, int64_t start, int64_t si
     run_parameter_layers(tile, group);
     for (int64_t at = 0; at < tile->count; at++) {
         find_distributions(tile, at, start, size);
+        if (tile->front[at].scale_indices && group < tile->model->group_count - 1)
+            memcpy(tile->front[at].scale_indices + start, tile->tables + at * size, (size_t)size);
         const int16_t *symbols = tile->front[at].symbols + start;
         const uint8_t *states = tile->front[at].states + start;
         int32_t *restrict values = tile->batch + at * size;
@@ -501,10 +505,10 @@ static void code_wavefront(TileCoder *tile, const int64_t *first_layer_bias)
 
 /* Encode `symbols` (rows, columns, channels), whose rows lie `stride` apart, with `coder`, or decode into them, one
  * wavefront at a time. `model` predicts them from earlier symbols, the hyper-synthesis's features, the two biases for
- * quality and tune, and any `luma` symbols. */
+ * quality and tune, and any `luma` symbols. Any `scale_indices` are filled for all channel groups but the last. */
 Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t rows, int64_t columns,
                             const int32_t *hyper_features, const int64_t *first_layer_bias, const int64_t *log_scale_bias,
-                            const int16_t *luma, int16_t *symbols, int64_t stride)
+                            const int16_t *luma, int16_t *symbols, int64_t stride, uint8_t *scale_indices)
 {
     Scratch scratch = {0};
     TileCoder tile = {
@@ -514,6 +518,7 @@ Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t
         .width = model->from_hyper->outputs,
     };
     int64_t channels = model->channels;
+    int64_t unflagged_channels = channels - model->group_sizes[model->group_count - 1];
     allocate_arrays(&tile, &scratch, rows);
     uint8_t *states = scratch_alloc(&scratch, rows * channels, 1);
     if (scratch.failed)
@@ -533,6 +538,8 @@ Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t
                 .slot = tile.count,
                 .record = record_of(row, column, columns),
             };
+            if (scale_indices)
+                position->scale_indices = scale_indices + (row * columns + column) * unflagged_channels;
             if (model->from_luma)
                 position->luma = luma + (row * columns + column) * (model->from_luma->inputs - SCALAR_CHANNELS);
             if (has_context(model))

@@ -45,7 +45,9 @@ typedef struct {
 /* Encode `symbols` (rows, columns, channels) with `coder`, or decode into `symbols` of zero. Their rows lie `stride`
  * symbols apart. `hyper_features` (rows, columns, summary width) is the hyper-synthesis's output. The quality and the
  * tune add `first_layer_bias` (width) to the first layer, and `log_scale_bias` (channels) to the log scales.
- * `luma` (rows, columns, luma's channels) is luma's symbols, or NULL if the model does not read them. */
+ * `luma` (rows, columns, luma's channels) is luma's symbols, or NULL if the model does not read them.
+ * `scale_indices` (rows, columns, channels of all groups but the last) gets each symbol's scale index, unless it is NULL. */
 KERNEL Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t rows, int64_t columns,
                                    const int32_t *hyper_features, const int64_t *first_layer_bias,
-                                   const int64_t *log_scale_bias, const int16_t *luma, int16_t *symbols, int64_t stride);
+                                   const int64_t *log_scale_bias, const int16_t *luma, int16_t *symbols, int64_t stride,
+                                   uint8_t *scale_indices);
