@@ -5,6 +5,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from ..base.durable import make_folders
 from ..base.scoped import scoped_value
 
 _IS_DRY_RUN = ContextVar("is_dry_run", default=False)
@@ -34,7 +35,7 @@ def stop_if_dry_run(**facts: Any) -> None:
         raise WouldWrite(facts)
 
 
-def make_folder(folder: Path) -> None:
-    """Create `folder` and any missing parents, unless this is a dry run."""
+def make_folder(folder: Path, like: Path | None = None) -> None:
+    """Create `folder` and any missing parents, no more open than the folder `like`, unless this is a dry run."""
     if not is_dry_run():
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folders(folder, like)

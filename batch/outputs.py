@@ -1,5 +1,6 @@
 """Where a job reads and writes, and the rules that keep `-f` from ever replacing an original."""
 
+import errno
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..base.errors import TriptychError
-from ..base.output import TimeSource, check_output_path, open_output
+from ..base.output import PropertySource, check_output_path, open_output
 from ..formats.container import Container, codec_at, open_source, read_container, read_source
 from .dry_run import is_dry_run, make_folder, stop_if_dry_run
 from .folders import Tree
@@ -33,6 +34,19 @@ def read_input(path: Path) -> bytes:
     """Read the whole of a file, or of stdin for `-`."""
     with open_input(path) as stream:
         return stream.read()
+
+
+@contextmanager
+def _stdout() -> Iterator[BinaryIO]:
+    """Yield the binary standard output, and flush it afterwards. If its disk is full, the error says so."""
+    try:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        cause = f"cannot write to it ({error.strerror})"
+        raise TriptychError(cause, "make room where it is redirected to", "standard output") from error
 
 
 @dataclass(frozen=True)
@@ -110,7 +124,7 @@ class Output:
         if self.path.exists() and any(source.exists() and source.samefile(self.path) for source in sources):
             raise self.refusal("it is the source")
         if self.in_batch:
-            make_folder(self.path.parent)
+            make_folder(self.path.parent, like=sources[0].parent if sources else None)
             if self.exists and not self.force:
                 cause = "it exists, but is damaged or was made from another source or with other settings"
                 raise TriptychError(cause, "move it away, or pass -f to replace it", self.path)
@@ -132,23 +146,23 @@ class Output:
         self._check_writable(*sources)
 
     @contextmanager
-    def open(self, date_from: TimeSource) -> Iterator[BinaryIO]:
+    def open(self, like: PropertySource) -> Iterator[BinaryIO]:
         """Open this output for writing. A file gets its name only when the block ends without an error.
 
-        `date_from` gives the file's modification time: another file, nanoseconds since 1970, or None for now.
+        `like` gives the file's time and permissions. It is usually the path of the source.
         """
         stop_if_dry_run(output=str(self.path), replaces=self.exists)
         if self.path == PIPE:
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
+            with _stdout() as stream:
+                yield stream
             return
-        with open_output(self.path, self.force, None if date_from == PIPE else date_from) as stream:
+        with open_output(self.path, self.force, None if like == PIPE else like) as stream:
             yield stream
 
-    def write(self, data: bytes, date_from: TimeSource) -> None:
-        """Write `data` as the whole output. It takes its date from `date_from`: a file, or nanoseconds since 1970."""
+    def write(self, data: bytes, like: PropertySource) -> None:
+        """Write `data` as the whole output. It takes its time and permissions from `like`."""
         try:
-            with self.open(date_from) as stream:
+            with self.open(like) as stream:
                 stream.write(data)
         except TriptychError:
             # A worker that was given up for lost may have finished the same job meanwhile.

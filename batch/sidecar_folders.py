@@ -174,7 +174,7 @@ def _encode_pair(call: CodecCall, source: Path, pair: Pair, output: Output, fold
     jpeg = _choose_guide(raw, pair, existing, folders)
     check_same_guide(output, existing, jpeg.guide)
     if jpeg.pending_from is not None:
-        make_folder(jpeg.path.parent)
+        make_folder(jpeg.path.parent, like=jpeg.pending_from.parent)
     options = call.options if existing is None else _replacement_options(call, raw, jpeg.guide, output, existing)
     if options is None:
         wrote_jpeg = jpeg.write_if_pending()

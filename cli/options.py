@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import click
 from click.shell_completion import CompletionItem
 
+from ..base.errors import TriptychError
 from ..base.limits import MAX_PIXELS
 from ..batch.folders import WalkContext
 from ..batch.outputs import PIPE
@@ -27,6 +28,8 @@ from ..codec.common.rate_control import (
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
+#: Under this key, click's context records the paths that were typed with a final slash, which `Path` drops.
+_NAMED_AS_FOLDERS = "triptych.named_as_folders"
 
 
 class Number(click.ParamType):
@@ -70,11 +73,21 @@ class PathOrPipe(click.ParamType):
         if not os.fspath(value):
             self.fail("the path is empty", param, ctx)
         path = Path(value)
+        if ctx is not None and os.fspath(value).endswith(("/", os.sep)):
+            ctx.meta.setdefault(_NAMED_AS_FOLDERS, set()).add(path)
         return path.absolute() if path == PIPE and value != "-" else path
 
     def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[CompletionItem]:
         """Tell the shell to complete the partly typed word `incomplete` as a file name."""
         return [CompletionItem(incomplete, type="file")]
+
+
+def check_not_named_as_folder(output: Path | None) -> None:
+    """Raise an error if the file `output` was typed with a final slash, which asks for a folder, as it does of `cp`."""
+    if output in click.get_current_context().meta.get(_NAMED_AS_FOLDERS, ()):
+        raise TriptychError(
+            "there is no such folder", "create it first, or name a file without the final slash", output
+        )
 
 
 PATH = PathOrPipe()

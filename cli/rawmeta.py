@@ -43,7 +43,7 @@ def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **fl
     """Write a sidecar that rebuilds a raw from its JPEG.
 
     JPEG is the camera's picture of the same shot. If there is no such file, it is rendered from the raw, and must then
-    be kept. SIDECAR defaults to meta.bin beside the JPEG. The raw is never deleted.
+    be kept. SIDECAR is a file or a folder, and defaults to meta.bin beside the JPEG. The raw is never deleted.
 
     `encode FOLDER` writes NAME.meta.bin beside every raw in a folder. `encode FOLDER DEST` leaves FOLDER untouched, and
     puts the sidecars and copies of their JPEGs into DEST.
@@ -69,7 +69,9 @@ def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **fl
         from ..batch.pairs import DEFAULT_SIDECAR
         from ..batch.sidecars import encode_file
 
-        output = Output(sidecar or jpeg.parent / DEFAULT_SIDECAR, force)
+        if sidecar is None or is_folder(sidecar):
+            sidecar = (sidecar or jpeg.parent) / DEFAULT_SIDECAR
+        output = Output(sidecar, force)
         runner.run_single(Job(raw, output.path, partial(encode_file, call, raw, jpeg, output)))
     if not runner.quiet:
         print_message("turning, cropping or re-saving a JPEG, even losslessly, loses its raw", "note")
@@ -176,10 +178,11 @@ def evaluate(**flags: Any) -> None:
 )
 @click.option(
     "--preset",
-    type=click.Choice(["standard", "paper"]),
+    type=click.Choice(["standard", "paper", "light"]),
     default="standard",
     show_default=True,
-    help="The size of a new network; paper is larger. A resumed network keeps its size.",
+    help="The size of a new network; paper is larger. light is the separate network of `pack -e 1`, and ignores "
+    "--layer. A resumed network keeps its size.",
 )
 @click.option(
     "--l1-share",

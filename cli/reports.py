@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import click
 
 from ..base.errors import TriptychError, errors_naming, printable, warn
 from ..base.output import check_output_path, write_output
+from ..base.properties import inherit_from
 from ..batch.outputs import Output, single_output
 from . import options
 from .options import PATH
@@ -71,7 +73,7 @@ def write_figure(source: Path, flags: dict[str, Any], draw: Callable[..., bytes]
         raise TriptychError("the figure is a PNG", "end the name with .png", output.path)
     _check_figure_output(output)
     with errors_naming(source):
-        write_output(output.path, draw(**flags), output.force)
+        write_output(output.path, draw(**flags), output.force, replace(inherit_from(source), modified=None))
     if not quiet:
         print_message(f"{source} -> {output.path}")
 
@@ -83,7 +85,9 @@ def write_report(codec: str, flags: dict[str, Any], evaluate: Callable[..., "Rep
     """
     from ..evaluation.plots import plot_curves
 
-    json_path = flags.pop("output") or Path(f"{codec}-eval.json")
+    json_path = flags.pop("output") or Path()
+    if json_path.is_dir():
+        json_path /= f"{codec}-eval.json"
     force = flags.pop("force")
     as_json = flags.pop("as_json")
     if json_path.suffix.lower() != ".json":

@@ -23,6 +23,7 @@ from ..batch.outputs import PIPE
 from ..codec.common.devices import check_device
 from ..codec.common.weights import find_checkpoint
 from .bars import file_bar
+from .options import check_not_named_as_folder
 from .program import EXIT_FAILURE, print_message
 from .summaries import BatchTotals, dry_run_line, summary_line, verdict_line
 
@@ -95,6 +96,9 @@ class Runner:
             raise click.UsageError("--cluster is for folders, not for one file")
         if self.as_json and job.output == PIPE:
             raise click.UsageError("--json and the data cannot share stdout; name an output file")
+        check_not_named_as_folder(job.output)
+        if job.output and job.output != PIPE and not self.dry_run:
+            remove_leftovers([job.output])
         outcome = self._run_in_this_process(job)
         self._report(outcome, print_verdict=False)
         if outcome.error:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from ...base.errors import TriptychError, warn
+from ...base.properties import inherit_from
 from ...codec import rawmeta
 from ...codec.pack.api import decode_lossy
 from ...codec.pack.bitstream.files import FileEntry, StoredFile
@@ -154,10 +155,10 @@ def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, compress:
     written_bytes = 0
     if raw_output:
         raw = _unpack_raw(call, pack, output, origin, compress)
-        raw_output.write(raw.data, raw.modified)
+        raw_output.write(raw.data, dataclasses.replace(inherit_from(source), modified=raw.modified))
         written_bytes += len(raw.data)
     if jpeg_output and jpeg:
-        jpeg_output.write(jpeg.data, jpeg.modified)
+        jpeg_output.write(jpeg.data, dataclasses.replace(inherit_from(source), modified=jpeg.modified))
         written_bytes += len(jpeg.data)
     facts = pack_size_facts(pack, len(data), source_bytes=len(data), output_bytes=written_bytes)
     return Result(facts=facts | pack_facts(pack, call.max_pixels) | {"output": str(output.path), "not_coded": None})
