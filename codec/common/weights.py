@@ -18,13 +18,7 @@ def _read_cached(path: Path, codec: str, stamp: tuple[int, int] | None) -> Check
     return read_checkpoint(path, codec)
 
 
-def find_checkpoint(
-    codec: str,
-    path:
-    #: The path of a user's checkpoint, or None for a shipped one.
-    CheckpointPath = None,
-    role: str = "default",
-) -> Checkpoint:
+def find_checkpoint(codec: str, path: CheckpointPath = None, role: str = "default") -> Checkpoint:
     """Load `codec`'s checkpoint at `path`, or without a path the shipped one that has this `role` in the registry."""
     path = checkpoints.shipped(codec, role).path if path is None else Path(path)
     stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None

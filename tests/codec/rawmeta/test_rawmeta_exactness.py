@@ -118,7 +118,7 @@ def test_the_transforms_agree_with_torch_across_strips_and_tiles(path, file):
     window = np.s_[0:53, 0:4]
     sensor = encoder.sensor
     analysis = load_analysis(checkpoint, "cpu")
-    light = (sensor.fine(encoder.picture.mosaic[:848]) / sensor.fine_white).astype(np.float32)
+    light = (sensor.to_fine(encoder.picture.mosaic[:848]) / sensor.fine_white).astype(np.float32)
     latent = analysis.latent(light, ours.run_guide_network(window))
     assert latent == pytest.approx(in_torch.analysis(light, theirs.run_guide_network(window)), abs=2e-3)
 
