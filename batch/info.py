@@ -67,14 +67,14 @@ def _pack_facts(data: bytes, max_pixels: int) -> dict[str, Any]:
 
     If the pack does not code the raw's samples, the facts about them are set to None.
     """
-    from ..codec.pack.bitstream.v1_container import PREVIEW, Pack
+    from ..codec.pack.api import open_pack
     from .archive.packing import pack_facts
 
-    pack = Pack.read(data, max_pixels)
+    pack = open_pack(data, max_pixels=max_pixels)
     facts = pack_facts(pack, max_pixels)
     facts["original_bytes"] = pack.size
     facts["modified"] = _iso_date(pack.raw.modified)
-    facts["preview"] = bool(pack.container.all(PREVIEW))
+    facts["preview"] = pack.has_preview
     return facts if pack.has_samples else facts | dict.fromkeys(_SAMPLE_FACTS)
 
 

@@ -26,7 +26,7 @@ VERSION = 1
 PACK = "rawmeta pack"
 MAGIC = {"rawmeta": b"\x89RWM", PACK: b"\x89RWP", "slic": b"\x89SLC", "smoe": b"\x89SMO"}
 #: Each codec reads every version up to this one.
-NEWEST_VERSIONS = {"rawmeta": 2, PACK: 1, "slic": 2, "smoe": 1}
+NEWEST_VERSIONS = {"rawmeta": 2, PACK: 2, "slic": 3, "smoe": 2}
 MAGIC_BYTES = 4
 #: The length of the checkpoint's hash in each codec's header. smoe decodes without one.
 _HASH_BYTES = {"rawmeta": HASH_BYTES, PACK: HASH_BYTES, "slic": HASH_BYTES, "smoe": 0}
@@ -37,7 +37,8 @@ _END = b"\0"
 _CRC_BYTES = 4
 _MAX_SIDE = (1 << 32) - 1
 _MAX_PAYLOAD_BYTES = 1 << 40
-_UPGRADE = "upgrade Triptych"
+#: The remedy for a file that a later release wrote.
+UPGRADE = "upgrade Triptych"
 
 #: A file's bytes, or its path.
 Source = bytes | str | os.PathLike[str]
@@ -118,7 +119,7 @@ class Container:
         """Raise `TriptychError` if there is a required chunk, one with a capital letter, that is not among `kinds`."""
         for chunk in self.chunks:
             if chunk.kind.isupper() and chunk.kind not in kinds:
-                raise TriptychError(f"it needs chunk {chunk.kind}, which this version does not know", _UPGRADE)
+                raise TriptychError(f"it needs chunk {chunk.kind}, which this version does not know", UPGRADE)
 
 
 def codec_of(start: bytes) -> str | None:
@@ -190,7 +191,7 @@ def _read_header(reader: FieldReader, codec: str) -> Header:
     (version,) = reader.take(1)
     newest = NEWEST_VERSIONS[codec]
     if not 1 <= version <= newest:
-        raise TriptychError(f"its format version is {version}, and this version reads only up to {newest}", _UPGRADE)
+        raise TriptychError(f"its format version is {version}, and this version reads only up to {newest}", UPGRADE)
     width = reader.varint(_MAX_SIDE, low=1)
     height = reader.varint(_MAX_SIDE, low=1)
     (layout,) = reader.take(1)

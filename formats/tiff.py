@@ -279,6 +279,10 @@ class _Parser:
             directories.append(directory)
         return directories
 
+    def _unpack(self, layout: struct.Struct, offset: int) -> tuple[int, ...]:
+        """Return the numbers of `layout` at `offset`. The file is only ever sliced, so it need not be in memory."""
+        return layout.unpack(self._data[offset : offset + layout.size])
+
     def _may_visit(self, offset: int) -> bool:
         """Return whether to read a directory at `offset`: it is in the file, is new, and is not one too many."""
         inside = _HEADER_BYTES <= offset <= len(self._data) - self._count_format.size
@@ -287,7 +291,7 @@ class _Parser:
     def _read_directory(self, offset: int) -> tuple[Directory, int]:
         """Read the directory at `offset`, with its children. Return it and the next directory's offset, or 0."""
         self._visited.add(offset)
-        (count,) = self._count_format.unpack_from(self._data, offset)
+        (count,) = self._unpack(self._count_format, offset)
         entry_bytes = self._entry_format.size
         start = offset + self._count_format.size
         end = start + count * entry_bytes
@@ -304,14 +308,14 @@ class _Parser:
                 directory.unread.append(tag)
         if end + self._offset_format.size > len(self._data):
             return directory, 0
-        return directory, self._offset_format.unpack_from(self._data, end)[0]
+        return directory, self._unpack(self._offset_format, end)[0]
 
     def _read_entry(self, entry_offset: int) -> tuple[int, Field | None]:
         """Read the directory entry at `entry_offset` in the file, and return its tag and its field.
 
         The field is None if its type is unknown, it lies outside the file, or its integers need over 32 bits.
         """
-        tag, type_code, count, offset = self._entry_format.unpack_from(self._data, entry_offset)
+        tag, type_code, count, offset = self._unpack(self._entry_format, entry_offset)
         is_64_bits = self._big and type_code in _BIGTIFF_TYPES
         if type_code not in _DTYPES and not is_64_bits:
             return tag, None
@@ -337,7 +341,7 @@ def read_directories(data: bytes) -> list[Directory]:
     order = byte_order(data)
     if order is None:
         return []
-    (first_offset,) = struct.unpack_from(order + "I", data, 4)
+    (first_offset,) = struct.unpack(order + "I", data[4:_HEADER_BYTES])
     return _Parser(data, order).read_chain(first_offset)
 
 

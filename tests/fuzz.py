@@ -15,6 +15,7 @@ import traceback
 import warnings
 import zlib
 from collections import Counter
+from contextlib import suppress
 from unittest import mock
 
 import click
@@ -23,7 +24,8 @@ import numpy as np
 import raw_files
 from camera_streams import KINDS, made_up
 from make_first_release import FOLDER as FIRST_RELEASE
-from make_golden import with_every_wide_field
+from make_golden import GOLDEN, with_every_wide_field
+from pack_tools import parts_of, sensor_chunks, with_part, with_table_chunk
 from PIL import Image
 from samples import first_checkpoint, pan, photo, saved, shot, stream_bytes, y4m_bytes
 
@@ -31,8 +33,11 @@ from triptych.base.errors import TriptychError
 from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.entropy import Decoder
+from triptych.codec.pack.api import open_pack
 from triptych.codec.pack.bitstream.lzma_runs import decompress_runs
-from triptych.codec.pack.bitstream.v1_container import Pack
+from triptych.codec.pack.bitstream.opening import is_v1
+from triptych.codec.pack.bitstream.parts import SAMPLES, SIDECAR, TRANSCODED
+from triptych.codec.pack.bitstream.sensor_part import sensor_payload
 from triptych.codec.pack.encoder.compress_lzma import compress_runs
 from triptych.codec.rawmeta.bitstream.guide import read_guide
 from triptych.formats import exif, y4m
@@ -75,7 +80,7 @@ def mutate_payload(payload, rng):
 
 
 def mutate_pack_chunk(chunk, rng):
-    """Inside the general compression, for the kept bytes and for a picture's layout."""
+    """Mutate a pack's chunk: inside the general compression, for the non-sensor bytes and for a picture's layout."""
     reader = FieldReader(chunk.payload)
     if chunk.kind not in "KP" or rng.random() < 0.2:
         return mutate_bytes(chunk.payload, rng)
@@ -83,7 +88,28 @@ def mutate_pack_chunk(chunk, rng):
     return sizes + compress_runs(mutate_bytes(decompress_runs(reader.rest(), 1 << 30), rng))
 
 
+def mutate_part(data, rng):
+    """Mutate the table or one payload of a pack of version 2, and make its checksums right again."""
+    pack = rawmeta.open_pack(data)
+    if rng.random() < 0.3:
+        return with_table_chunk(data, pick(rng, "FJIIIIVEs"), lambda payload: mutate_bytes(payload, rng))
+    sensors = parts_of(data, SAMPLES, TRANSCODED)
+    part = pick(rng, [*pack.table.parts, *sensors, *sensors])
+    if part.method == SIDECAR:
+        return with_part(data, part, mutate_container(pack.payload(part), "rawmeta", rng))
+    if not part.is_sensor:
+        return with_part(data, part, mutate_bytes(pack.payload(part), rng))
+    chunks = [chunk for chunk in sensor_chunks(data, part).chunks if chunk.kind != "X"]
+    at = rng.integers(len(chunks))
+    changed = Chunk(chunks[at].kind, mutate_pack_chunk(chunks[at], rng))
+    renamed = Chunk(pick(rng, "ACGHKMQRT"), chunks[at].payload)
+    chunks[at : at + 1] = pick(rng, [[changed]] * 12 + [[], [chunks[at]] * 2, [renamed]])
+    return with_part(data, part, sensor_payload(chunks))
+
+
 def mutate_container(data, codec, rng):
+    if codec == PACK and not is_v1(data):
+        return mutate_part(data, rng)
     stream = io.BytesIO(data)
     start = read_start(reader := FieldReader(stream), codec)
     header, segments = start.header, [list(start.chunks)]
@@ -165,8 +191,21 @@ def pack_and_unpack(data):
     except TriptychError as error:
         raise AssertionError("refused") from error
     assert len(packed) <= len(data) + 1000
-    assert "failed" not in Pack.read(packed, MAX_PIXELS).note
+    assert "failed" not in open_pack(packed, max_pixels=MAX_PIXELS).note
     assert rawmeta.unpack(packed) == data
+
+
+def read_pack(data):
+    """Read a pack in every way. Raise `TriptychError` if it does not unpack, or any byte of it is wrong."""
+    with suppress(TriptychError):
+        rawmeta.salvage(data, max_pixels=MAX_PIXELS)
+    with suppress(TriptychError):
+        pack = rawmeta.open_pack(data, max_pixels=MAX_PIXELS)
+        _ = pack.shot, pack.preview, pack.read(0, 0, 100)
+    describe(data, "rawmeta", MAX_PIXELS)
+    rawmeta.unpack(data, max_pixels=MAX_PIXELS)
+    if rawmeta.check_pack(data, max_pixels=MAX_PIXELS).state != "intact":
+        raise TriptychError("it needs repair")
 
 
 def seeds_and_reader(target):
@@ -181,7 +220,9 @@ def seeds_and_reader(target):
         seeds = [rawmeta.pack(made_up(kind)[0], effort=1) for kind in kinds]
         jpeg = rawmeta.StoredFile(raw_files.jpeg_of(), 1, "a.jpg")
         seeds += [rawmeta.pack(b"other" * 99, jpeg=jpeg), rawmeta.pack(made_up("pef")[0], jpeg=jpeg, quality=75)]
-        return seeds, lambda data: (describe(data, "rawmeta", MAX_PIXELS), rawmeta.unpack(data, max_pixels=MAX_PIXELS))
+        seeds += [rawmeta.pack(made_up("nef-thumbnail")[0], effort=1, parity=5), rawmeta.pack(jpeg, parity=5)]
+        seeds += [(GOLDEN / f"{name}-2.rwm").read_bytes() for name in ("cr2", "arw2", "with-jpeg", "lossy")]
+        return seeds, read_pack
     if target == "slic":
         variants = {}, {"tune": "psnr", "quality": 100}, {"checkpoint": first_checkpoint("slic")}
         seeds = [slic.compress(each, **options) for each in pictures() for options in variants]

@@ -12,7 +12,7 @@ from samples import apart, y4m_bytes
 from triptych.base.limits import MAX_PIXELS
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.common.chunks import RAW_LATENT
-from triptych.codec.pack.bitstream.v1_container import Pack
+from triptych.codec.pack.api import open_pack
 from triptych.formats.container import read_container
 from triptych.formats.picture_files import picture_bytes, read_picture
 from triptych.formats.tiff import read_directory
@@ -55,9 +55,9 @@ def test_raws(result, path):
 
 @each(".rwm")
 def test_packs(result, path):
-    unpacked, pack = rawmeta.unpack(result), Pack.read(result, MAX_PIXELS)
+    unpacked, pack = rawmeta.unpack(result), open_pack(result, max_pixels=MAX_PIXELS)
     if pack.sidecar is None:
         assert hashlib.sha256(unpacked).digest() == pack.raw.sha256
-        assert bool(pack.pictures) == (result.stem != "other")
+        assert pack.has_samples == (result.stem != "other")
     else:
         assert np.array_equal(*map(tifffile.imread, (io.BytesIO(unpacked), f"{result}.unpacked")))

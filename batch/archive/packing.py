@@ -9,11 +9,10 @@ from typing import Any
 
 from ...base.errors import TriptychError, warn
 from ...codec import rawmeta
-from ...codec.pack.api import read_file
+from ...codec.pack.api import Pack, open_pack, read_file, repair
 from ...codec.pack.bitstream.files import StoredFile
-from ...codec.pack.bitstream.v1_container import Pack
 from ...codec.rawmeta.bitstream.sidecar import read_encoder_notes, reported_psnr
-from ...formats.container import ORIGIN, PACK, codec_at, read_container
+from ...formats.container import PACK, codec_at, read_container
 from ...formats.picture_files import RAW_SUFFIXES
 from ..calls import CodecCall
 from ..jobs import SKIPPED, Job, Plan, Result, size_facts
@@ -89,7 +88,7 @@ def pack_size_facts(pack: Pack, packed_bytes: int, source_bytes: int, output_byt
 
     `packed_bytes` is the size of `pack`'s file. `source_bytes` and `output_bytes` are what the job read and wrote.
     """
-    header = pack.container.header
+    header = pack.header
     facts = size_facts(source_bytes, output_bytes, packed_bytes, header.width * header.height * header.channels)
     return facts if pack.has_samples else facts | {"bpp": None}
 
@@ -107,7 +106,7 @@ def _read_replaceable_pack(
     if not output.path.is_file() or codec_at(output.path) != PACK:
         raise output.refusal("it exists and is not a pack")
     try:
-        existing = Pack.read(output.path, max_pixels)
+        existing = open_pack(repair(output.path, max_pixels=max_pixels), max_pixels=max_pixels)
     except TriptychError as error:
         raise output.refusal(f"it exists and cannot be read ({error.cause})", _MOVE_IT) from None
     if not existing.raw.matches(raw.data):
@@ -128,7 +127,7 @@ def _is_finished(existing: Pack, jpeg: StoredFile | None, lossy: bool, origin: b
     lacks_jpeg = jpeg is not None and existing.jpeg is None
     if lacks_jpeg:
         return False
-    if existing.container.optional(ORIGIN) == origin:
+    if existing.origin == origin:
         return True
     both_are_exact = not lossy and existing.sidecar is None
     return both_are_exact and not force
@@ -156,7 +155,7 @@ def pack_file(call: CodecCall, source: Path, jpeg_path: Path | None, output: Out
     # Packing takes a while, and another file may have appeared meanwhile. Only one that was just checked is replaced.
     replaces = output.force and _read_replaceable_pack(output, raw, jpeg, lossy, max_pixels) is not None
     dataclasses.replace(output, force=replaces).write(data, source)
-    pack = Pack.read(data, max_pixels)
+    pack = open_pack(data, max_pixels=max_pixels)
     if lossy and len(data) >= pack.size:
         warn(f"the lossy pack has {len(data):,} bytes, and the original only {pack.size:,}; pack it exactly instead")
     sizes = pack_size_facts(pack, len(data), source_bytes=pack.size, output_bytes=len(data))

@@ -10,9 +10,8 @@ from pathlib import Path
 from ...base.errors import TriptychError, warn
 from ...base.properties import inherit_from
 from ...codec import rawmeta
-from ...codec.pack.api import decode_lossy
+from ...codec.pack.api import Pack, decode_lossy, open_pack
 from ...codec.pack.bitstream.files import FileEntry, StoredFile
-from ...codec.pack.bitstream.v1_container import Pack
 from ...formats.container import codec_of, read_source
 from ...formats.picture_files import RAW_SUFFIXES
 from ...formats.provenance import sealed_dng
@@ -131,7 +130,7 @@ def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, compress:
     already with the right bytes are not written again.
     """
     data = read_input(source)
-    pack = Pack.read(data, call.max_pixels)
+    pack = open_pack(data, max_pixels=call.max_pixels)
     lossy = pack.sidecar is not None
     output = outputs.lossy if lossy else outputs.exact
     if output is None:

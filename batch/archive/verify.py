@@ -7,9 +7,8 @@ from typing import Any
 
 from ...base.errors import TriptychError, errors_naming, warn
 from ...codec import rawmeta
-from ...codec.pack.api import decode_lossy
+from ...codec.pack.api import Pack, decode_lossy, open_pack, repair
 from ...codec.pack.bitstream.files import StoredFile
-from ...codec.pack.bitstream.v1_container import Pack
 from ...formats.container import read_container, read_source
 from ...formats.raws.reading import read_source_raw
 from ...formats.tiff import read_directory
@@ -110,9 +109,10 @@ def verify_pack(call: CodecCall, data: bytes, source: Path, originals: Originals
 
     `call` holds the decoder's options. With `quick`, only the checksums are checked.
     """
-    pack = Pack.read(data, call.max_pixels)
+    pack = open_pack(data, max_pixels=call.max_pixels)
     facts = pack_facts(pack, call.max_pixels)
     if quick:
+        repair(data, max_pixels=call.max_pixels)
         return Result(INTACT, facts)
     raw = originals.raw or _existing_file(originals.folder, raw_name(source, lossy=pack.sidecar is not None))
     if pack.sidecar is None:

@@ -57,6 +57,12 @@ def _require_block_pairs(sample_count: int) -> None:
     kernels.require(sample_count % (2 * _BLOCK_SAMPLES) == 0, "the samples make whole pairs of blocks")
 
 
+def _shifts_for(ranges: np.ndarray) -> np.ndarray:
+    """Return the shift, as `int16`, of each block whose highest less its lowest is one of `ranges`."""
+    range_limits = (_DELTA_MASK + 1) << np.arange(_MAX_SHIFT)
+    return range_limits.searchsorted(ranges, "right").astype(np.int16)
+
+
 @dataclass(frozen=True)
 class BlockHeaders:
     """The fields of the blocks' headers, each as `int16` (blocks,)."""
@@ -74,9 +80,7 @@ class BlockHeaders:
         highest, lowest, highest_position, lowest_position = (
             ((words >> first_bit) & mask).astype(np.int16) for first_bit, mask in _HEADER_FIELDS
         )
-        range_limits = (_DELTA_MASK + 1) << np.arange(_MAX_SHIFT)
-        shift = range_limits.searchsorted(highest - lowest, "right").astype(np.int16)
-        return cls(highest, lowest, highest_position, lowest_position, shift)
+        return cls(highest, lowest, highest_position, lowest_position, _shifts_for(highest - lowest))
 
     @classmethod
     def from_blocks(cls, stored: np.ndarray) -> "BlockHeaders":
@@ -330,6 +334,16 @@ class Arw2(CameraCoding):
         """Encode the one plane in `planes` as blocks, whose headers follow from its samples and the `choices`."""
         (samples,) = planes
         return _write_blocks(samples, choices.header_words(find_extremes(samples)))
+
+    def expected_choices(self, planes: Planes) -> BlockChoices:
+        """Return the choices with which each block's header has the first highest and the last lowest of `planes`."""
+        extremes = find_extremes(planes[0])
+        highest = extremes.highest.astype(np.int16)
+        limited = np.minimum(highest, _HEADER_FIELDS[0][1])
+        shift = _shifts_for(limited - extremes.lowest.astype(np.int16))
+        first_highest = _nth_set_bit(extremes.highest_mask, np.zeros_like(shift))
+        last_lowest = _nth_set_bit(extremes.lowest_mask, np.bitwise_count(extremes.lowest_mask) - 1)
+        return BlockChoices(shift, ((1 << shift) >> 1) + limited - highest, first_highest, last_lowest)
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: BlockChoices | None) -> np.ndarray:
         """Entropy-code and return each block's shift in a mosaic of `shape`. A decoder passes None for `choices`."""

@@ -63,6 +63,9 @@ class CameraCoding(ABC):
     #: Whether `code_lattice` gives each sample's step and offset. Such a coding has choices, and its one segment covers
     #: the whole mosaic, row by row.
     has_lattice: ClassVar[bool] = False
+    #: Whether the planes are no sensor's samples, so that `transcode` codes them, choices included, and not the
+    #: residual layer. The segments of one stream must agree in this.
+    transcodes: ClassVar[bool] = False
 
     @classmethod
     def locate(cls, file: bytes) -> "list[SensorStream]":
@@ -108,6 +111,21 @@ class CameraCoding(ABC):
     @abstractmethod
     def write(self, planes: Planes, choices: Choices) -> bytes:
         """Encode the `planes` and `choices` that `read` gave as the camera did. A damaged pack may give any values."""
+
+    def expected_choices(self, planes: Planes) -> Choices:
+        """Return choices with which `write` gives a valid stream of any `planes`, as the camera might have made it.
+
+        Salvaging needs them where it has filled in lost samples, which the recorded choices no longer suit.
+        """
+        return None
+
+    def transcode(self, content: SegmentContent, shape: Shape) -> bytes:
+        """Entropy-code the whole `content` of a segment of `shape`. This is called only if `transcodes` is set."""
+        raise NotImplementedError
+
+    def restore(self, data: bytes, shape: Shape) -> SegmentContent:
+        """Undo `transcode` for a segment of `shape`. Any `data` must give some content, or raise `TriptychError`."""
+        raise NotImplementedError
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Choices | None) -> Any:
         """Entropy-code the part of the `choices` that helps to predict the samples of a segment of `shape`.

@@ -4,13 +4,15 @@ Nothing here needs to be right. A wrong guess costs bytes, never exactness.
 """
 
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 from ...base.errors import TriptychError, cut_short, damaged
 from ...formats.raws.camera_records import segment_spans
-from ...formats.tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Tag, byte_order, read_directories
+from ...formats.tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Tag, read_directories
 from . import registry
 from .coding import UnknownCodingError
 from .locate_plain import MAYBE_PLAIN_COMPRESSIONS, raf_or_rw2
@@ -26,11 +28,35 @@ _COMPRESSION_NAMES = {
     34892: "lossy JPEG",
     52546: "JPEG XL",
 }
+#: A value of TIFF's SampleFormat tag.
+_FLOATING_POINT = 3
 _MAX_MAKE_CHARACTERS = 32
 #: A picture with a shorter side saves less than its description costs.
 _MIN_SIDE = 16
 #: Pictures with these numbers of channels are coded as colour pictures, and all others as mosaics.
 _COLOUR_CHANNELS = (3, 4)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The pictures in a camera's file that a registered coding can read."""
+
+    #: The sensor's comes first, unless there is a `fault`.
+    streams: list[SensorStream]
+    #: Why the sensor's is not among them, or None if it is.
+    fault: TriptychError | None = None
+
+
+def _survey_of(attempts: Iterable[Callable[[], SensorStream]]) -> Survey:
+    """Call each of `attempts`, of which the first locates the sensor's stream, and leave out those that fail."""
+    streams = []
+    fault = None
+    for index, attempt in enumerate(attempts):
+        try:
+            streams.append(attempt())
+        except TriptychError as error:
+            fault = error if index == 0 else fault
+    return Survey(streams, fault)
 
 
 @contextmanager
@@ -52,7 +78,10 @@ def _check_stream(stream: SensorStream, file_size: int) -> SensorStream:
         raise cut_short()
     are_valid = len(segments) <= MAX_SEGMENTS and all(segment.is_valid for segment in segments)
     are_apart = all(first.end <= second.offset for first, second in pairwise(segments))
-    match_size = segments_match_size(segments, stream.height * stream.width * stream.channels)
+    if stream.transcodes:
+        match_size = all(segment.coding.transcodes for segment in segments)
+    else:
+        match_size = segments_match_size(segments, stream.height * stream.width * stream.channels)
     is_large_enough = min(stream.height, stream.width) >= _MIN_SIDE
     if not (are_valid and are_apart and match_size and is_large_enough):
         raise damaged("its strips or tiles do not hold a picture")
@@ -77,6 +106,8 @@ def _locate_in_directory(file: bytes, main: Directory, tags: Directory) -> Senso
     Raise `TriptychError` if no coding can read it.
     """
     with _short_records_as_damage():
+        if tags.integer(Tag.SAMPLE_FORMAT) == _FLOATING_POINT:
+            raise UnknownCodingError("floating point")
         image = TiffImage(file, main, tags, TileGrid.from_tags(tags))
         for coding in registry.CODINGS:
             stream = coding.locate_in_tiff(image)
@@ -93,23 +124,22 @@ def _is_preview(file: bytes, tags: Directory) -> bool:
     return is_lossy_jpeg(file[start:end])
 
 
-def _locate_in_tiff(file: bytes, max_streams: int) -> list[SensorStream]:
-    """Return the streams of the `max_streams` largest images of the TIFF `file` that are no previews, largest first.
+def _sensor_likelihood(tags: Directory) -> tuple[bool, int]:
+    """Rank the TIFF directory `tags` as the sensor's: by whether it is a full-sized mosaic, and then by its bytes.
 
-    The largest is taken for the sensor's, and raises `TriptychError` if it cannot be read. The others are left out
-    then.
+    A phone's DNG may hold a processed picture that is larger than its mosaic.
     """
+    is_mosaic = tags.integer(Tag.PHOTOMETRIC) == PHOTOMETRIC_CFA and tags.integer(Tag.SUBFILE_TYPE) == 0
+    return is_mosaic, sum(end - start for start, end in segment_spans(tags))
+
+
+def _survey_tiff(file: bytes, max_streams: int) -> Survey:
+    """Locate the streams of up to `max_streams` images of the TIFF `file` that are no previews, the sensor's first."""
     chain = read_directories(file)
     directories = [tags for first in chain for tags in first.descendants() if segment_spans(tags)]
     directories = [tags for tags in directories if not _is_preview(file, tags)]
-    if not directories:
-        return []
-    directories.sort(key=lambda tags: -sum(end - start for start, end in segment_spans(tags)))
-    streams = [_locate_in_directory(file, chain[0], directories[0])]
-    for tags in directories[1:max_streams]:
-        with suppress(TriptychError):
-            streams.append(_locate_in_directory(file, chain[0], tags))
-    return streams
+    directories.sort(key=_sensor_likelihood, reverse=True)
+    return _survey_of(partial(_locate_in_directory, file, chain[0], tags) for tags in directories[:max_streams])
 
 
 def _reject_unsupported_format(file: bytes) -> None:
@@ -121,18 +151,27 @@ def _reject_unsupported_format(file: bytes) -> None:
         raise UnknownCodingError("Canon's CR3")
 
 
+def survey_streams(file: bytes, max_streams: int) -> Survey:
+    """Find up to `max_streams` pictures in a camera's `file` that a registered coding can read. It never fails."""
+    try:
+        with _short_records_as_damage():
+            for coding in registry.CODINGS:
+                streams = coding.locate(file)
+                if streams:
+                    return _survey_of(partial(_check_stream, stream, len(file)) for stream in streams[:max_streams])
+        _reject_unsupported_format(file)
+        survey = _survey_tiff(file, max_streams)
+    except TriptychError as error:
+        return Survey([], error)
+    return survey if survey.streams or survey.fault else Survey([], TriptychError("Triptych finds no samples in it"))
+
+
 def locate_streams(file: bytes, max_streams: int) -> list[SensorStream]:
     """Return up to `max_streams` pictures in a camera's `file` that a registered coding can read, the sensor's first.
 
     If the sensor's is not among them, raise `TriptychError`, whose cause tells the user why.
     """
-    with _short_records_as_damage():
-        for coding in registry.CODINGS:
-            streams = coding.locate(file)
-            if streams:
-                return [_check_stream(stream, len(file)) for stream in streams[:max_streams]]
-    _reject_unsupported_format(file)
-    streams = _locate_in_tiff(file, max_streams) if byte_order(file) else []
-    if not streams:
-        raise TriptychError("Triptych finds no samples in it")
-    return streams
+    survey = survey_streams(file, max_streams)
+    if survey.fault:
+        raise survey.fault
+    return survey.streams

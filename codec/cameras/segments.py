@@ -121,6 +121,11 @@ class SensorStream:
     #: A segment's length is as much as may be read. Packing shortens it to what the samples take.
     segments: tuple[Segment, ...]
 
+    @property
+    def transcodes(self) -> bool:
+        """Whether the segments' coding compresses their content itself, in place of the residual layer."""
+        return any(segment.coding.transcodes for segment in self.segments)
+
     @classmethod
     def of_segment(cls, segment: Segment) -> "SensorStream":
         """Return the stream of a mosaic that is stored in this one `segment`."""

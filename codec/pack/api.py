@@ -2,19 +2,55 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from ...base.errors import TriptychError, as_triptych_error, damaged, errors_naming
+from ...base.errors import TriptychError, damaged, errors_naming, warn
 from ...base.limits import MAX_PIXELS, check_file_bytes
-from ...formats.container import Chunk, Source, open_source, origin_chunks
+from ...formats.container import Source, open_source
 from ...formats.raws.dng import dng_bytes
 from ...formats.raws.image import RawImage
+from ...formats.raws.shot import read_shot
 from ..common.blas_threads import one_blas_thread
 from ..common.devices import check_device
 from ..common.rate_control import DEFAULT_EFFORT, Target
-from ..common.weights import CheckpointPath, checkpoint_to_encode
+from ..common.weights import CheckpointPath
 from ..rawmeta.api import decode
-from .bitstream.files import StoredFile, is_jpeg_name
-from .bitstream.v1_container import JPEG_FILE, RAW_FILE, Pack, file_chunk
+from .bitstream.files import JPEG, RAW, FileEntry, StoredFile
+from .bitstream.opened import Pack
+from .bitstream.opening import open_pack
+from .bitstream.parts import Part
+from .bitstream.source import PackInput
+from .encoder.assemble import STORED_HEADER, Description, check_jpeg_name, check_parity
+from .upkeep import INTACT, LOST, REPAIRABLE, Health, check_pack, read_pack_bytes, repack, repair, update_pack
+
+if TYPE_CHECKING:
+    from .salvaging import Salvaged
+
+__all__ = [
+    "INTACT",
+    "JPEG",
+    "LOST",
+    "RAW",
+    "REPAIRABLE",
+    "FileEntry",
+    "Health",
+    "Pack",
+    "Part",
+    "StoredFile",
+    "check_pack",
+    "decode_lossy",
+    "open_pack",
+    "pack",
+    "preview",
+    "read_file",
+    "read_pack_bytes",
+    "repack",
+    "repair",
+    "salvage",
+    "unpack",
+    "unpack_files",
+    "update_pack",
+]
 
 # The cameras' codings and the encoder are imported when needed, so that a sidecar's commands do not wait for them.
 
@@ -34,45 +70,6 @@ def read_file(source: Source | StoredFile, max_pixels: int, named: bool = False)
         return StoredFile(stream.read(), status.st_mtime_ns, Path(source).name if named else "")
 
 
-def _identifying_chunks(raw: StoredFile, jpeg: StoredFile | None, origin: bytes) -> list[Chunk]:
-    """Return a pack's first chunks: the entry of `raw` without its name, any `origin`, and any `jpeg`'s entry."""
-    chunks = [file_chunk(RAW_FILE, StoredFile(raw.data, raw.modified)), *origin_chunks(origin)]
-    if jpeg is None:
-        return chunks
-    if jpeg.name and not is_jpeg_name(jpeg.name):
-        raise TriptychError(f"{jpeg.name} is not the plain name of a JPEG", "end it with .jpg or .jpeg")
-    return [*chunks, file_chunk(JPEG_FILE, jpeg)]
-
-
-def _pack_exactly(
-    raw: bytes, jpeg: bytes, first_chunks: list[Chunk], effort: int, checkpoint: CheckpointPath, max_pixels: int
-) -> bytes:
-    """Return an exact pack of the files `raw` and `jpeg` (empty if there is none), after unpacking it once as a check.
-
-    `first_chunks` identify the files, and the other arguments are those of `pack`. If coding the samples fails or does
-    not pay, the files are stored with general compression alone.
-    """
-    from .encoder.v1_exact import ExactPacker, OverLimitError, PackBody
-
-    def serialise_and_check(body: PackBody) -> bytes:
-        """Return the pack made of `first_chunks` and `body`, or raise an error if it does not unpack to its files."""
-        data = body.to_bytes(first_chunks)
-        unpack_files(data, checkpoint=checkpoint, max_pixels=max_pixels)
-        return data
-
-    packer = ExactPacker(raw, jpeg, checkpoint_to_encode("rawmeta", checkpoint), effort, max_pixels)
-    try:
-        body = packer.code_or_store()
-        data = serialise_and_check(body)
-    except (OverLimitError, MemoryError):
-        raise
-    except Exception as error:  # No fault of ours may keep a file out of an archive.
-        return serialise_and_check(packer.store(f"coding its samples failed: {as_triptych_error(error)}"))
-    if body.codes_samples and len(data) > len(raw) + len(jpeg):
-        return serialise_and_check(packer.store("it is too small to repay the coding of its samples"))
-    return data
-
-
 @one_blas_thread()
 def pack(
     raw: Source | StoredFile,
@@ -86,6 +83,7 @@ def pack(
     device: str = "auto",
     max_pixels: int = MAX_PIXELS,
     origin: bytes = b"",
+    parity: float | None = None,
 ) -> bytes:
     """Return a pack of the camera's file `raw` and of its separate `jpeg`, each a path, bytes or a `StoredFile`.
 
@@ -93,30 +91,45 @@ def pack(
     `psnr`, as for `encode`, it is lossy: it gives a DNG for the raw, though still the very JPEG. `effort` is from 1 to
     9, `checkpoint` the path of other weights than the shipped ones, `device` where a lossy pack's networks run, and
     `max_pixels` the largest picture that is accepted. `origin` is stored as it is; batches know their own outputs by
-    it.
+    it. `parity` is the share, in percent, that goes to repairing damage. By default it is 1, or none if the pack would
+    then be larger than its source. Where a lossy pack would be no smaller than the exact one, the result is exact.
     """
+    from .encoder.exact import ExactPacker
+
     target = Target(quality, bpp, psnr, effort)
     check_device(device)
+    check_parity(parity)
     with errors_naming(raw):
         raw_file = read_file(raw, max_pixels)
         jpeg_file = None if jpeg is None else read_file(jpeg, max_pixels, named=True)
         jpeg_data = jpeg_file.data if jpeg_file else b""
         check_file_bytes(len(raw_file.data) + len(jpeg_data), max_pixels)
-        first_chunks = _identifying_chunks(raw_file, jpeg_file, origin)
+        check_jpeg_name(jpeg_file.name if jpeg_file else "")
+        jpeg_entry = FileEntry.for_file(jpeg_file) if jpeg_file else None
+        description = Description(FileEntry.for_file(raw_file), jpeg_entry, read_shot(raw_file.data), origin, effort)
+        description.draft(STORED_HEADER, [], None).table_bytes()  # What a table cannot hold is refused before coding.
+        exact_packer = ExactPacker(description, raw_file.data, jpeg_data, checkpoint, parity, max_pixels)
         if target == Target(effort=effort):
-            return _pack_exactly(raw_file.data, jpeg_data, first_chunks, effort, checkpoint, max_pixels)
+            return exact_packer.pack()
 
-        from .encoder.v1_lossy import pack_lossy
+        from .encoder.lossy import pack_lossy
 
-        return pack_lossy(raw_file.data, jpeg_data, first_chunks, target, checkpoint, device, max_pixels)
+        return pack_lossy(description, raw_file.data, jpeg_data, target, parity, checkpoint, device, max_pixels)
+
+
+def _warn_if_repaired(pack: Pack) -> None:
+    """Warn if anything that has been read of `pack` was damaged."""
+    if pack.was_repaired:
+        warn("the pack is damaged, and its parity has made up for that; mend it with `rawmeta repair`")
 
 
 def decode_lossy(packed: Pack, checkpoint: CheckpointPath, device: str, max_pixels: int) -> RawImage:
     """Decode the raw of the lossy pack `packed` from its sidecar and its preview. The options are those of `decode`."""
-    guide = None if packed.sidecar is None else packed.preview
-    if packed.sidecar is None or guide is None:
+    sidecar = packed.sidecar
+    guide = None if sidecar is None else packed.preview
+    if sidecar is None or guide is None:
         raise damaged("its guide is missing")
-    return decode(guide, packed.sidecar, checkpoint=checkpoint, device=device, max_pixels=max_pixels)
+    return decode(guide, sidecar, checkpoint=checkpoint, device=device, max_pixels=max_pixels)
 
 
 @one_blas_thread()
@@ -131,17 +144,18 @@ def unpack_files(
     """Return the raw and any separate JPEG from the pack `packed`, a path or bytes, each checked against its SHA-256.
 
     A lossy pack gives a DNG for the raw, which `compress` makes a losslessly compressed one. `checkpoint`, `device` and
-    `max_pixels` are as for `pack`.
+    `max_pixels` are as for `pack`. Damage that the parity mends gives a warning.
     """
-    from .bitstream.v1_unpack import rebuild_raw
-
     check_device(device)
     with errors_naming(packed):
-        opened = packed if isinstance(packed, Pack) else Pack.read(packed, max_pixels)
-        if opened.sidecar is None:
-            return opened.raw.verify(rebuild_raw(opened, checkpoint, max_pixels)), opened.stored_jpeg()
-        dng = dng_bytes(decode_lossy(opened, checkpoint, device, max_pixels), compress=compress)
-        return StoredFile(dng, opened.raw.modified), opened.stored_jpeg()
+        opened = packed if isinstance(packed, Pack) else open_pack(read_pack_bytes(packed), max_pixels=max_pixels)
+        if opened.is_lossy:
+            dng = dng_bytes(decode_lossy(opened, checkpoint, device, max_pixels), compress=compress)
+            files = opened.raw.with_data(dng), opened.stored_jpeg()
+        else:
+            files = opened.files(checkpoint)
+        _warn_if_repaired(opened)
+        return files
 
 
 def unpack(
@@ -166,7 +180,25 @@ def preview(packed: Source, *, max_pixels: int = MAX_PIXELS) -> bytes:
     Raise `TriptychError` if it has none, or claims a picture of more than `max_pixels` pixels.
     """
     with errors_naming(packed):
-        jpeg = Pack.read(packed, max_pixels).preview
+        opened = open_pack(packed, max_pixels=max_pixels)
+        jpeg = opened.preview
         if jpeg is None:
             raise TriptychError("it holds no JPEG", "unpack it, and render the raw")
+        _warn_if_repaired(opened)
         return jpeg
+
+
+@one_blas_thread()
+def salvage(
+    packed: PackInput, *, checkpoint: CheckpointPath = None, device: str = "auto", max_pixels: int = MAX_PIXELS
+) -> "Salvaged":
+    """Return whatever is left of the files in the damaged pack `packed`, a path or bytes, and a list of what is lost.
+
+    Parity is used first. A lost tile of samples is then filled in from the guide, and other lost bytes with zeros.
+    Raise `TriptychError` if not even a table is left. The options are those of `unpack`.
+    """
+    from .salvaging import salvage_pack
+
+    check_device(device)
+    with errors_naming(packed):
+        return salvage_pack(read_pack_bytes(packed), checkpoint, device, max_pixels)

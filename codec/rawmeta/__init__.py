@@ -11,19 +11,35 @@ from .bitstream.guide import render_jpeg
 from .encoder.sidecar_encoder import DEFAULT_QUALITY
 
 if TYPE_CHECKING:
-    from ..pack.api import StoredFile, pack, preview, unpack, unpack_files
+    from ..pack.api import (
+        StoredFile,
+        check_pack,
+        open_pack,
+        pack,
+        preview,
+        repack,
+        repair,
+        salvage,
+        unpack,
+        unpack_files,
+    )
 
 __all__ = [
     "DEFAULT_QUALITY",
     "RawImage",
     "StoredFile",
+    "check_pack",
     "decode",
     "dng_bytes",
     "encode",
+    "open_pack",
     "pack",
     "preview",
     "read_raw",
     "render_jpeg",
+    "repack",
+    "repair",
+    "salvage",
     "unpack",
     "unpack_files",
 ]

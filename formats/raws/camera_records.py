@@ -256,7 +256,12 @@ def _from_cr3(data: bytes) -> CameraRecords:
     return records
 
 
-def _ciff_order(data: bytes) -> str:
+def is_crw(data: bytes) -> bool:
+    """Return whether the file `data` starts as Canon's CRW files do."""
+    return data[6:14] == b"HEAPCCDR"
+
+
+def ciff_order(data: bytes) -> str:
     """Return the byte order, `<` or `>`, of Canon's CRW file `data`."""
     return "<" if data[:1] == b"I" else ">"
 
@@ -266,7 +271,7 @@ def ciff_records(data: bytes) -> Iterator[tuple[int, int, int]]:
 
     Such a file is a tree of heaps, each ending with the offset of its own table. A broken one raises `struct.error`.
     """
-    order = _ciff_order(data)
+    order = ciff_order(data)
     (header_bytes,) = struct.unpack_from(order + "I", data, 2)
     heaps = [(header_bytes, len(data))]
     records_left = _CIFF_MAX_RECORDS
@@ -301,7 +306,7 @@ def _from_crw(data: bytes) -> CameraRecords:
             if record_type == _CIFF_MAKE_AND_MODEL:
                 make, _, model = value.partition(b"\0")
                 records.main.fields |= _name_fields(make, model)
-    order_mark = ORDER_MARKS[_ciff_order(data)]
+    order_mark = ORDER_MARKS[ciff_order(data)]
     records.sections[private_data.CANON_CRW] = order_mark + len(entries).to_bytes(2) + b"".join(entries)
     return records
 
@@ -314,7 +319,7 @@ def read_records(data: bytes) -> CameraRecords:
     with suppress(struct.error):
         if byte_order(data):
             return _from_rw2(data) if data.startswith(RW2_START) else _from_tiff(data)
-        if data[6:14] == b"HEAPCCDR":
+        if is_crw(data):
             return _from_crw(data)
         if data[4:12] == b"ftypcrx ":
             return _from_cr3(data)

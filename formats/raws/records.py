@@ -33,10 +33,10 @@ class Records:
         A JPEG's metadata stays, since some cameras keep their EXIF there.
         """
         pieces = []
-        for start, end in _spans_outside(holes, len(data)):
+        for start, end in spans_outside(holes, len(data)):
             part = data[start:end]
             previews = [(jpeg.metadata_end, jpeg.end) for jpeg in embedded_jpegs(part)]
-            pieces += [(start + first, part[first:last]) for first, last in _spans_outside(previews, len(part))]
+            pieces += [(start + first, part[first:last]) for first, last in spans_outside(previews, len(part))]
         return cls(len(data), tuple(pieces))
 
     @property
@@ -61,7 +61,7 @@ class Records:
         return cls(size, tuple(pieces))
 
 
-def _spans_outside(holes: Iterable[Span], size: int) -> Iterator[Span]:
+def spans_outside(holes: Iterable[Span], size: int) -> Iterator[Span]:
     """Yield, in order, the byte ranges of a file of `size` bytes that none of the ranges `holes` covers."""
     holes_in_file = sorted((start, end) for start, end in holes if 0 <= start < min(end, size))
     offset = 0

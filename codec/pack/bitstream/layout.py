@@ -56,10 +56,19 @@ class Layout:
         """Whether the segments' coding tells the residual layer each sample's step and offset."""
         return any(segment.coding.has_lattice for segment in self.segments)
 
+    @property
+    def transcodes(self) -> bool:
+        """Whether the segments' coding compresses their content itself, in place of the residual layer."""
+        return any(segment.coding.transcodes for segment in self.segments)
+
     def check(self, shape: Shape) -> None:
         """Raise `TriptychError` unless the segments can be written from a picture of `shape` (rows, columns)."""
         if not all(segment.is_valid for segment in self.segments):
             raise damaged("a strip or tile does not suit its coding")
+        if self.transcodes:
+            if not all(segment.coding.transcodes for segment in self.segments):
+                raise damaged("its strips or tiles have codings of two kinds")
+            return
         if not segments_match_size(self.segments, shape[0] * shape[1]):
             raise damaged("its strips or tiles do not match the size of its picture")
         first = self.segments[0]
@@ -67,20 +76,22 @@ class Layout:
         if self.has_lattice and not is_one_whole_segment:
             raise damaged("its coding needs one strip that covers the picture")
 
-    def write(self, picture: np.ndarray, choices: Sequence[Choices], file: np.ndarray) -> None:
+    def write(self, picture: np.ndarray, choices: Sequence[Choices], file: np.ndarray) -> int:
         """Encode `picture` (rows, columns) as the camera did, into its segments of `file`, and apply the patch.
 
         `choices` has one item for each segment. `file` is the whole camera's file as `uint8`, with zeros in the
-        segments.
+        segments. Return how many bytes of the segments the coding left unwritten.
         """
 
-        def write_segment(index: int) -> None:
+        def write_segment(index: int) -> int:
             segment = self.segments[index]
             data = segment.write(picture, choices[index])
             file[segment.offset : segment.offset + len(data)] = data
+            return segment.length - len(data)
 
-        in_threads(write_segment, range(len(self.segments)))
+        unwritten = in_threads(write_segment, range(len(self.segments)))
         file[self.patch.offsets] = self.patch.values
+        return sum(unwritten)
 
 
 def non_sensor_spans(layouts: Iterable[Layout], file_size: int) -> list[tuple[int, int]]:
@@ -94,3 +105,21 @@ def non_sensor_spans(layouts: Iterable[Layout], file_size: int) -> list[tuple[in
     starts = [0, *(segment.end for segment in segments)]
     ends = [*(segment.offset for segment in segments), file_size]
     return list(zip(starts, ends, strict=True))
+
+
+def check_spans_hold(spans: Sequence[tuple[int, int]], size: int) -> None:
+    """Raise `TriptychError` unless none of the (start, end) `spans` is reversed, and they have `size` bytes in all."""
+    sizes = [end - start for start, end in spans]
+    if min(sizes) < 0 or sum(sizes) != size:
+        raise damaged("its parts do not add up to its size")
+
+
+def scatter(data: bytes, spans: Iterable[tuple[int, int]], size: int) -> np.ndarray:
+    """Return `size` bytes as `uint8`, with the start of `data` in the (start, end) `spans`, and zeros elsewhere."""
+    file = np.zeros(size, np.uint8)
+    source = np.frombuffer(data, np.uint8)
+    copied = 0
+    for start, end in spans:
+        file[start:end] = source[copied : copied + end - start]
+        copied += end - start
+    return file

@@ -2,15 +2,18 @@
 
 import lzma
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
-from ....base.errors import damaged
+from ....base.errors import TriptychError, damaged
 from ....base.threads import in_threads
 from ....formats.fields import FieldReader, length_prefixed, varint
 
 #: The most that a compressed run holds.
 MAX_RUN_BYTES = 1 << 22
 _MIN_DICTIONARY_BYTES = 1 << 12
+#: A damaged run is fed to LZMA in steps of this size, since a step that fails gives nothing.
+_SALVAGE_STEP_BYTES = 64
 _MAX_RUNS = 1 << 20
 
 
@@ -67,3 +70,28 @@ def decompress_runs(data: bytes, limit: int) -> bytes:
         remaining -= size
     reader.finish()
     return b"".join(in_threads(_decompress_run, runs))
+
+
+def _salvage_run(run: Run) -> bytes:
+    """Return as many bytes as the damaged `run` stands for: whatever LZMA gives before it fails, and then zeros."""
+    if len(run.payload) == run.size:
+        return run.payload
+    decompressor = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=lzma_filters(min(run.size, MAX_RUN_BYTES)))
+    data = bytearray()
+    with suppress(lzma.LZMAError, EOFError):
+        for start in range(0, len(run.payload), _SALVAGE_STEP_BYTES):
+            data += decompressor.decompress(run.payload[start : start + _SALVAGE_STEP_BYTES], run.size - len(data))
+    return bytes(data.ljust(run.size, b"\0"))
+
+
+def salvage_runs(data: bytes, limit: int) -> bytes:
+    """Decompress the damaged runs in `data` as far as they can be followed, to at most `limit` bytes."""
+    # The padding lets a last run that is cut short be read too.
+    reader = FieldReader(data.ljust(limit, b"\0"))
+    pieces = []
+    with suppress(TriptychError):
+        for _ in range(reader.varint(_MAX_RUNS)):
+            size = reader.varint(limit, 1)
+            pieces.append(_salvage_run(Run(size, reader.length_prefixed(size))))
+            limit -= size
+    return b"".join(pieces)

@@ -1,26 +1,34 @@
 """Decoding one picture of an exact pack: its base, its samples by the residual layer, and the camera's choices."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ....base.errors import damaged
+from ....base.limits import MAX_METADATA_BYTES, check_pixels
 from ....formats.container import Container
 from ....formats.fields import FieldReader
 from ....formats.jpeg_markers import SIGNATURE
 from ...cameras.coding import Choices
 from ...common.chunks import RAW_BASE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
+from ...common.tiling import check_tile_count
 from ...entropy import Decoder
 from ...rawmeta.bitstream.base import BaseLayer
 from ...rawmeta.bitstream.guide import read_guide_of
-from ...rawmeta.bitstream.mosaic import Sensor
-from ...rawmeta.bitstream.residual import ResidualLayer
+from ...rawmeta.bitstream.mosaic import MAX_COLOURS, Sensor
+from ...rawmeta.bitstream.residual import ResidualLayer, residual_tiles
 from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork
+from ...rawmeta.bitstream.sidecar import read_sensor
 from .choices import ChoiceCoder
 from .layout import Layout
+from .layout_fields import MAX_SIDE, parse_layout
+from .lzma_runs import decompress_runs
 
 # The types of a picture's chunks, beside those that it shares with a lossless sidecar.
+#: The picture's size and layout.
+PICTURE = "P"
 #: The hashes of a JPEG that is the guide.
 GUIDE_HASHES = "G"
 #: A JPEG that was rendered to be the guide. Without this chunk, the hashes are those of the pack's preview.
@@ -50,14 +58,32 @@ def thumbnail_to_guide(samples: np.ndarray) -> np.ndarray:
     return (samples >> max(int(samples.max()).bit_length() - 8, 0)).astype(np.uint8)
 
 
+def parse_size_and_layout(chunks: Container, file_size: int, max_pixels: int) -> tuple[Container, Layout]:
+    """Parse the `PICTURE` chunk among `chunks`. Return those under a header with the picture's size, and its layout.
+
+    Its segments lie within `file_size` bytes. A picture of more than `max_pixels` pixels is refused.
+    """
+    reader = FieldReader(chunks.one(PICTURE))
+    width = reader.varint(MAX_SIDE)
+    height = reader.varint(MAX_SIDE)
+    channels = reader.varint(MAX_COLOURS, 1)
+    check_pixels(width, height, max_pixels)
+    layout_bytes = decompress_runs(reader.rest(), MAX_METADATA_BYTES + file_size)
+    layout = parse_layout(layout_bytes, file_size, (height, width * channels), chunks.header.version)
+    header = dataclasses.replace(chunks.header, width=width, height=height, channels=channels)
+    return Container(header, chunks.chunks), layout
+
+
 @dataclass(frozen=True)
 class GuideSources:
     """What a picture may take its guide from, outside its own chunks."""
 
     #: Returns the pack's preview JPEG, or None if it has none. It is called only if the preview is needed.
     read_preview: Callable[[], bytes | None]
-    #: The samples of the pack's pictures that are decoded already.
-    earlier_pictures: Sequence[np.ndarray]
+    #: Returns the samples of the pack's picture with this index, which is below `earlier_pictures`.
+    read_picture: Callable[[int], np.ndarray]
+    #: How many pictures come before this one in the pack.
+    earlier_pictures: int
     #: The largest JPEG that may be decoded.
     max_pixels: int
 
@@ -71,12 +97,24 @@ class CodedPicture:
     sensor: Sensor
     layout: Layout
 
+    @classmethod
+    def parse(cls, chunks: Container, file_size: int, max_pixels: int) -> "CodedPicture":
+        """Read the size, sensor and layout of a picture from its `chunks`, which have the pack's header.
+
+        Its segments lie within `file_size` bytes. A picture of more than `max_pixels` pixels is refused.
+        """
+        container, layout = parse_size_and_layout(chunks, file_size, max_pixels)
+        if layout.transcodes:
+            raise damaged("its coding does not give a picture")
+        sensor = read_sensor(container)
+        check_tile_count(container.all(RAW_RESIDUAL_TILE), len(residual_tiles(sensor.shape)))
+        return cls(container, sensor, layout)
+
     def _read_guide(self, sources: GuideSources) -> np.ndarray:
         """Return the 8-bit RGB pixels of the picture's guide: a JPEG in its chunks, or one of the `sources`."""
         picture_index = self.container.optional(GUIDE_PICTURE)
         if picture_index is not None:
-            earlier = sources.earlier_pictures
-            samples = earlier[FieldReader(picture_index).varint(len(earlier) - 1)]
+            samples = sources.read_picture(FieldReader(picture_index).varint(sources.earlier_pictures - 1))
             if samples.shape[2:] != (3,):
                 raise damaged("its guide is no colour picture")
             return thumbnail_to_guide(samples)
@@ -85,7 +123,7 @@ class CodedPicture:
             raise damaged("its guide is missing")
         return read_guide_of(self.container, jpeg, sources.max_pixels).pixels
 
-    def _warped_guide_and_base(self, sources: GuideSources) -> tuple[np.ndarray, np.ndarray]:
+    def warped_guide_and_base(self, sources: GuideSources) -> tuple[np.ndarray, np.ndarray]:
         """Return the guide warped onto the mosaic, and the base. The guide may come from `sources`, or be absent."""
         sensor = self.sensor
         flat_levels = self.container.optional(FLAT_LEVELS)
@@ -106,7 +144,7 @@ class CodedPicture:
         layer = ResidualLayer.read(FieldReader(self.container.one(RAW_RESIDUAL)), sensor, network)
         if not layer.companding.lossless:
             raise damaged("its samples are not lossless")
-        warped_guide, base = self._warped_guide_and_base(sources)
+        warped_guide, base = self.warped_guide_and_base(sources)
         if not self.layout.has_choices:
             return sensor.from_mosaic(layer.decode(base, warped_guide, tiles)), [None] * len(self.layout.segments)
 

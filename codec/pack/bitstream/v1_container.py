@@ -7,67 +7,26 @@ from itertools import pairwise
 from ....base.errors import damaged
 from ....base.limits import check_file_bytes
 from ....formats.container import PACK, Chunk, Container, Source, read_container
-from ....formats.fields import FieldReader, length_prefixed, varint
+from ....formats.fields import FieldReader
 from ....formats.jpeg_markers import SIGNATURE
-from .files import FileEntry, StoredFile, is_jpeg_name
+from .files import FileEntry, StoredFile
 from .lzma_runs import decompress_runs
+from .picture import PICTURE
+from .table import JPEG_FILE, MAX_NOTE_BYTES, MAX_RENDERED_GUIDE_BYTES, NOTE, PREVIEW, RAW_FILE
 
-# The types of chunks; `docs/formats/pack.md` gives their payloads.
-#: The entries of the raw, and of a separate JPEG.
-RAW_FILE = "F"
-JPEG_FILE = "J"
+# The types of the chunks that version 2's table lacks; `docs/formats/pack-v1.md` gives their payloads.
 #: The raw's bytes outside its coded pictures, and then the separate JPEG.
 NON_SENSOR = "K"
-#: Where the preview lies among those bytes.
-PREVIEW = "V"
 #: A lossy pack's sidecar.
 SIDECAR = "Y"
-#: Why no picture is coded.
-NOTE = "n"
-#: A coded picture's size and layout. Its other chunks follow this one; `picture.py` has their types.
-PICTURE = "P"
 _KNOWN_CHUNKS = "FJKVYPGMHCASBRT"
 
-MAX_PICTURES = 8
-MAX_NOTE_BYTES = 200
-_SHA256_BYTES = 32
-_TIME_BYTES = 10
-_MAX_NAME_BYTES = 1024
-_MAX_FILE_BYTES = 1 << 40
-#: A lossy pack may have a preview that was rendered for it, and so hold this many bytes more than its files.
-_MAX_RENDERED_PREVIEW_BYTES = 1 << 22
-#: With this handler, a name that is not valid UTF-8 comes back as it was.
-_NAME_ERRORS = "surrogateescape"
-
-
-def file_chunk(kind: str, file: StoredFile) -> Chunk:
-    """Return the chunk of type `kind`, `RAW_FILE` or `JPEG_FILE`, with the size, SHA-256, time and name of `file`."""
-    entry = FileEntry.for_file(file)
-    time = b"" if entry.modified is None else entry.modified.to_bytes(_TIME_BYTES, "little", signed=True)
-    name = entry.name.encode(errors=_NAME_ERRORS)
-    return Chunk(kind, varint(entry.size) + entry.sha256 + length_prefixed(time) + length_prefixed(name))
-
-
-def _parse_file_entry(payload: bytes) -> FileEntry:
-    """Read a file's size, SHA-256, time and name from the `payload` of its chunk. Refuse a name that is not safe."""
-    reader = FieldReader(payload)
-    size = reader.varint(_MAX_FILE_BYTES)
-    sha256 = reader.take(_SHA256_BYTES)
-    time = reader.length_prefixed(_TIME_BYTES)
-    name = reader.length_prefixed(_MAX_NAME_BYTES).decode(errors=_NAME_ERRORS)
-    if name and not is_jpeg_name(name):
-        raise damaged("the name that it gives is not that of one JPEG file")
-    return FileEntry(size, sha256, int.from_bytes(time, "little", signed=True) if time else None, name)
-
-
-def preview_chunk(start: int, length: int) -> Chunk:
-    """Return the chunk that names the `length` bytes at offset `start` of the non-sensor bytes as the preview."""
-    return Chunk(PREVIEW, varint(start, length))
+_MAX_PICTURES = 8
 
 
 @dataclass(frozen=True)
-class Pack:
-    """An opened pack of version 1. Its parts are decompressed only when they are asked for."""
+class V1Container:
+    """A whole pack of version 1 in memory. Its chunks are decompressed only when they are asked for."""
 
     container: Container
     raw: FileEntry
@@ -75,13 +34,18 @@ class Pack:
     jpeg: FileEntry | None
 
     @classmethod
-    def read(cls, source: Source, max_pixels: int) -> "Pack":
+    def read(cls, source: Source, max_pixels: int) -> "V1Container":
         """Open the pack at `source`, a path or bytes. Refuse one whose picture or files exceed `max_pixels`' limits."""
-        container = read_container(source, PACK, max_pixels)
+        return cls.from_container(read_container(source, PACK, max_pixels), max_pixels)
+
+    @classmethod
+    def from_container(cls, container: Container, max_pixels: int) -> "V1Container":
+        """Parse the file entries of `container`, and check their sizes against `max_pixels`' limit."""
         container.check_understood(_KNOWN_CHUNKS)
         jpeg_payload = container.optional(JPEG_FILE)
-        raw = _parse_file_entry(container.one(RAW_FILE))
-        pack = cls(container, raw, None if jpeg_payload is None else _parse_file_entry(jpeg_payload))
+        raw = FileEntry.parse(container.one(RAW_FILE), has_status=False)
+        jpeg = None if jpeg_payload is None else FileEntry.parse(jpeg_payload, has_status=False)
+        pack = cls(container, raw, jpeg)
         check_file_bytes(pack.size, max_pixels)
         if pack.sidecar is not None and pack.pictures:
             raise damaged("it is both exact and lossy")
@@ -117,14 +81,14 @@ class Pack:
         """The chunks of each coded picture, starting with its `PICTURE` chunk."""
         chunks = list(self.container.chunks)
         starts = [index for index, chunk in enumerate(chunks) if chunk.kind == PICTURE]
-        if len(starts) > MAX_PICTURES:
+        if len(starts) > _MAX_PICTURES:
             raise damaged("it has too many pictures")
         return [chunks[start:end] for start, end in pairwise([*starts, len(chunks)])]
 
     @cached_property
     def non_sensor_bytes(self) -> bytes:
         """The raw's bytes outside its coded pictures, or a lossy pack's preview; and then the separate JPEG."""
-        limit = self.size if self.sidecar is None else self.size + _MAX_RENDERED_PREVIEW_BYTES
+        limit = self.size if self.sidecar is None else self.size + MAX_RENDERED_GUIDE_BYTES
         data = decompress_runs(self.container.one(NON_SENSOR), limit)
         if len(data) < self.jpeg_size:
             raise damaged("its JPEG is cut short")

@@ -52,7 +52,7 @@ def compress_runs(data: bytes) -> bytes:
     spans = _compressible_spans(data)
     runs = []
     covered = 0
-    for (start, end), payload in zip(spans, in_threads(compress_span, spans, "compressing"), strict=True):
+    for (start, end), payload in zip(spans, in_threads(compress_span, spans), strict=True):
         if len(payload) + _RUN_OVERHEAD_BYTES <= end - start:
             runs.append(Run(start - covered, data[covered:start]))
             runs.append(Run(end - start, payload))
@@ -61,15 +61,10 @@ def compress_runs(data: bytes) -> bytes:
     return runs_to_bytes(run for run in runs if run.size)
 
 
-def compresses_to(data: bytes, size: int) -> bool:
-    """Return whether `compress_runs` makes `data` at most `size` bytes long.
-
-    Large data is compressed in full only if a few pieces of it suggest so.
-    """
-    if len(data) > _PROBES * _PIECE_BYTES:
-        starts = ((2 * index + 1) * (len(data) - _PIECE_BYTES) // (2 * _PROBES) for index in range(_PROBES))
-        probe = b"".join(data[start : start + _PIECE_BYTES] for start in starts)
-        is_far_off = len(compress_runs(probe)) * len(data) > _ESTIMATE_MARGIN * size * len(probe)
-        if is_far_off:
-            return len(data) <= size
-    return len(compress_runs(data)) <= size
+def may_compress_to(data: bytes, size: int) -> bool:
+    """Return whether `compress_runs` might make `data` at most `size` bytes long, judged by a few pieces of it."""
+    if len(data) <= max(size, _PROBES * _PIECE_BYTES):
+        return True
+    starts = ((2 * index + 1) * (len(data) - _PIECE_BYTES) // (2 * _PROBES) for index in range(_PROBES))
+    probe = b"".join(data[start : start + _PIECE_BYTES] for start in starts)
+    return len(compress_runs(probe)) * len(data) <= _ESTIMATE_MARGIN * size * len(probe)

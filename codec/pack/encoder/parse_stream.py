@@ -25,10 +25,6 @@ class ParsedStream:
     choices: list[Choices]
     layout: Layout
 
-    def original_bytes(self, file: bytes) -> bytes:
-        """Return the bytes of the camera's `file` that this stream's segments cover, joined."""
-        return b"".join(file[segment.offset : segment.end] for segment in self.layout.segments)
-
 
 def _read_segments(file: bytes, stream: SensorStream) -> tuple[np.ndarray, list[Choices]]:
     """Decode all segments of `stream` in the camera's `file`. Return the samples (rows, columns) and their choices.
@@ -56,20 +52,23 @@ def _read_segments(file: bytes, stream: SensorStream) -> tuple[np.ndarray, list[
     return samples, choices
 
 
-def _compare_rewritten(
-    file: bytes, segment: Segment, samples: np.ndarray, choices: Choices
-) -> tuple[Segment, np.ndarray]:
-    """Write `segment` again from the picture's `samples` (rows, columns) and its `choices`, and compare it with `file`.
+def compare_rewritten(file: bytes, segment: Segment, written: np.ndarray) -> tuple[Segment, np.ndarray]:
+    """Compare the bytes `written` for `segment` by its coding, as `uint8`, with those in the camera's `file`.
 
     Return the segment cut to the length that was written, and the offsets in the file of the bytes that differ.
     Raise `TriptychError` if too many do.
     """
-    written = segment.write(samples, choices)
     segment = dataclasses.replace(segment, length=len(written))
     differs = written != np.frombuffer(file, np.uint8)[segment.offset : segment.end]
     if np.count_nonzero(differs) > _MAX_PATCHED_SHARE * len(written) or not segment.is_valid:
         raise TriptychError("its samples are damaged, or not written as its kind of file has them")
     return segment, segment.offset + np.flatnonzero(differs)
+
+
+def layout_of(file: bytes, compared: list[tuple[Segment, np.ndarray]]) -> Layout:
+    """Return the layout of a stream in the camera's `file`, given what `compare_rewritten` said of each segment."""
+    offsets = np.concatenate([differing for _, differing in compared])
+    return Layout(tuple(segment for segment, _ in compared), Patch(offsets, np.frombuffer(file, np.uint8)[offsets]))
 
 
 def parse_stream(file: bytes, stream: SensorStream) -> ParsedStream:
@@ -79,10 +78,8 @@ def parse_stream(file: bytes, stream: SensorStream) -> ParsedStream:
     """
     samples, choices = _read_segments(file, stream)
     compared = in_threads(
-        lambda index: _compare_rewritten(file, stream.segments[index], samples, choices[index]), range(len(choices))
+        lambda pair: compare_rewritten(file, pair[0], pair[0].write(samples, pair[1])),
+        zip(stream.segments, choices, strict=True),
     )
-    segments = tuple(segment for segment, _ in compared)
-    offsets = np.concatenate([differing for _, differing in compared])
-    patch = Patch(offsets, np.frombuffer(file, np.uint8)[offsets])
     shaped = samples if stream.channels == 1 else samples.reshape(len(samples), -1, stream.channels)
-    return ParsedStream(shaped, choices, Layout(segments, patch))
+    return ParsedStream(shaped, choices, layout_of(file, compared))

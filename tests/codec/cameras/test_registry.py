@@ -15,7 +15,7 @@ from triptych.codec.cameras import registry
 from triptych.codec.cameras.coding import CameraCoding, SegmentContent
 from triptych.codec.cameras.segments import Segment, SensorStream
 from triptych.codec.entropy.adaptive import code_flags
-from triptych.codec.pack.bitstream.v1_container import Pack
+from triptych.codec.pack.api import open_pack
 
 #: A toy file starts with a signature, its height, its width and its key. Two strips of equal height follow.
 TOY_HEADER = struct.Struct("<4s3H")
@@ -29,7 +29,6 @@ class ToyCoding(CameraCoding):
     """
 
     name = "toy"
-    v1_number = 99
     has_choices = True
 
     key: int
@@ -94,28 +93,20 @@ def register(monkeypatch, coding):
 
 def test_a_registered_coding_packs_and_unpacks_its_files(monkeypatch):
     file = toy_file()
-    stored = rawmeta.pack(file, effort=1)
-    assert "no samples" in Pack.read(stored, MAX_PIXELS).note
+    stored = rawmeta.pack(file, effort=1, parity=0)
+    assert "no samples" in open_pack(stored, max_pixels=MAX_PIXELS).note
 
     register(monkeypatch, ToyCoding)
-    packed = rawmeta.pack(file, effort=1)
-    pack = Pack.read(packed, MAX_PIXELS)
+    packed = rawmeta.pack(file, effort=1, parity=0)
+    pack = open_pack(packed, max_pixels=MAX_PIXELS)
     assert not pack.note
-    assert pack.non_sensor_bytes == file[: TOY_HEADER.size] + b"a trailer"
+    assert pack.quick_length(0, 0, len(file)) == TOY_HEADER.size
     assert len(packed) < 0.9 * len(stored)
     assert rawmeta.unpack(packed) == file
 
     monkeypatch.undo()
-    with pytest.raises(TriptychError, match="unknown coding"):
+    with pytest.raises(TriptychError, match="newer Triptych, with the camera coding toy; upgrade"):
         rawmeta.unpack(packed)
-
-
-def test_a_coding_without_a_number_is_stored_in_version_1(monkeypatch):
-    register(monkeypatch, ToyCoding)
-    monkeypatch.setattr(ToyCoding, "v1_number", None)
-    packed = rawmeta.pack(toy_file(), effort=1)
-    assert "cannot write (toy)" in Pack.read(packed, MAX_PIXELS).note
-    assert rawmeta.unpack(packed) == toy_file()
 
 
 def test_names_and_numbers_never_change_and_none_is_used_twice():

@@ -11,37 +11,30 @@ import pytest
 import raw_files
 import rawpy
 from camera_streams import KINDS, made_up
+from pack_tools import flipped, kinds_in, parts_of, with_table_chunk
 from raw_files import jpeg_of, scene
-from samples import run_process, with_chunk
+from samples import run_process
 
 from triptych import kernels
 from triptych.base.errors import TriptychError
-from triptych.base.limits import MAX_PIXELS
 from triptych.codec import rawmeta
 from triptych.codec.cameras.arw2 import Arw2
 from triptych.codec.cameras.locate_streams import locate_streams
-from triptych.codec.pack.bitstream.files import StoredFile
+from triptych.codec.pack.bitstream.files import FileEntry, StoredFile
 from triptych.codec.pack.bitstream.lzma_runs import decompress_runs
-from triptych.codec.pack.bitstream.v1_container import Pack, file_chunk
-from triptych.codec.pack.encoder import v1_exact
+from triptych.codec.pack.encoder import exact
 from triptych.codec.pack.encoder.compress_lzma import compress_runs
 from triptych.codec.pack.encoder.parse_stream import parse_stream
-from triptych.formats.container import PACK
 from triptych.formats.fields import varint
 
 NOISE = np.random.default_rng(0).bytes(300_000)
 
 
-def opened(packed):
-    return Pack.read(packed, MAX_PIXELS)
-
-
-def kinds_in(packed):
-    return {chunk.kind for chunk in opened(packed).container.chunks}
+opened = rawmeta.open_pack
 
 
 def round_trip(data, **options):
-    packed = rawmeta.pack(data, **{"effort": 1} | options)
+    packed = rawmeta.pack(data, **{"effort": 1, "parity": 0} | options)
     assert rawmeta.unpack(packed) == data
     assert len(packed) <= len(data) + len(options.get("jpeg", b"")) + 1000
     assert "report" not in opened(packed).note
@@ -55,10 +48,6 @@ def parse_sensor_stream(data):
 def by_libraw(data):
     with rawpy.imread(io.BytesIO(data)) as handle:
         return handle.raw_image[..., :3].copy() if handle.raw_image.ndim == 3 else handle.raw_image.copy()
-
-
-def flipped(data, at, bits=0x10):
-    return data[:at] + bytes([data[at] ^ bits]) + data[at + 1 :]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -75,7 +64,7 @@ def test_libraw_reads_the_made_up_files_as_we_do_and_we_write_them_again(kind, p
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_coding_shrinks_and_comes_back_on_another_path(kind):
     packed = round_trip(data := made_up(kind)[0])
-    assert opened(packed).pictures and len(packed) < len(compress_runs(data))
+    assert opened(packed).has_samples and opened(packed).table.payload_bytes < len(compress_runs(data))
     with kernels.using(kernels.REFERENCE):
         assert rawmeta.unpack(packed) == data
 
@@ -84,12 +73,12 @@ def test_every_coding_shrinks_and_comes_back_on_another_path(kind):
 def test_the_reference_packs_too(kind):
     with kernels.using(kernels.REFERENCE):
         packed = rawmeta.pack(made_up(kind)[0], effort=1)
-    assert opened(packed).pictures and rawmeta.unpack(packed) == made_up(kind)[0]
+    assert opened(packed).has_samples and rawmeta.unpack(packed) == made_up(kind)[0]
 
 
 @pytest.mark.parametrize("make", [raw_files.raf, raw_files.rw2, raw_files.arw, raw_files.nef])
 def test_uncompressed_files_of_each_maker_are_coded(make):
-    assert opened(round_trip(make())).pictures
+    assert opened(round_trip(make())).has_samples
 
 
 def test_tiles_that_are_filled_with_zeros_do_not_enlarge_the_picture():
@@ -117,7 +106,7 @@ def test_bytes_that_we_would_write_otherwise_are_patched():
     start = locate_streams(data, 1)[0].segments[0].offset
     broken = data[:start] + NOISE[:160] + data[start + 160 :]
     assert len(parse_sensor_stream(broken).layout.patch.offsets) > 0
-    assert opened(round_trip(broken)).pictures
+    assert opened(round_trip(broken)).has_samples
 
 
 def test_x_trans_without_a_preview_gets_a_guide_of_its_own():
@@ -129,7 +118,7 @@ def test_x_trans_without_a_preview_gets_a_guide_of_its_own():
 
 def test_a_thumbnail_between_black_bars_is_coded_and_is_the_guide():
     packed = round_trip(made_up("nef-thumbnail")[0])
-    assert len(opened(packed).pictures) == 2 and "H" in kinds_in(packed)
+    assert len(parts_of(packed, "samples")) == 2 and "H" in kinds_in(packed)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +143,7 @@ def test_a_thumbnail_between_black_bars_is_coded_and_is_the_guide():
 )
 def test_any_other_file_comes_back_and_says_why_it_is_not_coded(data, reason):
     pack = opened(round_trip(data()))
-    assert reason in pack.note and not pack.pictures
+    assert reason in pack.note and not pack.has_samples
 
 
 def test_general_compression_costs_next_to_nothing_on_noise_and_finds_what_lies_between():
@@ -172,9 +161,9 @@ def test_a_pack_that_fails_its_own_check_is_stored_instead(monkeypatch):
         parsed = parse_stream(file, stream)
         return dataclasses.replace(parsed, samples=parsed.samples ^ 1)
 
-    monkeypatch.setattr(v1_exact, "parse_stream", wrongly)
+    monkeypatch.setattr(exact, "parse_stream", wrongly)
     packed = rawmeta.pack(data := made_up("nef-14")[0])
-    assert "SHA-256" in opened(packed).note and rawmeta.unpack(packed) == data
+    assert "coding its samples failed" in opened(packed).note and rawmeta.unpack(packed) == data
 
 
 def test_the_preview_is_the_guide_and_can_be_taken_out():
@@ -215,13 +204,13 @@ def test_a_stored_name_is_one_plain_jpeg_name(name):
     jpeg = StoredFile(b"x", None, name)
     with pytest.raises(TriptychError, match="plain name"):
         rawmeta.pack(b"raw", jpeg=jpeg)
-    forged = with_chunk(rawmeta.pack(b"raw", jpeg=b"x"), PACK, "J", lambda _: file_chunk("J", jpeg).payload)
+    forged = with_table_chunk(rawmeta.pack(b"raw", jpeg=b"x"), "J", lambda _: FileEntry.for_file(jpeg).to_bytes())
     with pytest.raises(TriptychError, match="name"):
         rawmeta.unpack(forged)
 
 
 def test_a_wrong_hash_is_an_error():
-    packed = with_chunk(round_trip(made_up("pef")[0]), PACK, "F", lambda payload: flipped(payload, 9))
+    packed = with_table_chunk(round_trip(made_up("pef")[0]), "F", lambda payload: flipped(payload, 9))
     with pytest.raises(TriptychError, match="SHA-256"):
         rawmeta.unpack(packed)
 
@@ -236,7 +225,7 @@ def test_sizes_are_checked_first_and_packing_keeps_to_the_same_limits():
         with pytest.raises(TriptychError, match="over the limit"):
             call(max_pixels=(1 << 17) - 1)
     with pytest.raises(TriptychError, match="over the limit"):
-        rawmeta.unpack(with_chunk(rawmeta.pack(b"x"), PACK, "F", lambda payload: varint(1 << 39) + payload[1:]))
+        rawmeta.unpack(with_table_chunk(rawmeta.pack(b"x"), "F", lambda payload: varint(1 << 39) + payload[1:]))
     data = made_up("pef")[0]
     for call, source in ((rawmeta.pack, data), (rawmeta.unpack, round_trip(data))):
         with pytest.raises(TriptychError, match="96 x 64 pixels is over the limit"):
