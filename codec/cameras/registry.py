@@ -5,7 +5,11 @@ from .coding import CameraCoding
 from .crw import Crw
 from .lossless_jpeg import LosslessJpeg
 from .nikon_pentax import NikonPentax
+from .orf import Orf
 from .plain import Plain
+from .rw2_deltas import Rw2Deltas
+from .rw2_huffman import Rw2Huffman
+from .rw2_packets import Rw2Packed
 
 #: In the order in which they are asked to locate a stream; the first that finds one has it. `Plain` goes by the look of
 #: the bytes, so a coding that can tell its files for certain belongs above it. Nikon's tags cannot: they call some
@@ -14,6 +18,10 @@ CODINGS: list[type[CameraCoding]] = [
     LosslessJpeg,
     Arw2,
     Crw,
+    Rw2Deltas,
+    Rw2Packed,
+    Rw2Huffman,
+    Orf,
     Plain,
     NikonPentax,
 ]
