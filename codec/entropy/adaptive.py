@@ -10,6 +10,7 @@ from math import isqrt
 
 import numpy as np
 
+from ... import kernels
 from ...formats.distribution import MIN_LOG_SCALE, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
 from .ans import Coder
 from .tables import FLAG_ONES, FLAG_TABLE_COUNT, TOTAL
@@ -33,6 +34,20 @@ def _choose_flag_range(ones: int, count: int, choices: int) -> int:
     return bisect_right(range(1, choices), ones * choices**3, key=lambda at: at**2 * (3 * choices - 2 * at) * count)
 
 
+def _code_flags_in_c(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
+    """Encode the booleans `flags` (n,), each in its `context` (n,), or decode them if None, using the kernel."""
+    kernels.require(context.ndim == 1 and context.min(initial=0) >= 0, "contexts are a vector, and count from 0")
+    if coder.encoding and flags is None:
+        raise ValueError("an encoder must be given the symbols")
+    coded = np.zeros(len(context), bool) if flags is None else np.array(flags, bool)
+    kernels.require(coded.shape == context.shape, "each flag has a context")
+    if len(context):
+        context = np.ascontiguousarray(context, np.int32)
+        kernels.compiled().code_named_flags(coder.handle, len(coded), context, int(context.max()) + 1, coded)
+    return coded
+
+
+@kernels.reference_for(_code_flags_in_c)
 def code_flags(coder: Coder, context: np.ndarray, flags: np.ndarray | None) -> np.ndarray:
     """Encode the booleans `flags` (n,), or decode them if None, and return them.
 

@@ -52,7 +52,7 @@ def for_kernels(name: str, library: Library) -> Struct:
     steps = np.insert(_all_frequencies(name), _BOUNDS[1:], -tables.TOTAL)
     starts = (steps.cumsum(dtype=np.int32) - steps).view(np.uint32)
     firsts = (_BOUNDS + np.arange(len(_BOUNDS))).astype(np.int32)
-    table_set = library.struct("TableSet", starts=starts, firsts=firsts, radii=tables.RADII, table_of=tables.TABLE_OF)
+    table_set = library.struct("TableSet", starts=starts, firsts=firsts, radii=tables.RADII)
     library.prepare_table_set(table_set)
     return table_set
 

@@ -1,6 +1,7 @@
 #include "coder.h"
 
 #include "integer.h"
+#include "simd.h"
 
 #define PROBABILITY_BITS 24
 /* The frequencies of a table add up to this. */
@@ -12,6 +13,8 @@
 #define LONG_RUN 192
 /* `next_pushes` prepares about this many symbols at a time, which bounds its memory. */
 #define SYMBOLS_PER_PUSH (1 << 16)
+/* Among a batch's offsets from their means, this marks one that lies beyond its table. */
+#define ESCAPED INT32_MIN
 #define CRC_POLYNOMIAL 0xEDB88320
 
 /* Record, for each bucket of each logistic table, the entry in which the bucket begins. */
@@ -138,15 +141,26 @@ static void append_run(Coder *coder, List *list, int32_t table, int32_t count)
         *run = (Run){table, count};
 }
 
-/* Give an encoder `count` symbols of one table. Their entries are `entries[order[0]]`, `entries[order[1]]` and so on. */
-static void write_run(Coder *coder, int table, int64_t count, const int32_t *order, const int32_t *entries)
+/* Give an encoder `count` symbols of one table: `offsets[order[0]]`, `offsets[order[1]]` and so on.
+ * Those are flags, or offsets from their means. An offset that lies beyond the table is replaced by ESCAPED. */
+static void write_run(Coder *coder, int table, int64_t count, const int32_t *order, int32_t *offsets)
 {
     append_run(coder, &coder->runs, table, (int32_t)count);
     uint16_t *stored = extend(coder, &coder->run_entries, count, sizeof(uint16_t));
     if (!stored)
         return;
-    for (int64_t at = 0; at < count; at++)
-        stored[at] = (uint16_t)entries[order[at]];
+    const int is_flag_table = table >= LOGISTIC_TABLES;
+    const uint32_t radius = is_flag_table ? 0 : (uint32_t)coder->table_set->radii[table];
+    const uint32_t escape = is_flag_table ? 2 : 2 * radius + 1;
+    for (int64_t at = 0; at < count; at++) {
+        /* As an unsigned number, an offset that is too far on either side is too large. */
+        uint32_t entry = (uint32_t)offsets[order[at]] + radius;
+        if (__builtin_expect(entry >= escape, 0)) {
+            entry = escape;
+            offsets[order[at]] = ESCAPED;
+        }
+        stored[at] = (uint16_t)entry;
+    }
 }
 
 /* Return the cumulative frequency at which `value` starts, in a uniform distribution over `size` values.
@@ -243,8 +257,14 @@ int next_pushes(Coder *coder)
 INLINE void pop_symbol(Coder *coder, uint32_t start, uint32_t end)
 {
     uint64_t state = (coder->state >> PROBABILITY_BITS) * (end - start) + ((coder->state & (TOTAL - 1)) - start);
-    if (state >> 32 == 0 && coder->left)
-        state = (state << 32) | coder->words[--coder->left];
+    if (__builtin_expect(coder->left > 0, 1)) {
+        /* A branch would be mispredicted about once for each word. */
+        uint64_t refilled = (state << 32) | coder->words[coder->left - 1];
+        int is_small = state >> 32 == 0;
+        coder->left -= is_small;
+        uint64_t mask = -(uint64_t)is_small;
+        state ^= (state ^ refilled) & mask;
+    }
     coder->state = state;
 }
 
@@ -264,8 +284,9 @@ INLINE uint32_t find_entry(const uint32_t *starts, const uint16_t *buckets, uint
     return entry;
 }
 
-/* Decode `count` symbols of one table. Their entries go to `entries[order[0]]`, `entries[order[1]]` and so on. */
-static void read_run(Coder *coder, int table, int64_t count, const int32_t *order, int32_t *entries)
+/* Decode `count` symbols of one table to `offsets[order[0]]`, `offsets[order[1]]` and so on.
+ * They are flags, or offsets from their means, with ESCAPED for one that lies beyond the table. */
+static void read_run(Coder *coder, int table, int64_t count, const int32_t *order, int32_t *offsets)
 {
     const uint32_t *starts = coder->table_set->starts + coder->table_set->firsts[table];
     /* A local copy of the ANS state can stay in registers. */
@@ -274,14 +295,16 @@ static void read_run(Coder *coder, int table, int64_t count, const int32_t *orde
     if (is_flag_table) {
         for (int64_t at = 0; at < count; at++) {
             int entry = (local.state & (TOTAL - 1)) >= starts[1];
-            entries[order[at]] = entry;
+            offsets[order[at]] = entry;
             pop_symbol(&local, starts[entry], starts[entry + 1]);
         }
     } else {
         const uint16_t *buckets = coder->table_set->buckets[table];
+        const int32_t radius = coder->table_set->radii[table];
         for (int64_t at = 0; at < count; at++) {
             uint32_t entry = find_entry(starts, buckets, local.state & (TOTAL - 1));
-            entries[order[at]] = (int32_t)entry;
+            int32_t offset = (int32_t)entry - radius;
+            offsets[order[at]] = offset > radius ? ESCAPED : offset;
             pop_symbol(&local, starts[entry], starts[entry + 1]);
         }
     }
@@ -304,10 +327,10 @@ static int32_t code_one_uniform(Coder *coder, int32_t size, int32_t value)
     return value;
 }
 
-/* Encode or decode the `entries` of a batch of `count` symbols. The stream holds them sorted by table, stably.
+/* Encode or decode the `offsets` of a batch of `count` symbols. The stream holds them sorted by table, stably.
  * Symbol `i` has the table `first_table + tables[i]`. `order` is working memory for `count` indices. */
-static void code_by_table(Coder *coder, int64_t count, int first_table, const uint16_t *tables, int32_t *order,
-                          int32_t *entries)
+static void code_by_table(Coder *coder, int64_t count, int first_table, const int32_t *tables, int32_t *order,
+                          int32_t *offsets)
 {
     /* This is a counting sort. Neighbours often share a table, and would wait for each other's update of its counter,
      * so each half of the batch has counters of its own. */
@@ -338,9 +361,9 @@ static void code_by_table(Coder *coder, int64_t count, int first_table, const ui
     for (int32_t table = 0, start = 0; start < count; table++) {
         int32_t end = cursors[1][table];
         if (end > start && coder->encoding)
-            write_run(coder, first_table + table, end - start, order + start, entries);
+            write_run(coder, first_table + table, end - start, order + start, offsets);
         else if (end > start)
-            read_run(coder, first_table + table, end - start, order + start, entries);
+            read_run(coder, first_table + table, end - start, order + start, offsets);
         start = end;
     }
 }
@@ -361,7 +384,7 @@ INLINE int32_t escape_number(int32_t offset, int32_t radius) { return 2 * (abs(o
 /* Encode or decode the `count` symbols of a batch that lie beyond their tables. `escaped` holds their indices in
  * `mean`, `tables` and `symbols`. The stream has the bit lengths of all their escape numbers, and then the bits below
  * each number's top bit. `lengths` is working memory for `count` integers. */
-static void code_escapes(Coder *coder, int64_t count, const int32_t *escaped, const int32_t *mean, const uint16_t *tables,
+static void code_escapes(Coder *coder, int64_t count, const int32_t *escaped, const int32_t *mean, const int32_t *tables,
                          int32_t *lengths, int32_t *symbols)
 {
     const int32_t *radii = coder->table_set->radii;
@@ -388,7 +411,20 @@ static void code_escapes(Coder *coder, int64_t count, const int32_t *escaped, co
     }
 }
 
-void code_logistic(Coder *coder, int64_t count, const int32_t *mean, const uint8_t *scale_index, int32_t *symbols)
+/* Return the logistic table for each `scale_index` and fixed-point `mean`: the reference's `TABLE_OF`, as a formula.
+ * Scales under 22 have nine tables each, for means in sixteenths. Then come four with five, three, two, and the rest one. */
+INLINE ints choose_tables(ints scale_index, ints mean)
+{
+    ints scale = min_ints(scale_index, splat_ints(SCALE_COUNT - 1));
+    ints first = scale + min_ints(scale, splat_ints(34)) + min_ints(scale, splat_ints(30)) +
+                 2 * min_ints(scale, splat_ints(26)) + 4 * min_ints(scale, splat_ints(22));
+    ints mean_bits = clamp_ints((37 - scale) >> 2, 0, 4);
+    ints distance = abs_ints(((mean + ONE / 2) & (ONE - 1)) - ONE / 2);
+    return first + (((distance << mean_bits) + ONE / 2 - 1) >> FRACTION_BITS);
+}
+
+void code_logistic(Coder *coder, int64_t count, const int32_t *restrict mean, const uint8_t *scale_index,
+                   int32_t *restrict symbols)
 {
     int decoding = !coder->encoding;
     int32_t *order = batch_memory(coder, 3 * count);
@@ -397,36 +433,32 @@ void code_logistic(Coder *coder, int64_t count, const int32_t *mean, const uint8
             memset(symbols, 0, (size_t)count * sizeof(int32_t));
         return;
     }
-    int32_t *entries = order + count;
-    uint16_t *tables = (uint16_t *)(entries + count);
-    const uint16_t *table_of = coder->table_set->table_of;
-    const int32_t *radii = coder->table_set->radii;
+    int32_t *restrict offsets = order + count;
+    int32_t *restrict tables = offsets + count;
 
-    for (int64_t at = 0; at < count; at++)
-        tables[at] = table_of[min64(scale_index[at], SCALE_COUNT - 1) * ONE + ((mean[at] + ONE / 2) & (ONE - 1))];
+    int64_t done = 0;
+    for (; done + LANES <= count; done += LANES)
+        store_ints(tables + done, choose_tables(widen_bytes(scale_index + done), load_ints(mean + done)));
+    for (; done < count; done++)
+        tables[done] = choose_tables(splat_ints(scale_index[done]), splat_ints(mean[done]))[0];
     if (!decoding)
-        for (int64_t at = 0; at < count; at++) {
-            /* As an unsigned number, an offset that is too far on either side is too large, and gives the escape. */
-            int32_t radius = radii[tables[at]];
-            uint32_t entry = (uint32_t)(offset_from_mean(symbols[at], mean[at]) + radius);
-            entries[at] = (int32_t)min64(entry, 2 * radius + 1);
-        }
-    code_by_table(coder, count, 0, tables, order, entries);
+        for (int64_t at = 0; at < count; at++)
+            offsets[at] = offset_from_mean(symbols[at], mean[at]);
+    code_by_table(coder, count, 0, tables, order, offsets);
 
     int any_escape = 0;
-    for (int64_t at = 0; at < count; at++) {
-        int32_t radius = radii[tables[at]];
-        any_escape |= entries[at] > 2 * radius;
-        if (decoding)
-            symbols[at] = rounded_mean(mean[at]) + (entries[at] - radius) * mirror_sign(mean[at]);
-    }
+    for (int64_t at = 0; at < count; at++)
+        any_escape |= offsets[at] == ESCAPED;
+    if (decoding)
+        for (int64_t at = 0; at < count; at++)
+            symbols[at] = rounded_mean(mean[at]) + (offsets[at] == ESCAPED ? 0 : offsets[at]) * mirror_sign(mean[at]);
     if (any_escape) {
         int32_t *escaped = order;
         int32_t escape_count = 0;
         for (int64_t at = 0; at < count; at++)
-            if (entries[at] > 2 * radii[tables[at]])
+            if (offsets[at] == ESCAPED)
                 escaped[escape_count++] = (int32_t)at;
-        code_escapes(coder, escape_count, escaped, mean, tables, entries, symbols);
+        code_escapes(coder, escape_count, escaped, mean, tables, offsets, symbols);
     }
     update_checksum(coder, count, symbols);
 }
@@ -439,7 +471,7 @@ void code_flags(Coder *coder, int64_t count, const uint8_t *table, uint8_t *flag
     if (!order)
         return;
     int32_t *entries = order + count;
-    uint16_t *tables = (uint16_t *)(entries + count);
+    int32_t *tables = entries + count;
     for (int64_t at = 0; at < count; at++) {
         tables[at] = table[at];
         entries[at] = flags[at] != 0;
@@ -449,6 +481,46 @@ void code_flags(Coder *coder, int64_t count, const uint8_t *table, uint8_t *flag
         for (int64_t at = 0; at < count; at++)
             flags[at] = (uint8_t)entries[at];
     update_checksum(coder, count, entries);
+}
+
+/* Return which of `choices` equal ranges of the flag tables suits `count` flags, of which `ones` are set. */
+static int32_t choose_flag_range(int64_t ones, int64_t count, int64_t choices)
+{
+    int64_t next = 1;
+    while (next < choices && next * next * (3 * choices - 2 * next) * count <= ones * choices * choices * choices)
+        next++;
+    return (int32_t)next - 1;
+}
+
+Status code_named_flags(Coder *coder, int64_t count, const int32_t *contexts, int64_t context_count, uint8_t *flags)
+{
+    Scratch scratch = {0};
+    /* Neighbours often share a context, so each of four flags in a row has counters of its own. */
+    int64_t(*counts)[4][2] = scratch_alloc(&scratch, context_count, sizeof(*counts));
+    int32_t *choices = scratch_alloc(&scratch, 2 * context_count, sizeof(int32_t));
+    uint8_t *tables = scratch_alloc(&scratch, count, 1);
+    if (scratch.failed)
+        return scratch_free(&scratch);
+    int32_t *choice = choices + context_count;
+    for (int64_t at = 0; at < count; at++)
+        counts[contexts[at]][at & 3][flags[at] != 0]++;
+    for (int64_t context = 0; context < context_count; context++) {
+        int64_t ones = 0;
+        int64_t total = 0;
+        for (int i = 0; i < 4; i++) {
+            ones += counts[context][i][1];
+            total += counts[context][i][0] + counts[context][i][1];
+        }
+        choices[context] = (int32_t)clamp((int64_t)__builtin_sqrt((double)total), 1, FLAG_TABLES);
+        choice[context] = coder->encoding ? choose_flag_range(ones, total, choices[context]) : 0;
+    }
+    code_uniform(coder, context_count, choices, choice);
+    for (int64_t context = 0; context < context_count; context++)
+        choice[context] = (2 * choice[context] + 1) * (FLAG_TABLES / 2) / choices[context];
+    for (int64_t at = 0; at < count; at++)
+        tables[at] = (uint8_t)choice[contexts[at]];
+    code_flags(coder, count, tables, flags);
+    return scratch_free(&scratch);
 }
 
 void code_uniform(Coder *coder, int64_t count, const int32_t *sizes, int32_t *values)

@@ -23,8 +23,6 @@ typedef struct {
     const int32_t *firsts;
     /* For each logistic table, the largest offset from the mean that has an entry. Larger ones are escaped. */
     const int32_t *radii;
-    /* The table to use, indexed by the scale index and then by the fractional part of the mean plus a half. */
-    const uint16_t *table_of;
     /* For each logistic table and bucket, the entry in which the bucket begins. `prepare_table_set` fills this. */
     uint16_t buckets[LOGISTIC_TABLES][1025];
     /* Lookup tables for computing a CRC-32 sixteen bytes at a time. `prepare_table_set` fills this. */
@@ -81,7 +79,7 @@ KERNEL void free_coder(Coder *coder);
  * The last go first, since ANS is a stack. Return 0 when no symbol is left. */
 KERNEL int next_pushes(Coder *coder);
 
-/* Each of the next three functions codes one batch of `count` symbols.
+/* Each of the next four functions codes one batch of `count` symbols.
  * An encoder reads the symbols from the last argument, and a decoder writes them there. */
 
 /* Code integers, each with its own mean and scale index.
@@ -90,6 +88,11 @@ KERNEL void code_logistic(Coder *coder, int64_t count, const int32_t *mean, cons
 
 /* Code flags of 0 or 1, each with the flag table whose number is in `table`. */
 KERNEL void code_flags(Coder *coder, int64_t count, const uint8_t *table, uint8_t *flags);
+
+/* Code flags of 0 or 1, after naming a flag table for each context. `contexts` run from 0 to `context_count - 1`.
+ * The reference is `code_flags` in `codec/entropy/adaptive.py`. */
+KERNEL Status code_named_flags(Coder *coder, int64_t count, const int32_t *contexts, int64_t context_count,
+                               uint8_t *flags);
 
 /* Code integers that are uniform from 0 to their size less one. Sizes run from 1 to 2**23. */
 KERNEL void code_uniform(Coder *coder, int64_t count, const int32_t *sizes, int32_t *values);

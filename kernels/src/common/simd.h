@@ -265,3 +265,34 @@ INLINE ints every_other(ints a, ints b, int first)
 
 /* Load the integers at the even indices among the next 2 * LANES. */
 INLINE ints load_evens(const int32_t *from) { return every_other(load_ints(from), load_ints(from + LANES), 0); }
+
+/* Load LANES bytes as integers; store integers from 0 to 255 as bytes; and look each index up in a table of 32 bytes.
+ * With AVX2, GCC would do all three a lane at a time. */
+#if defined(X86) && VECTOR_BYTES == 32
+INLINE ints widen_bytes(const uint8_t *from) { return (ints)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)from)); }
+INLINE void store_as_bytes(uint8_t *to, ints values)
+{
+    __m128i halves = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)values), _mm256_extracti128_si256((__m256i)values, 1));
+    _mm_storel_epi64((__m128i *)to, _mm_packus_epi16(halves, halves));
+}
+#else
+INLINE ints widen_bytes(const uint8_t *from) { return CONVERT(CONVERT(load_bytes(from), ushorts), ints); }
+INLINE void store_as_bytes(uint8_t *to, ints values) { store_bytes(to, CONVERT(values, bytes)); }
+#endif
+
+INLINE ints look_up_bytes(const uint8_t table[32], ints indices)
+{
+#if defined(X86) && VECTOR_BYTES >= 32
+    ints words = {0};
+    memcpy(&words, table, 32);
+#if VECTOR_BYTES == 32
+    words = (ints)_mm256_permutevar8x32_epi32((__m256i)words, (__m256i)(indices >> 2));
+#else
+    words = (ints)_mm512_permutexvar_epi32((__m512i)(indices >> 2), (__m512i)words);
+#endif
+    return (words >> ((indices & 3) * 8)) & 255;
+#else
+    UNROLLED for (int lane = 0; lane < LANES; lane++) indices[lane] = table[indices[lane]];
+    return indices;
+#endif
+}
