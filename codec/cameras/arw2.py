@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from ... import kernels
+from ...base.threads import in_threads
 from ...formats.fields import FieldReader
 from ..entropy import Coder, Encoder
 from ..entropy.adaptive import code_flags
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _SONY_COMPRESSION = 32767
 _BLOCK_SAMPLES = 16
 _BLOCK_BYTES = 16
+_BLOCKS_PER_SPAN = 1 << 16
 _MAX_SHIFT = 4
 #: The first bit and the mask of each field of a header: highest, lowest, and the positions of those two.
 _HEADER_FIELDS = ((0, 2047), (11, 2047), (22, 15), (26, 15))
@@ -47,9 +49,8 @@ def _to_blocks(samples: np.ndarray) -> np.ndarray:
 
 
 def _to_mosaic(blocks: np.ndarray, shape: Shape) -> np.ndarray:
-    """Regroup `blocks` (blocks, 16) as a mosaic of `shape`. With (blocks, 1), a block's samples share a value."""
-    whole_blocks = np.broadcast_to(blocks, (len(blocks), _BLOCK_SAMPLES))
-    return whole_blocks.reshape(-1, 2, _BLOCK_SAMPLES).swapaxes(1, 2).reshape(shape)
+    """Regroup `blocks` (blocks, 16) as a mosaic of `shape`."""
+    return blocks.reshape(-1, 2, _BLOCK_SAMPLES).swapaxes(1, 2).reshape(shape)
 
 
 def _require_block_pairs(sample_count: int) -> None:
@@ -59,8 +60,13 @@ def _require_block_pairs(sample_count: int) -> None:
 
 def _shifts_for(ranges: np.ndarray) -> np.ndarray:
     """Return the shift, as `int16`, of each block whose highest less its lowest is one of `ranges`."""
-    range_limits = (_DELTA_MASK + 1) << np.arange(_MAX_SHIFT)
-    return range_limits.searchsorted(ranges, "right").astype(np.int16)
+    reached_limits = (ranges >= (_DELTA_MASK + 1) << shift for shift in range(_MAX_SHIFT))
+    return sum(reached_limits, np.zeros(len(ranges), np.int16))
+
+
+def _block_spans(block_count: int) -> list[slice]:
+    """Cut so many blocks into spans of whole pairs, which threads can share."""
+    return [slice(start, start + _BLOCKS_PER_SPAN) for start in range(0, block_count, _BLOCKS_PER_SPAN)]
 
 
 @dataclass(frozen=True)
@@ -165,7 +171,9 @@ def _read_blocks_in_c(stored: np.ndarray, shape: Shape) -> np.ndarray:
     _require_block_pairs(stored.size)
     kernels.require(stored.shape == (shape[0] * shape[1] / _BLOCK_SAMPLES, _BLOCK_BYTES), "the blocks fill the mosaic")
     samples = np.empty(shape, np.uint16)
-    kernels.compiled().read_arw2(stored, len(stored), samples)
+    rows = samples.reshape(stored.shape)
+    library = kernels.compiled()
+    in_threads(lambda span: library.read_arw2(stored[span], len(stored[span]), rows[span]), _block_spans(len(stored)))
     return samples
 
 
@@ -192,8 +200,14 @@ def _write_blocks_in_c(samples: np.ndarray, header_words: np.ndarray) -> bytes:
     """Encode the mosaic `samples` as ARW2 blocks that start with `header_words` (blocks,), using the kernel."""
     _require_block_pairs(samples.size)
     kernels.require(len(header_words) * _BLOCK_SAMPLES == samples.size, "each block has one header")
-    stored = np.empty(len(header_words) * _BLOCK_BYTES, np.uint8)
-    kernels.compiled().write_arw2(np.ascontiguousarray(samples), header_words, len(header_words), stored)
+    stored = np.empty((len(header_words), _BLOCK_BYTES), np.uint8)
+    rows = np.ascontiguousarray(samples).reshape(stored.shape)
+    library = kernels.compiled()
+
+    def write_span(span: slice) -> None:
+        library.write_arw2(rows[span], header_words[span], len(stored[span]), stored[span])
+
+    in_threads(write_span, _block_spans(len(stored)))
     return stored.tobytes()
 
 
@@ -216,11 +230,11 @@ def _code_unary(coder: Coder, context: np.ndarray, shifts: np.ndarray | None) ->
 
     A decoder passes None for `shifts`.
     """
-    result = np.zeros(len(context), np.int16)
-    remaining = np.arange(len(context))
-    for threshold in range(1, _MAX_SHIFT + 1):
+    result = code_flags(coder, context, None if shifts is None else shifts > 0).astype(np.int16)
+    remaining = np.flatnonzero(result > 0)
+    for threshold in range(2, _MAX_SHIFT + 1):
         flags = None if shifts is None else shifts[remaining] >= threshold
-        remaining = remaining[code_flags(coder, context[remaining], flags)]
+        remaining = remaining.compress(code_flags(coder, context[remaining], flags))
         result[remaining] = threshold
     return result
 
@@ -250,11 +264,11 @@ def _code_shifts(coder: Coder, shape: Shape, shifts: np.ndarray | None) -> np.nd
 
 def _nth_set_bit(masks: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """Return the position in each of the 16-bit `masks` (n,) of the set bit that has `rank` (n,) others below it."""
-    remaining_bits = masks.astype(np.int32)
-    unfinished = np.flatnonzero(rank)
+    remaining_bits = masks.astype(np.uint16)
+    unfinished = np.flatnonzero(rank > 0)
     for cleared in range(1, _BLOCK_SAMPLES):
         remaining_bits[unfinished] &= remaining_bits[unfinished] - 1
-        unfinished = unfinished[rank[unfinished] > cleared]
+        unfinished = unfinished.compress(rank[unfinished] > cleared)
     lowest_bit = remaining_bits & -remaining_bits
     return np.bitwise_count(lowest_bit - 1)
 
@@ -266,25 +280,27 @@ def _code_position(coder: Coder, masks: np.ndarray, shift: np.ndarray, position:
     the first candidate, another whether it is the last, and then a number says which of those between. A position that
     is no candidate comes back as one that is.
     """
-    count = np.bitwise_count(masks).astype(np.int32)
-    context = 2 * shift + np.where(count > 2, 1, 0)
+    counts = np.bitwise_count(masks)
+    # Most blocks have one candidate, and cost nothing. The arrays below cover only the others.
+    tied = np.flatnonzero(counts > 1)
+    count = counts[tied].astype(np.int32)
+    context = 2 * shift[tied] + (count > 2)
     true_rank = None
     if position is not None:
-        earlier_candidates = masks & ((1 << position.astype(int)) - 1)
+        earlier_candidates = masks[tied] & ((1 << position[tied].astype(int)) - 1)
         true_rank = np.minimum(np.bitwise_count(earlier_candidates), count - 1)
 
-    rank = np.zeros_like(count)
-    undecided = np.flatnonzero(count > 1)
-    is_first = code_flags(coder, context[undecided], None if true_rank is None else true_rank[undecided] == 0)
-    undecided = undecided[~is_first]
-    rank[undecided] = count[undecided] - 1
-    undecided = undecided[count[undecided] > 2]
+    is_first = code_flags(coder, context, None if true_rank is None else true_rank == 0)
+    rank = (count - 1) * ~is_first
+    undecided = np.flatnonzero(~is_first & (count > 2))
     is_last = code_flags(
         coder, context[undecided], None if true_rank is None else true_rank[undecided] == rank[undecided]
     )
     undecided = undecided[~is_last]
     rank[undecided] = 1 + coder.uniform(count[undecided] - 2, None if true_rank is None else true_rank[undecided] - 1)
-    return _nth_set_bit(masks, rank)
+    ranks = np.zeros_like(counts)
+    ranks[tied] = rank
+    return _nth_set_bit(masks, ranks)
 
 
 @dataclass(frozen=True)
@@ -360,7 +376,9 @@ class Arw2(CameraCoding):
         step = 1 << early_choices
         offset = None if planes is None else (find_extremes(planes[0]).lowest - origin) & (step - 1)
         offset = coder.uniform(step, offset)
-        return _to_mosaic((step + offset).astype(np.uint8)[:, None], shape)
+        # The entries of a pair of blocks alternate along the row, so each pair is repeated as one 16-bit number.
+        pairs = (step + offset).astype(np.uint8).view(np.uint16)
+        return pairs.repeat(_BLOCK_SAMPLES).view(np.uint8).reshape(shape)
 
     def code_choices_after(
         self, coder: Coder, planes: Planes, early_choices: np.ndarray, choices: BlockChoices | None
