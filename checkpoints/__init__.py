@@ -14,7 +14,7 @@ class Entry:
 
     #: `slic`, `smoe` or `rawmeta`.
     codec: str
-    #: `default` and `realtime` are what encoders use; `baseline` serves for comparison; `retired` only decodes.
+    #: Encoders use `default`, `light` and `realtime`; `baseline` serves for comparison; `retired` only decodes.
     role: str
     #: The hash by which coded files name this checkpoint, in hexadecimal.
     hash: str

@@ -26,6 +26,9 @@ ORDER_WIDTH = 16
 BIN_OCTAVES = 1
 #: The most that a hidden unit of the residual network gives.
 HIDDEN_LIMIT = 32
+#: The inputs of the light layer's network, and how many of them, the first, are differences.
+LIGHT_FEATURES = 12
+LIGHT_DIFFERENCES = 4
 
 #: To the guide network, a channel of the guide starts to count as clipped at this share of white.
 CLIPPING_START = 0.94

@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from ..codec.common.weights import find_checkpoint
+from ..codec.rawmeta.bitstream.light import is_light
 from ..formats.checkpoint import Checkpoint, read_checkpoint
 from ..models.rawmeta.model import RawmetaModel
-from ..models.rawmeta.settings import PRESETS, RawmetaSettings
+from ..models.rawmeta.settings import LIGHT_PRESET, PRESETS, RawmetaSettings
 from ..models.weights import load_weights
 from . import rawmeta_latent as latent
+from . import rawmeta_light as light
 from . import rawmeta_residual as residual
 from .loop import Task
 from .raws import RawSet
@@ -26,7 +28,7 @@ class Recipe:
 
     #: The network to train: `latent` or `residual`.
     layer: str = "latent"
-    #: The name of the network's settings in `PRESETS`. It is used unless the run resumes.
+    #: The name of the network's settings in `PRESETS`, or `LIGHT_PRESET`. It is used unless the run resumes.
     preset: str = "standard"
     #: The share of the latent's distortion that is absolute error; the rest is squared error.
     absolute_share: float = 0.15
@@ -60,6 +62,9 @@ def make_task(folders: list[Path], recipe: Recipe, run: Run) -> Task:
     `run` gives the seed, the batch size and any checkpoint to resume from.
     """
     start = read_checkpoint(run.resume, "rawmeta") if run.resume else None
+    trains_light = recipe.preset == LIGHT_PRESET if start is None else is_light(start)
+    if trains_light:
+        return light.make_task(folders, run, start)
     model = _build_model(recipe, start)
     raws = RawSet(folders, run.seed, run.quiet, degrade=recipe.layer == "residual")
     if recipe.layer == "residual":

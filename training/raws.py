@@ -101,15 +101,20 @@ def _aligned_example(raw: RawImage, guide: np.ndarray, rng: np.random.Generator,
     return Example.prepare(degrade_raw(raw, rng), degrade_guide(guide, rng), aligned=True, thorough=True)
 
 
-def _simulated_example(path: Path, rng: np.random.Generator, degrade: bool) -> Example:
-    """Simulate a raw and its guide from a random part of the picture at `path`. `degrade` adds random degradations."""
+def raw_from_picture(path: Path, rng: np.random.Generator) -> RawImage:
+    """Simulate a raw from a random part of the picture at `path`."""
     image = Image.fromarray(read_picture(path).rgb8())
     short_side = min(image.size)
     # Shrinking hides the picture's own noise and JPEG blocks.
     factor = rng.uniform(0.5, 0.9) * min(1, _MAX_PICTURE_SIDE / short_side)
     factor = max(factor, _MIN_SIDE / short_side)
     image = image.resize([round(side * factor) for side in image.size], Image.Resampling.BICUBIC)
-    raw = simulate_raw(random_crop(np.asarray(image), _SIMULATED_SIDE, rng), rng)
+    return simulate_raw(random_crop(np.asarray(image), _SIMULATED_SIDE, rng), rng)
+
+
+def _simulated_example(path: Path, rng: np.random.Generator, degrade: bool) -> Example:
+    """Simulate a raw and its guide from a random part of the picture at `path`. `degrade` adds random degradations."""
+    raw = raw_from_picture(path, rng)
     return _aligned_example(raw, simulate_guide(raw, rng), rng, degrade)
 
 
@@ -163,6 +168,20 @@ class _ExampleLoader:
         return examples
 
 
+def find_sources(folders: list[Path]) -> tuple[dict[Path, Path | None], list[Path]]:
+    """List the raws in `folders`, each with its camera's JPEG or None; and the pictures that belong to no raw."""
+    jpeg_by_raw = {pair.raw: pair.jpeg for folder in folders for pair in find_pairs(folder) if pair.raw}
+    paired = {*jpeg_by_raw, *jpeg_by_raw.values()}
+    unpaired = [path for folder in folders for path in find_pictures(folder) if path not in paired]
+    return jpeg_by_raw, unpaired
+
+
+def real_share(raw_count: int, picture_count: int) -> float:
+    """Return the share of training draws for real raws, if there are so many of them, and so many other pictures."""
+    boosted_share = min(_BOOSTED_REAL_SHARE, _BOOSTED_SHARE_PER_FILE * raw_count)
+    return max(boosted_share, raw_count / (raw_count + picture_count))
+
+
 class RawSet:
     """The examples that rawmeta is trained and validated on, held in memory."""
 
@@ -172,9 +191,7 @@ class RawSet:
         `seed` fixes the random choices, and `quiet` hides the progress bar. With `degrade`, which the residual layer is
         trained with, many examples get more noise, fewer levels or a worse guide.
         """
-        jpeg_by_raw = {pair.raw: pair.jpeg for folder in folders for pair in find_pairs(folder) if pair.raw}
-        paired = {*jpeg_by_raw, *jpeg_by_raw.values()}
-        unpaired = [path for folder in folders for path in find_pictures(folder) if path not in paired]
+        jpeg_by_raw, unpaired = find_sources(folders)
         raws, validation_raws = split_for_validation(list(jpeg_by_raw))
         pictures, validation_pictures = split_for_validation(unpaired)
         examples_per_raw = _GUIDES_PER_RAW * (_DEGRADED_VARIANTS if degrade else 1)
@@ -188,9 +205,7 @@ class RawSet:
         self.validation = loader.load(validation_raws + validation_pictures, np.random.default_rng(0))
         if not (self._real or self._simulated) or not self.validation:
             raise TriptychError("it holds no raws or pictures that can be read", "name a folder that does", folders[0])
-        boosted_share = min(_BOOSTED_REAL_SHARE, _BOOSTED_SHARE_PER_FILE * len(raws))
-        share_of_files = len(raws) / (len(raws) + len(pictures))
-        self._real_share = max(boosted_share, share_of_files)
+        self._real_share = real_share(len(raws), len(pictures))
 
     def choose(self, rng: np.random.Generator) -> Example:
         """Draw one training example at random. Where real raws are few, they are favoured over simulated ones."""

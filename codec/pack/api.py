@@ -14,7 +14,6 @@ from ..common.blas_threads import one_blas_thread
 from ..common.devices import check_device
 from ..common.rate_control import DEFAULT_EFFORT, Target
 from ..common.weights import CheckpointPath
-from ..rawmeta.api import decode
 from .bitstream.files import JPEG, RAW, FileEntry, StoredFile
 from .bitstream.opened import Pack
 from .bitstream.opening import open_pack
@@ -125,6 +124,8 @@ def _warn_if_repaired(pack: Pack) -> None:
 
 def decode_lossy(packed: Pack, checkpoint: CheckpointPath, device: str, max_pixels: int) -> RawImage:
     """Decode the raw of the lossy pack `packed` from its sidecar and its preview. The options are those of `decode`."""
+    from ..rawmeta.api import decode
+
     sidecar = packed.sidecar
     guide = None if sidecar is None else packed.preview
     if sidecar is None or guide is None:

@@ -164,9 +164,9 @@ def _is_up_to_date(pack: Pack, effort: int) -> bool:
     if not isinstance(pack, V2Pack) or pack.note or pack.table.settings.effort < effort:
         return False
     has_weights = any(part.method == SAMPLES for part in pack.table.parts)
-    return (
-        not has_weights or pack.table.settings.effort > effort or pack.checkpoint == exact_checkpoint(None, effort).hash
-    )
+    if not has_weights or pack.table.settings.effort > effort:
+        return True
+    return pack.checkpoint == exact_checkpoint(None, effort, pack.raw.size).hash
 
 
 @one_blas_thread()

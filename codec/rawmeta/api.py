@@ -25,6 +25,7 @@ from ..entropy import table_sets
 from .bitstream.base import BaseLayer
 from .bitstream.guide import Guide, read_guide, read_guide_of
 from .bitstream.latent import LatentLayer
+from .bitstream.light import is_light
 from .bitstream.mosaic import Sensor
 from .bitstream.residual import ResidualLayer, load_residual, table_set_of
 from .bitstream.sidecar import (
@@ -96,6 +97,8 @@ def encode(
         raise TriptychError("lossless excludes quality, bpp and psnr", "give only one")
     check_device(device)
     weights = checkpoint_to_encode("rawmeta", checkpoint)
+    if is_light(weights):
+        raise TriptychError("a light checkpoint serves only exact packs", "pass another, or none", checkpoint)
     source, guide = _read_raw_and_guide(raw, guide, max_pixels)
 
     raw = trim_metadata(source.raw if isinstance(source, SourceRaw) else source, target)

@@ -1,12 +1,13 @@
-"""rawmeta's two networks, which share a checkpoint."""
+"""rawmeta's networks: the latent's and the residual layer's, which share a checkpoint, and the light layer's."""
 
 from torch import nn
 
 from ...formats.checkpoint import Checkpoint
+from ...formats.rawmeta_constants import LIGHT_DIFFERENCES, LIGHT_FEATURES
 from ..weights import to_checkpoint
 from .latent import LatentNetwork
-from .residual import ResidualNetwork
-from .settings import RawmetaSettings
+from .residual import PlaneNetwork, ResidualNetwork
+from .settings import LightSettings, RawmetaSettings
 
 #: The modules that choose probabilities, and so are also stored as integers.
 _INTEGER_MODULES = ("latent.entropy", "residual")
@@ -26,3 +27,16 @@ class RawmetaModel(nn.Module):
     def checkpoint(self) -> Checkpoint:
         """Export the settings and the present weights, with integer copies of those that choose probabilities."""
         return to_checkpoint("rawmeta", self.settings, self, _INTEGER_MODULES, _ENCODER_ONLY)
+
+
+class LightModel(nn.Module):
+    """The light layer's network, for training. One perceptron serves every pass."""
+
+    def __init__(self, settings: LightSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.light = PlaneNetwork((LIGHT_FEATURES, *settings.light_widths), LIGHT_DIFFERENCES)
+
+    def checkpoint(self) -> Checkpoint:
+        """Export the settings and the present weights, with their integer copies."""
+        return to_checkpoint("rawmeta", self.settings, self, ("light",))

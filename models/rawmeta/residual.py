@@ -1,12 +1,13 @@
 """The residual layer's network in floats, for training: one small perceptron for each plane."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...formats.rawmeta_constants import HIDDEN_LIMIT, PLANES
+from ...formats.rawmeta_constants import HIDDEN_LIMIT
 from ..rate import logistic_bits, near_gaussian_bits
 from .settings import ResidualSettings
 
@@ -17,12 +18,12 @@ _BITS_BY_VERSION = {1: logistic_bits, 2: near_gaussian_bits}
 class PlaneNetwork(nn.Module):
     """The perceptron that predicts the mean and scale of one plane's samples."""
 
-    def __init__(self, settings: ResidualSettings, plane: int) -> None:
+    def __init__(self, sizes: Sequence[int], difference_count: int) -> None:
+        """`sizes` counts the features, of which `difference_count` are differences, and each hidden layer's units."""
         super().__init__()
-        self.difference_count = settings.difference_counts[plane]
-        sizes = (settings.feature_counts[plane], *settings.widths)
+        self.difference_count = difference_count
         self.hidden = nn.ModuleList(nn.Linear(inputs, outputs) for inputs, outputs in pairwise(sizes))
-        self.output = nn.Linear(settings.widths[-1], 2)
+        self.output = nn.Linear(sizes[-1], 2)
         # The best mean is mostly a linear filter, which need not pass through the hidden layers.
         self.direct = nn.Linear(self.difference_count, 2, bias=False)
         nn.init.zeros_(self.output.weight)
@@ -46,5 +47,8 @@ class ResidualNetwork(nn.Module):
 
     def __init__(self, settings: ResidualSettings) -> None:
         super().__init__()
-        self.planes = nn.ModuleList(PlaneNetwork(settings, plane) for plane in range(PLANES))
+        self.planes = nn.ModuleList(
+            PlaneNetwork((features, *settings.widths), differences)
+            for features, differences in zip(settings.feature_counts, settings.difference_counts, strict=True)
+        )
         self.bits = _BITS_BY_VERSION[settings.version]

@@ -82,6 +82,22 @@ class RawmetaSettings:
     latent: LatentSettings
 
 
+@dataclass(frozen=True)
+class LightSettings:
+    """The shape of the light layer's network, which has a checkpoint of its own."""
+
+    #: The sizes of the perceptron's hidden layers.
+    light_widths: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if not self.light_widths or min(self.light_widths) < 1:
+            raise ValueError("the light network needs a hidden layer, and no empty one")
+
+
+#: The preset that trains the light layer's network, and its settings.
+LIGHT_PRESET = "light"
+LIGHT_SETTINGS = LightSettings((6,))
+
 PRESETS = {
     "standard": RawmetaSettings(
         ResidualSettings((72, 36), wide=True),

@@ -34,17 +34,16 @@ class ChoiceCoder:
         ]
 
     def code_lattice(self, sensor: Sensor, samples: np.ndarray | None) -> np.ndarray | None:
-        """Code each sample's step and offset, and return their sums in the shape of the mosaic of `sensor`.
+        """Code each sample's step and offset, and return their sums in the shape of the samples.
 
-        The residual layer takes the result. It is None if the coding has no lattice. A decoder passes None for
-        `samples`.
+        Offsets count from the lowest sample of `sensor`. The result is None if the coding has no lattice. A decoder
+        passes None for `samples`.
         """
         if not self._layout.has_lattice:
             return None
         (segment,) = self._layout.segments
         planes = None if samples is None else segment.to_planes(samples)
-        lattice = segment.coding.code_lattice(self._coder, segment.shape, self._early_choices[0], planes, sensor.lowest)
-        return sensor.to_mosaic(lattice)
+        return segment.coding.code_lattice(self._coder, segment.shape, self._early_choices[0], planes, sensor.lowest)
 
     def code_after(self, samples: np.ndarray) -> list[Choices]:
         """Code the rest of the choices, given the picture's `samples`, and return the whole choices of each segment."""

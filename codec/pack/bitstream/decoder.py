@@ -18,8 +18,7 @@ from .table import Table
 
 # The cameras' codings are imported when needed, so that reading records and previews does not wait for them.
 if TYPE_CHECKING:
-    from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork
-    from .picture import GuideSources
+    from .picture import GuideSources, PictureNetwork
 
 
 def check_method_is_known(part: Part) -> None:
@@ -90,11 +89,11 @@ class PartDecoder:
         check_all_written(picture.layout.write(samples.reshape(len(samples), -1), choices, file))
         return file.tobytes(), samples
 
-    def network(self) -> "IntegerResidualNetwork":
-        """Load the residual layer's network from the checkpoint that the pack names."""
-        from ...rawmeta.bitstream.residual import load_residual
+    def network(self) -> "PictureNetwork":
+        """Load the network for its pictures from the checkpoint that the pack names."""
+        from .picture import load_picture_network
 
-        return load_residual(checkpoint_to_decode("rawmeta", self.table.header.weights_hash, self._checkpoint))
+        return load_picture_network(checkpoint_to_decode("rawmeta", self.table.header.weights_hash, self._checkpoint))
 
     def guide_sources(self, part: Part) -> "GuideSources":
         """Return what the picture in `part` may take its guide from: the preview, and the pictures before it."""

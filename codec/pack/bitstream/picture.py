@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ....base.errors import damaged
 from ....base.limits import MAX_METADATA_BYTES, check_pixels
+from ....formats.checkpoint import Checkpoint
 from ....formats.container import Container
 from ....formats.fields import FieldReader
 from ....formats.jpeg_markers import SIGNATURE
@@ -15,11 +17,10 @@ from ...cameras.coding import Choices
 from ...common.chunks import RAW_BASE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ...common.tiling import check_tile_count
 from ...entropy import Decoder
-from ...rawmeta.bitstream.base import BaseLayer
-from ...rawmeta.bitstream.guide import read_guide_of
+from ...rawmeta.bitstream.light import LightLayer, is_light, light_tiles, load_light
 from ...rawmeta.bitstream.mosaic import MAX_COLOURS, Sensor
-from ...rawmeta.bitstream.residual import ResidualLayer, residual_tiles
-from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork
+from ...rawmeta.bitstream.residual import ResidualLayer, load_residual, residual_tiles
+from ...rawmeta.bitstream.residual_network import IntegerResidualNetwork, Predictor
 from ...rawmeta.bitstream.sidecar import read_sensor
 from .choices import ChoiceCoder
 from .layout import Layout
@@ -39,6 +40,16 @@ GUIDE_PICTURE = "H"
 FLAT_LEVELS = "C"
 #: The camera's choices, as an ANS stream.
 CHOICES = "A"
+#: The light layer's filters. A picture with this chunk has no guide, no base and no residual layer.
+LIGHT_LAYER = "W"
+
+#: What a checkpoint gives for coding a picture: the residual layer's network, or else the light layer's.
+PictureNetwork = IntegerResidualNetwork | Predictor
+
+
+def load_picture_network(checkpoint: Checkpoint) -> PictureNetwork:
+    """Return the integer network with which a rawmeta `checkpoint` codes the pictures of an exact pack."""
+    return load_light(checkpoint) if is_light(checkpoint) else load_residual(checkpoint)
 
 
 def flat_base(levels: np.ndarray, sensor: Sensor) -> tuple[np.ndarray, np.ndarray]:
@@ -107,11 +118,14 @@ class CodedPicture:
         if layout.transcodes:
             raise damaged("its coding does not give a picture")
         sensor = read_sensor(container)
-        check_tile_count(container.all(RAW_RESIDUAL_TILE), len(residual_tiles(sensor.shape)))
+        windows = light_tiles(sensor) if container.all(LIGHT_LAYER) else residual_tiles(sensor.shape)
+        check_tile_count(container.all(RAW_RESIDUAL_TILE), len(windows))
         return cls(container, sensor, layout)
 
     def _read_guide(self, sources: GuideSources) -> np.ndarray:
         """Return the 8-bit RGB pixels of the picture's guide: a JPEG in its chunks, or one of the `sources`."""
+        from ...rawmeta.bitstream.guide import read_guide_of  # A light picture does not wait for Pillow.
+
         picture_index = self.container.optional(GUIDE_PICTURE)
         if picture_index is not None:
             samples = sources.read_picture(FieldReader(picture_index).varint(sources.earlier_pictures - 1))
@@ -125,6 +139,8 @@ class CodedPicture:
 
     def warped_guide_and_base(self, sources: GuideSources) -> tuple[np.ndarray, np.ndarray]:
         """Return the guide warped onto the mosaic, and the base. The guide may come from `sources`, or be absent."""
+        from ...rawmeta.bitstream.base import BaseLayer
+
         sensor = self.sensor
         flat_levels = self.container.optional(FLAT_LEVELS)
         if flat_levels is not None:
@@ -134,27 +150,48 @@ class CodedPicture:
         layer = BaseLayer.read(FieldReader(self.container.one(RAW_BASE)), sensor)
         return layer.apply(self._read_guide(sources), sensor)
 
-    def decode(self, network: IntegerResidualNetwork, sources: GuideSources) -> tuple[np.ndarray, list[Choices]]:
-        """Decode the picture with the residual layer's `network`, and a guide that may come from `sources`.
+    def light_layer(self) -> LightLayer:
+        """Parse the picture's light layer, which it has if the pack's checkpoint is a light one."""
+        return LightLayer.read(FieldReader(self.container.one(LIGHT_LAYER)), self.sensor)
+
+    def decode(self, network: PictureNetwork, sources: GuideSources) -> tuple[np.ndarray, list[Choices]]:
+        """Decode the picture with the checkpoint's `network`, and a guide that may come from `sources`.
 
         Return its samples, (height, width) or (height, width, channels), and the camera's choices for each segment.
         """
         sensor = self.sensor
         tiles = self.container.all(RAW_RESIDUAL_TILE)
+        if isinstance(network, Predictor):
+            light = self.light_layer()
+            return self._decode_with_choices(partial(light.decode, network, tiles), light.has_value_map)
         layer = ResidualLayer.read(FieldReader(self.container.one(RAW_RESIDUAL)), sensor, network)
         if not layer.companding.lossless:
             raise damaged("its samples are not lossless")
         warped_guide, base = self.warped_guide_and_base(sources)
+
+        def decode_samples(lattice: np.ndarray | None) -> np.ndarray:
+            mosaic_lattice = None if lattice is None else sensor.to_mosaic(lattice)
+            return sensor.from_mosaic(layer.decode(base, warped_guide, tiles, mosaic_lattice))
+
+        return self._decode_with_choices(decode_samples, layer.has_value_map)
+
+    def _decode_with_choices(
+        self, decode_samples: Callable[[np.ndarray | None], np.ndarray], has_value_map: bool
+    ) -> tuple[np.ndarray, list[Choices]]:
+        """Return the samples that `decode_samples` gives for the lattice or None, and the camera's choices.
+
+        The samples have no lattice if their layer `has_value_map`.
+        """
+        sensor = self.sensor
         if not self.layout.has_choices:
-            return sensor.from_mosaic(layer.decode(base, warped_guide, tiles)), [None] * len(self.layout.segments)
+            return decode_samples(None), [None] * len(self.layout.segments)
 
         if self.layout.has_lattice and sensor.channels > 1:
             raise damaged("its blocks are not of a mosaic")
         decoder = Decoder(self.container.one(CHOICES))
         choice_coder = ChoiceCoder(decoder, self.layout, None)
         choice_coder.code_before()
-        lattice = None if layer.has_value_map else choice_coder.code_lattice(sensor, None)
-        samples = sensor.from_mosaic(layer.decode(base, warped_guide, tiles, lattice))
+        samples = decode_samples(None if has_value_map else choice_coder.code_lattice(sensor, None))
         choices = choice_coder.code_after(samples)
         decoder.finish()
         return samples, choices

@@ -32,7 +32,7 @@ _LARGE_CHUNK_LIST = "X"
 #: What a camera coding made of one segment.
 TRANSCODED_SEGMENT = "Q"
 _LARGE_CHUNKS = (CHOICES, RAW_RESIDUAL_TILE, TRANSCODED_SEGMENT)
-_KNOWN_CHUNKS = "PKXGMHCASBRTQ"
+_KNOWN_CHUNKS = "PKXGMHCASBRWTQ"
 _CRC_BYTES = 4
 #: Transcoded segments may hold this many samples for each pixel of the limit, as a picture of four channels does.
 _MAX_SAMPLES_PER_PIXEL = 4

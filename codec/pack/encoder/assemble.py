@@ -10,7 +10,8 @@ from ....formats.checkpoint import HASH_BYTES, Checkpoint
 from ....formats.container import PACK, Header
 from ....formats.raws.records import Span
 from ....formats.raws.shot import Shot
-from ...common.weights import CheckpointPath, checkpoint_to_encode
+from ...common.rate_control import MIN_EFFORT
+from ...common.weights import CheckpointPath, checkpoint_to_encode, find_checkpoint
 from ..bitstream.files import FileEntry, is_jpeg_name
 from ..bitstream.parity import Geometry, with_parity
 from ..bitstream.parts import Part
@@ -19,6 +20,8 @@ from .plan_parity import DEFAULT_PARITY_PERCENT, plan_parity
 
 #: The header of a pack that codes no picture, and so needs no checkpoint.
 STORED_HEADER = Header(PACK, 1, 1, 1, 1, bytes(HASH_BYTES), VERSION)
+#: A smaller raw is quick with any network, and does not repay the filters that the light layer stores.
+_MIN_LIGHT_BYTES = 1 << 19
 
 
 def check_parity(parity: float | None) -> None:
@@ -33,8 +36,10 @@ def check_jpeg_name(name: str) -> None:
         raise TriptychError(f"{name} is not the plain name of a JPEG", "end it with .jpg or .jpeg")
 
 
-def exact_checkpoint(path: CheckpointPath, effort: int) -> Checkpoint:
-    """Return the weights for an exact pack's samples: those at `path`, or else the shipped ones for this `effort`."""
+def exact_checkpoint(path: CheckpointPath, effort: int, raw_bytes: int) -> Checkpoint:
+    """Return the weights for the samples of a raw of `raw_bytes`: those at `path`, or the shipped ones for `effort`."""
+    if path is None and effort == MIN_EFFORT and raw_bytes >= _MIN_LIGHT_BYTES:
+        return find_checkpoint("rawmeta", role="light")
     return checkpoint_to_encode("rawmeta", path)
 
 

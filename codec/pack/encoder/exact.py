@@ -16,12 +16,11 @@ from ...cameras.locate_streams import survey_streams
 from ...cameras.segments import SensorStream
 from ...common.blas_threads import run_both
 from ...common.weights import CheckpointPath
-from ...rawmeta.bitstream.residual import load_residual
 from ..bitstream.files import JPEG, RAW
 from ..bitstream.layout import Layout
 from ..bitstream.opening import open_pack
 from ..bitstream.parts import JPEG_XL, SAMPLES, TRANSCODED
-from ..bitstream.picture import GUIDE_HASHES, GUIDE_PICTURE, thumbnail_to_guide
+from ..bitstream.picture import GUIDE_HASHES, GUIDE_PICTURE, load_picture_network, thumbnail_to_guide
 from ..bitstream.table import VERSION, MemberRange
 from .assemble import STORED_HEADER, CodedPart, Description, Draft, exact_checkpoint, gather, packed_size
 from .choose_guide import GuideCandidate
@@ -96,7 +95,7 @@ class ExactPacker:
     @cached_property
     def _checkpoint(self) -> Checkpoint:
         """The weights with which samples are coded."""
-        return exact_checkpoint(self.checkpoint_path, self.description.effort)
+        return exact_checkpoint(self.checkpoint_path, self.description.effort, len(self.raw))
 
     def pack(self) -> bytes:
         """Return the pack, after unpacking it once as a check.
@@ -105,7 +104,8 @@ class ExactPacker:
         sensor has more than `max_pixels` pixels.
         """
         if self.checkpoint_path is not None:
-            load_residual(self._checkpoint)  # A checkpoint that cannot be used is the user's error, not the file's.
+            # A checkpoint that cannot be used is the user's error, not the file's.
+            load_picture_network(self._checkpoint)
         try:
             draft = self._code()
             if draft.size > draft.table.source_bytes and any(part.is_sensor for part in draft.table.parts):
@@ -228,7 +228,7 @@ class ExactPacker:
                 may_have_guide = stream is streams[-1] or stream.parsed.samples.ndim == 2
                 offered = [coded.guide] if coded.guide else previews
                 candidates = self._guide_candidates(offered, pictures) if may_have_guide else iter(())
-                network = load_residual(self._checkpoint)
+                network = load_picture_network(self._checkpoint)
                 method = SAMPLES
                 chunks, guide = encode_picture(stream.parsed, candidates, network, self.description.effort)
             part = sensor_part(method, self.raw, stream.layout, stream.size, chunks)

@@ -23,7 +23,7 @@ def _unexplained_variance(site_means: np.ndarray, pattern: np.ndarray) -> float:
 
     It is the sum of the squared deviations of each site's mean from that of all the sites of its colour.
     """
-    by_colour = (site_means[pattern == colour] for colour in np.unique(pattern))
+    by_colour = (site_means[pattern == colour] for colour in range(pattern.max() + 1))
     return sum(float(means.var() * means.size) for means in by_colour)
 
 

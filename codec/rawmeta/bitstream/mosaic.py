@@ -93,6 +93,11 @@ class Sensor:
         return (self.height + 1) // 2 * 2, (self.width + self.leading_columns + 1) // 2 * 2
 
     @property
+    def samples_shape(self) -> tuple[int, ...]:
+        """The shape of the raw's samples: (height, width), or (height, width, channels) if it has several."""
+        return (self.height, self.width, self.channels) if self.channels > 1 else (self.height, self.width)
+
+    @property
     def sample_bits(self) -> int:
         """The number of bits that hold the white level and every sample."""
         return max(self.white_level, self.highest).bit_length()

@@ -14,7 +14,7 @@ import numpy as np
 
 from .... import kernels
 from ....formats.checkpoint import Checkpoint
-from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT, SCALES_PER_OCTAVE
+from ....formats.distribution import FRACTION_BITS, ONE, SCALE_COUNT
 from ....formats.fields import FieldReader, length_prefixed, signed_varints, varint
 from ....models.rawmeta.settings import RawmetaSettings
 from ...common.blas_threads import in_threads
@@ -24,6 +24,7 @@ from . import trellis
 from .companding import Companding
 from .context import Batch
 from .hidden_fits import HiddenFit, code_hidden_fit
+from .lattice import NO_LATTICE, Lattice
 from .mosaic import Sensor
 from .passes import PLANE_SITES, PLANE_WINDOWS
 from .residual_kernel import ResidualKernel
@@ -76,9 +77,8 @@ class Prediction:
     trellis_indices: np.ndarray
     #: (n,): the means of the symbols' distributions, with `FRACTION_BITS`.
     symbol_mean: np.ndarray
-    #: On a lattice, a lossless symbol `k` stands for `(k << shift) + offset` whole steps.
-    shift: np.ndarray | int = 0
-    offset: np.ndarray | int = 0
+    #: What is known of the whole steps that a lossless symbol stands for.
+    lattice: Lattice = NO_LATTICE
 
     @classmethod
     def from_distributions(
@@ -103,12 +103,9 @@ class Prediction:
 
         `lattice` is `uint8` and covers the tile. An entry is the step, a power of two, plus the offset, which is less.
         """
-        entries = lattice[self.where].ravel().astype(np.int32).clip(1)
-        shift = np.frexp(entries)[1] - 1
-        offset = entries - (1 << shift)
-        scale_index = (self.scale_index - SCALES_PER_OCTAVE * shift).clip(0)
-        symbol_mean = (self.mean - offset * ONE) >> shift
-        return replace(self, scale_index=scale_index, symbol_mean=symbol_mean, shift=shift, offset=offset)
+        known = Lattice.from_entries(lattice[self.where])
+        symbol_mean, scale_index = known.narrow(self.mean, self.scale_index)
+        return replace(self, scale_index=scale_index, symbol_mean=symbol_mean, lattice=known)
 
     def code(self, coder: Coder, symbols: np.ndarray | None = None) -> np.ndarray:
         """Write the samples' `symbols` to an encoder, or read them from a decoder if None is given. Returns them."""
@@ -118,9 +115,7 @@ class Prediction:
         """Return the companded values that the samples' `symbols` stand for, clipped so that any symbols are safe."""
         top = self.companding.top
         if self.companding.lossless:
-            top_steps = top >> FRACTION_BITS
-            steps = (symbols.clip(0, top_steps) << self.shift) + self.offset
-            return np.minimum(steps, top_steps) << FRACTION_BITS
+            return self.lattice.to_values(symbols, top >> FRACTION_BITS) << FRACTION_BITS
         symbols = symbols.clip(-_MAX_STEPS, _MAX_STEPS)
         distances = symbols << FRACTION_BITS
         distances[self.trellis_indices] = trellis.reconstruct(symbols[self.trellis_indices])

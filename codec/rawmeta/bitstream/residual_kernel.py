@@ -36,7 +36,7 @@ def _layer_struct(library: Library, layer: QuantisedLayer) -> Struct:
     )
 
 
-def _predictor_struct(library: Library, predictor: Predictor) -> Struct:
+def predictor_struct(library: Library, predictor: Predictor) -> Struct:
     """Convert one plane's perceptron, with one head, to the C struct `ResidualPredictor`."""
     return library.struct(
         "ResidualPredictor",
@@ -93,7 +93,7 @@ class ResidualKernel:
         self._feature_counts = network.settings.feature_counts
         self._model = library.struct(
             "ResidualModel",
-            heads=[_predictor_struct(library, predictor) for predictor in predictors],
+            heads=[predictor_struct(library, predictor) for predictor in predictors],
             compandings=[_companding_struct(library, companding) for companding in compandings],
             is_v2=is_v2,
             repeats_green=self._repeats_green,

@@ -8,7 +8,7 @@ A *head* is a perceptron's output layer together with its direct layer, a linear
 A *head fit* is a stored change to a head, which adapts it to one photograph.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -90,6 +90,20 @@ class Predictor:
     #: The head's layer on the features that are differences, which come first among the features.
     direct: QuantisedLayer
 
+    @classmethod
+    def quantise(cls, matrices: Sequence[np.ndarray]) -> "Predictor":
+        """Round a perceptron's float `matrices`, as `perceptron_matrices` lists them, to integers."""
+        *hidden, output, direct = matrices
+        hidden_layers = [QuantisedLayer.quantise(hidden[0], FEATURE_LIMIT)]
+        hidden_layers += [QuantisedLayer.quantise(matrix, _HIDDEN_LIMIT) for matrix in hidden[1:]]
+        # The outputs have more fraction bits than the features and the hidden units.
+        output_gain = ONE // FEATURE_ONE
+        return cls(
+            hidden_layers,
+            QuantisedLayer.quantise(output_gain * output, _HIDDEN_LIMIT),
+            QuantisedLayer.quantise(output_gain * direct, FEATURE_LIMIT),
+        )
+
     def last_hidden(self, features: np.ndarray) -> np.ndarray:
         """Run the hidden layers on `features` (features, n), and return the last one's units (units, n)."""
         units = features
@@ -113,6 +127,22 @@ class Predictor:
         offset, log_scale = np.hstack([self.head(self.last_hidden(chunk), chunk) for chunk in chunks])
         mean = batch.reference + ((offset.astype(np.int64) * batch.spread) >> FRACTION_BITS)
         return mean.clip(0, top).astype(np.int32), scale_index(log_scale + batch.log_spread)
+
+
+def perceptron_matrices(
+    weights: IntegerWeights, prefix: str, sizes: Sequence[int], difference_count: int
+) -> list[np.ndarray]:
+    """Load the perceptron whose names in `weights` start with `prefix`: its hidden, output and direct layers.
+
+    `sizes` counts its features and then each hidden layer's units. The direct layer takes the first `difference_count`
+    features. Each result is a new, exact float64 matrix (outputs, inputs + 1), with the bias in its last column.
+    """
+    shapes = {f"hidden.{index}": shape for index, shape in enumerate(pairwise(sizes))}
+    shapes["output"] = (sizes[-1], _OUTPUTS)
+    shapes["direct"] = (difference_count, _OUTPUTS)
+    matrices = [weights.linear(prefix + name, *shape).matrix() for name, shape in shapes.items()]
+    matrices[-1][:, -1] = 0  # The direct layer has no bias, whatever a checkpoint holds.
+    return matrices
 
 
 class IntegerResidualNetwork:
@@ -139,15 +169,8 @@ class IntegerResidualNetwork:
 
         Each is a new, exact float64 matrix (outputs, inputs + 1), with the bias in its last column.
         """
-        shapes = {f"hidden.{index}": shape for index, shape in enumerate(self.hidden_shapes(plane))}
-        shapes["output"] = (_OUTPUTS, self.settings.widths[-1] + 1)
-        shapes["direct"] = (_OUTPUTS, self.settings.difference_counts[plane] + 1)
-        matrices = [
-            self._weights.linear(f"planes.{plane}.{name}", columns - 1, rows).matrix()
-            for name, (rows, columns) in shapes.items()
-        ]
-        matrices[-1][:, -1] = 0  # The direct layer has no bias, whatever a checkpoint holds.
-        return matrices
+        sizes = (self.settings.feature_counts[plane], *self.settings.widths)
+        return perceptron_matrices(self._weights, f"planes.{plane}.", sizes, self.settings.difference_counts[plane])
 
     def predictor(self, plane: int, head_fit: np.ndarray | None, hidden_fit: HiddenFit | None) -> Predictor:
         """Build the integer perceptron for plane number `plane`, with a file's changes to its weights added.
@@ -163,12 +186,4 @@ class IntegerResidualNetwork:
             change = head_fit.T / (1 << HEAD_FIT_BITS)
             output += np.hstack([change[:, :width], change[:, -1:]])
             direct[:, :-1] += change[:, width:-1]
-        hidden_layers = [QuantisedLayer.quantise(hidden[0], FEATURE_LIMIT)]
-        hidden_layers += [QuantisedLayer.quantise(matrix, _HIDDEN_LIMIT) for matrix in hidden[1:]]
-        # The outputs have more fraction bits than the features and the hidden units.
-        output_gain = ONE // FEATURE_ONE
-        return Predictor(
-            hidden_layers,
-            QuantisedLayer.quantise(output_gain * output, _HIDDEN_LIMIT),
-            QuantisedLayer.quantise(output_gain * direct, FEATURE_LIMIT),
-        )
+        return Predictor.quantise([*hidden, output, direct])

@@ -39,7 +39,7 @@ def _choose_symbols(prediction: Prediction, samples: np.ndarray, rounding: int) 
     companding = prediction.companding
     values = companding.compand(samples[prediction.where]).ravel()
     if companding.lossless:
-        return (values >> FRACTION_BITS) >> prediction.shift
+        return (values >> FRACTION_BITS) >> prediction.lattice.shift
     distance = values - prediction.mean
     # Clipped samples must stay clipped, so they are always rounded to the nearest.
     offset = np.where(values >= companding.top, np.int32(ROUND_TO_NEAREST), np.int32(rounding))

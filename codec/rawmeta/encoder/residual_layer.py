@@ -12,7 +12,7 @@ from .guided_mosaic import GuidedMosaic
 from .head_fit import fit_heads
 from .hidden_fit import fit_hidden
 from .noise import NoiseEstimate
-from .value_map import ValueMaps
+from .value_map import ValueMaps, replace_outliers
 from .versions import coding_tools_of
 
 
@@ -41,8 +41,4 @@ def adapt_layer(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> Res
 
 def remove_outliers(picture: GuidedMosaic, outliers: Outliers | None) -> GuidedMosaic:
     """Return `picture` as the residual layer codes it: with the rare values in `outliers` replaced by common ones."""
-    if outliers is None:
-        return picture
-    mosaic = picture.mosaic.copy()
-    Outliers(outliers.places, -outliers.changes).restore(mosaic)
-    return dataclasses.replace(picture, mosaic=mosaic)
+    return dataclasses.replace(picture, mosaic=replace_outliers(picture.mosaic, outliers))

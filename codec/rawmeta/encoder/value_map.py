@@ -123,3 +123,12 @@ def find_value_maps(mosaic: np.ndarray, sensor: Sensor, thorough: bool) -> Value
     if sum(plane_savings) > shared_saving:
         return ValueMaps(None, by_plane, _find_outliers(mosaic, sensor, list(by_plane), histograms))
     return ValueMaps(shared, outliers=_find_outliers(mosaic, sensor, [shared] * len(histograms), histograms))
+
+
+def replace_outliers(samples: np.ndarray, outliers: Outliers | None) -> np.ndarray:
+    """Return `samples` as they are coded: with the rare values in `outliers` replaced by common ones, in a copy."""
+    if outliers is None:
+        return samples
+    replaced = samples.copy()
+    Outliers(outliers.places, -outliers.changes).restore(replaced)
+    return replaced

@@ -4,14 +4,10 @@
  */
 #pragma once
 
-#include "../common/integer.h"
+#include "fixed_point.h"
 #include "maps.h"
 #include "perceptron.h"
 
-#define FEATURE_BITS 6
-#define FEATURE_ONE (1 << FEATURE_BITS)
-#define FEATURE_SHIFT (FRACTION_BITS - FEATURE_BITS)
-#define FEATURE_LIMIT (8 * FEATURE_ONE)
 #define LOG_LIMIT (4 * FEATURE_ONE)
 #define MAX_FEATURES 52
 #define MAX_LEVEL_FEATURE 3
@@ -30,9 +26,6 @@
 #define NEIGHBOURS (NEAR_COUNT + FAR_COUNT)
 #define PASS_KINDS 3
 #define TRANSPOSED_KIND 2
-/* The layout of an IEEE 754 float. */
-#define MANTISSA_BITS 23
-#define EXPONENT_BIAS 127
 
 static const Offset PLANE_SITES[4] = {{0, 0}, {1, 1}, {0, 1}, {1, 0}};
 static const Offset PASS_STARTS[PASS_KINDS] = {{1, 1}, {0, 1}, {1, 0}};
@@ -249,14 +242,6 @@ INLINE ints load_mean_magnitude(const int32_t *const *addresses, int count, int6
 INLINE ints to_sixteenths(ints values)
 {
     return clamp_ints((values + (1 << (STORED_SHIFT - 1))) >> STORED_SHIFT, -STORED_LIMIT, STORED_LIMIT);
-}
-
-/* Returns the log2 of positive `values` with FEATURE_BITS fraction bits: exact at powers of two, and linear between.
- *
- * The bits of a float, read as an integer, are just that. */
-INLINE ints feature_log2(ints values)
-{
-    return ((ints)CONVERT(values, floats) >> (MANTISSA_BITS - FEATURE_BITS)) - EXPONENT_BIAS * FEATURE_ONE;
 }
 
 /* Converts a spread's index, in quarter octaves, to the log2 of the spread in steps, with FEATURE_BITS. */

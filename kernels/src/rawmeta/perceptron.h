@@ -78,6 +78,15 @@ INLINE void add_head_layer(const PairLayer *layer, const BlockValues *inputs, Bl
                 (ints)splat_floats(ROUNDING_BIAS);
 }
 
+/* Returns the number of units in the widest hidden layer of `network`. */
+INLINE int64_t widest_hidden_layer(const ResidualPredictor *network)
+{
+    int64_t widest = 0;
+    for (int64_t layer = 0; layer < network->depth; layer++)
+        widest = max64(widest, network->hidden[layer].outputs);
+    return widest;
+}
+
 /* Runs `network` on a block's pairs of `features`. `outputs` receives the offset of the mean, and the log scale.
  *
  * The layers take turns to write to the two buffers of `hidden`. Each has room for the widest layer's pairs. */

@@ -1,7 +1,7 @@
 #include "residual.h"
 
 #include "context.h"
-#include "scales.h"
+#include "lattice.h"
 #include "trellis.h"
 
 /* These are the format's constants of the same names in `residual.py` and `fixed_point.py`. */
@@ -10,7 +10,6 @@
 #define TRELLIS_MIN_SCALE_INDEX 19
 #define TRELLIS_MIN_SAMPLES 256
 #define CLIPPED_FROM 239
-#define SCALE_INDICES_PER_OCTAVE 4
 /* The quantiser's rounding that gives the least error. */
 #define ROUND_TO_NEAREST (ONE / 2)
 
@@ -93,7 +92,7 @@ INLINE void store_predictions(TileWalk *walk, const BlockInputs *inputs, BlockVa
         ints log_scale = outputs[1][v] + log_spread_of(inputs->spread_index[v]) * (1 << FEATURE_SHIFT);
         ints scale_index = clamp_ints(UNIT_SCALE_INDEX + ROUND_TO_QUARTERS(log_scale), 0, SCALE_COUNT - 1);
         store_ints(walk->mean + first + v * LANES, mean);
-        store_bytes(walk->scale_index + first + v * LANES, CONVERT(scale_index, bytes));
+        store_as_bytes(walk->scale_index + first + v * LANES, scale_index);
     }
 }
 
@@ -193,38 +192,26 @@ static void code_lossless(TileWalk *walk, int64_t count)
         store_ints(values + i, clamp_ints(load_ints(symbols + i), 0, top_steps) << FRACTION_BITS);
 }
 
-/* Returns the log2 of the step in a lattice's positive `entry`, which is a power of two plus a smaller offset. */
-INLINE int32_t lattice_shift(int32_t entry) { return 31 - __builtin_clz((uint32_t)entry); }
-
 /* Encodes or decodes a pass losslessly, given each sample's step and offset in the tile's lattice.
  *
  * It fills `walk->values`. The reference is `Prediction.on_lattice`. */
 static void code_on_lattice(TileWalk *walk, const Pass *pass)
 {
-    int32_t *symbols = walk->symbols;
     int32_t *entries = walk->trellis_indices; /* A lossless pass has no other use for this array. */
-    const int32_t top_steps = walk->companding->top >> FRACTION_BITS;
     const int64_t spacing = sample_spacing(pass);
-    int64_t count = 0;
+    const int64_t columns = pass->columns;
+    const int64_t count = pass->rows * columns;
     for (int64_t row = 0; row < pass->rows; row++) {
         const uint8_t *lattice = walk->tile->lattice + row_start_in_tile(walk, pass, row);
-        for (int64_t column = 0; column < pass->columns; column++, count++) {
-            int32_t entry = (int32_t)max64(lattice[column * spacing], 1);
-            int32_t shift = lattice_shift(entry);
-            int32_t offset = entry - (1 << shift);
-            entries[count] = entry;
-            walk->symbol_mean[count] = (walk->mean[count] - offset * ONE) >> shift;
-            walk->scale_index[count] = (uint8_t)max64(walk->scale_index[count] - SCALE_INDICES_PER_OCTAVE * shift, 0);
-            symbols[count] = (walk->true_values[count] >> FRACTION_BITS) >> shift;
-        }
+        for (int64_t column = 0; column < columns; column++)
+            entries[row * columns + column] = lattice[column * spacing];
     }
-    if (walk->coder)
-        code_logistic(walk->coder, count, walk->symbol_mean, walk->scale_index, symbols);
-    for (int64_t i = 0; i < count; i++) {
-        int64_t step = 1 << lattice_shift(entries[i]);
-        int64_t offset = entries[i] - step;
-        walk->values[i] = (int32_t)min64(clamp(symbols[i], 0, top_steps) * step + offset, top_steps) * ONE;
-    }
+    for (int64_t i = 0; i < count; i += LANES)
+        store_ints(walk->symbols + i, load_ints(walk->true_values + i) >> FRACTION_BITS);
+    LatticeBatch batch = {count, entries, walk->mean, walk->scale_index, walk->symbol_mean, walk->symbols};
+    code_lattice_batch(walk->coder, batch, walk->companding->top >> FRACTION_BITS);
+    for (int64_t i = 0; i < count; i += LANES)
+        store_ints(walk->values + i, load_ints(walk->symbols + i) << FRACTION_BITS);
 }
 
 /* For a lossy encoder: chooses `walk->symbols` for the `count` samples of the current pass.
@@ -451,16 +438,6 @@ static void code_plane(TileWalk *walk, int plane)
         code_level(walk, plane, level);
 }
 
-/* Returns the number of units in the widest hidden layer of any of the model's perceptrons. */
-static int64_t widest_hidden_layer(const ResidualModel *model)
-{
-    int64_t widest = 0;
-    for (int head = 0; head < RESIDUAL_HEADS; head++)
-        for (int64_t layer = 0; layer < model->heads[head].depth; layer++)
-            widest = max64(widest, model->heads[head].hidden[layer].outputs);
-    return widest;
-}
-
 /* Allocates the maps and arrays of `walk`, whose model and tile are set, from `scratch`. Check `scratch->failed`. */
 static void allocate_walk(TileWalk *walk, Scratch *scratch)
 {
@@ -479,8 +456,11 @@ static void allocate_walk(TileWalk *walk, Scratch *scratch)
     int64_t size = map_count * map_size(shape) + MAP_COUNT * walk->level_size + array_count * array_length;
     int32_t *memory = scratch_alloc(scratch, size, sizeof(int32_t));
     walk->scale_index = scratch_alloc(scratch, array_length, 1);
+    int64_t widest = 0;
+    for (int head = 0; head < RESIDUAL_HEADS; head++)
+        widest = max64(widest, widest_hidden_layer(&walk->model->heads[head]));
     for (int i = 0; i < 2; i++)
-        walk->hidden[i] = scratch_alloc(scratch, widest_hidden_layer(walk->model) / 2, sizeof(BlockValues));
+        walk->hidden[i] = scratch_alloc(scratch, widest / 2, sizeof(BlockValues));
     if (scratch->failed)
         return;
 

@@ -14,4 +14,5 @@ INLINE int32_t clip_int32(int32_t value, int32_t low, int32_t high)
 #define ROUND_TO_QUARTERS(value) (((value) + ONE / 8) >> (FRACTION_BITS - 2))
 /* The scale index of a log scale of zero. A table set has four scales an octave, from 2 ** -7. */
 #define UNIT_SCALE_INDEX 28
+#define SCALE_INDICES_PER_OCTAVE 4
 
