@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parent
 class Entry:
     """One shipped checkpoint, as `registry.json` lists it."""
 
-    #: `slic`, `smoe` or `rawmeta`.
+    #: `slic`, `slic-texture`, `smoe` or `rawmeta`.
     codec: str
     #: Encoders use `default`, `light` and `realtime`; `baseline` serves for comparison; `retired` only decodes.
     role: str
