@@ -3,6 +3,8 @@
 from .arw2 import Arw2
 from .coding import CameraCoding
 from .crw import Crw
+from .crx import Crx
+from .crx_lossy import LossyCrx
 from .lossless_jpeg import LosslessJpeg
 from .nikon_pentax import NikonPentax
 from .orf import Orf
@@ -18,6 +20,8 @@ CODINGS: list[type[CameraCoding]] = [
     LosslessJpeg,
     Arw2,
     Crw,
+    Crx,
+    LossyCrx,
     Rw2Deltas,
     Rw2Packed,
     Rw2Huffman,
