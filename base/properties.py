@@ -168,6 +168,10 @@ class FileState:
         """Return the state that is in a file's `status`."""
         return cls((status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
+    def equals_but_for_links(self, other: "FileState") -> bool:
+        """Return whether `other` is this state, apart from the time that adding or removing a hard link also sets."""
+        return (self.identity, self.size, self.modified) == (other.identity, other.size, other.modified)
+
     @classmethod
     def at(cls, path: Path) -> "FileState | None":
         """Return the state of the file at `path`, or of the one that a link there leads to. None if there is none."""

@@ -19,7 +19,7 @@ _ORIGIN_BYTES = 8
 #: Options that change where or whether the work is done, but not what is asked for.
 _UNHASHED_OPTIONS = ("checkpoint", "device", "max_pixels")
 #: Options that release 1.0.0 lacked. They are hashed only where given, so that its outputs keep their hashes.
-_OPTIONS_HASHED_IF_GIVEN = ("tune",)
+_OPTIONS_HASHED_IF_GIVEN = ("tune", "parity")
 
 
 def hash_parts(*parts: object) -> bytes:
@@ -71,12 +71,15 @@ class CodecCall:
         return hash_parts(*sources, self._hashed_options(), None)
 
     def has_encoded(self, existing: Container, output: Output, *sources: bytes) -> bool:
-        """Return whether `existing`, the coded file now at `output`, was made from `sources` with these options.
+        """Return whether `existing`, the coded file now at `output`, was made from `sources` with these options."""
+        return self.made_with(existing.optional(ORIGIN), output, *sources)
+
+    def made_with(self, stored_origin: bytes | None, output: Output, *sources: bytes) -> bool:
+        """Return whether `stored_origin`, from the file now at `output`, is the hash of `sources` and these options.
 
         The default checkpoints of earlier releases count too: a new default is no reason to encode a folder again.
         """
-        stored_origin = existing.optional(ORIGIN)
-        if stored_origin is None:
+        if not stored_origin:
             return False
         earlier_defaults = [
             entry.path for entry in checkpoints.registry() if entry.codec == self.codec and entry.role == "retired"

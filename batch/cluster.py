@@ -1,5 +1,6 @@
 """Running a batch on a Dask cluster whose workers see the same files."""
 
+import dataclasses
 import hashlib
 import logging
 import queue
@@ -8,14 +9,14 @@ import time
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from ..base.errors import TriptychError, missing_extra, warn
+from ..base.errors import TriptychError, as_triptych_error, missing_extra, warn
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..kernels.sources import BINDINGS, BUILT, source_stamp
-from .jobs import Job, Outcome, run_job
+from .jobs import Finish, Job, Outcome, run_job
 from .workers import dead_worker_error
 
 #: How long to wait for the scheduler to answer, and then for its first worker.
@@ -78,6 +79,12 @@ def _run_on_worker(job: Job, codec: str, checkpoint: CheckpointPath, expected: s
         return Outcome.failure(job, _mismatch_error("its worker", found, expected))
     with _JOB_LOCK:
         return run_job(job)
+
+
+def _finish_here(job: Job, finish: Finish, remote: Outcome) -> Outcome:
+    """Run `finish`, the last step of `job`, on this machine. Return its outcome, joined with the worker's, `remote`."""
+    local = run_job(Job(job.source, job.output, partial(finish, remote.result)))
+    return dataclasses.replace(local, seconds=remote.seconds + local.seconds, warnings=remote.warnings + local.warnings)
 
 
 def _connect(address: str) -> Any:
@@ -162,10 +169,20 @@ def run_on_cluster(jobs: Sequence[Job], address: str, codec: str, checkpoint: Ch
         for worker, found in client.run(fingerprint, codec, checkpoint, on_error="return").items():
             if found != expected:
                 raise _mismatch_error(f"the worker {worker}", found, expected)
-        futures = {client.submit(_run_on_worker, job, codec, checkpoint, expected, pure=False): job for job in jobs}
-        for future in _as_completed(client, futures):
+        futures = {}
+        for job in jobs:
             try:
-                yield future.result()
+                finish = job.prepare() if job.prepare else None
+            except OSError as error:
+                yield Outcome.failure(job, as_triptych_error(error))
+                continue
+            remote_job = dataclasses.replace(job, prepare=None)
+            futures[client.submit(_run_on_worker, remote_job, codec, checkpoint, expected, pure=False)] = job, finish
+        for future in _as_completed(client, futures):
+            job, finish = futures[future]
+            try:
+                outcome = future.result()
             except Exception:  # Dask's errors: the job killed its workers, or the scheduler is gone.
-                yield Outcome.failure(futures[future], dead_worker_error())
+                outcome = Outcome.failure(job, dead_worker_error())
             future.release()
+            yield _finish_here(job, finish, outcome) if finish and not outcome.error else outcome

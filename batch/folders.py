@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..base.errors import TriptychError, warn
-from ..base.output import TEMPORARY_PREFIX
+from ..base.output import TEMPORARY_PREFIX, is_temporary_name
 from ..base.scoped import scoped_value
 from ..formats.picture_files import looks_like_picture
 
@@ -20,6 +20,10 @@ from ..formats.picture_files import looks_like_picture
 SYSTEM = "thumbnail, trash or snapshot folders"
 EXCLUDED = "excluded files or folders"
 REPEATED = "links to folders already taken"
+PACKED = "links to files that are now packs"
+
+#: A pack's name is its original's, with this added.
+PACK_SUFFIX = ".rwm"
 
 _SYSTEM_FOLDERS = (
     # Synology, QNAP, Western Digital, Unraid, Samba, NetApp and ZFS
@@ -37,7 +41,7 @@ _SYSTEM_FOLDERS = (
 )
 _SYSTEM_FOLDER = re.compile(rf"(?i)(^|/)({'|'.join(_SYSTEM_FOLDERS)})$")
 #: macOS's AppleDouble files start with this. They carry a picture's name, but none of its content.
-_APPLE_DOUBLE_PREFIX = "._"
+APPLE_DOUBLE_PREFIX = "._"
 
 
 def fold_name(name: str) -> str:
@@ -69,7 +73,7 @@ class WalkContext:
 
     #: The shell patterns given with `--exclude`.
     exclude: Sequence[str] = ()
-    #: The paths that were skipped on purpose, each with its reason: `SYSTEM`, `EXCLUDED` or `REPEATED`.
+    #: The paths that were skipped on purpose, each with its reason: `SYSTEM`, `EXCLUDED`, `REPEATED` or `PACKED`.
     skipped: dict[Path, str] = field(default_factory=dict)
     #: The unreadable folders and broken links, each with its error.
     errors: dict[Path, TriptychError] = field(default_factory=dict)
@@ -96,6 +100,12 @@ def using_walk_context(context: WalkContext) -> Iterator[WalkContext]:
         yield context
 
 
+def skipped_paths() -> dict[Path, str]:
+    """Return the paths that the walks within `using_walk_context` have skipped so far, each with its reason."""
+    context = _WALK_CONTEXT.get()
+    return dict(context.skipped) if context else {}
+
+
 @dataclass(frozen=True)
 class Tree:
     """The result of walking a folder."""
@@ -104,6 +114,10 @@ class Tree:
     files: list[Path]
     #: The real paths of the folder and of the targets of all its links, whether or not they were followed.
     roots: frozenset[Path]
+    #: Only a whole walk fills these, each sorted: the subfolders, the symbolic links, and pipes, sockets and devices.
+    folders: list[Path] = field(default_factory=list)
+    links: list[Path] = field(default_factory=list)
+    special_files: list[Path] = field(default_factory=list)
 
     def contains(self, path: Path) -> bool:
         """Return whether `path`, which need not exist, lies in the folder or in anything that its links lead to."""
@@ -116,13 +130,18 @@ def _real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
+def is_same_folder(first: Path, second: Path) -> bool:
+    """Return whether two paths lead to one existing folder, even through a link or a second mount."""
+    return first.is_dir() and second.is_dir() and first.samefile(second)
+
+
 def _is_system_folder(folder: Path) -> bool:
     """Return whether `folder`, or the folder that it links to, is named like a trash, thumbnail or snapshot folder."""
     return any(_SYSTEM_FOLDER.search(path.as_posix()) for path in (folder, _real_path(folder)))
 
 
 class _Walker:
-    """The state of one walk through a folder. After `run`, `files` and `roots` hold the fields of a `Tree`."""
+    """The state of one walk through a folder."""
 
     def __init__(self, top: Path, avoided: Path | None, context: WalkContext) -> None:
         """Prepare to walk the folder `top`, without ever entering the real path `avoided`.
@@ -142,6 +161,9 @@ class _Walker:
         try:
             link.stat()
         except OSError as error:
+            if os.path.lexists(os.path.realpath(link) + PACK_SUFFIX):
+                self._context.skipped[link] = PACKED
+                return False
             cause = f"it is a link to {link.readlink()}, which cannot be reached ({error.strerror})"
             self._context.errors[link] = TriptychError(cause, "mount that drive, or remove the link", link)
             return False
@@ -152,7 +174,7 @@ class _Walker:
         path = Path(entry.path)
         is_link = entry.is_symlink()
         is_folder = os.path.isdir(path) if is_link else entry.is_dir()  # noqa: PTH112 (it never raises)
-        if not is_folder and entry.name.startswith((_APPLE_DOUBLE_PREFIX, TEMPORARY_PREFIX)):
+        if not is_folder and entry.name.startswith((APPLE_DOUBLE_PREFIX, TEMPORARY_PREFIX)):
             return
         if is_link:
             self.roots.add(_real_path(path))
@@ -199,24 +221,64 @@ class _Walker:
                     raise unreadable from error
                 self._context.errors[folder] = unreadable
 
+    def tree(self) -> Tree:
+        """Return what `run` has found."""
+        return Tree(sorted(self.files), frozenset(self.roots))
 
-def walk(folder: Path, destination: Path | None = None) -> Tree:
+
+class _WholeWalker(_Walker):
+    """A walk that lists entries of every kind, and follows no link."""
+
+    def __init__(self, top: Path, avoided: Path | None, context: WalkContext) -> None:
+        """Take the arguments of `_Walker`."""
+        super().__init__(top, avoided, context)
+        self.folders: list[Path] = []
+        self.links: list[Path] = []
+        self.special_files: list[Path] = []
+
+    def _visit_entry(self, entry: os.DirEntry[str]) -> None:
+        """Collect one entry of a folder by its kind, or record why it is left out."""
+        path = Path(entry.path)
+        is_folder = entry.is_dir(follow_symlinks=False)
+        is_our_own = _real_path(path) == self._avoided if is_folder else is_temporary_name(entry.name)
+        if is_our_own:
+            return
+        is_excluded = self._context.excludes(path.relative_to(self._top), is_folder)
+        if is_folder and _is_system_folder(path):
+            self._context.skipped[path] = SYSTEM
+        elif is_excluded:
+            self._context.skipped[path] = EXCLUDED
+        elif entry.is_symlink():
+            self.links.append(path)
+        elif is_folder:
+            self.folders.append(path)
+            self._pending.appendleft(path)
+        else:
+            (self.files if entry.is_file() else self.special_files).append(path)
+
+    def tree(self) -> Tree:
+        """Return what `run` has found."""
+        others = map(sorted, (self.folders, self.links, self.special_files))
+        return Tree(sorted(self.files), frozenset(self.roots), *others)
+
+
+def walk(folder: Path, destination: Path | None = None, whole: bool = False) -> Tree:
     """List the regular files under `folder`, following links but entering each folder only once.
 
     System folders and excluded paths are left out. So is `destination`, the folder that a batch writes into, unless
-    `folder` itself lies within it.
+    `folder` itself lies within it. A `whole` walk follows no link, and also lists links, folders and `._*` files.
     """
     shared_context = _WALK_CONTEXT.get()
     context = shared_context or WalkContext()
     avoided = None
     if destination and not _real_path(folder).is_relative_to(_real_path(destination)):
         avoided = _real_path(destination)
-    walker = _Walker(folder, avoided, context)
+    walker = (_WholeWalker if whole else _Walker)(folder, avoided, context)
     walker.run()
     if shared_context is None:
         for error in context.errors.values():
             warn(f"skipped {error}")
-    return Tree(sorted(walker.files), frozenset(walker.roots))
+    return walker.tree()
 
 
 def files_under(folder: Path) -> list[Path]:

@@ -6,10 +6,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from .. import checkpoints
-from ..base.errors import errors_naming
+from ..base.errors import TriptychError, errors_naming, warn
 from ..base.limits import MAX_PIXELS
 from ..codec.common import chunks, picture_chunks
-from ..formats.container import PACK, Container, Source, codec_of, read_source, read_start
+from ..formats.container import PACK, Container, Source, codec_of, read_container, read_source, read_start
 from ..formats.fields import FieldReader
 from ..formats.slic_constants import TUNES
 
@@ -62,20 +62,56 @@ def _sidecar_facts(container: Container) -> dict[str, Any]:
     }
 
 
-def _pack_facts(data: bytes, max_pixels: int) -> dict[str, Any]:
-    """Return what `info` says of the pack in `data`. One with more than `max_pixels` pixels is refused.
+def _is_pack(data: bytes) -> bool:
+    """Return whether `data` is a pack: by its magic or, if that is damaged, by the second copy of its table."""
+    if codec_of(data) is not None:
+        return codec_of(data) == PACK
+    from ..codec.pack.api import open_pack
+
+    try:
+        open_pack(data)
+    except TriptychError:
+        return False
+    return True
+
+
+def _describe_pack(data: bytes, max_pixels: int) -> dict[str, Any]:
+    """Check every byte of the pack `data`, and return what `info` says of it. One over `max_pixels` is refused.
 
     If the pack does not code the raw's samples, the facts about them are set to None.
     """
-    from ..codec.pack.api import open_pack
-    from .archive.packing import pack_facts
+    from ..codec.pack.api import check_pack, open_pack
+    from .archive.facts import pack_facts, repair_advice, repairable_damage
 
+    damage = repairable_damage(check_pack(data, max_pixels=max_pixels))
+    if damage:
+        warn(repair_advice(damage))
     pack = open_pack(data, max_pixels=max_pixels)
-    facts = pack_facts(pack, max_pixels)
+    header = pack.header
+    facts = {name: getattr(header, name) for name in _HEADER_FIELDS}
+    facts["bytes"] = len(data)
+    facts["bpp"] = round(8 * len(data) / (header.width * header.height * header.channels), 5)
+    facts["checkpoint"] = pack.checkpoint and pack.checkpoint.hex()
+    facts["checkpoint_shipped"] = pack.checkpoint_is_shipped if pack.checkpoint else None
+    facts |= pack_facts(pack, max_pixels)
+    facts["damage"] = damage
     facts["original_bytes"] = pack.size
     facts["modified"] = _iso_date(pack.raw.modified)
+    facts["permissions"] = None if pack.raw.mode is None else f"{pack.raw.mode:03o}"
+    facts["attributes"] = None if pack.raw.attributes is None else list(pack.raw.attributes)
     facts["preview"] = pack.has_preview
+    facts["chunk_bytes"] = (
+        _chunk_bytes(read_container(data, PACK, max_pixels)) if pack.version == 1 else pack.method_bytes
+    )
     return facts if pack.has_samples else facts | dict.fromkeys(_SAMPLE_FACTS)
+
+
+def _chunk_bytes(container: Container) -> dict[str, int]:
+    """Return how many bytes the payloads of each type of chunk take in `container`."""
+    chunk_bytes = Counter[str]()
+    for chunk in container.chunks:
+        chunk_bytes[chunk.kind] += len(chunk.payload)
+    return dict(chunk_bytes)
 
 
 def _iso_date(nanoseconds: int | None) -> str | None:
@@ -104,16 +140,15 @@ def describe(source: Source, codec: str, max_pixels: int = MAX_PIXELS) -> dict[s
     with errors_naming(source):
         data = read_source(source)
         is_rawmeta = codec in ("rawmeta", PACK)
-        kind = PACK if is_rawmeta and codec_of(data) == PACK else codec
+        if is_rawmeta and _is_pack(data):
+            return _describe_pack(data, max_pixels)
         reader = FieldReader(io.BytesIO(data))
-        container = read_start(reader, kind, max_pixels)
-        if kind == "smoe" and container.all(chunks.SMOE_VIDEO):
+        container = read_start(reader, codec, max_pixels)
+        if codec == "smoe" and container.all(chunks.SMOE_VIDEO):
             codec_facts = _stream_facts(data, max_pixels)
-        elif kind == PACK:
-            codec_facts = _pack_facts(data, max_pixels)
         else:
             reader.finish()
-            read_facts = {"rawmeta": _sidecar_facts, "slic": _slic_facts, "smoe": _picture_facts}[kind]
+            read_facts = {"rawmeta": _sidecar_facts, "slic": _slic_facts, "smoe": _picture_facts}[codec]
             codec_facts = read_facts(container)
 
     header = container.header
@@ -126,7 +161,4 @@ def describe(source: Source, codec: str, max_pixels: int = MAX_PIXELS) -> dict[s
         shipped = checkpoints.by_hash("rawmeta" if is_rawmeta else codec, header.weights_hash)
         facts["checkpoint"] = header.weights_hash.hex()
         facts["checkpoint_shipped"] = shipped is not None
-    chunk_bytes = Counter[str]()
-    for chunk in container.chunks:
-        chunk_bytes[chunk.kind] += len(chunk.payload)
-    return facts | codec_facts | {"chunk_bytes": dict(chunk_bytes)}
+    return facts | codec_facts | {"chunk_bytes": _chunk_bytes(container)}

@@ -3,8 +3,9 @@
 import dataclasses
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ SKIPPED = "skipped"
 FAILED = "failed"
 WOULD_WRITE = "would be written"
 WOULD_CHECK = "would be checked"
+COPIED = "copied"
+KEPT = "left as it is"
 SKIPPED_AS_RAW = "skipped as camera raws"
 
 
@@ -29,6 +32,10 @@ class Result:
     facts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
+#: The last step of a job, which removes or replaces files. It takes the result of the job's work, and adds to it.
+Finish = Callable[[Result], Result]
+
+
 @dataclass(frozen=True)
 class Job:
     """The work on one source file."""
@@ -38,6 +45,21 @@ class Job:
     output: Path | None
     #: This may be pickled for another process, so it must be a `partial` of a module-level function.
     work: Callable[[], Result]
+    #: Notes the state of files before the work, and returns the job's last step. Both run on the user's own machine,
+    #: even with a cluster, whose workers may have disks of their own. It must be a `partial` too.
+    prepare: Callable[[], Finish] | None = None
+    #: Further paths beside which a killed run may have left an unfinished file.
+    other_outputs: tuple[Path, ...] = ()
+
+
+def _fail(error: TriptychError) -> Result:
+    """Raise `error`."""
+    raise error
+
+
+def failing_job(source: Path, error: TriptychError) -> Job:
+    """Return a job that only reports `error`, which planning found for `source`."""
+    return Job(source, None, partial(_fail, error))
 
 
 @dataclass(frozen=True)
@@ -82,6 +104,19 @@ class Plan:
     not_archived: Mapping[str, int] = dataclasses.field(default_factory=dict)
     #: The number of camera raws, which slic and smoe leave alone.
     raw_count: int = 0
+    #: Jobs on folders, which run in order in this process, before and after the others. Only trouble is reported.
+    setup: Sequence[Job] = ()
+    teardown: Sequence[Job] = ()
+
+
+def _run_steps(job: Job) -> Result:
+    """Do the work of `job`, and then any last step. A dry run goes on to that step too, which then only reports."""
+    finish = job.prepare() if job.prepare else None
+    try:
+        result = job.work()
+    except WouldWrite as stop:
+        result = Result(WOULD_WRITE, stop.facts)
+    return finish(result) if finish else result
 
 
 def run_job(job: Job) -> Outcome:
@@ -94,9 +129,7 @@ def run_job(job: Job) -> Outcome:
         warnings.simplefilter("always", TriptychWarning)
         try:
             with errors_naming(job.source):
-                result = job.work()
-        except WouldWrite as stop:
-            result = Result(WOULD_WRITE, stop.facts)
+                result = _run_steps(job)
         except Exception as error:
             return Outcome.failure(job, as_triptych_error(error))
     messages = dict.fromkeys(str(warning.message) for warning in caught if warning.category is TriptychWarning)

@@ -15,7 +15,7 @@ from ..formats.picture_files import RAW_SUFFIXES
 from ..formats.pictures import jpeg
 from ..formats.raws.image import RawImage
 from ..formats.tiff import Directory, Tag, read_directory
-from .folders import fold_name
+from .folders import PACK_SUFFIX, fold_name
 
 JPEG_SUFFIXES = (".jpg", ".jpeg")
 #: Pixel phones number the files of one shot, and say which is its cover and which has a video.
@@ -63,6 +63,8 @@ class _Listing:
     jpegs_by_shot_name: dict[str, list[Path]]
     #: Its subfolders with names such as `JPG`.
     jpeg_folders: list[Path]
+    #: The packs that are named after JPEGs, such as `a.jpg.rwm`.
+    packs_by_shot_name: dict[str, list[Path]]
 
 
 class JpegSearch:
@@ -74,11 +76,13 @@ class JpegSearch:
     def _listing(self, folder: Path) -> _Listing:
         """List the JPEGs in `folder` and its subfolders that are named for JPEGs. An unreadable folder is empty."""
         if folder not in self._listings:
-            listing = _Listing(defaultdict(list), [])
+            listing = _Listing(defaultdict(list), [], defaultdict(list))
             with suppress(OSError):
                 for path in sorted(folder.iterdir()):
                     if path.suffix.lower() in JPEG_SUFFIXES and path.is_file():
                         listing.jpegs_by_shot_name[_shot_name(path.stem)].append(path)
+                    elif path.suffix.lower() == PACK_SUFFIX and Path(path.stem).suffix.lower() in JPEG_SUFFIXES:
+                        listing.packs_by_shot_name[_shot_name(Path(path.stem).stem)].append(path)
                     elif _name_has_word(path, _JPEG_FOLDER_WORDS) and path.is_dir():
                         listing.jpeg_folders.append(path)
             self._listings[folder] = listing
@@ -98,8 +102,8 @@ class JpegSearch:
                 for counterpart in (*self._listing(level.parent).jpeg_folders, level.parent):
                     yield counterpart / below_level
 
-    def find(self, stem: Path, search_parent: bool) -> list[Path]:
-        """Return the JPEGs in nearby folders that are named like a raw, nearest first.
+    def find(self, stem: Path, search_parent: bool, packed: bool = False) -> list[Path]:
+        """Return the JPEGs in nearby folders that are named like a raw, nearest first; or if `packed`, their packs.
 
         `stem` is the raw's path, with or without its suffix. With `search_parent`, the folder above is searched
         whatever the raw's folder is called. The results are absolute paths only if `stem` is one.
@@ -107,7 +111,9 @@ class JpegSearch:
         name = _shot_name(stem.stem if stem.suffix.lower() in RAW_SUFFIXES else stem.name)
         raw_folder = Path(os.path.normpath(stem.parent.absolute()))
         folders = dict.fromkeys(self._folders_to_search(raw_folder, search_parent))
-        found = [path for folder in folders for path in self._listing(folder).jpegs_by_shot_name.get(name, [])]
+        listings = [self._listing(folder) for folder in folders]
+        by_shot_name = [listing.packs_by_shot_name if packed else listing.jpegs_by_shot_name for listing in listings]
+        found = [path for paths in by_shot_name for path in paths.get(name, [])]
         return found if stem.is_absolute() else [Path(os.path.relpath(path)) for path in found]
 
 

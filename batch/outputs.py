@@ -139,6 +139,10 @@ class Output:
             raise self.refusal(f"it exists and is not a {codec} file")
         self._check_writable(source)
 
+    def check_for_pack(self, source: Path) -> None:
+        """Raise an error unless a pack of `source` may be written here. The caller has judged any existing file."""
+        self._check_writable(source)
+
     def check_for_decoder(self, *sources: Path) -> None:
         """Raise an error unless a decoder may write here. It may replace neither `sources` nor a possible original."""
         if self.exists and self.may_be_original:
@@ -164,9 +168,10 @@ class Output:
         try:
             with self.open(like) as stream:
                 stream.write(data)
-        except TriptychError:
+        except TriptychError as error:
             # A worker that was given up for lost may have finished the same job meanwhile.
-            if not self._is_finished(lambda: read_source(self.path) == data):
+            disk_has_failed = isinstance(error.__cause__, OSError)
+            if disk_has_failed or not self._is_finished(lambda: read_source(self.path) == data):
                 raise
 
 

@@ -12,8 +12,9 @@ from ..codec.common.chunks import RAW_GUIDE
 from ..codec.rawmeta.bitstream.guide import has_jpeg_guide, quick_hash
 from ..formats.container import Container, codec_at, read_container, read_source
 from ..formats.picture_files import RAW_SUFFIXES
-from .folders import files_under, fold_name
+from .folders import PACK_SUFFIX, files_under, fold_name
 from .jpeg_search import JPEG_SUFFIXES, JpegSearch
+from .packed_guides import guide_source, unpacked_path
 from .rebuilt import is_rebuilt_dng_file
 from .trees import sources_under
 
@@ -34,6 +35,7 @@ class Pair:
     #: The path, without a suffix, that its sidecar, a rendered JPEG and a decoded DNG are named after.
     stem: Path
     raw: Path | None
+    #: For a sidecar, this may be the pack that holds its JPEG.
     jpeg: Path | None
     sidecar: Path | None
     #: Other JPEGs that may be of this photograph, going by their names and folders alone.
@@ -130,19 +132,20 @@ class GuideFinder:
 
     def __init__(self) -> None:
         self._hashes: dict[Path, bytes] = {}
+        self._search = JpegSearch()
 
     def _hash(self, picture: Path) -> bytes:
         """Return the cached hash by which a sidecar would name this picture file, or no bytes if it is unreadable."""
         if picture not in self._hashes:
             try:
-                self._hashes[picture] = quick_hash(read_source(picture))
+                self._hashes[picture] = quick_hash(read_source(guide_source(picture)))
             except TriptychError:
                 self._hashes[picture] = b""
         return self._hashes[picture]
 
     def find(self, sidecar: Container, candidates: Iterable[Path | None]) -> Path | None:
-        """Return the first of `candidates` that is the picture which `sidecar` was encoded with, or None."""
-        suffixes = JPEG_SUFFIXES if has_jpeg_guide(sidecar) else _NON_JPEG_GUIDE_SUFFIXES
+        """Return the first of `candidates` that is, or is a pack of, the picture that `sidecar` was encoded with."""
+        suffixes = (*JPEG_SUFFIXES, PACK_SUFFIX) if has_jpeg_guide(sidecar) else _NON_JPEG_GUIDE_SUFFIXES
         stored_hashes = sidecar.one(RAW_GUIDE)
         for path in candidates:
             if path and path.suffix.lower() in suffixes:
@@ -150,6 +153,15 @@ class GuideFinder:
                 if picture_hash and stored_hashes.endswith(picture_hash):
                     return path
         return None
+
+    def find_packed(self, sidecar: Container, stem: Path, files: list[Path]) -> Path | None:
+        """Return the pack that holds the JPEG of `sidecar`, or None. A pack's JPEG must be unpacked to be recognised.
+
+        So those are tried first that are named like `stem`, the sidecar's, and only then all packs among `files`.
+        """
+        packs = [path for path in files if path.suffix.lower() == PACK_SUFFIX]
+        packs.sort(key=lambda path: (not path.name.startswith(stem.name), path.parent != stem.parent))
+        return self.find(sidecar, [*self._search.find(stem, search_parent=True, packed=True), *packs])
 
 
 def _only_raw_of(guide: Path, stem: Path, pairs: list[Pair]) -> Path | None:
@@ -175,13 +187,14 @@ def _with_true_guide(pair: Pair, files: list[Path], pairs_by_name: list[Pair], f
         guide = finder.find(sidecar, [pair.jpeg, *pair.nearby_jpegs])
         if guide or pair.jpeg:
             return dataclasses.replace(pair, jpeg=guide or pair.jpeg)
-        guide = finder.find(sidecar, (path for path in files if path.parent == sidecar_folder))
+        plain_files = [path for path in files if path.suffix.lower() != PACK_SUFFIX]
+        guide = finder.find(sidecar, (path for path in plain_files if path.parent == sidecar_folder))
         if guide is None and has_jpeg_guide(sidecar):
-            guide = finder.find(sidecar, files)
+            guide = finder.find(sidecar, plain_files) or finder.find_packed(sidecar, pair.stem, files)
     if guide is None:
         return dataclasses.replace(pair, jpeg=pair.jpeg or next(iter(pair.nearby_jpegs), None))
 
-    guide_stem = sidecar_folder / guide.stem
+    guide_stem = sidecar_folder / unpacked_path(guide).stem
     raw = pair.raw or _only_raw_of(guide, guide_stem, pairs_by_name)
     # A JPEG that was renamed beside its sidecar, or whose sidecar's name says nothing, gives the DNG its name.
     keeps_stem = pair.raw or (guide.parent != sidecar_folder and _has_sidecar_suffix(pair.sidecar))

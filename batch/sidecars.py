@@ -10,6 +10,7 @@ from typing import Any
 
 from ..base.errors import TriptychError, warn
 from ..base.output import check_output_path, write_output
+from ..base.properties import inherit_from
 from ..codec import rawmeta
 from ..codec.common.blas_threads import run_both
 from ..codec.rawmeta.bitstream.guide import Guide, read_guide, render_guide
@@ -23,7 +24,8 @@ from .calls import CodecCall
 from .dry_run import stop_if_dry_run
 from .jobs import SKIPPED, Job, Plan, Result, size_facts
 from .jpeg_search import JPEG_SUFFIXES
-from .outputs import Output, batch_output, read_input
+from .outputs import PIPE, Output, batch_output, read_input
+from .packed_guides import guide_source, locate_guide
 from .pairs import Pair, find_sidecars
 from .rebuilt import is_rebuilt_dng, is_rebuilt_not_source, is_written_by_rawmeta
 from .trees import sources_under
@@ -124,6 +126,11 @@ def has_lossy_target(options: Mapping[str, Any]) -> bool:
     return any(options.get(name) is not None for name in _LOSSY_TARGETS)
 
 
+def without_lossy_target(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an encoder's keyword `options` with no quality, bpp or PSNR."""
+    return {**options, **dict.fromkeys(_LOSSY_TARGETS)}
+
+
 def options_keeping_mode(
     existing: Container, options: Mapping[str, Any], same_settings: bool = False
 ) -> Mapping[str, Any]:
@@ -133,7 +140,7 @@ def options_keeping_mode(
     or `same_settings` says that it was made with these very options.
     """
     psnr = reported_psnr(existing)
-    without_target = {**options, **dict.fromkeys(_LOSSY_TARGETS)}
+    without_target = without_lossy_target(options)
     if math.isinf(psnr):
         if has_lossy_target(options):
             warn("its sidecar was lossless, and stays so; remove that first to get a lossy one")
@@ -217,6 +224,7 @@ def decode_file(call: CodecCall, jpeg: Path | None, source: Path, output: Output
     """
     if jpeg is None:
         raise missing_jpeg_error()
+    jpeg = locate_guide(jpeg)
     coded = read_input(source)
     sidecar = read_container(coded, "rawmeta", call.max_pixels)
     hashed = (coded, _COMPRESSED_MARK) if compress else (coded,)
@@ -232,15 +240,17 @@ def decode_file(call: CodecCall, jpeg: Path | None, source: Path, output: Output
     if not has_v1_dng:
         output.check_for_decoder(source, jpeg)
 
-    raw = rawmeta.decode(jpeg, coded, **call.options)
+    guide = guide_source(jpeg, call.max_pixels)
+    raw = rawmeta.decode(guide, coded, **call.options)
     if has_v1_dng:
         if sealed_dng(raw, unmarked_origin, preview=False) == read_source(output.path):
             return Result(SKIPPED)
         if not output.force:
             cause = "release 1.0.0 wrote it, with tags that this release corrects"
             raise TriptychError(cause, "pass -f to replace it", output.path)
-    data = sealed_dng(raw, origin, compress=compress) if output.in_batch else dng_bytes(raw, compress=compress)
-    output.write(data, source)
+    write_dng = partial(sealed_dng, raw, origin) if output.in_batch else partial(dng_bytes, raw)
+    data = write_dng(compress=compress, guide=read_source(guide))
+    output.write(data, inherit_from(*(path for path in (source, jpeg) if path != PIPE)))
     facts = size_facts(len(coded), len(data), len(coded), raw.samples.size) | mode_facts(reported_psnr(sidecar))
     return Result(facts=facts | {"left_out": list(raw.left_out)})
 

@@ -8,14 +8,14 @@ from .folders import Tree, fold_name, walk
 from .outputs import PIPE
 
 
-def sources_under(folder: Path, destination: Path) -> Tree:
+def sources_under(folder: Path, destination: Path, whole: bool = False) -> Tree:
     """List the files under `folder` for a batch that writes into `destination`, which is not itself searched.
 
-    Raise an error if `destination` is a file or stdout.
+    `whole` is as for `walk`. Raise an error if `destination` is a file or stdout.
     """
     if destination == PIPE or (destination.exists() and not destination.is_dir()):
         raise TriptychError("a folder cannot be written into one file", "name a folder", destination)
-    return walk(folder, destination)
+    return walk(folder, destination, whole)
 
 
 def output_names(sources: list[Path], folder: Path, destination: Path, suffix: str) -> dict[Path, Path]:

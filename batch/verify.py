@@ -56,6 +56,7 @@ def verify_sidecar(
     from ..codec.rawmeta.bitstream.sidecar import is_first_release, mode_facts, read_encoder_notes, reported_psnr
     from ..formats.raws.reading import read_source_raw
     from .audit import audit
+    from .packed_guides import guide_source
     from .rebuilt import is_rebuilt_not_source
     from .sidecars import missing_jpeg_error
 
@@ -63,13 +64,13 @@ def verify_sidecar(
     if codec_of(data) == PACK:  # It came from stdin, whose content was not known when the jobs were planned.
         from .archive.verify import Originals, verify_pack
 
-        return verify_pack(call, data, source, Originals(folder=None, raw=raw, jpeg=jpeg), quick)
+        return verify_pack(call, data, source, Originals(folder=None, raw=raw, jpeg=jpeg, were_named=bool(raw)), quick)
     sidecar = read_container(data, "rawmeta", call.max_pixels)
     if quick:
         return Result(INTACT, {"left_out": list(read_encoder_notes(sidecar).left_out)})
     if jpeg is None:
         raise missing_jpeg_error()
-    decoded = rawmeta.decode(jpeg, data, **call.options)
+    decoded = rawmeta.decode(guide_source(jpeg, call.max_pixels), data, **call.options)
 
     raw_data = read_source(raw) if raw else b""
     if raw and is_rebuilt_not_source(raw_data, sidecar):
@@ -111,15 +112,25 @@ def plan_picture_checks(call: CodecCall, paths: list[Path], quick: bool) -> Plan
     return Plan(jobs, ignored_count)
 
 
+def check_named_originals(*paths: Path | None) -> None:
+    """Raise an error if one of `paths`, which the user gave as `--raw` or `--jpeg`, is not None and does not exist."""
+    for path in filter(None, paths):
+        if not path.exists():
+            raise TriptychError("there is no such file or folder", "check the path, and that its disk is mounted", path)
+
+
 def plan_rawmeta_checks(call: CodecCall, paths: list[Path], quick: bool, jpeg: Path | None, raw: Path | None) -> Plan:
     """Plan a job to verify each sidecar and pack in or under `paths`, and one to report each raw that has neither.
 
     `jpeg` and `raw` are the files to compare with, or None to search for them. For a folder, `raw` is the folder of its
     raws. `call` holds the decoder's options. With `quick`, the jobs check only the checksums.
     """
-    from .archive.verify import plan_pack_checks
+    from .archive.verify import plan_pack_checks, raws_of_other_suffixes
+    from .packed_guides import locate_guide
     from .pairs import find_sidecars, pair_of, with_raws_from
 
+    jpeg = jpeg and locate_guide(jpeg)
+    check_named_originals(raw, jpeg)
     jobs = []
     for path in paths:
         pack_jobs, packed_raws = plan_pack_checks(call, path, quick, jpeg, raw)
@@ -149,4 +160,7 @@ def plan_rawmeta_checks(call: CodecCall, paths: list[Path], quick: bool, jpeg: P
                 jobs.append(Job(pair.sidecar, None, work))
             elif pair.raw is not None and pair.raw not in packed_raws:
                 jobs.append(Job(pair.raw, None, partial(Result, NO_PACK if has_only_packs else NO_SIDECAR)))
+        if pack_jobs and path.is_dir():
+            unlisted = set(raws_of_other_suffixes(raw or path, path)) - packed_raws
+            jobs += [Job(file, None, partial(Result, NO_PACK)) for file in sorted(unlisted)]
     return Plan(jobs)

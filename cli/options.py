@@ -191,6 +191,13 @@ exclude = click.option(
     expose_value=False,
     help="In a folder, skip the files and subfolders that match, such as '*.tif' or 'old/'. Repeat for several.",
 )
+parity = click.option(
+    "--parity",
+    metavar="PERCENT",
+    type=Number(0, 100),
+    help="The share of a pack, from 0 to 100, that serves to repair damage.  [default: 1, or none where the pack would "
+    "then be larger than its source]",
+)
 dry_run = click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 
 #: The flags that a codec's encoder and decoder both take.

@@ -29,6 +29,8 @@ def main() -> None:
 
 main.add_command(packing.pack)
 main.add_command(packing.unpack)
+main.add_command(packing.repack)
+main.add_command(packing.repair)
 main.add_command(packing.preview)
 
 
@@ -83,7 +85,8 @@ def encode(raw: Path, jpeg: Path | None, sidecar: Path | None, force: bool, **fl
 def decode(paths: tuple[Path, ...], compress: bool, force: bool, **flags: Any) -> None:
     """Rebuild a raw, as a DNG, from a JPEG and its sidecar.
 
-    With two folders, every sidecar in FOLDER is decoded to the same place in OUT_FOLDER.
+    With two folders, every sidecar in FOLDER is decoded to the same place in OUT_FOLDER. A JPEG that has been packed
+    since is read from its pack.
     """
     is_one_sidecar = len(paths) == 3
     is_two_folders = len(paths) == 2 and not paths[0].is_file()
@@ -98,7 +101,9 @@ def decode(paths: tuple[Path, ...], compress: bool, force: bool, **flags: Any) -
         runner.run_batch(plan_decoding(call, folder, destination, force, compress), call)
     else:
         jpeg, sidecar, destination = paths
-        output = single_output(jpeg, destination, ".dng", force)
+        from ..batch.packed_guides import unpacked_path
+
+        output = single_output(unpacked_path(jpeg), destination, ".dng", force)
         runner.run_single(Job(sidecar, output.path, partial(decode_file, call, jpeg, sidecar, output, compress)))
 
 
@@ -113,12 +118,26 @@ checking.add_info_command(main, "rawmeta")
     type=PATH,
     help="The original raw to compare with or, for a folder, the folder of originals.  [default: beside each file]",
 )
+@click.option(
+    "--strict",
+    is_flag=True,
+    help="Fail on any damage, even if it can be repaired. With --raw, also fail unless every file there, of any kind, "
+    "is in the archive exactly.",
+)
+@click.option(
+    "--list",
+    "checksums",
+    metavar="FILE",
+    type=PATH,
+    help="Also check that the archive has every file in this list, from `rawmeta list --sha256`. It implies --strict.",
+)
 @options.codec_options
 def verify(**flags: Any) -> None:
     """Check that packs and sidecars give their raws back.
 
     Each file is decoded, and compared with its original if that is found. Raws that have neither a pack nor a sidecar
-    are listed. Nothing is written, and the exit code is 1 if any file fails.
+    are listed. Nothing is written, and the exit code is 1 if any file fails. Before you delete originals yourself,
+    use --strict with --raw.
     """
     checking.run_verify("rawmeta", **flags)
 

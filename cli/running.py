@@ -4,7 +4,7 @@ import json
 import os
 import sys
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,15 +13,12 @@ from typing import Any
 import click
 
 from ..base.errors import printable
-from ..base.output import remove_leftovers
-from ..base.threads import THREADS_VARIABLE, thread_count
+from ..base.threads import THREADS_VARIABLE
 from ..batch.calls import CodecCall
-from ..batch.dry_run import dry_running
+from ..batch.execution import check_call, remove_leftovers_of, run_elsewhere, run_here, run_plan
 from ..batch.folders import WalkContext
-from ..batch.jobs import FAILED, WOULD_CHECK, Job, Outcome, Plan, Result, run_job
+from ..batch.jobs import FAILED, Job, Outcome, Plan, Result
 from ..batch.outputs import PIPE
-from ..codec.common.devices import check_device
-from ..codec.common.weights import find_checkpoint
 from .bars import file_bar
 from .options import check_not_named_as_folder
 from .program import EXIT_FAILURE, print_message
@@ -85,20 +82,21 @@ class Runner:
         """
         if self.jobs:
             os.environ[THREADS_VARIABLE] = str(self.jobs)
-        if self.dry_run and verifying:
-            return Outcome(job.source, None, Result(WOULD_CHECK))
-        with dry_running() if self.dry_run else file_bar(self.quiet):
-            return run_job(job)
+        with file_bar(self.quiet or self.dry_run):
+            return run_here(job, self.dry_run, verifying)
 
-    def run_single(self, job: Job) -> None:
-        """Run the only job of a command in this process, and print its summary. If it fails, exit with code 1."""
+    def run_single(self, job: Job) -> Result:
+        """Run the only job of a command in this process, print its summary and return its result.
+
+        If it fails, exit with code 1.
+        """
         if self.cluster:
             raise click.UsageError("--cluster is for folders, not for one file")
         if self.as_json and job.output == PIPE:
             raise click.UsageError("--json and the data cannot share stdout; name an output file")
         check_not_named_as_folder(job.output)
-        if job.output and job.output != PIPE and not self.dry_run:
-            remove_leftovers([job.output])
+        if not self.dry_run:
+            remove_leftovers_of([job])
         outcome = self._run_in_this_process(job)
         self._report(outcome, print_verdict=False)
         if outcome.error:
@@ -107,60 +105,46 @@ class Runner:
             raise click.exceptions.Exit(EXIT_FAILURE)
         if not self.quiet and not self.dry_run:
             print_message(summary_line(outcome))
+        return outcome.result
 
-    def _outcomes(
-        self, plan: Plan, call: CodecCall, walks: WalkContext, verifying: bool, single_file: bool
-    ) -> Generator[Outcome, None, None]:
-        """Yield a failure for each error in `walks`, removing it there, and then the outcome of each job in `plan`.
-
-        The jobs run on the cluster, in worker processes, or for a dry run or a `single_file` in this process. `call`
-        names the codec and checkpoint that a cluster's workers need. `verifying` says that the jobs only check files.
-        """
-        for path in sorted(walks.errors):
-            yield Outcome(path, None, Result(FAILED), error=str(walks.errors.pop(path)))
-        if self.dry_run or (single_file and not self.cluster):
-            for job in plan.jobs:
-                yield self._run_in_this_process(job, verifying)
-        elif self.cluster:
-            from ..batch.cluster import run_on_cluster
-
-            yield from run_on_cluster(plan.jobs, self.cluster, call.codec, call.options.get("checkpoint"))
-        else:
-            from ..batch.workers import run_locally
-
-            yield from run_locally(plan.jobs, self.jobs or thread_count())
-
-    def run_batch(self, plan: Plan, call: CodecCall, verifying: bool = False, single_file: bool = False) -> None:
+    def run_batch(
+        self,
+        plan: Plan,
+        call: CodecCall,
+        verifying: bool = False,
+        single_file: bool = False,
+        conclude: Callable[[BatchTotals], None] | None = None,
+    ) -> None:
         """Run the jobs in `plan`, which use the codec and options in `call`. If any fails, exit with code 1 at the end.
 
         With `verifying`, each job's verdict is printed. With `single_file`, the user named one file, so the batch
-        needs no workers, no bar over its files and no summary.
+        needs no workers, no bar over its files and no summary. `conclude` may print a last remark on the totals.
         """
         from tqdm import tqdm
 
-        # What would fail for every file is reported once.
-        check_device(call.options.get("device", "auto"))
-        if call.options.get("checkpoint"):
-            find_checkpoint(call.codec, call.options["checkpoint"])
+        def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
+            """Run `jobs` on the cluster, in worker processes, or for a dry run or a single file in this process."""
+            if self.dry_run or (single_file and not self.cluster):
+                return (self._run_in_this_process(job, verifying) for job in jobs)
+            return run_elsewhere(jobs, call, self.jobs, self.cluster)
 
+        check_call(call)
         start_time = time.perf_counter()
         totals = BatchTotals()
         walks = click.get_current_context().ensure_object(WalkContext)
         is_silent = self.quiet or single_file
         # With `disable=None`, tqdm draws only on a terminal.
         bar = tqdm(total=len(plan.jobs) + len(walks.errors), unit="file", leave=False, disable=is_silent or None)
-        try:
-            with bar, closing(self._outcomes(plan, call, walks, verifying, single_file)) as outcomes:
-                for outcome in outcomes:
-                    error_says_it_all = single_file and outcome.error is not None
-                    with tqdm.external_write_mode():
-                        self._report(outcome, print_verdict=verifying and not error_says_it_all)
-                    totals.add(outcome.result)
-                    bar.update()
-        finally:
-            if not self.dry_run:
-                remove_leftovers(job.output for job in plan.jobs if job.output)
+        with bar, closing(run_plan(plan, walks, run_jobs, self.dry_run)) as outcomes:
+            for outcome in outcomes:
+                error_says_it_all = single_file and outcome.error is not None
+                with tqdm.external_write_mode():
+                    self._report(outcome, print_verdict=verifying and not error_says_it_all)
+                totals.add(outcome.result)
+                bar.update()
         if not is_silent:
             print_message(f"{totals.summary(plan, walks)}; {time.perf_counter() - start_time:.1f} s")
+        if conclude:
+            conclude(totals)
         if totals.status_counts[FAILED]:
             raise click.exceptions.Exit(EXIT_FAILURE)

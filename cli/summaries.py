@@ -9,7 +9,14 @@ from ..batch.folders import WalkContext
 from ..batch.jobs import DONE, SKIPPED, SKIPPED_AS_RAW, WOULD_WRITE, Outcome, Plan, Result
 
 #: The facts of a job that a batch adds up.
-_SUMMED_FACTS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered")
+_SUMMED_FACTS = ("source_bytes", "output_bytes", "jpeg_bytes", "jpeg_rendered", "removed_bytes", "freed_bytes")
+#: The facts of a pack's job that a batch counts, with their words.
+_COUNTED_FACTS = {
+    "damage": "damaged but repairable",
+    "repaired": "repaired",
+    "updated": "brought up to date",
+    "jpeg_differs": "with a JPEG that differs",
+}
 
 
 def _status_text(status: str) -> str:
@@ -35,11 +42,27 @@ def _not_coded_text(facts: Mapping[str, Any]) -> str:
     return f"stored with general compression only, since {facts['not_coded']}"
 
 
+def _removal_text(count: int, removed_bytes: int, freed_bytes: int) -> str:
+    """Say that `count` files of `removed_bytes` together were removed, and that this freed `freed_bytes`."""
+    text = f"{count} {'file' if count == 1 else 'files'} removed ({removed_bytes:,} bytes)"
+    return f"{text}, {freed_bytes:,} bytes freed" if freed_bytes > 0 else text
+
+
+def _removal_remarks(facts: Mapping[str, Any]) -> list[str]:
+    """Return the phrases that say what the job with these `facts` has removed, and what it has not."""
+    remarks = [f"{path} stays, since {reason}" for path, reason in facts.get("kept", {}).items()]
+    if facts.get("removed"):
+        remarks.append(_removal_text(len(facts["removed"]), facts["removed_bytes"], facts["freed_bytes"]))
+    return remarks
+
+
 def summary_line(outcome: Outcome) -> str:
     """Return the line that reports a successful job on a single file: its paths, sizes, mode and time."""
     facts = outcome.result.facts
     if outcome.result.status == SKIPPED:
-        return f"{facts['output']} is there already, with the same bytes"
+        return "; ".join([f"{facts['output']} is there already, with the same bytes", *_removal_remarks(facts)])
+    if outcome.result.status != DONE:
+        return "; ".join(_removal_remarks(facts)) or f"{outcome.source}: {outcome.result.status}"
     parts = [_sizes_text(facts)]
     if facts["bpp"] is not None:
         parts.append(f"{facts['bpp']:.4g} bpp")
@@ -49,11 +72,16 @@ def summary_line(outcome: Outcome) -> str:
         parts.append(f"with {facts['with_jpeg']}")
     if facts.get("not_coded"):
         parts.append(_not_coded_text(facts))
+    if facts.get("no_parity"):
+        parts.append("no parity")
+    if facts.get("repaired"):
+        parts.append(f"repaired ({facts['repaired']})")
     if "frames" in facts:
         parts.append(f"{facts['frames']} frames at {facts['frames_per_second']:.1f} frames per second")
     if facts.get("jpeg_rendered"):
         parts.append(f"rendered {facts['jpeg']} ({facts['jpeg_bytes']:,} bytes, counted), which must be kept")
-    return f"{outcome.source} -> {facts.get('output', outcome.output)}: {', '.join(parts)}, {outcome.seconds:.2f} s"
+    line = f"{outcome.source} -> {facts.get('output', outcome.output)}: {', '.join(parts)}, {outcome.seconds:.2f} s"
+    return "; ".join([line, *_removal_remarks(facts)])
 
 
 def verdict_line(outcome: Outcome) -> str:
@@ -68,6 +96,10 @@ def verdict_line(outcome: Outcome) -> str:
             verdict += "; its meaning was never checked"
     if facts.get("left_out"):
         verdict += f"; left out: {', '.join(facts['left_out'])}"
+    if facts.get("jpeg_differs"):
+        verdict += "; its JPEG differs"
+    if facts.get("damage"):
+        verdict += "; damaged, and repaired by its parity"
     return f"{outcome.source}: {verdict}"
 
 
@@ -75,27 +107,36 @@ def dry_run_line(outcome: Outcome) -> str:
     """Return the line that a dry run prints for one job: what it would write, or why it would write nothing."""
     status = outcome.result.status
     facts = outcome.result.facts
+    remarks = _removal_remarks(facts)
+    if facts.get("would_remove"):
+        remarks.append(f"would remove {', '.join(facts['would_remove'])}")
     if status != WOULD_WRITE:
-        return f"{outcome.source}: {_status_text(status)}"
+        return "; ".join([f"{outcome.source}: {_status_text(status)}", *remarks])
     line = f"{outcome.source} -> {facts.get('output', outcome.output)}"
     if facts.get("replaces"):
         line += ", replacing it"
+    if facts.get("only_if_better"):
+        line += " if that makes it smaller or protects it"
     if facts.get("jpeg_rendered"):
         line += f", rendering {facts['jpeg']}"
-    return line
+    return "; ".join([line, *remarks])
 
 
 def _pack_remarks(result: Result) -> list[str]:
     """Return the phrases that a batch counts for a job that packed or unpacked a file, and none for any other job.
 
-    They are the pack's mode and, if its samples are not coded, the reason.
+    They are the pack's mode, what it lacks and why, its damage, and why a file was not removed.
     """
-    is_pack = "sha256" in result.facts
-    if result.status != DONE or not is_pack:
-        return []
-    remarks = [result.facts["mode"]]
-    if result.facts["not_coded"]:
-        remarks.append(_not_coded_text(result.facts))
+    facts = result.facts
+    remarks = [f"kept, since {reason}" for reason in facts.get("kept", {}).values()]
+    remarks += ["would be removed"] * len(facts.get("would_remove", ()))
+    remarks += [text for name, text in _COUNTED_FACTS.items() if facts.get(name)]
+    if result.status == DONE and "sha256" in facts:
+        remarks.append(facts["mode"])
+        if facts["not_coded"]:
+            remarks.append(_not_coded_text(facts))
+        if facts["no_parity"]:
+            remarks.append("without parity, for lack of room")
     return remarks
 
 
@@ -104,6 +145,9 @@ class BatchTotals:
     """The running totals of a batch, from which its last line is made."""
 
     status_counts: Counter[str] = field(default_factory=Counter)
+    #: How many files were removed, and how many were compared with an original.
+    removed_count: int = 0
+    compared_count: int = 0
     _fact_sums: Counter[str] = field(default_factory=Counter)
     _remark_counts: Counter[str] = field(default_factory=Counter)
 
@@ -111,6 +155,8 @@ class BatchTotals:
         """Count one job's status, sizes and remarks into the totals."""
         self.status_counts[result.status] += 1
         self._fact_sums.update({name: result.facts.get(name, 0) for name in _SUMMED_FACTS})
+        self.removed_count += len(result.facts.get("removed", ()))
+        self.compared_count += bool(result.facts.get("raw"))
         self._remark_counts.update(_pack_remarks(result))
 
     def summary(self, plan: Plan, walks: WalkContext) -> str:
@@ -126,6 +172,9 @@ class BatchTotals:
             parts.append(f"not in the archive: {', '.join(kinds)}")
         if counts[DONE]:
             parts.append(_sizes_text(self._fact_sums))
+        if self.removed_count:
+            sums = self._fact_sums
+            parts.append(_removal_text(self.removed_count, sums["removed_bytes"], sums["freed_bytes"]))
         rendered_count = self._fact_sums["jpeg_rendered"]
         if rendered_count and not counts[WOULD_WRITE]:
             noun = "JPEG" if rendered_count == 1 else "JPEGs"

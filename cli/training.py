@@ -70,7 +70,9 @@ def run_from_flags(codec: str, flags: dict[str, Any]) -> "Run":
     from ..training.run import Run
 
     settings = {field.name: flags.pop(field.name) for field in dataclasses.fields(Run)}
-    settings["output"] = settings["output"] or Path(f"{codec}.safetensors")
+    output = settings["output"] or Path()
+    settings["output"] = output / f"{codec}.safetensors" if output.is_dir() else output
+    options.check_not_named_as_folder(settings["output"])
     if settings["resume"] == _SHIPPED:
         settings["resume"] = checkpoints.shipped(codec).path
     return Run(**settings)

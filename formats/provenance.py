@@ -5,6 +5,7 @@ A seal is a hash of the file's origin and of everything else in the file.
 
 import dataclasses
 import hashlib
+from typing import Any
 
 from .pictures import png
 from .raws.dng import dng_bytes
@@ -39,7 +40,7 @@ def _with_dng_seal(data: bytes, offset: int, origin: bytes) -> bytes:
     return before + _seal(before + bytes(_SEAL_BYTES) + after, origin) + after
 
 
-def sealed_dng(raw: RawImage, origin: bytes, **options: bool) -> bytes:
+def sealed_dng(raw: RawImage, origin: bytes, **options: Any) -> bytes:
     """Write `raw` as a DNG file whose `RawDataUniqueID` is a seal. `origin` says what the file was made from.
 
     `options` are passed to `dng_bytes`.

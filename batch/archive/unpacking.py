@@ -1,16 +1,16 @@
-"""Unpacking one pack or a folder of them, and writing out a pack's JPEG. None of it replaces a camera's file."""
+"""Unpacking one pack, and saving what is left of a damaged one. None of it replaces a camera's file."""
 
 import dataclasses
 import os
-from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from ...base.errors import TriptychError, warn
+from ...base.output import PropertySource, link_output, remove_leftovers
 from ...base.properties import inherit_from
 from ...codec import rawmeta
-from ...codec.pack.api import Pack, decode_lossy, open_pack
+from ...codec.pack.api import LOST, Pack, check_pack, decode_lossy, open_pack, read_pack_bytes, salvage
 from ...codec.pack.bitstream.files import FileEntry, StoredFile
 from ...formats.container import codec_of, read_source
 from ...formats.picture_files import RAW_SUFFIXES
@@ -18,22 +18,25 @@ from ...formats.provenance import sealed_dng
 from ...formats.raws.camera_records import read_records
 from ...formats.tiff import Tag, read_directory
 from ..calls import CodecCall, hash_parts
+from ..dry_run import is_dry_run, make_folder
 from ..folders import fold_name
-from ..jobs import SKIPPED, Job, Plan, Result
+from ..jobs import SKIPPED, Result
 from ..jpeg_search import JPEG_SUFFIXES
-from ..outputs import PIPE, Output, batch_output, is_folder, read_input
+from ..outputs import PIPE, Output, is_folder, read_input
 from ..rebuilt import is_rebuilt_dng
-from ..trees import sources_under
-from .packing import is_named_lossy, is_pack, pack_facts, pack_size_facts, raw_name
+from .facts import pack_facts, pack_size_facts, repair_advice, repairable_damage
+from .names import is_named_lossy, marked_name, pack_name, raw_name
+from .originals import is_copy_of, recorded_properties
 
-_DNG_SUFFIX = ".dng"
+_SALVAGED_MARK = "salvaged"
+DNG_SUFFIX = ".dng"
 
 
-def _dng_name(raw_file_name: str) -> str:
+def dng_name(raw_file_name: str) -> str:
     """Return the file name for a raw's DNG. `.dng` replaces a known raw suffix, and is appended to any other name."""
     path = Path(raw_file_name)
     stem = path.stem if path.suffix.lower() in RAW_SUFFIXES else raw_file_name
-    return stem + _DNG_SUFFIX
+    return stem + DNG_SUFFIX
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class UnpackOutputs:
         lossy_name = raw_name(source, lossy=True)
         return cls(
             exact=Output(folder / exact_name, force, may_be_original=True) if exact_name else None,
-            lossy=Output(folder / _dng_name(lossy_name), force, may_be_original=True) if lossy_name else None,
+            lossy=Output(folder / dng_name(lossy_name), force, may_be_original=True) if lossy_name else None,
         )
 
     def expected_path(self, source: Path) -> Path | None:
@@ -71,9 +74,21 @@ class UnpackOutputs:
         return output.path if output else None
 
 
-def _is_copy_of(path: Path, member: FileEntry) -> bool:
-    """Return whether the file at `path` has the size and hash that a pack records for `member`, one of its files."""
-    return path != PIPE and path.is_file() and path.stat().st_size == member.size and member.matches(read_source(path))
+@dataclass(frozen=True)
+class UnpackFlags:
+    """The flags of `rawmeta unpack` that are not the decoder's."""
+
+    force: bool = False
+    compress: bool = False
+    salvage: bool = False
+    #: `--all`.
+    everything: bool = False
+    remove_packs: bool = False
+
+
+def read_pack_input(source: Path) -> bytes:
+    """Read the whole of the pack at `source`, or of stdin for `-`. A sector that the disk has lost reads as zeros."""
+    return read_pack_bytes(source) if source != PIPE and source.is_file() else read_input(source)
 
 
 def _checked_raw_output(output: Output, source: Path) -> Output:
@@ -88,26 +103,53 @@ def _checked_raw_output(output: Output, source: Path) -> Output:
     return dataclasses.replace(output, force=output.exists)
 
 
-def _jpeg_output(pack: Pack, raw_output: Output) -> Output | None:
+def jpeg_path(entry: FileEntry, raw: Path) -> Path:
+    """Return where a pack's separate JPEG, of `entry`, goes when its raw goes to `raw`. Its name was checked."""
+    return raw.with_name(entry.name or raw.stem + JPEG_SUFFIXES[0])
+
+
+def _has_later_jpeg(source: Path, entry: FileEntry, copies_files: bool) -> bool:
+    """Return whether the archive has another JPEG than that of `entry`, under its name, beside the pack `source`.
+
+    That is a pack of its own or, if the batch `copies_files`, a plain file. It was archived later, so it wins.
+    """
+    if not entry.name:
+        return False
+    plain = source.with_name(entry.name)
+    with suppress(TriptychError):
+        return open_pack(plain.with_name(pack_name(plain))).raw.sha256 != entry.sha256
+    return copies_files and os.path.lexists(plain) and not is_copy_of(plain, entry)
+
+
+def _jpeg_output(source: Path, pack: Pack, raw_output: Output, flags: UnpackFlags) -> Output | None:
     """Return the output beside `raw_output` for the separate JPEG in `pack`, or None if there is none to write.
 
-    Nothing is written if an identical JPEG is there already, or if the raw goes to stdout. Any other file of that name
-    is an error. The JPEG's stored name was checked for safety when the pack was read.
+    Nothing is written if the raw goes to stdout, or if a file has that name already. If that file differs, as after a
+    rating, a warning says so. `source` is the pack's path, and `flags` are the command's.
     """
     if pack.jpeg is None:
         return None
     if raw_output.path == PIPE:
         warn("the JPEG in the pack is not written; name an output file to get that too")
         return None
-    name = pack.jpeg.name or raw_output.path.stem + JPEG_SUFFIXES[0]
-    output = Output(raw_output.path.with_name(name), in_batch=raw_output.in_batch)
-    if fold_name(output.path.name) == fold_name(raw_output.path.name):
+    path = jpeg_path(pack.jpeg, raw_output.path)
+    if fold_name(path.name) == fold_name(raw_output.path.name):
         raise TriptychError("the JPEG in the pack has the same name", "name another output", raw_output.path)
-    if _is_copy_of(output.path, pack.jpeg):
+    if is_copy_of(path, pack.jpeg):
         return None
-    if os.path.lexists(output.path):
-        raise output.refusal("it exists and is not the JPEG in the pack", "unpack into another folder, or move it")
-    return output
+    if (raw_output.in_batch and _has_later_jpeg(source, pack.jpeg, flags.everything)) or os.path.lexists(path):
+        warn(f"{path} differs from the JPEG in the pack, and stays; unpack this pack into another folder to get both")
+        return None
+    if not is_dry_run():
+        remove_leftovers([path])
+    return Output(path, in_batch=raw_output.in_batch)
+
+
+def _properties_for(file: StoredFile, source: Path) -> PropertySource:
+    """Return the properties with which to write `file`. If its pack records no mode, that of `source` is the limit."""
+    if file.mode is None and not file.attributes:
+        return dataclasses.replace(inherit_from(*([] if source == PIPE else [source])), modified=file.modified)
+    return recorded_properties(file)
 
 
 def _unpack_raw(call: CodecCall, pack: Pack, output: Output, origin: bytes, compress: bool) -> StoredFile:
@@ -116,82 +158,115 @@ def _unpack_raw(call: CodecCall, pack: Pack, output: Output, origin: bytes, comp
     With `compress`, the DNG's samples are stored as lossless JPEG. If `output` belongs to a batch, the DNG is sealed
     with the hash `origin`, so that a later run can skip it.
     """
-    if pack.sidecar is None:
-        return rawmeta.unpack_files(pack, **call.options)[0]
+    if not pack.is_lossy:
+        return pack.files(call.options.get("checkpoint"))[0]
     raw = decode_lossy(pack, **call.options)
-    data = sealed_dng(raw, origin, compress=compress) if output.in_batch else rawmeta.dng_bytes(raw, compress=compress)
-    return StoredFile(data, pack.raw.modified)
+    if output.in_batch:
+        return pack.raw.with_data(sealed_dng(raw, origin, compress=compress, guide=pack.preview))
+    return pack.raw.with_data(rawmeta.dng_bytes(raw, compress=compress, guide=pack.preview))
 
 
-def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, compress: bool) -> Result:
-    """Unpack the pack at `source` to one of `outputs`, and write its separate JPEG beside that, if it has one.
-
-    `call` holds the decoder's options. With `compress`, a lossy pack's DNG uses lossless JPEG. Files that are there
-    already with the right bytes are not written again.
-    """
-    data = read_input(source)
-    pack = open_pack(data, max_pixels=call.max_pixels)
-    lossy = pack.sidecar is not None
-    output = outputs.lossy if lossy else outputs.exact
+def _raw_output(pack: Pack, outputs: UnpackOutputs) -> Output:
+    """Return the one of `outputs` that the raw of `pack` goes to."""
+    output = outputs.lossy if pack.is_lossy else outputs.exact
     if output is None:
         raise TriptychError("its name does not end with .rwm, so the raw's name is not known", "name the output file")
-    if lossy:
-        output.require_suffix((_DNG_SUFFIX,), "the pack is lossy, and gives a DNG")
-    elif compress and not output.in_batch:
-        warn("the pack is exact and gives the camera's own file, so --compress does nothing")
+    if pack.is_lossy:
+        output.require_suffix((DNG_SUFFIX,), "the pack is lossy, and gives a DNG")
+    return output
 
-    origin = hash_parts(data, compress) if lossy else b""
-    raw_is_there = output.is_finished_decoding(origin) if lossy else _is_copy_of(output.path, pack.raw)
-    if raw_is_there and not (output.in_batch or output.force):
+
+def _write_salvaged(file: StoredFile, is_exact: bool, output: Output, source: Path) -> Path:
+    """Write `file`, from the damaged pack `source`, and return its path. Unless it `is_exact`, its name says so.
+
+    `output` is where the undamaged file would go. Nothing is replaced.
+    """
+    if not is_exact and output.path != PIPE:
+        output = dataclasses.replace(output, path=output.path.with_name(marked_name(output.path.name, _SALVAGED_MARK)))
+    output = dataclasses.replace(output, force=False, may_be_original=True)
+    if not (output.is_existing_file and read_source(output.path) == file.data):
+        output.check_for_decoder(source)
+        output.write(file.data, _properties_for(file, source))
+    return output.path
+
+
+def _salvage_file(call: CodecCall, data: bytes, source: Path, outputs: UnpackOutputs) -> TriptychError:
+    """Write what is left of the pack `data`, from `source`, near `outputs`. Return the error that says what is lost.
+
+    `call` holds the decoder's options.
+    """
+    pack = open_pack(data, max_pixels=call.max_pixels)
+    output = _raw_output(pack, outputs)
+    left = salvage(data, **call.options)
+    written = []
+    if left.raw:
+        written.append(_write_salvaged(left.raw, left.raw_is_exact, output, source))
+    if left.jpeg and pack.jpeg and output.path != PIPE:
+        jpeg_output = dataclasses.replace(output, path=jpeg_path(pack.jpeg, output.path))
+        written.append(_write_salvaged(left.jpeg, left.jpeg_is_exact, jpeg_output, source))
+    saved = f"what is left is in {' and '.join(map(str, written))}" if written else "nothing could be saved"
+    losses = "; ".join(left.losses) or "only a spare part is lost"
+    return TriptychError(f"it is damaged beyond repair ({losses}), and {saved}", "keep the pack, and look for a backup")
+
+
+def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, flags: UnpackFlags) -> Result:
+    """Unpack the pack at `source` to one of `outputs`, and write its separate JPEG beside that, if it has one.
+
+    `call` holds the decoder's options, and `flags` the command's others. Files that are there already with the right
+    bytes are not written again.
+    """
+    data = read_pack_input(source)
+    health = check_pack(data, max_pixels=call.max_pixels)
+    if flags.salvage and health.state == LOST:
+        raise _salvage_file(call, data, source, outputs)
+    pack = open_pack(data, max_pixels=call.max_pixels)
+    output = _raw_output(pack, outputs)
+    if flags.compress and not pack.is_lossy and not output.in_batch:
+        warn("the pack is exact and gives the camera's own file, so --compress does nothing")
+    damage = repairable_damage(health)
+    if damage:
+        warn(repair_advice(damage))
+
+    origin = hash_parts(data, flags.compress) if pack.is_lossy else b""
+    raw_is_there = output.is_finished_decoding(origin) if pack.is_lossy else is_copy_of(output.path, pack.raw)
+    if raw_is_there and not (output.in_batch or output.force or flags.remove_packs):
         raise TriptychError("it exists already, with the same bytes", "name another output", output.path)
-    jpeg_output = _jpeg_output(pack, output)
+    jpeg_output = _jpeg_output(source, pack, output, flags)
     raw_output = None if raw_is_there else _checked_raw_output(output, source)
 
     # The JPEG is extracted first, so that nothing is written if it is damaged.
-    jpeg = pack.stored_jpeg()
+    jpeg = pack.stored_jpeg() if jpeg_output else None
     if raw_output is None and jpeg_output is None:
         return Result(SKIPPED, {"output": str(output.path)})
     written_bytes = 0
     if raw_output:
-        raw = _unpack_raw(call, pack, output, origin, compress)
-        raw_output.write(raw.data, dataclasses.replace(inherit_from(source), modified=raw.modified))
+        raw = _unpack_raw(call, pack, output, origin, flags.compress)
+        raw_output.write(raw.data, _properties_for(raw, source))
         written_bytes += len(raw.data)
     if jpeg_output and jpeg:
-        jpeg_output.write(jpeg.data, dataclasses.replace(inherit_from(source), modified=jpeg.modified))
+        jpeg_output.write(jpeg.data, _properties_for(jpeg, source))
         written_bytes += len(jpeg.data)
-    facts = pack_size_facts(pack, len(data), source_bytes=len(data), output_bytes=written_bytes)
-    return Result(facts=facts | pack_facts(pack, call.max_pixels) | {"output": str(output.path), "not_coded": None})
+    facts = pack_size_facts(pack, source_bytes=len(data), output_bytes=written_bytes)
+    facts |= pack_facts(pack, call.max_pixels)
+    return Result(facts=facts | {"output": str(output.path), "not_coded": None, "no_parity": None, "damage": damage})
 
 
-def _default_output_key(pack: Path) -> tuple[Path, str]:
-    """Return a key that is equal for two packs whose default outputs would have one path, in any letter case."""
-    output_path = UnpackOutputs.for_single_pack(pack, pack.parent, force=False).expected_path(pack) or pack
-    return pack.parent, fold_name(output_path.name)
+def unpack_hard_links(call: CodecCall, outputs: dict[Path, UnpackOutputs], flags: UnpackFlags) -> Result:
+    """Unpack a pack that has several hard links once, and make the raws of its other names hard links to that one.
 
-
-def plan_unpacking(call: CodecCall, folder: Path, destination: Path, force: bool, compress: bool) -> Plan:
-    """Plan a job for each pack under `folder`, to unpack it at the same place under `destination`.
-
-    `call` holds the decoder's options, `force` is the `-f` flag, and `compress` is for the DNGs of lossy packs. Where
-    two outputs would have one name, such a DNG keeps the raw's suffix too, as in `a.NEF.dng`.
+    `outputs` gives the outputs for each name. `call` and `flags` are as for `unpack_file`.
     """
-    tree = sources_under(folder, destination)
-    packs = [path for path in tree.files if is_pack(path)]
-    name_counts = Counter(map(_default_output_key, packs))
-    jobs = []
-    for pack in packs:
-        exact_name = raw_name(pack, lossy=False)
-        lossy_name = raw_name(pack, lossy=True)
-        if lossy_name:
-            clashes = name_counts[_default_output_key(pack)] > 1
-            lossy_name = lossy_name + _DNG_SUFFIX if clashes else _dng_name(lossy_name)
-        output_folder = destination / pack.parent.relative_to(folder)
-        outputs = UnpackOutputs(
-            exact=batch_output(output_folder / exact_name, tree, force) if exact_name else None,
-            lossy=batch_output(output_folder / lossy_name, tree, force) if lossy_name else None,
-        )
-        jobs.append(Job(pack, outputs.expected_path(pack), partial(unpack_file, call, pack, outputs, compress)))
-    return Plan(jobs, ignored_count=len(tree.files) - len(packs))
+    pack = open_pack(next(iter(outputs)), max_pixels=call.max_pixels)
+    raw_outputs = {name: _raw_output(pack, choices) for name, choices in outputs.items()}
+    first, *others = sorted(outputs, key=lambda name: not raw_outputs[name].exists)
+    result = unpack_file(call, first, outputs[first], flags)
+    for name in others:
+        path = raw_outputs[name].path
+        if not raw_outputs[name].exists and not is_dry_run():
+            make_folder(path.parent, like=name.parent)
+            link_output(raw_outputs[first].path, path)
+        unpack_file(call, name, outputs[name], flags)
+    return Result(result.status, {**result.facts, "hard_links": [str(name) for name in outputs]})
 
 
 def write_preview(source: Path, output: Output, max_pixels: int) -> Result:

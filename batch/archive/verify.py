@@ -6,24 +6,30 @@ from pathlib import Path
 from typing import Any
 
 from ...base.errors import TriptychError, errors_naming, warn
-from ...codec import rawmeta
-from ...codec.pack.api import Pack, decode_lossy, open_pack, repair
-from ...codec.pack.bitstream.files import StoredFile
+from ...codec.pack.api import Pack, check_pack, decode_lossy, open_pack
 from ...formats.container import read_container, read_source
+from ...formats.picture_files import RAW_SUFFIXES
+from ...formats.pictures.jpeg_segments import coded_parts
 from ...formats.raws.reading import read_source_raw
 from ...formats.tiff import read_directory
 from ..audit import audit
 from ..calls import CodecCall
-from ..folders import files_under
+from ..folders import files_under, walk
 from ..jobs import Job, Result
-from ..outputs import is_folder, read_input
+from ..outputs import is_folder
 from ..rebuilt import is_written_by_rawmeta
 from ..verify import INTACT, RAW_ABSENT
-from .packing import LOSSY, is_named_lossy, is_pack, pack_facts, raw_name
+from .facts import LOSSY, pack_facts, repair_advice, repairable_damage
+from .names import is_named_lossy, is_pack, raw_name
+from .originals import is_copy_of, is_raw_file
+from .unpacking import read_pack_input
 
 # The verdicts on an exact pack, as they are printed.
 IDENTICAL = "identical"
 IDENTICAL_BY_HASH = "identical by its SHA-256, raw absent"
+SAME_HASH = "checksums are right, and the raw has the same SHA-256"
+#: What `--quick` says of a pack whose checksums are not right.
+REPAIRABLE = "repairable"
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,8 @@ class Originals:
     #: The files that the user named with `--raw` and `--jpeg`, which take precedence.
     raw: Path | None
     jpeg: Path | None
+    #: Whether the user said where the originals are, so that even a quick check looks at them.
+    were_named: bool = False
 
 
 def _existing_file(folder: Path | None, name: str | None) -> Path | None:
@@ -48,20 +56,25 @@ def _mismatch_error(original: Path) -> TriptychError:
     return TriptychError(cause, "keep that file, and pack it again")
 
 
-def _compare_jpeg(packed_jpeg: StoredFile | None, originals: Originals, raw: Path | None) -> str | None:
-    """Compare a pack's separate JPEG with its original, and return that file's path, or None if either is missing.
+def _compare_jpeg(pack: Pack, originals: Originals, raw: Path | None) -> dict[str, Any]:
+    """Compare the separate JPEG in `pack` with its original, if both exist, and return the facts to report.
 
     Unless `originals` names it, the original is sought beside the file `raw`, or else in the folder of `originals`.
-    Raise an error if the two differ.
+    One whose metadata differs, as after a rating, gives a warning. Another picture is an error.
     """
-    if packed_jpeg is None:
-        return None
-    path = originals.jpeg or _existing_file(raw.parent if raw else originals.folder, packed_jpeg.name)
-    if path is None:
-        return None
-    if read_source(path) != packed_jpeg.data:
+    entry = pack.jpeg
+    name = entry.name if entry else None
+    path = originals.jpeg or _existing_file(raw.parent if raw else originals.folder, name)
+    if entry is None or path is None:
+        return {"jpeg": None}
+    data = read_source(path)
+    if entry.matches(data):
+        return {"jpeg": str(path)}
+    packed = pack.stored_jpeg()
+    if packed is None or list(coded_parts(packed.data)) != list(coded_parts(data)):
         raise _mismatch_error(path)
-    return str(path)
+    warn(f"{path} differs from the JPEG in the pack; keep it, or archive it with `pack --all`")
+    return {"jpeg": str(path), "jpeg_differs": True}
 
 
 def _verify_exact(call: CodecCall, pack: Pack, raw: Path | None, originals: Originals) -> Result:
@@ -69,13 +82,24 @@ def _verify_exact(call: CodecCall, pack: Pack, raw: Path | None, originals: Orig
 
     `originals` says where to find the original of the pack's separate JPEG.
     """
-    unpacked_raw, unpacked_jpeg = rawmeta.unpack_files(pack, **call.options)
-    jpeg = _compare_jpeg(unpacked_jpeg, originals, raw)
-    if raw is None:
-        return Result(IDENTICAL_BY_HASH, {"raw": None, "jpeg": jpeg})
-    if read_source(raw) != unpacked_raw.data:
+    unpacked_raw, _ = pack.files(call.options.get("checkpoint"))
+    if raw is not None and read_source(raw) != unpacked_raw.data:
         raise _mismatch_error(raw)
-    return Result(IDENTICAL, {"raw": str(raw), "jpeg": jpeg})
+    facts = {"raw": raw and str(raw)} | _compare_jpeg(pack, originals, raw)
+    return Result(IDENTICAL if raw else IDENTICAL_BY_HASH, facts)
+
+
+def _verify_quickly(pack: Pack, raw: Path | None, originals: Originals, is_damaged: bool) -> Result:
+    """Give the verdict on `pack`, whose checksums have been checked and which perhaps `is_damaged`, without decoding.
+
+    If the user named the `originals`, the file `raw` and any JPEG must have the hashes that the pack records.
+    """
+    if not originals.were_named:
+        return Result(REPAIRABLE if is_damaged else INTACT)
+    if raw is not None and not is_copy_of(raw, pack.raw):
+        raise _mismatch_error(raw)
+    facts = {"raw": raw and str(raw)} | _compare_jpeg(pack, originals, raw)
+    return Result(REPAIRABLE if is_damaged else SAME_HASH if raw else INTACT, facts)
 
 
 def _verify_lossy(call: CodecCall, pack: Pack, sidecar: bytes, raw: Path | None, originals: Originals) -> Result:
@@ -85,14 +109,15 @@ def _verify_lossy(call: CodecCall, pack: Pack, sidecar: bytes, raw: Path | None,
     the user named the raw. If not, a DNG that rawmeta wrote counts as no raw.
     """
     decoded = decode_lossy(pack, **call.options)
-    jpeg = _compare_jpeg(pack.stored_jpeg(), originals, raw)
+    pack.stored_jpeg()  # This checks it against its SHA-256.
+    jpeg_facts = _compare_jpeg(pack, originals, raw)
     raw_data = read_source(raw) if raw else b""
     if raw and not pack.raw.matches(raw_data):
         if originals.raw is not None or not is_written_by_rawmeta(read_directory(raw_data)):
             raise _mismatch_error(raw)
         warn(f"rawmeta rebuilt {raw}, so it says nothing of the camera's own file")
         raw = None
-    facts: dict[str, Any] = {"raw": raw and str(raw), "jpeg": jpeg, "meaning_checked": True}
+    facts: dict[str, Any] = {"raw": raw and str(raw), **jpeg_facts, "meaning_checked": True}
     if raw is None:
         return Result(RAW_ABSENT, facts)
     with errors_naming(raw):
@@ -109,22 +134,29 @@ def verify_pack(call: CodecCall, data: bytes, source: Path, originals: Originals
 
     `call` holds the decoder's options. With `quick`, only the checksums are checked.
     """
+    damage = repairable_damage(check_pack(data, max_pixels=call.max_pixels))
     pack = open_pack(data, max_pixels=call.max_pixels)
-    facts = pack_facts(pack, call.max_pixels)
+    raw = originals.raw or _existing_file(originals.folder, raw_name(source, lossy=pack.is_lossy))
     if quick:
-        repair(data, max_pixels=call.max_pixels)
-        return Result(INTACT, facts)
-    raw = originals.raw or _existing_file(originals.folder, raw_name(source, lossy=pack.sidecar is not None))
-    if pack.sidecar is None:
+        result = _verify_quickly(pack, raw, originals, is_damaged=damage is not None)
+    elif pack.sidecar is None:
         result = _verify_exact(call, pack, raw, originals)
     else:
         result = _verify_lossy(call, pack, pack.sidecar, raw, originals)
-    return Result(result.status, {**facts, **result.facts})
+    if damage:
+        warn(repair_advice(damage))
+    return Result(result.status, {**pack_facts(pack, call.max_pixels), "damage": damage, **result.facts})
 
 
 def _verify_pack_file(call: CodecCall, source: Path, originals: Originals, quick: bool) -> Result:
     """Read the pack at `source` and verify it against `originals`, or with `quick` check only its checksums."""
-    return verify_pack(call, read_input(source), source, originals, quick)
+    return verify_pack(call, read_pack_input(source), source, originals, quick)
+
+
+def raws_of_other_suffixes(folder: Path, archive: Path) -> list[Path]:
+    """Return the raws under `folder`, and outside a separate `archive`, that only their content shows to be raws."""
+    files = walk(folder, archive).files
+    return [path for path in files if path.suffix.lower() not in RAW_SUFFIXES and is_raw_file(path)]
 
 
 def plan_pack_checks(
@@ -145,7 +177,7 @@ def plan_pack_checks(
     packed_raws = set()
     for pack in filter(is_pack, files_under(path) if is_folder(path) else [path]):
         raw_folder = raw_root / pack.parent.relative_to(pack_root)
-        originals = Originals(raw_folder, raw=named_raw, jpeg=jpeg)
+        originals = Originals(raw_folder, raw=named_raw, jpeg=jpeg, were_named=bool(raw or jpeg))
         jobs.append(Job(pack, None, partial(_verify_pack_file, call, pack, originals, quick)))
         name = raw_name(pack, lossy=is_named_lossy(pack))
         if name:

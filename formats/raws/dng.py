@@ -24,7 +24,7 @@ from .camera_names import unique_camera_model
 from .framing import add_borders
 from .image import RawImage
 from .opcodes import read_opcodes
-from .preview import thumbnail
+from .preview import Preview, guide_as_preview, thumbnail
 from .tags import COLOUR_CODES, OPCODE_LISTS, SONY_LENS_TAGS, DngTag
 
 #: The `ProcessingSoftware` of every DNG and JPEG that rawmeta writes.
@@ -47,11 +47,11 @@ _JPEG_COLOUR_SPACES = {1: "GRAYSCALE", 2: "UNKNOWN", 3: "RGB", 4: "CMYK"}
 
 _PREVIEW_SIDE = 768
 _PREVIEW_QUALITY = 85
-#: The tags that mark a directory as a reduced picture, stored as a 4:2:0 JPEG in sRGB.
+_YCBCR_SUBSAMPLING = 530
+#: The tags that mark a directory as a reduced picture, stored as a JPEG in sRGB.
 _PREVIEW_FIELDS: dict[int, Field] = {
     Tag.SUBFILE_TYPE: longs(1),
     529: Field.of(Type.RATIONAL, [0.299, 0.587, 0.114]),  # YCbCrCoefficients
-    530: shorts(2, 2),  # YCbCrSubSampling
     531: shorts(1),  # YCbCrPositioning
     532: Field.of(Type.RATIONAL, [0, 255, 128, 255, 128, 255]),  # ReferenceBlackWhite
     DngTag.PREVIEW_COLOUR_SPACE: longs(2),
@@ -135,18 +135,26 @@ def max_note_offset(sample_count: int) -> int:
     return MAX_METADATA_BYTES + 4 * sample_count
 
 
-def _preview_directory(raw: RawImage) -> Directory:
-    """Build the sub-directory of a DNG that holds a small JPEG preview of `raw`.
+def _preview_directory(raw: RawImage, guide: bytes | None) -> Directory:
+    """Build the sub-directory of a DNG that holds its preview: the JPEG `guide` if that fits `raw`, or a small one.
 
     darktable looks for Sony's lens corrections in the first sub-directory, so they are copied into it.
     """
     from ..picture import Picture
     from ..pictures import jpeg
 
-    pixels = thumbnail(raw, _PREVIEW_SIDE)
+    preview = guide_as_preview(raw, guide, _PREVIEW_SIDE) if guide else None
+    if preview is None:
+        pixels = thumbnail(raw, _PREVIEW_SIDE)
+        height, width = pixels.shape[:2]
+        preview = Preview(jpeg.write(Picture(pixels), _PREVIEW_QUALITY, "4:2:0"), height, width, subsampling=(2, 2))
+    shape = (preview.height, preview.width, 3)
     fields = {tag: raw.tags.fields[tag] for tag in SONY_LENS_TAGS if tag in raw.tags.fields}
-    fields |= picture_fields(pixels.shape, 8, _PHOTOMETRIC_YCBCR, COMPRESSION_JPEG, len(pixels)) | _PREVIEW_FIELDS
-    return Directory(fields, strips=[jpeg.write(Picture(pixels), _PREVIEW_QUALITY, "4:2:0")])
+    fields |= picture_fields(shape, 8, _PHOTOMETRIC_YCBCR, COMPRESSION_JPEG, preview.height) | _PREVIEW_FIELDS
+    fields[_YCBCR_SUBSAMPLING] = shorts(*preview.subsampling)
+    if not preview.is_srgb:
+        del fields[DngTag.PREVIEW_COLOUR_SPACE]
+    return Directory(fields, strips=[preview.jpeg])
 
 
 def _encode_lossless_jpeg(tile: np.ndarray) -> bytes:
@@ -188,11 +196,12 @@ def _compress_samples(samples: np.ndarray) -> tuple[dict[int, Field], list[bytes
     return fields, in_threads(encode_tile, corners)
 
 
-def dng_bytes(raw: RawImage, *, compress: bool = False, preview: bool = True) -> bytes:
+def dng_bytes(raw: RawImage, *, compress: bool = False, preview: bool = True, guide: bytes | None = None) -> bytes:
     """Return `raw` as the bytes of a DNG file.
 
     The samples are in the first directory: uncompressed in one strip, or with `compress` as lossless JPEG. `preview`
-    adds a small JPEG for file browsers, in a sub-directory. A raw with Sony's lens corrections always gets one.
+    adds a JPEG for file browsers, in a sub-directory. A raw with Sony's lens corrections always gets one. It is small,
+    unless `guide` is the bytes of a JPEG of the same shot that has the raw's proportions and orientation.
     """
     samples, tags = add_borders(raw)
     photometric = PHOTOMETRIC_CFA if raw.pattern.size > 1 else PHOTOMETRIC_LINEAR_RAW
@@ -214,5 +223,5 @@ def dng_bytes(raw: RawImage, *, compress: bool = False, preview: bool = True) ->
         segments = [np.ascontiguousarray(samples, tags.order + "u2").reshape(-1).view(np.uint8).data]
 
     has_sony_lens_tags = any(tag in tags.fields for tag in SONY_LENS_TAGS)
-    sub_directories = [_preview_directory(raw)] if preview or has_sony_lens_tags else []
+    sub_directories = [_preview_directory(raw, guide)] if preview or has_sony_lens_tags else []
     return write_tiff(Directory(fields, tags.children | {Tag.SUB_DIRECTORIES: sub_directories}, tags.order), segments)

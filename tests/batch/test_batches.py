@@ -14,10 +14,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from library import intercepting, quick_raw
 from samples import command, contents, fill, photo, run_process, saved, shot
 
 from triptych.base.errors import TriptychError
 from triptych.batch import cluster
+from triptych.batch.archive import api
 from triptych.batch.jobs import Job, Result
 from triptych.batch.trees import output_names
 from triptych.batch.workers import run_locally
@@ -238,3 +240,18 @@ def test_a_cluster_whose_last_worker_has_gone_gives_up_and_shows_mismatched_vers
     jobs = [Job(Path("a"), None, partial(os._exit, 9))]
     with pytest.warns(UserWarning, match="Dask: "), pytest.raises(TriptychError, match="no worker for 1 seconds"):
         list(cluster.run_on_cluster(jobs, address, "smoe", None))
+
+
+@pytest.mark.slow
+def test_with_a_cluster_only_the_client_removes_and_replaces(dask, here):
+    address, start_workers = dask
+    start_workers(1)
+    fill(here / "photos", {"a.NEF": quick_raw()})
+    batch = api.Batch(cluster=address)
+    with intercepting(here / "photos", lambda *call: None) as calls:
+        assert api.pack_folder("photos", remove_originals=True, parity=0, batch=batch).ok
+        assert api.repack_folder("photos", batch=batch).ok
+        assert api.unpack_folder("photos", remove_packs=True, batch=batch).ok
+    changes = [call for call in calls if call[0] in ("write", "unlink", "replace") and ".triptych" not in call[1]]
+    assert changes == [("unlink", "a.NEF"), ("replace", "a.NEF.rwm"), ("unlink", "a.NEF.rwm")]
+    assert contents(here / "photos") == {"a.NEF": quick_raw()}

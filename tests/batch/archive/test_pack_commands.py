@@ -10,6 +10,7 @@ import pytest
 import raw_files
 from camera_streams import made_up
 from raw_files import camera, jpeg_of
+from samples import photo, saved
 
 from triptych.codec import rawmeta
 
@@ -127,12 +128,15 @@ def test_the_jpeg_comes_back_beside_the_raw_and_never_over_a_file(run, fails):
     assert read_tree("out") == {"a.NEF": NEF, "a.JPG": JPEG} and Path("out/a.JPG").stat().st_mtime_ns == MODIFIED_NS
     run("rawmeta unpack a.NEF.rwm out/b.NEF")
     write_files({"a.JPG": jpeg_of()})
-    fails("rawmeta unpack a.NEF.rwm c.NEF -f", "is not the JPEG in the pack")
+    assert "a.JPG differs from the JPEG in the pack" in run("rawmeta unpack a.NEF.rwm c.NEF -f").stderr
+    assert (Path("c.NEF").read_bytes(), Path("a.JPG").read_bytes()) == (NEF, jpeg_of())
+    write_files({"a.JPG": saved(photo(), "JPEG")})
     assert "a.JPG as that is now" in run("rawmeta verify a.NEF.rwm", code=1).stderr
     Path("out/a.JPG").unlink()
     fails("rawmeta unpack a.NEF.rwm out/a.jpg", "has the same name")
     Path("out/a.JPG").symlink_to("nowhere")
-    fails("rawmeta unpack a.NEF.rwm out/c.NEF -f", "is not the JPEG in the pack")
+    assert "differs from the JPEG in the pack" in run("rawmeta unpack a.NEF.rwm out/c.NEF -f").stderr
+    assert not Path("out/nowhere").exists()
     fails("rawmeta pack a.NEF b.rwm --with photo.png", "plain name of a JPEG")
     fails("rawmeta pack a.NEF --with a.JPG --bpp 1", "JPEG alone")
 
@@ -182,4 +186,5 @@ def test_decode_compresses(run):
     run("rawmeta encode photo.dng photo.jpg --lossless -e 1")
     run("rawmeta decode photo.jpg meta.bin out.dng --compress")
     assert np.array_equal(rawmeta.read_raw("out.dng").samples, rawmeta.read_raw("photo.dng").samples)
-    assert Path("out.dng").stat().st_size < 0.8 * Path("photo.dng").stat().st_size
+    run("rawmeta decode photo.jpg meta.bin plain.dng")
+    assert Path("out.dng").stat().st_size < 0.8 * Path("plain.dng").stat().st_size
