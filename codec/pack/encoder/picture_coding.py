@@ -86,15 +86,19 @@ def encode_picture(
     if isinstance(network, Predictor):
         return _encode_light_picture(parsed, sensor, network), None
     mosaic = sensor.to_mosaic(parsed.samples)
-    guide_choice = choose_guide(mosaic, sensor, candidates)
-    noise = estimate_noise(mosaic, sensor)
+    guide_choice, noise = run_both(
+        lambda: choose_guide(mosaic, sensor, candidates), lambda: estimate_noise(mosaic, sensor)
+    )
     value_maps = find_value_maps(mosaic, sensor, thorough=network.settings.version > 1)
 
     def encode_with(maps: ValueMaps) -> list[Chunk]:
         """Return the chunks of the camera's choices and of the residual layer, coded with the value `maps`."""
         scene = remove_outliers(guide_choice.scene, maps.outliers)
-        layer = adapt_layer(build_residual_layer(network, sensor, LOSSLESS, noise, maps), scene, effort)
-        choice_chunks, lattice = _encode_choices(parsed, sensor, layer.has_value_map)
+        plain = build_residual_layer(network, sensor, LOSSLESS, noise, maps)
+        layer, choices = run_both(
+            lambda: adapt_layer(plain, scene, effort), lambda: _encode_choices(parsed, sensor, plain.has_value_map)
+        )
+        choice_chunks, lattice = choices
         tiles = encode_residual(layer, scene, lattice=None if lattice is None else sensor.to_mosaic(lattice))[0]
         return [
             *choice_chunks,
