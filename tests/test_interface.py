@@ -10,6 +10,7 @@ from samples import ROOT
 PROGRAMS = ("rawmeta", "slic", "smoe")
 #: Public too, beside the codecs' `__all__`.
 OTHERS = {
+    "batch.archive.api": None,
     "codec.plugins": ["register"],
     "formats.errors": ["TriptychError", "TriptychWarning"],
     "formats.picture": ["Metadata", "Picture"],
