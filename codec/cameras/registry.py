@@ -5,6 +5,7 @@ from .coding import CameraCoding
 from .crw import Crw
 from .crx import Crx
 from .crx_lossy import LossyCrx
+from .fujifilm import FujifilmLossless, FujifilmLossy
 from .lossless_jpeg import LosslessJpeg
 from .nikon_pentax import NikonPentax
 from .orf import Orf
@@ -22,6 +23,8 @@ CODINGS: list[type[CameraCoding]] = [
     Crw,
     Crx,
     LossyCrx,
+    FujifilmLossless,
+    FujifilmLossy,
     Rw2Deltas,
     Rw2Packed,
     Rw2Huffman,
