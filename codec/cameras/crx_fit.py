@@ -6,14 +6,14 @@ from .coding import Shape
 
 #: A fit looks at one coefficient in `_SAMPLE_STRIDE`, but at least at so many for each weight, and at most at so many.
 _SAMPLE_STRIDE = 16
-_MIN_SAMPLES_PER_WEIGHT = 96
+_MIN_SAMPLES_PER_WEIGHT = 128
 _MAX_SAMPLES_PER_WEIGHT = 192
 #: Few weights get as many samples as this many would.
 _MIN_WEIGHT_COUNT = 32
 #: The samples come in runs of this length, which share cache lines.
 _RUN_LENGTH = 8
 #: A weight is kept if its square is this many times its variance. A weaker one would not repay its own bits.
-_MIN_SIGNIFICANCE = 6
+_MIN_SIGNIFICANCE = 8
 #: This share is added to each term's energy. It exceeds the rounding of `float32`, so the equations stay solvable.
 _RIDGE = 1e-4
 _MAX_WEIGHT = (1 << 15) - 1
@@ -75,7 +75,9 @@ def fit_mean_weights(terms: np.ndarray, target: np.ndarray, steps: np.ndarray, f
 
     Both are dequantised, with `steps` (n,). A coefficient counts for less where the terms are large, as errors are.
     """
-    spread = np.abs(terms).sum(0) / max(len(terms), 1) + _ROUNDING_DEVIATION * steps
+    if not 0 < len(terms) < len(target):
+        return np.zeros(len(terms), np.int32)
+    spread = np.abs(terms).mean(0) + _ROUNDING_DEVIATION * steps
     return _rounded(_least_squares(terms, target, spread, False) * (1 << fraction_bits))
 
 

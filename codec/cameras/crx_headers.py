@@ -261,8 +261,8 @@ def parse_tiles(file: bytes, frame: Frame) -> list[Tile]:
             size, qp_map = headers.tile()
             planes = [headers.plane(track.levels, qp_map.mode != Mode.EMPTY) for _ in range(track.plane_count)]
             bands, quantisers = zip(*(band for plane in planes for band in plane), strict=True)
-            is_within_tile = qp_map.length + sum(band.length for band in bands) <= size
-            if not is_within_tile or offset + size > frame.offset + frame.length or qp_map.length > MAX_BAND_BYTES:
+            end = offset + qp_map.length + sum(band.length for band in bands)
+            if end > frame.offset + frame.length or qp_map.length > MAX_BAND_BYTES:
                 raise damaged("a tile does not fit in its frame")
             rows = min(track.tile_height, track.height - top)
             columns = min(track.tile_width, track.width - left)
