@@ -111,6 +111,7 @@ static void convolve_directly(const Job *job, Scratch *scratch)
     }
 }
 
+/* Transform `size` filters of 3 x 3 `weights` (9, size) into their 36 Winograd points, `transformed` (36, size). */
 void winograd_weights(const float *weights, int64_t size, float *transformed)
 {
     /* Lavin and Gray's matrix G. */
