@@ -11,7 +11,7 @@ from ..base.limits import MAX_PIXELS
 from ..codec.common import chunks, picture_chunks
 from ..formats.container import PACK, Container, Source, codec_of, read_container, read_source, read_start
 from ..formats.fields import FieldReader
-from ..formats.slic_constants import TUNES
+from ..formats.slic_constants import TEXTURE_TUNE, TUNES
 
 #: The facts that have no meaning for a pack whose raw is stored as plain bytes.
 _SAMPLE_FACTS = ("width", "height", "channels", "bits", "bpp", "checkpoint", "checkpoint_shipped")
@@ -25,13 +25,16 @@ def _picture_facts(container: Container) -> dict[str, Any]:
 
 
 def _slic_facts(container: Container) -> dict[str, Any]:
-    """Return a slic file's quality from 0 to 100, its tune if its format version has one, and its picture's facts."""
+    """Return whether a slic file is lossless, or else its quality from 0 to 100 and any tune, and its other facts."""
+    from ..codec.slic.bitstream.exact import is_lossless
     from ..codec.slic.bitstream.setting import read_setting
 
+    if is_lossless(container):
+        return {"lossless": True, "checkpoint": None, "checkpoint_shipped": None} | _picture_facts(container)
     setting = read_setting(container)
-    facts: dict[str, Any] = {"quality": round(100 * setting.level / chunks.SLIC_MAX_LEVEL, 2)}
+    facts: dict[str, Any] = {"lossless": False, "quality": round(100 * setting.level / chunks.SLIC_MAX_LEVEL, 2)}
     if container.header.version > 1:
-        facts["tune"] = TUNES[setting.tune]
+        facts["tune"] = TEXTURE_TUNE if container.all(chunks.SLIC_TEXTURE) else TUNES[setting.tune]
     return facts | _picture_facts(container)
 
 

@@ -5,13 +5,28 @@ from pathlib import Path
 
 from ..base.errors import errors_naming
 from ..codec.common.picture_chunks import codec_function
+from ..codec.common.weights import find_checkpoint
 from ..formats.container import codec_at, read_container
 from ..formats.picture import Picture
 from ..formats.picture_files import RawError, check_suffix, looks_like_picture, looks_like_raw, picture_bytes
+from ..formats.slic_constants import TEXTURE_TUNE
+from ..formats.texture_constants import TEXTURE_CODEC
 from .calls import CodecCall
 from .jobs import SKIPPED, SKIPPED_AS_RAW, Job, Plan, Result, size_facts
 from .outputs import PIPE, Output, batch_output, read_input
 from .trees import output_names, sources_under
+
+
+def _for_origin(call: CodecCall) -> CodecCall:
+    """Return `call` without the path of any texture checkpoint, which is no part of an origin hash."""
+    return CodecCall(call.codec, {name: value for name, value in call.options.items() if name != "texture_checkpoint"})
+
+
+def _texture_hashes(call: CodecCall) -> list[bytes]:
+    """Return the hash of the texture checkpoint with which `call` encodes, for an origin hash, if there is one."""
+    if call.options.get("tune") != TEXTURE_TUNE:
+        return []
+    return [find_checkpoint(TEXTURE_CODEC, call.options.get("texture_checkpoint")).hash]
 
 
 def encode_data(call: CodecCall, data: bytes, source: Path, output: Output) -> Result:
@@ -19,9 +34,11 @@ def encode_data(call: CodecCall, data: bytes, source: Path, output: Output) -> R
 
     In a batch, the job is skipped if `output` is finished already, or if the picture turns out to be a camera raw.
     """
-    if output.is_finished_encoding(call.codec, lambda existing: call.has_encoded(existing, output, data)):
+    hashed_call = _for_origin(call)
+    sources = [data, *_texture_hashes(call)]
+    if output.is_finished_encoding(call.codec, lambda existing: hashed_call.has_encoded(existing, output, *sources)):
         return Result(SKIPPED)
-    origin = call.encoding_origin(output, data)
+    origin = hashed_call.encoding_origin(output, *sources)
     output.check_for_encoder(call.codec, source)
     encode = codec_function(call.codec, decoding=False)
     try:
@@ -39,19 +56,22 @@ def decode_data(call: CodecCall, coded: bytes, source: Path, output: Output) -> 
     """Decode the file `coded`, which was read from `source`, with the codec and options of `call`.
 
     The suffix of `output` chooses the picture format, and stdout gets PNG. In a batch, a finished output is skipped.
+    The option `output_quality` is for that format, and the others are for the decoder.
     """
+    options = dict(call.options)
+    quality = options.pop("output_quality", None)
     suffix = ".png" if output.path == PIPE else output.path.suffix
-    origin = call.decoding_origin(output, coded)
+    origin = _for_origin(call).decoding_origin(output, coded)
     if output.is_finished_decoding(origin):
         return Result(SKIPPED)
     with errors_naming(output.path):
-        check_suffix(suffix)
+        check_suffix(suffix, quality)
     # A bad source is refused before the codec, and with it perhaps torch, is loaded.
     header = read_container(coded, call.codec, call.max_pixels).header
     output.check_for_decoder(source)
     decode = codec_function(call.codec, decoding=True)
-    picture: Picture = decode(coded, **call.options)
-    data = picture_bytes(picture, suffix)
+    picture: Picture = decode(coded, **options)
+    data = picture_bytes(picture, suffix, quality=quality)
     if output.in_batch:
         from ..formats.provenance import sealed_png
 

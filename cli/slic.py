@@ -13,25 +13,34 @@ from ..batch.folders import find_pictures
 from ..batch.jobs import Job
 from ..batch.outputs import single_output
 from ..batch.pictures import decode_file, encode_file
+from ..codec.common.rate_control import PERFECT_SCORE
+from ..codec.common.resizing import MIN_SCALE
 from ..formats.picture_files import read_picture
-from ..formats.slic_constants import TUNES
+from ..formats.slic_constants import TUNE_NAMES
 from . import checking, options, pictures, reports, training
 from .options import PATH, Number
 from .program import EXIT_FAILURE, Program, print_message
+from .slic_texture import train_texture
 
 _CROP_MULTIPLE = 16
 
 _tune_option = click.option(
     "--tune",
-    type=click.Choice(TUNES[::-1]),
-    help="What to spend the bits on: perceptual for how the picture looks, or psnr for the measures PSNR, MS-SSIM and "
-    "CIEDE2000.  [default: perceptual, or psnr with --psnr]",
+    type=click.Choice(TUNE_NAMES),
+    help="What to spend the bits on: perceptual for how the picture looks; psnr for the measures PSNR, MS-SSIM and "
+    "CIEDE2000; or texture, with which the decoder adds plausible grain where a small file has lost it.  "
+    "[default: perceptual, or psnr with --psnr]",
+)
+_texture_checkpoint_option = click.option(
+    "--texture-checkpoint",
+    type=PATH,
+    help="Use these weights for --tune texture, as written by `train-texture`, instead of the built-in ones.",
 )
 
 
 @click.group(cls=Program)
 def main() -> None:
-    """Compress photographs with a neural network, into lossy .slic files."""
+    """Compress photographs with a neural network, into .slic files."""
 
 
 def _encoding_job(call: CodecCall, source: Path, destination: Path | None, force: bool) -> Job:
@@ -47,8 +56,28 @@ def _decoding_job(call: CodecCall, source: Path, destination: Path | None, force
 
 
 @main.command()
-@options.combined(pictures.path_arguments, options.quality("slic"), options.bpp, options.psnr, _tune_option)
-@options.combined(options.effort, options.strip, options.force, options.codec_options, options.runner_options)
+@options.combined(pictures.path_arguments, options.quality("slic"), options.bpp, options.psnr)
+@click.option(
+    "--ssimulacra2",
+    type=Number(0, PERFECT_SCORE),
+    metavar="SCORE",
+    help="Aim at a look instead of a quality: a SSIMULACRA 2 score of at least this, up to 100. 50 is medium, 70 high, "
+    "and 90 cannot be told from the original.",
+)
+@click.option(
+    "--lossless/--no-lossless",
+    default=None,
+    help="Always or never store the picture exactly, by JPEG XL.  [default: where that is no larger, or where nothing "
+    "else reaches --psnr or --ssimulacra2]",
+)
+@options.combined(_tune_option, options.effort)
+@click.option(
+    "--drop-invisible",
+    is_flag=True,
+    help="Give up the colour under fully transparent pixels, which then costs next to nothing. Alpha stays exact.",
+)
+@options.combined(options.strip, options.force, options.codec_options, _texture_checkpoint_option)
+@options.runner_options
 def compress(**flags: Any) -> None:
     """Compress a picture, or a folder of them, to .slic.
 
@@ -61,12 +90,25 @@ def compress(**flags: Any) -> None:
 
 
 @main.command()
-@options.combined(pictures.path_arguments, options.force, options.codec_options, options.runner_options)
+@pictures.path_arguments
+@click.option(
+    "--scale",
+    type=Number(MIN_SCALE, 1),
+    help="Give the picture at this many times its size, from 0.001 to 1. At 0.5 and less, that is quicker.  "
+    "[default: 1]",
+)
+@click.option(
+    "--texture/--no-texture",
+    default=True,
+    help="Add the texture of a file made with --tune texture, or leave it out.  [default: add it, at full size]",
+)
+@options.combined(pictures.output_quality_option, options.force, options.codec_options, _texture_checkpoint_option)
+@options.runner_options
 def decompress(**flags: Any) -> None:
     """Decompress a .slic file, or a folder of them.
 
-    The suffix of DEST chooses PNG, TIFF, PNM or JPEG. By default, photo.slic becomes photo.png beside it, and a
-    folder always gives PNGs. `-` means stdin or stdout.
+    The suffix of DEST chooses PNG, TIFF, PNM, JPEG, WebP, AVIF or JPEG XL. By default, photo.slic becomes photo.png
+    beside it, and a folder always gives PNGs. `-` means stdin or stdout.
     """
     pictures.run_on_file_or_folder("slic", flags, _decoding_job, decoding=True)
 
@@ -75,7 +117,7 @@ checking.add_info_command(main, "slic")
 
 
 @main.command()
-@options.combined(checking.verify_options, options.codec_options)
+@options.combined(checking.verify_options, options.codec_options, _texture_checkpoint_option)
 def verify(**flags: Any) -> None:
     """Check that .slic files decode.
 
@@ -108,7 +150,7 @@ def inspect(picture: Path, **flags: Any) -> None:
     multiple=True,
     help="A quality to measure at, from 0 to 100. Repeat for a curve.  [default: 5, 25, 45, 65, 90]",
 )
-@_tune_option
+@options.combined(_tune_option, _texture_checkpoint_option)
 @reports.peer_option("avif-iq", "avif", "avif-default", "jpegxl", "webp", "jpeg", others=("jpeg2000",))
 @click.option(
     "--published",
@@ -189,6 +231,9 @@ def train(folder: Path, **flags: Any) -> None:
     loss_weights = {name: flags.pop(name) for name in ("ms_ssim", "ciede2000")}
     given_weights = {name: weight for name, weight in loss_weights.items() if weight is not None}
     training.train_and_report(partial(make_task, folder, Recipe(**flags, weights=given_weights), run), run)
+
+
+main.add_command(train_texture)
 
 
 @main.command()

@@ -30,12 +30,13 @@ def evaluate(
     """Measure slic at `qualities`, and the codecs named in `peers`, on at most `limit` pictures under `folder`.
 
     `published` is a JSON file of further curves to compare with. `effort` and `tune` are the encoder's, `quiet` hides
-    the bar, and `options` holds the keywords that `compress` and `decompress` share.
+    the bar, and `options` holds the keywords that `compress` and `decompress` share. No picture is stored exactly, so
+    that the network alone is measured.
     """
 
     def round_trip(pixels: np.ndarray, quality: float) -> tuple[int, np.ndarray]:
         """Compress `pixels` with slic at `quality`, and return the size in bytes and the decoded pixels."""
-        data = slic.compress(pixels, quality=quality, tune=tune, effort=effort, **options)
+        data = slic.compress(pixels, quality=quality, tune=tune, effort=effort, lossless=False, **options)
         return len(data), slic.decompress(data, **options).pixels
 
     published_curves = read_published(published) if published else {}

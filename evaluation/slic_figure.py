@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.errors import TriptychError
 from ..batch.outputs import read_input
 from ..codec.common.weights import CheckpointPath, find_checkpoint
 from ..codec.slic import DEFAULT_QUALITY
 from ..codec.slic.api import prepare_decoding
+from ..codec.slic.bitstream.exact import is_lossless
 from ..codec.slic.bitstream.setting import Setting
 from ..codec.slic.bitstream.streams import column_spans, decode_streams
 from ..codec.slic.bitstream.synthesis import Symbols
 from ..codec.slic.bitstream.trellis import odd_states
-from ..codec.slic.encoder.candidates import PictureEncoder
 from ..codec.slic.encoder.tunes import choose_tune
 from ..codec.slic.torch_model import TorchModel
 from ..codec.slic.transforms import load_transforms
@@ -124,12 +125,14 @@ def draw(
     data = read_input(source)
     if codec_of(data) == "slic":
         container = read_container(data, "slic", max_pixels)
+        if is_lossless(container):
+            raise TriptychError("it is stored exactly, and has no latent", "inspect the picture that it decodes to")
         transforms, setting = prepare_decoding(container, checkpoint, device)
         symbols = decode_streams(transforms.network, container, setting)
     else:
         picture = read_picture(data, max_pixels)
         transforms = load_transforms(find_checkpoint("slic", checkpoint), device, picture.width * picture.height)
-        encoder = PictureEncoder(transforms, picture, [], choose_tune(transforms.network, tune))
+        encoder = choose_tune(transforms.network, tune).encoder(transforms, picture, [])
         coded = encoder.encode(DEFAULT_QUALITY if quality is None else quality)
         setting = coded.setting
         symbols = coded.symbols

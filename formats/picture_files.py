@@ -2,13 +2,17 @@
 
 import dataclasses
 import importlib
+import io
 import logging
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from ..base.errors import TriptychError, TriptychWarning, errors_naming
+from ..base.errors import TriptychError, TriptychWarning, check_range, errors_naming
 from ..base.limits import MAX_PIXELS, check_metadata
 from .container import Source, codec_of, command_for, open_source, read_source
 from .picture import Picture
@@ -16,8 +20,13 @@ from .pictures import pnm
 from .pictures.texts import with_resolution
 from .tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Tag, byte_order, read_directories
 
-#: What the codecs take: a picture, its pixels, a file's bytes or a path.
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+#: A picture, its pixels, a file's bytes or a path.
 PictureSource = Picture | np.ndarray | Source
+#: What the picture codecs take: also a Pillow image, or an open file.
+AnyPictureSource: TypeAlias = "PictureSource | Image | bytearray | memoryview | BinaryIO"
 
 #: Each format's reader in `pictures`. They are imported when needed: together they take half a second.
 _READERS = {
@@ -52,10 +61,18 @@ RAW_SUFFIXES = frozenset(
     ".3fr .arw .cr2 .cr3 .crw .dcr .dng .erf .fff .gpr .iiq .kdc .mef .mos .mrw .nef .nrw .orf .pef .raf .raw "  # noqa: SIM905
     ".rw2 .rwl .sr2 .srf .srw .x3f".split()
 )
-#: The module in `pictures` that writes each suffix.
-_WRITERS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".jpg": "jpeg", ".jpeg": "jpeg"}
-_WRITERS |= dict.fromkeys((".pnm", ".pgm", ".ppm"), "pnm")
-_PICTURE_SUFFIXES = frozenset({*_WRITERS, ".webp", ".avif", ".jxl", ".bmp", ".gif", ".pbm", ".heic", ".heif", ".hif"})
+#: The function in `pictures` that writes each suffix. Those of the lossy formats take a quality.
+_LOSSY_WRITERS = {
+    ".jpg": "jpeg.write",
+    ".jpeg": "jpeg.write",
+    ".webp": "pillow_writers.write_webp",
+    ".avif": "pillow_writers.write_avif",
+    ".jxl": "jpegxl_writer.write",
+}
+_WRITERS = {".png": "png.write", ".tif": "tiff.write", ".tiff": "tiff.write", **_LOSSY_WRITERS}
+_WRITERS |= dict.fromkeys((".pnm", ".pgm", ".ppm"), "pnm.write")
+MIN_OUTPUT_QUALITY, MAX_OUTPUT_QUALITY = 1, 100
+_PICTURE_SUFFIXES = frozenset({*_WRITERS, ".bmp", ".gif", ".pbm", ".heic", ".heif", ".hif"})
 #: How much of a file `identify` needs.
 _START_BYTES = 64
 #: A TIFF file with more bytes than this for each pixel of its pages holds something else as well.
@@ -142,6 +159,12 @@ def _is_raw(data: bytes, kind: str | None) -> bool:
     return False
 
 
+def _import_function(path: str) -> Callable[..., Any]:
+    """Import and return the reader or writer that `path` names, as "module.function" within `pictures`."""
+    module, name = path.split(".")
+    return getattr(importlib.import_module(f".pictures.{module}", __package__), name)
+
+
 def _choose_reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
     """Return the name of the format of the file `data`, and the function that reads it, or raise `TriptychError`."""
     if codec := codec_of(data):
@@ -153,19 +176,32 @@ def _choose_reader(data: bytes) -> tuple[str, Callable[[bytes, int], Picture]]:
         raise TriptychError("it is not a picture that we can read", f"pass one of {', '.join(_READERS)}")
     if kind not in _READERS:
         raise TriptychError(f"it is a {kind} picture, which we cannot read", "convert it to PNG or an integer TIFF")
-    module, name = _READERS[kind].split(".")
-    return kind, getattr(importlib.import_module(f".pictures.{module}", __package__), name)
+    return kind, _import_function(_READERS[kind])
 
 
-def read_picture(source: PictureSource, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Return the picture in `source`: a path, a file's bytes, an array of pixels, or already a `Picture`.
+def _file_bytes(source: Any) -> bytes:
+    """Return the bytes of the file `source`: a path, anything like bytes, or an open file from where it stands."""
+    if isinstance(source, str | os.PathLike):
+        return read_source(source)
+    data = source.read() if hasattr(source, "read") and not isinstance(source, io.TextIOBase) else source
+    if not isinstance(data, bytes | bytearray | memoryview):
+        cause = f"a {type(source).__name__} is not a picture"
+        raise TriptychError(cause, "pass a path, bytes, a file opened as binary, an array or a Pillow image")
+    return bytes(data)
+
+
+def read_picture(source: AnyPictureSource, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Return the picture in `source`: a file as a path, bytes or open, an array, a Pillow image, or a `Picture`.
 
     A file's format is told by its content. One that claims more than `max_pixels` is refused before it is decoded.
     """
     if isinstance(source, Picture | np.ndarray):
         return source if isinstance(source, Picture) else Picture.of(source)
+    pillow = sys.modules.get("PIL.Image")  # Whoever has an image has imported that.
+    if pillow and isinstance(source, pillow.Image):
+        return _import_function("pillow_images.to_picture")(source, max_pixels)
     with errors_naming(source):
-        data = read_source(source)
+        data = _file_bytes(source)
         kind, read = _choose_reader(data)
         try:
             picture = read(data, max_pixels)
@@ -177,17 +213,27 @@ def read_picture(source: PictureSource, max_pixels: int = MAX_PIXELS) -> Picture
         return dataclasses.replace(picture, metadata=with_resolution(picture.metadata))
 
 
-def check_suffix(suffix: str) -> None:
-    """Raise `TriptychError` unless pictures can be written to files with this suffix, such as ".png"."""
+def check_suffix(suffix: str, quality: int | None = None) -> None:
+    """Raise `TriptychError` unless pictures can be written to files with this suffix, at any given `quality`."""
     if suffix.lower() not in _WRITERS:
-        raise TriptychError(f"pictures cannot be written as {suffix!r}", "end the name with .png, .tif, .pnm or .jpg")
+        remedy = "end the name with .png, .tif, .pnm, .jpg, .webp, .avif or .jxl"
+        raise TriptychError(f"pictures cannot be written as {suffix!r}", remedy)
+    if quality is None:
+        return
+    if suffix.lower() not in _LOSSY_WRITERS:
+        remedy = "give no output quality, or end the name with .jpg, .webp, .avif or .jxl"
+        raise TriptychError(f"a {suffix} file is lossless, and has no quality", remedy)
+    check_range("the output quality", quality, MIN_OUTPUT_QUALITY, MAX_OUTPUT_QUALITY)
 
 
-def picture_bytes(picture: Picture, suffix: str = ".png") -> bytes:
+def picture_bytes(picture: Picture, suffix: str = ".png", *, quality: int | None = None) -> bytes:
     """Return the bytes of a file that holds `picture`, in the format that `suffix` names.
 
+    `quality`, from 1 to 100, is for JPEG, WebP, AVIF and JPEG XL, each on its own scale. The default is 95. At 100,
+    WebP and JPEG XL are lossless.
     If the format cannot hold something that affects display, this raises `TriptychError`. A warning lists any other
     metadata that is not stored.
     """
-    check_suffix(suffix)
-    return importlib.import_module(f".pictures.{_WRITERS[suffix.lower()]}", __package__).write(picture)
+    check_suffix(suffix, quality)
+    write = _import_function(_WRITERS[suffix.lower()])
+    return write(picture) if quality is None else write(picture, round(quality))

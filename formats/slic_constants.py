@@ -46,6 +46,10 @@ HYPER_GAIN = 3.0
 
 #: A tune's number, in files and as the networks' input, is its index here.
 TUNES = ("psnr", "perceptual")
+#: This tune is a layer on a file of the `perceptual` tune, and so has no number.
+TEXTURE_TUNE = "texture"
+#: The tunes that a user may choose.
+TUNE_NAMES = ("perceptual", "psnr", TEXTURE_TUNE)
 #: The networks are conditioned on three numbers: the file's quality, its tune, and their product.
 CONDITION_COUNT = 3
 #: The channel of luma's latent that holds the step map, which makes the quantiser coarser or finer at each position.

@@ -9,61 +9,38 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..formats.ssimulacra2_constants import (
+    CONTRAST_FLOOR,
+    MIN_SIDE,
+    OPSIN,
+    OPSIN_BIAS,
+    RADIUS,
+    SCALES,
+    TO_XYB,
+    WEIGHTS,
+    XYB_OFFSETS,
+    score_of,
+)
 from .ciede2000 import srgb_to_linear
-from .ssim import WINDOW, gaussian_blur
+from .ssim import gaussian_blur
 
-#: The smallest side that a picture, or one of its scales, may have.
-MIN_SIDE = 8
-
-_SCALES = 6
-_RADIUS = WINDOW // 2
-#: From linear RGB to the responses of the eye's three cones, as JPEG XL models them.
-_OPSIN = ((0.30, 0.622, 0.078), (0.23, 0.692, 0.078), (0.24342269, 0.20476744, 0.55180987))
-_OPSIN_BIAS = 0.0037930733
-#: From the cube roots of the opsin responses to X, Y and B - Y, and the offsets that make those positive.
-_TO_XYB = ((7.0, -7.0, 0.0), (0.5, 0.5, 0.0), (-0.5, -0.5, 1.0))
-_XYB_OFFSETS = (0.42, 0.01, 0.55)
 _Y_PLANE = slice(1, 2)
 _ALL_PLANES = slice(None)
-_CONTRAST_FLOOR = 0.03**2
 _TINY = 1e-32
-# A row for each plane and scale: the weights of the three maps' means, and then of their 4-norms.
-# fmt: off
-_WEIGHTS = (
-    (0, 0.0007376607, 0, 0, 0.0007793482, 0),
-    (0, 0.0004371156, 0, 1.104173, 0.0006628483, 0.0001523163),
-    (0, 0.001640644, 0, 1.842246, 11.44117, 0),
-    (0.0007989109, 0.0001768164, 0, 1.878759, 10.94907, 0),
-    (0.0007289347, 0.9677937, 0, 0.0001400342, 0.9981767, 0.0003194976),
-    (0.0004550992, 0, 0, 0.001364877, 0, 0),
-    (0, 0, 0, 7.46689, 0, 17.44583),
-    (0.0006235602, 0, 0, 6.683678, 0.0003772441, 1.02789),
-    (225.2052, 0, 0, 19.21324, 0.001140152, 0.001237756),
-    (176.3932, 0, 0, 24.43301, 0.285208, 0.0004485437),
-    (0, 0, 0, 34.77906, 44.83563, 0),
-    (0, 0, 0, 0, 0, 0),
-    (0, 0.0008680557, 0, 0, 0, 0),
-    (0, 0.0005313192, 0, 0.0001653381, 0, 0),
-    (0, 0, 0, 0.0004179172, 0.001729083, 0),
-    (0.002082701, 0, 0, 8.826983, 23.19243, 0),
-    (95.10805, 0.9863978, 0.9834383, 0.001228641, 171.2667, 0.9807859),
-    (0, 0, 0, 0.0005130065, 0, 0.0001085406),
-)
-# fmt: on
 
 
 def _linear_to_xyb(linear: Tensor, planes: slice) -> Tensor:
     """Convert linear RGB (batch, 3, H, W) to SSIMULACRA 2's XYB, and return those of its three `planes` asked for."""
-    responses = (linear.new_tensor(_OPSIN) @ linear.flatten(2) + _OPSIN_BIAS).clamp_min(_OPSIN_BIAS / 4)
-    roots = torch.exp(torch.log(responses) / 3) - _OPSIN_BIAS ** (1 / 3)  # Several times quicker than a power.
-    xyb = linear.new_tensor(_TO_XYB)[planes] @ roots + linear.new_tensor(_XYB_OFFSETS)[planes, None]
+    responses = (linear.new_tensor(OPSIN) @ linear.flatten(2) + OPSIN_BIAS).clamp_min(OPSIN_BIAS / 4)
+    roots = torch.exp(torch.log(responses) / 3) - OPSIN_BIAS ** (1 / 3)  # Several times quicker than a power.
+    xyb = linear.new_tensor(TO_XYB)[planes] @ roots + linear.new_tensor(XYB_OFFSETS)[planes, None]
     return xyb.unflatten(2, linear.shape[2:])
 
 
 def _mirror_pad(maps: Tensor, axis: int) -> Tensor:
     """Extend `maps` at both ends of `axis` by the blur's radius, with their mirror image."""
     size = maps.shape[axis]
-    index = torch.arange(-_RADIUS, size + _RADIUS, device=maps.device) % (2 * size)
+    index = torch.arange(-RADIUS, size + RADIUS, device=maps.device) % (2 * size)
     return maps.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
 
 
@@ -74,7 +51,7 @@ def _padded_blur(maps: Tensor, crop: bool) -> Tensor:
     zeros, as in PyPI's `ssimulacra2`.
     """
     maps = _mirror_pad(maps, 2)
-    maps = _mirror_pad(maps, 3) if crop else functional.pad(maps, (_RADIUS, _RADIUS))
+    maps = _mirror_pad(maps, 3) if crop else functional.pad(maps, (RADIUS, RADIUS))
     return gaussian_blur(maps)
 
 
@@ -92,7 +69,7 @@ def _error_norms(original: Tensor, decoded: Tensor, crop: bool) -> Tensor:
     squared_bias = error_mean * error_mean
     error_variance = error_mean_square - squared_bias
     variance_sum = 2 * (mean_square - mean * mean + mean_product - mean * error_mean) + error_variance
-    ssim_error = squared_bias + (1 - squared_bias) * error_variance / (variance_sum + _CONTRAST_FLOOR)
+    ssim_error = squared_bias + (1 - squared_bias) * error_variance / (variance_sum + CONTRAST_FLOOR)
     edge_gain = (1 + (decoded - mean - error_mean).abs()) / (1 + (original - mean).abs()) - 1
     error_maps = [functional.relu(values) for values in (ssim_error, edge_gain, -edge_gain)]
     means = [error_map.mean((2, 3)) for error_map in error_maps]
@@ -104,9 +81,7 @@ def _score(norms: Tensor) -> Tensor:
     """Turn the error norms (batch, planes, scales, 6) into scores (batch,), by SSIMULACRA 2's weights and curve."""
     # With fewer than six scales, the original program takes its weights in order all the same.
     flat = norms.flatten(1)
-    total = 0.95623826 * (flat @ flat.new_tensor(_WEIGHTS).flatten()[: flat.shape[1]])
-    total = total * (2.32676564 + total * (-0.02088452 + total * 6.2484966e-05))
-    return 100 - 10 * total.clamp_min(_TINY) ** 0.62763365
+    return score_of(flat @ flat.new_tensor(WEIGHTS).flatten()[: flat.shape[1]])
 
 
 def ssimulacra2(original: Tensor, decoded: Tensor, crop: bool = False) -> Tensor:
@@ -117,7 +92,7 @@ def ssimulacra2(original: Tensor, decoded: Tensor, crop: bool = False) -> Tensor
     """
     original, decoded = srgb_to_linear(original), srgb_to_linear(decoded)
     norms_by_scale = []
-    for scale in range(_SCALES):
+    for scale in range(SCALES):
         if not crop and min(original.shape[2:]) < MIN_SIDE:
             break
         only_y = crop and scale == 0

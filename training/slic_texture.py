@@ -13,6 +13,7 @@ from ..codec.common.weights import find_checkpoint
 from ..codec.slic.bitstream.steps import step_table_rows
 from ..codec.slic.bitstream.streams import empty_scale_indices
 from ..codec.slic.encoder.candidates import PictureEncoder
+from ..codec.slic.encoder.trellis_search import TEXTURE_RATE_WEIGHT
 from ..codec.slic.transforms import load_transforms
 from ..formats.checkpoint import read_checkpoint
 from ..formats.picture import Picture
@@ -96,7 +97,10 @@ class _CodedCrop:
 def _code_crop(pixels: np.ndarray, quality: float) -> _CodedCrop:
     """Code 8-bit RGB `pixels` with the shipped `perceptual` tune, at a `quality` from 0 to 100."""
     transforms = load_transforms(find_checkpoint("slic"), "cpu", pixels.size)
-    candidate = PictureEncoder(transforms, Picture(pixels), [], TUNES.index("perceptual")).encode(quality)
+    encoder = PictureEncoder(
+        transforms, Picture(pixels), [], TUNES.index("perceptual"), rate_weight=TEXTURE_RATE_WEIGHT
+    )
+    candidate = encoder.encode(quality)
     luma_symbols = candidate.symbols[0]
     scale_indices = empty_scale_indices(transforms.network, luma_symbols.shape)
     candidate.streams(scale_indices)

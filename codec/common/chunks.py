@@ -3,12 +3,16 @@
 The pages in `docs/formats/` give their payloads.
 """
 
-#: The quality, and in version 2 the tune.
+#: The quality, from version 2 on the tune, and in version 3 the tiles' height.
 SLIC_QUALITY = "Q"
 #: A file stores its quality as a whole number from 0 to this.
 SLIC_MAX_LEVEL = 2048
 #: The types for luma and for chroma, each with one chunk for each tile.
 SLIC_STREAMS = "YU"
+#: The side stream of `--tune texture`.
+SLIC_TEXTURE = "X"
+#: The whole picture as a lossless JPEG XL codestream, in place of all the above.
+SLIC_LOSSLESS = "L"
 
 #: A frame's settings.
 SMOE_FRAME = "F"

@@ -62,7 +62,7 @@ def sample_type(header: Header) -> np.dtype:
     return _SAMPLE_TYPES[header.bits]
 
 
-def _encode_alpha(alpha: np.ndarray) -> bytes:
+def deflate_alpha(alpha: np.ndarray) -> bytes:
     """Compress an alpha plane (height, width) without loss, as the payload of its chunk.
 
     It deflates the differences along none, one or both axes, whichever is smallest: masks and gradients want different
@@ -76,7 +76,7 @@ def _encode_alpha(alpha: np.ndarray) -> bytes:
     return min(candidates, key=len)
 
 
-def _decode_alpha(payload: bytes, header: Header) -> np.ndarray:
+def inflate_alpha(payload: bytes, header: Header) -> np.ndarray:
     """Decode the `payload` of an alpha chunk to a plane (height, width), of the size and type that `header` gives."""
     reader = FieldReader(payload)
     dtype = sample_type(header)
@@ -110,9 +110,8 @@ def _parse_png_chunks(data: bytes, allowed: tuple[bytes, ...]) -> PngChunks:
     return chunks
 
 
-def alpha_and_metadata_chunks(picture: Picture) -> list[Chunk]:
-    """Return the container chunks for everything of `picture` but its colour samples."""
-    metadata = picture.metadata
+def metadata_chunks(metadata: Metadata) -> list[Chunk]:
+    """Return the container chunks that store a picture's `metadata`."""
     check_metadata(metadata.size)
     blocks = {
         ICC: metadata.icc,
@@ -124,8 +123,20 @@ def alpha_and_metadata_chunks(picture: Picture) -> list[Chunk]:
     chunks = [Chunk(kind, zlib.compress(block, 9)) for kind, block in blocks.items() if block]
     if metadata.orientation != 1:
         chunks.append(Chunk(ORIENTATION, varint(metadata.orientation)))
-    if picture.alpha is not None and (picture.alpha != picture.peak).any():
-        chunks.append(Chunk(ALPHA, _encode_alpha(picture.alpha)))
+    return chunks
+
+
+def alpha_to_store(picture: Picture) -> np.ndarray | None:
+    """Return the alpha plane of `picture`, or None if it has none or is opaque everywhere."""
+    return picture.alpha if picture.alpha is not None and (picture.alpha != picture.peak).any() else None
+
+
+def alpha_and_metadata_chunks(picture: Picture) -> list[Chunk]:
+    """Return the container chunks for everything of `picture` but its colour samples."""
+    chunks = metadata_chunks(picture.metadata)
+    alpha = alpha_to_store(picture)
+    if alpha is not None:
+        chunks.append(Chunk(ALPHA, deflate_alpha(alpha)))
     return chunks
 
 
@@ -152,5 +163,5 @@ def read_alpha_and_metadata(container: Container) -> tuple[np.ndarray | None, Me
     """Return a coded picture's alpha plane, or None if it is opaque, and its metadata."""
     metadata = read_metadata(container)
     payload = container.optional(ALPHA)
-    alpha = None if payload is None else _decode_alpha(payload, container.header)
+    alpha = None if payload is None else inflate_alpha(payload, container.header)
     return alpha, metadata

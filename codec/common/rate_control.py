@@ -1,4 +1,4 @@
-"""What an encoder is asked for, and the search for the quality that meets a size or a PSNR."""
+"""What an encoder is asked for, and the search for the quality that meets a size, a PSNR or a score."""
 
 import math
 from collections.abc import Callable
@@ -21,9 +21,21 @@ _SIZE_TOLERANCE_BYTES = 15
 _PSNR_TOLERANCE = 0.08
 #: What stands for the infinite PSNR of a lossless result, so that the search can interpolate.
 _LOSSLESS_PSNR = 300
+#: A result meets its SSIMULACRA 2 score if it lies between these many points above it. The first allows for the
+#: differences between programs that measure it.
+_SCORE_MARGIN, _SCORE_TOLERANCE = 0.02, 0.9
+#: The score of a perfect picture, and the least distance from it that the search tells apart.
+PERFECT_SCORE = 100.0
+_LEAST_SCORE_DISTANCE = 0.01
 _MAX_ATTEMPTS = 16
 #: The search does not tell apart qualities that are closer than this.
 _MIN_QUALITY_STEP = 0.02
+_TARGET_RANGES = {
+    "quality": (MIN_QUALITY, MAX_QUALITY),
+    "bpp": (1e-6, 1e6),
+    "psnr": (1, 200),
+    "ssimulacra2": (0, PERFECT_SCORE),
+}
 
 
 @dataclass(frozen=True)
@@ -36,19 +48,29 @@ class Target:
     effort: int = DEFAULT_EFFORT
 
     def __post_init__(self) -> None:
-        if sum(value is not None for value in (self.quality, self.bpp, self.psnr)) > 1:
-            raise TriptychError("quality, bpp and psnr exclude one another", "give only one")
+        if len(self.given) > 1:
+            raise TriptychError(f"{' and '.join(self.given)} exclude one another", "give only one")
         check_range("the effort", self.effort, MIN_EFFORT, MAX_EFFORT)
-        for name, low, high in (("quality", MIN_QUALITY, MAX_QUALITY), ("bpp", 1e-6, 1e6), ("psnr", 1, 200)):
-            value = getattr(self, name)
-            if value is not None:
-                check_range(f"the {name}", value, low, high)
+        for name in self.given:
+            check_range(f"the {name}", getattr(self, name), *_TARGET_RANGES[name])
+
+    @property
+    def given(self) -> list[str]:
+        """The names of those of the quality, the ceiling and the floors that are given."""
+        return [name for name in _TARGET_RANGES if getattr(self, name, None) is not None]
 
     def budget(self, pixels: int) -> int:
         """Return the most bytes that the target's `bpp` allows for a picture of so many `pixels`."""
         if self.bpp is None:
             raise ValueError("only a target with a bpp has a budget")
         return int(self.bpp * pixels / 8)
+
+
+@dataclass(frozen=True)
+class ScoreTarget(Target):
+    """A target for an encoder that can also be asked for a floor on SSIMULACRA 2, in place of the other three."""
+
+    ssimulacra2: float | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +92,7 @@ class _Attempt(Generic[Result]):
     """One encoding that the search has tried."""
 
     quality: float
-    #: Its log size or its PSNR, whichever the search is for.
+    #: Its log size, its PSNR or its score's level, whichever the search is for.
     value: float
     result: Result
 
@@ -166,6 +188,25 @@ def fit_psnr(
         return min(psnr(result), _LOSSLESS_PSNR)
 
     return _search(encode, finite_psnr, (floor, floor + _PSNR_TOLERANCE), scale, scale.decibels, prefer_under=False)
+
+
+def score_level(score: float) -> float:
+    """Put a SSIMULACRA 2 `score` on a scale that rises about evenly with quality: minus the log of what it lacks."""
+    return -math.log(max(PERFECT_SCORE - score, _LEAST_SCORE_DISTANCE))
+
+
+def fit_score(
+    encode: Callable[[float], Result], score: Callable[[Result], float], floor: float, scale: QualityScale, slope: float
+) -> Result:
+    """Search `scale` for the smallest encoding whose SSIMULACRA 2 is at least `floor`, and return it, or else the best.
+
+    `encode` makes an encoding at a given quality, and `score` returns an encoding's score. `slope` is about what one
+    more point of quality adds to its `score_level`.
+    """
+    # Near a perfect score, a whole point would be many points of quality.
+    tolerance = min(_SCORE_TOLERANCE, _SCORE_MARGIN + (PERFECT_SCORE - floor) / 10)
+    window = score_level(floor + _SCORE_MARGIN), score_level(floor + tolerance)
+    return _search(encode, lambda result: score_level(score(result)), window, scale, slope, prefer_under=False)
 
 
 def warn_if_over(size: int, budget: int) -> None:

@@ -1,25 +1,28 @@
 """What both plug-ins do: describe a file without decoding it, and convert Pillow's keywords to and from `Metadata`."""
 
-from collections.abc import Mapping
+import inspect
+import numbers
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from ...base.errors import TriptychError
 from ...base.limits import MAX_PIXELS
 from ...formats import exif
 from ...formats.container import Header, peek
 from ...formats.picture import Metadata, Picture
 from ...formats.pictures.colour_space import profile_of
-from ...formats.pictures.texts import INCH, Resolution, Texts, comment_chunks, resolution_chunks, with_resolution
+from ...formats.pictures.pillow_images import METADATA_KEYWORDS, metadata_from_keywords
+from ...formats.pictures.texts import Resolution, Texts
 from ..common import picture_chunks
 from ..common.picture_chunks import ALPHA, FUNCTIONS, METADATA_KINDS, codec_function
 
 CODECS = tuple(FUNCTIONS)
-#: The names under which Pillow's own plug-ins give and take metadata.
-METADATA_KEYWORDS = ("icc_profile", "exif", "xmp", "dpi", "comment")
-_SHARED_OPTIONS = ("quality", "bpp", "effort", "strip", "checkpoint", "device")
-_ENCODER_OPTIONS = {"slic": (*_SHARED_OPTIONS, "psnr", "tune"), "smoe": (*_SHARED_OPTIONS, "profile")}
+#: Options of Pillow's other formats that change neither pixels nor metadata. Programs pass them to every format.
+_IGNORED_HINTS = ("optimize", "progressive", "compress_level")
+_NUMBER_OPTIONS = ("quality", "bpp", "psnr", "ssimulacra2", "effort", "max_pixels")
 
 
 @dataclass(frozen=True)
@@ -61,34 +64,39 @@ class PictureInfo:
         return {name: value for name, value in entries.items() if value}
 
 
-def _as_bytes(value: Any) -> bytes:
-    """Convert a metadata `value` to bytes. It may be text, bytes, an `Image.Exif`, or None for no bytes."""
-    if isinstance(value, str):
-        return value.encode()
-    return value.tobytes() if hasattr(value, "tobytes") else bytes(value or b"")
+def _check_options(keywords: Mapping[str, Any], known: Collection[str], action: str) -> None:
+    """Raise `TriptychError` for any of `keywords` that is not `known`. `action` says what they were given for."""
+    unknown = [name for name in keywords if name not in known]
+    if unknown:
+        raise TriptychError(f"{action} has no option {unknown[0]!r}", f"choose among {', '.join(known)}")
 
 
-def _metadata_from_keywords(keywords: Mapping[str, Any]) -> Metadata:
-    """Build a picture's `Metadata` from those of Pillow's keywords for it that `keywords` has."""
-    exif_block = exif.without_prefix(_as_bytes(keywords.get("exif")))
-    icc_profile = _as_bytes(keywords.get("icc_profile"))
-    xmp = _as_bytes(keywords.get("xmp"))
-    comment = _as_bytes(keywords.get("comment"))
-    across, down = keywords.get("dpi") or (0, 0)
-    resolution = Resolution.of(float(across), float(down), INCH)
-    texts = resolution_chunks(resolution) + comment_chunks([comment])[0]
-    return with_resolution(Metadata(exif.orientation_of(exif_block), icc_profile, (), exif_block, xmp, texts))
+def _option_names(function: Callable[..., Any]) -> list[str]:
+    """Return the names of the options that an encoding or decoding `function` takes as keywords."""
+    parameters = inspect.signature(function).parameters.values()
+    return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
 def encode(codec: str, pixels: np.ndarray, keywords: Mapping[str, Any]) -> bytes:
     """Encode `pixels`, with any alpha as the last channel, to a file of `codec`, which is "slic" or "smoe".
 
-    `keywords` may hold the encoder's options and Pillow's names for metadata. As in Pillow, others are ignored.
+    `keywords` may hold the encoder's options and Pillow's names for metadata. Any other is refused by name, unless it
+    is None or False, or is only a hint for other formats.
     """
-    options = {name: keywords[name] for name in _ENCODER_OPTIONS[codec] if keywords.get(name) is not None}
-    return codec_function(codec, decoding=False)(Picture.of(pixels, _metadata_from_keywords(keywords)), **options)
+    function = codec_function(codec, decoding=False)
+    names = _option_names(function)
+    given = {name: value for name, value in keywords.items() if value is not None and name not in _IGNORED_HINTS}
+    wanted = {name: value for name, value in given.items() if value is not False}
+    _check_options(wanted, [*names, *METADATA_KEYWORDS], f"saving as {codec}")
+    for name in _NUMBER_OPTIONS:
+        if not isinstance(given.get(name, 0), numbers.Real):
+            raise TriptychError(f"the {name} is {given[name]!r}", "give a number")
+    options = {name: value for name, value in given.items() if name in names}
+    return function(Picture.of(pixels, metadata_from_keywords(keywords)), **options)
 
 
 def decode(codec: str, data: bytes, **options: Any) -> np.ndarray:
     """Decode `data`, a file of `codec`, to pixels with any alpha as the last channel. `options` go to the decoder."""
-    return codec_function(codec, decoding=True)(data, **options).interleaved()
+    function = codec_function(codec, decoding=True)
+    _check_options(options, _option_names(function), f"reading {codec}")
+    return function(data, **options).interleaved()

@@ -3,20 +3,45 @@
 imageio's `index` chooses a picture within a file. Ours hold one, so it may be None, 0, or `...` for a batch of one.
 """
 
+import io
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from imageio.config import FileExtension, PluginConfig, known_extensions, known_plugins
-from imageio.core.request import URI_BYTES, InitializationError, IOMode, Request
+from imageio.core.request import URI_BYTES, URI_FILE, URI_FILENAME, InitializationError, IOMode, Request
 from imageio.core.v3_plugin_api import ImageProperties, PluginV3
 
-from ...formats.container import codec_of
+from ...base.errors import TriptychError
+from ...formats.container import MAGIC, MAGIC_BYTES, codec_of
 from ..common.picture_chunks import sample_type
 from .common import CODECS, PictureInfo, decode, encode
 
 _PLUGIN_NAME = "triptych"
+
+
+def _named_format(request: Request) -> str:
+    """Return the extension that `request` names, in small letters and without its dot. It is empty if there is none."""
+    return (request.extension or request.format_hint or "").lower().removeprefix(".")
+
+
+def _is_pipe(request: Request) -> bool:
+    """Return whether the source of `request` can be read only once: an open file that cannot seek, or a pipe's path."""
+    if request._uri_type == URI_FILE:
+        seekable = getattr(request.raw_uri, "seekable", None)
+        return not (seekable() if seekable else hasattr(request.raw_uri, "seek"))
+    return request._uri_type == URI_FILENAME and not Path(request.filename).is_file()
+
+
+def _first_bytes(request: Request) -> bytes:
+    """Return the first bytes of the source of `request`, or none if looking would take them from another plug-in."""
+    if not _is_pipe(request):
+        return request.firstbytes
+    if request._uri_type == URI_FILE and hasattr(request.raw_uri, "peek"):
+        return request.raw_uri.peek(MAGIC_BYTES)
+    return MAGIC.get(_named_format(request), b"")
 
 
 class Plugin(PluginV3):
@@ -25,25 +50,31 @@ class Plugin(PluginV3):
     def __init__(self, request: Request) -> None:
         """Choose the codec by the file's first bytes when reading, and by its extension when writing."""
         super().__init__(request)
+        self._has_written = False
         if request.mode.io_mode == IOMode.read:
-            self._codec = codec_of(request.firstbytes) or ""
+            self._codec = codec_of(_first_bytes(request)) or ""
         else:
-            self._codec = (request.extension or request.format_hint or "").lower().removeprefix(".")
+            self._codec = _named_format(request)
         if self._codec not in CODECS:
             raise InitializationError("it is neither a slic nor a smoe file")
 
     @cached_property
+    def _stream(self) -> Any:
+        """The open file. A pipe is read into memory, so that it can be rewound."""
+        stream = self.request.get_file()
+        return io.BytesIO(stream.read()) if _is_pipe(self.request) else stream
+
+    @cached_property
     def _start(self) -> int:
         """The position in the open file at which the picture starts: where the file stood when first used."""
-        return self.request.get_file().tell()
+        return self._stream.tell()
 
     def _seek_to_picture(self, index: Any) -> Any:
         """Return the open file, rewound to its picture. Raise `IndexError` if `index` asks for any but the first."""
         if index not in (None, 0, ...):
             raise IndexError("the file holds one picture")
-        stream = self.request.get_file()
-        stream.seek(self._start)
-        return stream
+        self._stream.seek(self._start)
+        return self._stream
 
     def read(self, *, index: Any = None, **options: Any) -> np.ndarray:
         """Decode the picture, as a batch of one if `index` is `...`. The `options` go to the decoder."""
@@ -57,10 +88,13 @@ class Plugin(PluginV3):
     def write(self, ndimage: Any, **keywords: Any) -> bytes | None:
         """Encode the array `ndimage` to the file, with the encoder's options and the metadata in `keywords`.
 
-        The bytes are also returned if imageio was asked to write to "<bytes>".
+        The bytes are also returned if imageio was asked to write to "<bytes>". A second call is refused.
         """
+        if self._has_written:
+            raise TriptychError(f"a {self._codec} file holds one picture", "write the next to a file of its own")
         data = encode(self._codec, np.asarray(ndimage), keywords)
         self.request.get_file().write(data)
+        self._has_written = True
         return data if self.request._uri_type == URI_BYTES else None
 
     def properties(self, index: Any = None) -> ImageProperties:

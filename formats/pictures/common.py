@@ -6,6 +6,9 @@ import numpy as np
 
 from ...base.errors import TriptychError, warn
 
+#: The quality at which lossy formats are written, each on its own scale, and the one at which some are lossless.
+DEFAULT_OUTPUT_QUALITY, LOSSLESS_OUTPUT_QUALITY = 95, 100
+
 
 def animation_error() -> TriptychError:
     """Return the error for a file that holds an animation in place of one picture."""

@@ -12,8 +12,8 @@ from ..jpeg_markers import END_OF_IMAGE, START_OF_IMAGE, header_segments
 from ..picture import Metadata, Picture, to_8_bits, to_full_range
 from . import jpeg_metadata
 from .colour_space import light_level_names, profile_of
-from .common import cmyk_to_srgb, refuse_if_lost
-from .jpeg_damage import find_damage
+from .common import DEFAULT_OUTPUT_QUALITY, cmyk_to_srgb, refuse_if_lost
+from .jpeg_damage import find_damage, with_end_after_coded_data
 from .jpeg_segments import Segments, frame_of, has_end_marker, last_needed_scan, segments_of, with_end_marker
 from .reader_warnings import reader_warnings_enabled, warn_left_out
 
@@ -22,8 +22,6 @@ _MAX_SIDE = 65500
 _STRIP_PIXELS = 1 << 17
 #: Coded data that a whole picture never reads.
 _FILLER = b"\x55\xaa" * 512
-#: The quality of the JPEGs that we write, on libjpeg's scale.
-QUALITY = 95
 
 
 def describe(data: bytes) -> tuple[Metadata, tuple[int, int]]:
@@ -81,7 +79,10 @@ def _is_cut_short(data: bytes, pixels: np.ndarray, max_pixels: int) -> bool:
     """
     if last_needed_scan(segments_of(data)) is None:
         return True
-    return not np.array_equal(decode(data + _FILLER, max_pixels), pixels)
+    try:
+        return not np.array_equal(decode(data + _FILLER, max_pixels), pixels)
+    except (OSError, RuntimeError):  # What follows the coded data is no part of a JPEG.
+        return True
 
 
 def read(data: bytes, max_pixels: int) -> Picture:
@@ -97,7 +98,9 @@ def read(data: bytes, max_pixels: int) -> Picture:
     except (OSError, RuntimeError):
         pixels = decode(ended, max_pixels, ended_segments)
     damage = find_damage(ended, ended_segments) if reader_warnings_enabled() else None
-    if damage:
+    if damage and ended is not data and (mended := with_end_after_coded_data(ended, ended_segments)):
+        ended_segments = segments_of(mended)
+    elif damage:
         ends_in_padding = data.endswith(bytes(8))
         if not has_end_marker(data, segments) and not ends_in_padding and _is_cut_short(data, pixels, max_pixels):
             raise TriptychError("this JPEG file cannot be decoded (it is cut short)", "check that it is whole")
@@ -109,7 +112,7 @@ def read(data: bytes, max_pixels: int) -> Picture:
     return Picture.of(pixels, metadata)
 
 
-def write(picture: Picture, quality: int = QUALITY, subsampling: str = "4:4:4") -> bytes:
+def write(picture: Picture, quality: int = DEFAULT_OUTPUT_QUALITY, subsampling: str = "4:4:4") -> bytes:
     """Return `picture` as an 8-bit JPEG file with its metadata. `quality` and chroma `subsampling` are Pillow's."""
     metadata = picture.metadata
     # A colour space that only EXIF states stays as the camera wrote it.

@@ -1,5 +1,7 @@
 """Noticing damage in a JPEG's coded data, which Pillow passes over in silence."""
 
+import bisect
+
 from ..jpeg_markers import APP0, END_OF_IMAGE, EOI, SOF0, SOF1, SOS, START_OF_IMAGE, segment_bytes
 from .jpeg_segments import (
     COEFFICIENTS,
@@ -18,6 +20,8 @@ _TWELVE_BIT_GREY = 1 << 11
 #: How far from mid-grey a sample may lie before it is clipped. Beyond 512, libjpeg's plain code wraps round where its
 #: SIMD code saturates. Pictures stay under 128, or about 300 with the coarsest tables.
 _MAX_OVERSHOOT = 448
+#: What libjpeg says when the coded data ends inside a block, and when it ends where a restart marker is due.
+_OUT_OF_DATA_WORDS = ("premature end", "instead of RST")
 
 
 def _minimal_jpeg(segments: Segments, twelve_bits: bool = False) -> bytes:
@@ -40,17 +44,47 @@ def _minimal_jpeg(segments: Segments, twelve_bits: bool = False) -> bytes:
     return b"".join(parts)
 
 
-def _decodes(unended: bytes, strict: bool) -> bool:
-    """Return whether libjpeg decodes the JPEG `unended`, given an end marker. With `strict`, a warning is a failure."""
+def _complaint(unended: bytes, strict: bool) -> str | None:
+    """Return what libjpeg has against the JPEG `unended`, given an end marker. With `strict`, warnings count too."""
     import simplejpeg  # Pillow hides libjpeg's warnings of corrupt data.
 
     try:
         smallest = {"min_height": 1, "min_width": 1, "min_factor": 8}
         space = "CMYK" if is_cmyk(unended) else "GRAY"
         simplejpeg.decode_jpeg(unended + END_OF_IMAGE, space, strict=strict, **smallest)
-    except ValueError:
-        return False
-    return True
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def _decodes(unended: bytes, strict: bool) -> bool:
+    """Return whether libjpeg decodes the JPEG `unended`, given an end marker. With `strict`, a warning is a failure."""
+    return _complaint(unended, strict) is None
+
+
+def with_end_after_coded_data(data: bytes, segments: Segments) -> bytes | None:
+    """Move the end marker of the JPEG file `data`, which splits into `segments`, back to where its last scan is whole.
+
+    Some cameras write a trailer straight after the coded data, with no marker between, and only decoding tells the two
+    apart. The result is None if the picture is not whole at any length.
+    """
+    marker, scan = segments[-2]
+    if marker != SOS:
+        return None
+    minimal = _minimal_jpeg(segments)
+
+    def is_cut_short(dropped_bytes: int) -> bool:
+        """Return whether the picture lacks coded data if so many bytes are dropped from its end."""
+        complaint = _complaint(minimal[: len(minimal) - dropped_bytes], strict=True) or ""
+        return any(words in complaint for words in _OUT_OF_DATA_WORDS)
+
+    coded_bytes = len(scan) - sum(map(len, split_scan_header(scan)))
+    spare_bytes = bisect.bisect_left(range(coded_bytes), True, key=is_cut_short) - 1
+    if spare_bytes <= 0 or not _decodes(minimal[:-spare_bytes], strict=True):
+        return None
+    _, trailer = segments[-1]
+    old_end = len(data) - len(trailer) - len(END_OF_IMAGE)
+    return data[: old_end - spare_bytes] + END_OF_IMAGE + data[old_end - spare_bytes : old_end] + trailer
 
 
 def find_damage(data: bytes, segments: Segments | None = None) -> str | None:

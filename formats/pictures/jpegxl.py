@@ -30,7 +30,7 @@ _LEFT_OUT_NAMES = {b"jhgm": "a gain map", b"jumb": "JUMBF boxes (content credent
 
 
 @cache
-def _libjxl() -> ctypes.CDLL | None:
+def libjxl() -> ctypes.CDLL | None:
     """Return the libjxl inside imagecodecs, or None where its wheel, as on Windows, does not export the symbols."""
     library = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
     if not hasattr(library, "JxlDecoderCreate"):
@@ -64,7 +64,7 @@ def _icc_profile(data: bytes, header: Header, is_jpeg: bool) -> bytes:
     """
     if header.colour == ():
         return b""
-    if library := _libjxl():
+    if library := libjxl():
         return _profile_by_libjxl(library, data)
     if header.colour is not None:
         return b""

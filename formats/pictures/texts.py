@@ -8,9 +8,10 @@ from fractions import Fraction
 
 from ...base.errors import TriptychError
 from ...base.limits import MAX_METADATA_BYTES
+from .. import exif
 from ..fields import inflate
 from ..picture import Metadata, PngChunks
-from ..tiff import Directory, Field, Tag, Type, read_directory, shorts
+from ..tiff import Directory, Field, Tag, Type, read_directory, shorts, write_tiff
 
 #: Units of length, in metres.
 INCH, CENTIMETRE, METRE = 0.0254, 0.01, 1.0
@@ -252,3 +253,20 @@ class Texts:
             self.fields[tag] = Field.of_text(text)
         elif not tag or exif_tags.text(tag) != text.strip():
             self.left_out.append(f"the text {keyword!r}")
+
+
+def exif_with_texts(metadata: Metadata) -> tuple[bytes, list[str]]:
+    """Return the EXIF block for a format that has only EXIF and XMP, and the names of what fits neither, for a warning.
+
+    The block states the orientation, and also holds the resolution and those texts for which EXIF has tags.
+    """
+    texts = Texts.of(metadata)
+    block = exif.with_orientation(metadata.exif, metadata.orientation)
+    fields = dict(texts.fields)
+    resolution = Resolution.of_metadata(metadata)
+    if resolution and resolution != Resolution.of_tags(read_directory(block)):
+        fields |= resolution.fields
+    if fields:
+        block = write_tiff(exif.with_pinned_maker_note(read_directory(block)).changed(fields))
+    is_lost = {"comments": texts.comments, "IPTC": texts.iptc}
+    return block, [name for name, lost in is_lost.items() if lost] + texts.left_out

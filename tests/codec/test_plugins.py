@@ -1,14 +1,16 @@
 """The plug-ins that open and save slic and smoe pictures in Pillow and imageio."""
 
 import io
+import os
 
 import imageio.v2
 import imageio.v3 as iio
 import numpy as np
 import pytest
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageCms, ImageFile, ImageOps
 from samples import pan, photo, saved, stream_bytes
 
+from triptych.base.errors import TriptychError
 from triptych.codec import plugins, slic, smoe
 from triptych.formats.picture import Metadata, Picture, to_8_bits
 
@@ -95,3 +97,55 @@ def test_what_cannot_be_done_is_an_os_error(here, codec):
     video = smoe.VideoFormat.of(16, 16, "mono")
     with pytest.raises(OSError, match="stream of frames"):
         Image.open(io.BytesIO(stream_bytes(video, pan(video, 1))))
+
+
+def test_an_option_is_honoured_or_refused_by_name(codec):
+    image = Image.fromarray(SMALL)
+    stream = io.BytesIO()
+    refused = {"subsampling": 0, "quality": "keep"} | ({"lossless": True} if codec == "smoe" else {"profile": "paper"})
+    for name, value in refused.items():
+        with pytest.raises(OSError, match=name):
+            image.save(stream, codec, **{name: value})
+    with pytest.raises(TriptychError, match="mode"):
+        iio.imread(API[codec][0](SMALL), mode="L")
+    image.save(stream, codec, optimize=True, lossless=codec == "slic")
+    assert np.array_equal(Image.open(stream), SMALL) == (codec == "slic")
+
+
+def test_verify_finds_damage(codec):
+    data = API[codec][0](SMALL)
+    Image.open(io.BytesIO(data)).verify()
+    with pytest.raises(OSError, match="checksum"):
+        Image.open(io.BytesIO(data[:-9] + bytes([data[-9] ^ 1]) + data[-8:])).verify()
+
+
+def test_pillows_parser_takes_a_file_in_pieces(codec):
+    data = API[codec][0](RGBA)
+    parser = ImageFile.Parser()
+    for start in range(0, len(data), 7):
+        parser.feed(data[start : start + 7])
+    assert np.array_equal(parser.close(), API[codec][1](data))
+
+
+@pytest.mark.parametrize("buffering", [0, -1])
+def test_imageio_reads_from_a_pipe(codec, buffering):
+    def read_through_pipe(data, **options):
+        reading, writing = os.pipe()
+        os.write(writing, data)
+        os.close(writing)
+        with os.fdopen(reading, "rb", buffering) as pipe:
+            return iio.imread(pipe, **options)
+
+    data = API[codec][0](SMALL)
+    if buffering:  # imageio's own plug-ins cannot read a pipe without a buffer.
+        assert np.array_equal(read_through_pipe(saved(SMALL)), SMALL)
+    options = {} if buffering else {"extension": f".{codec}"}
+    assert np.array_equal(read_through_pipe(data, **options), API[codec][1](data))
+
+
+def test_a_second_picture_in_one_file_is_refused(here, codec):
+    with iio.imopen(f"x.{codec}", "w") as file:
+        file.write(SMALL)
+        with pytest.raises(TriptychError, match="one picture"):
+            file.write(SMALL)
+    assert (here / f"x.{codec}").read_bytes() == API[codec][0](SMALL)

@@ -14,6 +14,7 @@ from triptych.codec.entropy import Decoder, Encoder
 from triptych.codec.slic.bitstream import blocks, colour
 from triptych.codec.slic.bitstream.context import IntegerEntropyModel
 from triptych.codec.slic.bitstream.setting import Setting
+from triptych.codec.slic.bitstream.steps import STEP_INDICES, Steps
 from triptych.codec.slic.bitstream.streams import code_tile
 from triptych.codec.slic.bitstream.synthesis import add_correction
 from triptych.codec.slic.bitstream.trellis import odd_states
@@ -149,6 +150,15 @@ def test_quantising_and_projecting_symbols(build, seed, rows, channels, width):
         np.count_nonzero(symbols != on_reference(quantise, [latent], Setting.from_quality(60))) <= 1
     )  # One may lie on a boundary.
     assert_close(project_symbols(symbols, matrix), on_reference(project_symbols, symbols, matrix), 1e-5)
+
+
+@given(SEEDS, SIDES, WIDTHS)
+def test_dequantising(build, seed, rows, channels):
+    rng = np.random.default_rng(seed)
+    steps = Steps(RandomWeights(rng), 50, 1)
+    symbols = sparse_symbols(rng, (rows, 4, 50))[:, 1:, :channels]
+    arguments = symbols, rng.integers(len(STEP_INDICES), size=(rows, 3)), Setting.from_quality(60, 1)
+    assert np.array_equal(steps.dequantise(*arguments), on_reference(steps.dequantise, *arguments))
 
 
 @given(SEEDS, SIDES, st.integers(1, 40), st.sampled_from([np.uint8, np.uint16]), st.sampled_from([(), (3,)]))

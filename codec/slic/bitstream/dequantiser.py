@@ -22,7 +22,10 @@ class Dequantiser(Protocol):
     """What one branch's synthesis needs to know about the quantiser."""
 
     def coefficients(self, symbols: Symbols, setting: Setting) -> np.ndarray:
-        """Return this branch's dequantised latent, from all branches' `symbols` and the file's quality and tune."""
+        """Return this branch's dequantised latent, from all branches' `symbols` and the file's quality and tune.
+
+        If the symbols lack their last channels, so does the latent.
+        """
 
     def condition_features(self, features: np.ndarray, symbols: Symbols, setting: Setting) -> np.ndarray:
         """Return the synthesis's first `features`, adjusted for how `symbols` were quantised at this `setting`."""
@@ -38,7 +41,8 @@ class DequantiserV1:
 
     def coefficients(self, symbols: Symbols, setting: Setting) -> np.ndarray:
         """Pick this branch out of `symbols`, and multiply each channel by its step at the file's quality."""
-        return symbols[self._branch] / self._gain(setting.quality)
+        branch_symbols = symbols[self._branch]
+        return branch_symbols / self._gain(setting.quality)[: branch_symbols.shape[2]]
 
     def condition_features(self, features: np.ndarray, symbols: Symbols, setting: Setting) -> np.ndarray:
         """Return the synthesis's first `features` unchanged: version 1 tells it nothing about the quantiser."""

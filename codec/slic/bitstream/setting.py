@@ -12,6 +12,9 @@ from ...common.chunks import SLIC_MAX_LEVEL, SLIC_QUALITY
 from ...common.rate_control import MAX_QUALITY
 
 _FIRST_VERSION_WITH_TUNES = 2
+_FIRST_VERSION_WITH_TILE_ROWS = 3
+#: The least limit on its tiles' rows that a file may state. Lower tiles would be slow to decode.
+MIN_TILE_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -45,16 +48,34 @@ class Setting:
         return (self.integer_conditions / ONE).astype(np.float32)
 
 
-def setting_chunk(setting: Setting, with_tune: bool) -> Chunk:
-    """Return the chunk that stores a file's quality, and also its tune if the format version has tunes."""
-    payload = varint(setting.level, setting.tune) if with_tune else varint(setting.level)
-    return Chunk(SLIC_QUALITY, payload)
+def setting_chunk(setting: Setting, version: int, tile_rows: int) -> Chunk:
+    """Return the chunk that stores a file's quality, and its tune and `tile_rows` if its `version` stores those."""
+    fields = [setting.level]
+    if version >= _FIRST_VERSION_WITH_TUNES:
+        fields.append(setting.tune)
+    if version >= _FIRST_VERSION_WITH_TILE_ROWS:
+        fields.append(tile_rows)
+    return Chunk(SLIC_QUALITY, varint(*fields))
+
+
+def _read_setting_fields(fields: FieldReader, version: int) -> Setting:
+    """Read the quality, and the tune if this format `version` has one, from the start of their chunk's `fields`."""
+    level = fields.varint(SLIC_MAX_LEVEL)
+    if version < _FIRST_VERSION_WITH_TUNES:
+        return Setting(level)
+    return Setting(level, fields.varint(len(TUNES) - 1))
 
 
 def read_setting(container: Container) -> Setting:
     """Read the quality and the tune of a parsed slic file. This needs no checkpoint."""
+    return _read_setting_fields(FieldReader(container.one(SLIC_QUALITY)), container.header.version)
+
+
+def read_tile_rows(container: Container, limit: int) -> int:
+    """Return the most rows of latent positions in a parsed slic file's tiles: its version's `limit`, or its own."""
+    version = container.header.version
+    if version < _FIRST_VERSION_WITH_TILE_ROWS:
+        return limit
     fields = FieldReader(container.one(SLIC_QUALITY))
-    level = fields.varint(SLIC_MAX_LEVEL)
-    if container.header.version < _FIRST_VERSION_WITH_TUNES:
-        return Setting(level)
-    return Setting(level, fields.varint(len(TUNES) - 1))
+    _read_setting_fields(fields, version)
+    return fields.varint(limit, low=MIN_TILE_ROWS)

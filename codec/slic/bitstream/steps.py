@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .... import kernels
 from ....formats.slic_constants import CONDITION_COUNT, MAX_STEP_INDEX, STEP_CHANNEL, TRELLIS_GAIN, TUNE_WEIGHT_GAIN
 from ...common.layers import Weights, as_float32
 from .blocks import Gain
@@ -22,6 +23,38 @@ def step_table_rows(luma: np.ndarray) -> np.ndarray:
 def without_step_map(luma: np.ndarray) -> np.ndarray:
     """Return luma's latent or symbols (..., channels) without the channel that holds the step map."""
     return np.concatenate([luma[..., :STEP_CHANNEL], luma[..., STEP_CHANNEL + 1 :]], -1)
+
+
+def _dequantise_in_c(symbols: np.ndarray, table_rows: np.ndarray, shifts: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Shift `symbols` (rows, columns, channels) away from zero, and scale them by steps, as `_dequantise` describes."""
+    rows, columns, channels = symbols.shape
+    kernels.require(table_rows.shape == (rows, columns), "each position has a row of the steps")
+    kernels.require(shifts.shape == steps.shape[1:] == (channels,), "each channel has a shift and steps")
+    kernels.require(0 <= table_rows.min() <= table_rows.max() < len(steps), "the step map lies within the table")
+    coefficients = np.empty(symbols.shape, np.float32)
+    kernels.compiled().slic_dequantise(
+        np.ascontiguousarray(symbols, np.int16),
+        np.ascontiguousarray(table_rows, np.uint8),
+        rows * columns,
+        channels,
+        shifts,
+        steps,
+        coefficients,
+    )
+    return coefficients
+
+
+@kernels.reference_for(_dequantise_in_c)
+def _dequantise(symbols: np.ndarray, table_rows: np.ndarray, shifts: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Move `symbols` (rows, columns, channels) away from zero by `shifts` (channels,), and multiply them by steps.
+
+    `table_rows` (rows, columns) selects each position's row of `steps` (step map values, channels).
+    """
+    coefficients = np.sign(symbols).astype(np.float32)
+    coefficients *= shifts
+    coefficients += symbols
+    coefficients *= steps.take(table_rows, 0)
+    return coefficients
 
 
 class Steps:
@@ -53,10 +86,9 @@ class Steps:
         """Return the coefficients that `symbols` (rows, columns, coefficients) stand for at a file's quality and tune.
 
         `table_rows` (rows, columns) is the step map, from `step_table_rows`. A symbol's magnitude is shifted and scaled
-        by learned amounts, so the result is not quite on the quantiser's grid.
+        by learned amounts, so the result is not quite on the quantiser's grid. `symbols` may lack the last channels.
         """
-        coefficients = np.sign(symbols).astype(np.float32)
-        coefficients *= self._ac_parameter("shift", setting)
-        coefficients += symbols
-        coefficients *= (np.exp(self._ac_parameter("boost", setting)) / self.gains(setting)).take(table_rows, 0)
-        return coefficients
+        count = symbols.shape[2]
+        steps = np.exp(self._ac_parameter("boost", setting)) / self.gains(setting)
+        shifts = self._ac_parameter("shift", setting)
+        return _dequantise(symbols, table_rows, as_float32(shifts[:count]), as_float32(steps[:, :count]))

@@ -1,7 +1,6 @@
 """From symbols to chunks and back. Each branch of each tile is an ANS stream of its own."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -14,11 +13,16 @@ from ...entropy import Coder, Decoder, Encoder
 from .context import IntegerEntropyModel
 from .dequantiser import Symbols
 from .network import Network, latent_shape
-from .setting import Setting
+from .setting import MIN_TILE_ROWS, Setting, read_tile_rows
+from .versions import VERSIONS, FormatVersion
 from .wavefront import code_latent
 
 #: The most columns of latent positions in a tile. Wide tiles have the longest wavefronts for their area.
 _TILE_COLUMNS = 384
+#: An encoder makes tiles for this many threads, as far as each tile then has this many positions: about a megapixel.
+#: Every tile starts without context, which costs some dozens of bytes.
+_WANTED_TILES = 8
+_MIN_TILE_POSITIONS = 4096
 
 
 def column_spans(columns: int) -> list[slice]:
@@ -26,13 +30,22 @@ def column_spans(columns: int) -> list[slice]:
     return split_evenly(columns, _TILE_COLUMNS)
 
 
-def stream_windows(network: Network, shape: tuple[int, ...]) -> list[Window]:
-    """Return the tile of each ANS stream, in file order, for a latent of `shape` in the network's format version."""
-    return [
-        (rows, columns)
-        for rows in split_evenly(shape[0], network.version.tile_rows)
-        for columns in column_spans(shape[1])
-    ]
+def choose_tile_rows(version: FormatVersion, shape: tuple[int, ...]) -> int:
+    """Return the most rows that an encoder gives the tiles of a latent of `shape`, in a file of this `version`.
+
+    Only the rows are free. The trellis restarts at a tile's left edge, so other columns would change the pixels.
+    """
+    if not version.is_extended:
+        return version.tile_rows
+    rows, columns = shape[:2]
+    wanted_tiles = min(max(rows * columns // _MIN_TILE_POSITIONS, 1), _WANTED_TILES)
+    tiles_down = -(-wanted_tiles // len(column_spans(columns)))
+    return min(max(-(-rows // tiles_down), MIN_TILE_ROWS), version.tile_rows)
+
+
+def stream_windows(shape: tuple[int, ...], tile_rows: int) -> list[Window]:
+    """Return the tile of each ANS stream, in file order, for a latent of `shape` and at most `tile_rows` in a tile."""
+    return [(rows, columns) for rows in split_evenly(shape[0], tile_rows) for columns in column_spans(shape[1])]
 
 
 def empty_scale_indices(network: Network, shape: tuple[int, ...]) -> np.ndarray:
@@ -92,7 +105,7 @@ def encode_streams(
         code_tile(network.entropy[branch], encoder, setting, tile, hyper_symbols, symbols[0][window], scales)
         return Chunk(SLIC_STREAMS[branch], encoder.finish())
 
-    windows = stream_windows(network, symbols[0].shape)
+    windows = stream_windows(symbols[0].shape, choose_tile_rows(network.version, symbols[0].shape))
     jobs = [(branch, window) for branch in range(len(symbols)) for window in windows]
     return in_threads(lambda job: encode(*job), jobs, "encoding")
 
@@ -105,7 +118,7 @@ def decode_streams(
     Any `scale_indices`, from `empty_scale_indices`, are filled in.
     """
     shape = latent_shape(container.header.height, container.header.width)
-    windows = stream_windows(network, shape)
+    windows = stream_windows(shape, read_tile_rows(container, VERSIONS[container.header.version].tile_rows))
     luma_streams, chroma_streams = map(container.all, SLIC_STREAMS)
     has_chroma = bool(chroma_streams) and container.header.channels > 1
     check_tile_count(luma_streams, len(windows))
@@ -121,9 +134,13 @@ def decode_streams(
         code_tile(network.entropy[branch], decoder, setting, symbols[branch][window], None, symbols[0][window], scales)
         decoder.finish()
 
-    if network.settings.chroma.sees_luma:
+    def decode_both(tile_index: int) -> None:
+        """Decode one tile's luma, and then any chroma, whose probabilities depend on that luma."""
         for branch in range(len(streams)):
-            in_threads(partial(decode, branch), range(len(windows)), "decoding")
+            decode(branch, tile_index)
+
+    if network.settings.chroma.sees_luma:
+        in_threads(decode_both, range(len(windows)), "decoding")
     else:
         in_threads(lambda job: decode(*job), np.ndindex(len(streams), len(windows)), "decoding")
     return symbols

@@ -72,8 +72,8 @@ class Synthesis:
         fine_depth, middle_depth, coarse_depth = settings.synthesis_depths
         reads_luma = plane_count > 1
         self._plane_count = plane_count
-        self._dequantiser = dequantiser
-        self._lapped = LappedSynthesis(weights / "lapped", BLOCK, settings.coefficients // plane_count)
+        self.dequantiser = dequantiser
+        self.lapped = LappedSynthesis(weights / "lapped", BLOCK, settings.coefficients // plane_count)
         self._from_dc = detail_convolution(weights / "from_levels", plane_count, 1, coarse_width)
         self._from_ac = weights.convolution("from_detail", settings.coefficients - plane_count, coarse_width, 1)
 
@@ -106,16 +106,16 @@ class Synthesis:
         `symbols` cover the window and a margin, and `setting` is the file's quality and tune. The chroma branch is
         also given the decoded `luma` plane (1, height, width) under all of `symbols`.
         """
-        latent = self._dequantiser.coefficients(symbols, setting)
+        latent = self.dequantiser.coefficients(symbols, setting)
         output_gain = inverse_stem_gain(setting.quality)
         dc, ac = latent[..., : self._plane_count], latent[..., self._plane_count :]
         coarse = self._from_ac(ac, add=self._from_dc(dc))
-        coarse = self._dequantiser.condition_features(coarse / output_gain, symbols, setting)
+        coarse = self.dequantiser.condition_features(coarse / output_gain, symbols, setting)
         middle = run_layers(self._coarse_to_middle, coarse)
 
         tile = with_margin(window, self._fine_reach, latent.shape)
         tile_luma = None if luma is None else luma[:, *scale_window(tile.outer, BLOCK)]
-        cells = pack_cells(self._lapped(latent[tile.outer]), tile_luma)
+        cells = pack_cells(self.lapped(latent[tile.outer]), tile_luma)
         fine = self._stem(cells, setting, add=self._middle_to_fine(middle[scale_window(tile.outer, 2)]))
         fine = run_layers(self._fine, fine)
         luma_share = None if self._luma_share is None else np.tanh(self._luma_share(fine))

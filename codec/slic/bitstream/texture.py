@@ -43,6 +43,8 @@ class DecodedPicture:
     luma_symbols: np.ndarray
     #: The scale index with which each of luma's leading symbols was coded: (rows, columns, scale channels).
     scale_indices: np.ndarray
+    #: The type of the textured pixels, if it is not that of `pixels`.
+    textured_type: np.dtype | None = None
 
     @property
     def blocks_shape(self) -> tuple[int, int]:
@@ -161,7 +163,7 @@ class TextureSynthesis:
     def __call__(self, picture: DecodedPicture, side: np.ndarray, seed: int) -> np.ndarray:
         """Return the pixels of `picture` with texture, given its `side` latent and the `seed` of its noise."""
         features = self._block_features(picture, side)
-        textured = np.empty_like(picture.pixels)
+        textured = np.empty_like(picture.pixels, picture.textured_type)
 
         def draw_tile(tile: HaloTile) -> None:
             """Add texture to the pixels in the core of `tile`."""

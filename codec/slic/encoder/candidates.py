@@ -4,22 +4,30 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ....formats.container import Chunk, Container
-from ....formats.picture import Picture
+from ....formats.picture import Picture, to_8_bits
+from ....formats.texture_constants import TEXTURE_CODEC
 from ...common.blas_threads import in_threads
+from ...common.chunks import SLIC_TEXTURE
 from ...common.devices import CPU
 from ...common.picture_chunks import picture_header
 from ...common.rate_control import DEFAULT_EFFORT
+from ...common.weights import CheckpointPath, find_checkpoint
 from ..bitstream.dequantiser import Symbols
 from ..bitstream.network import latent_shape
 from ..bitstream.setting import Setting, setting_chunk
-from ..bitstream.streams import encode_streams
+from ..bitstream.streams import choose_tile_rows, empty_scale_indices, encode_streams
 from ..transforms import Transforms
 from .analysis import Analyser, analyse_in_bands, has_colour
+from .trellis_search import RATE_WEIGHT
 from .versions import ENCODER_VERSIONS, load_branch_encoders
+
+if TYPE_CHECKING:
+    from ..bitstream.texture import DecodedPicture
 
 #: The latents change so little with the quality that a search reuses them within this many points of quality.
 _REUSE_POINTS = 3.0
@@ -45,25 +53,48 @@ class Candidate:
         )
 
     @cached_property
+    def _textured(self) -> tuple[list[Chunk], "DecodedPicture"]:
+        """The chunks of this candidate's streams, with the texture's last, and what a decoder adds the texture to."""
+        from ..textured import picture_before_texture  # Other tunes do not wait for these.
+        from .texture import texture_payload
+
+        encoder = self.encoder
+        source = encoder.picture.pixels
+        scale_indices = empty_scale_indices(encoder.transforms.network, self.symbols[0].shape)
+        streams = self.streams(scale_indices)
+        picture = picture_before_texture(
+            encoder.transforms, self.symbols, self.setting, scale_indices, source.shape, source.dtype
+        )
+        # The source's own rounding must not pass for lost texture, so the two are compared at the same depth.
+        rounded = picture if source.itemsize > 1 else dataclasses.replace(picture, pixels=to_8_bits(picture.pixels))
+        payload = texture_payload(find_checkpoint(TEXTURE_CODEC, encoder.texture), source, rounded)
+        return [*streams, Chunk(SLIC_TEXTURE, payload)], picture
+
+    @cached_property
     def data(self) -> bytes:
         """The bytes of the whole `.slic` file that holds this candidate's symbols."""
         encoder = self.encoder
         network = encoder.transforms.network
-        streams = self.streams()
+        streams = self.streams() if encoder.texture is None else self._textured[0]
         header = picture_header("slic", encoder.picture, network.checkpoint.hash)
         header = dataclasses.replace(header, version=network.version.number)
-        chunks = [setting_chunk(self.setting, network.version.has_tunes), *encoder.side_chunks, *streams]
+        tile_rows = choose_tile_rows(network.version, self.symbols[0].shape)
+        chunks = [setting_chunk(self.setting, header.version, tile_rows), *encoder.side_chunks, *streams]
         return Container(header, chunks).to_bytes()
 
     def decoded(self) -> np.ndarray:
-        """Return the pixels that a decoder would make of this candidate's symbols."""
+        """Return the pixels that a decoder would make of this candidate's symbols, without any texture."""
         original = self.encoder.picture.pixels
         return self.encoder.transforms.synthesise(self.symbols, self.setting, np.empty(original.shape, original.dtype))
 
-    @cached_property
-    def psnr(self) -> float:
-        """The PSNR of this candidate's decoded pixels against the original picture, in dB."""
-        return self.encoder.picture.psnr(self.decoded())
+    def displayed(self) -> np.ndarray:
+        """Return the pixels that a decoder would make of this candidate's file, with its texture if it has any."""
+        if self.encoder.texture is None:
+            return self.decoded()
+        from ..bitstream.texture_chunk import add_texture
+
+        chunks, picture = self._textured
+        return add_texture(chunks[-1].payload, picture, self.encoder.texture)
 
 
 class PictureEncoder:
@@ -76,16 +107,21 @@ class PictureEncoder:
         side_chunks: list[Chunk],
         tune: int = 0,
         cache_latents: bool = False,
+        rate_weight: float = RATE_WEIGHT,
+        texture: CheckpointPath = None,
     ) -> None:
         """Prepare to encode `picture` with the networks in `transforms`, for the tune with this index in `TUNES`.
 
         `side_chunks`, such as alpha and metadata, go into each file as they are. `cache_latents` keeps the analysis's
-        results for nearby qualities, which speeds up a search and costs memory.
+        results for nearby qualities, which speeds up a search and costs memory. `rate_weight` is that of the trellis's
+        search. `texture` is the path of a texture checkpoint, if each file is to have that layer.
         """
         self.transforms = transforms
         self.picture = picture
         self.side_chunks = side_chunks
         self.tune = tune
+        self.texture = texture
+        self._rate_weight = rate_weight
         luma, chroma = load_branch_encoders(transforms.network)
         self.branches = [luma, chroma] if has_colour(picture.pixels) else [luma]
         self._cache_latents = cache_latents
@@ -123,7 +159,7 @@ class PictureEncoder:
             latents = self._cached_latents.get(rows.start) or analyse_band()
             if self._cache_latents:
                 self._cached_latents[rows.start] = latents
-            quantised = in_threads(lambda branch: branch.quantise(latents, setting), self.branches)
+            quantised = in_threads(lambda branch: branch.quantise(latents, setting, self._rate_weight), self.branches)
             for branch_symbols, band_symbols in zip(symbols, quantised, strict=True):
                 branch_symbols[rows] = band_symbols
 

@@ -14,7 +14,7 @@ from ..bitstream.setting import Setting
 from ..bitstream.steps import Steps, step_table_rows
 from ..bitstream.streams import column_spans
 from ..bitstream.wavefront import SYMBOL_RANGE
-from .trellis_search import trellis_search
+from .trellis_search import RATE_WEIGHT, trellis_search
 
 
 def round_to_symbols(values: np.ndarray) -> np.ndarray:
@@ -51,8 +51,11 @@ class ScalarQuantiser:
         self._bias = np.full(settings.channels, DEAD_ZONE_BIAS, np.float32)
         self._bias[: settings.groups[0]] = 0
 
-    def __call__(self, latents: Sequence[np.ndarray], setting: Setting) -> np.ndarray:
-        """Pick this branch out of luma's and chroma's `latents`, and return its symbols at the quality of `setting`."""
+    def __call__(self, latents: Sequence[np.ndarray], setting: Setting, rate_weight: float = RATE_WEIGHT) -> np.ndarray:
+        """Pick this branch out of luma's and chroma's `latents`, and return its symbols at the quality of `setting`.
+
+        `rate_weight` matters only to the trellis's quantiser.
+        """
         return _quantise(latents[self._branch], self._gain(setting.quality), self._bias)
 
 
@@ -78,13 +81,14 @@ class TrellisQuantiser:
         in_steps *= latents[self._branch]
         return in_steps
 
-    def __call__(self, latents: Sequence[np.ndarray], setting: Setting) -> np.ndarray:
+    def __call__(self, latents: Sequence[np.ndarray], setting: Setting, rate_weight: float = RATE_WEIGHT) -> np.ndarray:
         """Pick this branch out of luma's and chroma's `latents`, and return its symbols at a quality and tune.
 
         The latents must span the picture's whole width, because the trellis restarts at each stream's tile.
+        `rate_weight` is the squared error, in steps, that the search gives for one unit of rate.
         """
         symbols = np.empty_like(latents[self._branch], np.int16)
         for columns in column_spans(latents[0].shape[1]):
             in_steps = self.divide_by_steps([latent[:, columns] for latent in latents], setting)
-            symbols[:, columns] = trellis_search(in_steps, self._plane_count)
+            symbols[:, columns] = trellis_search(in_steps, self._plane_count, rate_weight)
         return symbols

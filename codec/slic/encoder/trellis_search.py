@@ -17,8 +17,10 @@ SUBSET_FIRST_MAGNITUDES = (4, 2, 3, 1)
 SUBSET_SPACING = 4
 #: A symbol's rate is estimated as a Laplacian's: its magnitude over the mean magnitude around it, plus this floor.
 _MAGNITUDE_FLOOR = 0.25
-#: The squared error, in steps, that one unit of that rate is worth.
-_RATE_WEIGHT = 0.45
+#: The squared error, in steps, that one unit of that rate is worth. With the lower weight, fewer small symbols are
+#: dropped, and they give the texture layer its direction.
+RATE_WEIGHT = 0.45
+TEXTURE_RATE_WEIGHT = 0.25
 #: Latents are clipped to this magnitude, so that symbols fit 16 bits.
 _MAX_LATENT = 32000
 #: The two transitions into each state, as `2 * previous state + index parity`. The lowest two bits are the subset.
@@ -51,11 +53,12 @@ def cheapest_path(costs: np.ndarray) -> np.ndarray:
     return subsets
 
 
-def _rate_penalties(magnitudes: np.ndarray, plane_count: int) -> np.ndarray:
+def _rate_penalties(magnitudes: np.ndarray, plane_count: int, rate_weight: float) -> np.ndarray:
     """Estimate what each unit of a symbol's magnitude costs in rate, in squared steps: less where neighbours are large.
 
     `magnitudes` (rows, columns, channels) are the latent's, and its channels interleave `plane_count` planes. The mean
     has 16 parts: 3 x 3 positions, the centre three times more, and two frequencies either way in the same plane.
+    `rate_weight` is what a unit of rate is worth.
     """
     padded = np.pad(magnitudes, ((1, 1), (1, 1), (0, 0)), "edge")
     column_sums = padded[:-2] + padded[1:-1] + padded[2:]
@@ -64,31 +67,32 @@ def _rate_penalties(magnitudes: np.ndarray, plane_count: int) -> np.ndarray:
     for frequency_offset in (-2, -1, 1, 2):
         start = (2 + frequency_offset) * plane_count
         total += padded[..., start : start + magnitudes.shape[2]]
-    return _RATE_WEIGHT / (total / 16 + _MAGNITUDE_FLOOR)
+    return rate_weight / (total / 16 + _MAGNITUDE_FLOOR)
 
 
-def _trellis_search_in_c(latent: np.ndarray, plane_count: int) -> np.ndarray:
+def _trellis_search_in_c(latent: np.ndarray, plane_count: int, rate_weight: float = RATE_WEIGHT) -> np.ndarray:
     """Trellis-quantise a `latent` (rows, columns, channels), in steps, of luma (`plane_count` 1) or chroma (2)."""
     kernels.require(latent.ndim == 3 and latent.size, "the latent has rows, columns and channels")
     kernels.require(latent.shape[2] > SCALAR_CHANNELS, "some channel is trellis-coded")
     kernels.require(plane_count in (1, 2), "a branch has one plane or two")
     symbols = np.empty(latent.shape, np.int16)
     kernels.compiled().slic_trellis_search(
-        as_float32(latent), *latent.shape, plane_count, _RATE_WEIGHT, _MAGNITUDE_FLOOR, symbols
+        as_float32(latent), *latent.shape, plane_count, rate_weight, _MAGNITUDE_FLOOR, symbols
     )
     return symbols
 
 
 @kernels.reference_for(_trellis_search_in_c)
-def trellis_search(latent: np.ndarray, plane_count: int) -> np.ndarray:
+def trellis_search(latent: np.ndarray, plane_count: int, rate_weight: float = RATE_WEIGHT) -> np.ndarray:
     """Return the trellis-coded `int16` symbols that cost least in squared error and estimated rate.
 
     `latent` (rows, columns, channels) is in quantiser steps, and its rows span one stream's tile. `plane_count` is 1
     for luma and 2 for chroma. The leading channels, which are not trellis-coded, are rounded.
+    `rate_weight` is the squared error that one unit of estimated rate is worth.
     """
     latent = np.nan_to_num(as_float32(latent)).clip(-_MAX_LATENT, _MAX_LATENT)
     magnitudes = np.abs(latent)
-    penalties = _rate_penalties(magnitudes, plane_count)
+    penalties = _rate_penalties(magnitudes, plane_count, rate_weight)
     first = np.array(SUBSET_FIRST_MAGNITUDES, np.float32).reshape(4, 1, 1, 1)
     best = first + SUBSET_SPACING * np.rint(np.maximum(magnitudes - penalties / 2 - first, 0) / SUBSET_SPACING)
     costs = (magnitudes - best) ** 2 + penalties * best

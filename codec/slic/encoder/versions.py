@@ -12,7 +12,7 @@ from ...common.layers import Weights
 from ..bitstream.dequantiser import Symbols
 from ..bitstream.network import BRANCHES, Network
 from ..bitstream.setting import Setting
-from ..bitstream.versions import V1, V2
+from ..bitstream.versions import V1, V3
 from .analysis import Analysis
 from .hyper_analysis import HyperAnalysis
 from .quantiser import ScalarQuantiser, TrellisQuantiser
@@ -20,8 +20,8 @@ from .quantiser import ScalarQuantiser, TrellisQuantiser
 if TYPE_CHECKING:
     from ..torch_model import TorchModel
 
-#: Takes every branch's latent and the file's quality and tune, and returns one branch's symbols.
-Quantiser = Callable[[Sequence[np.ndarray], Setting], np.ndarray]
+#: Takes every branch's latent, the file's quality and tune, and the weight of rate, and returns one branch's symbols.
+Quantiser = Callable[[Sequence[np.ndarray], Setting, float], np.ndarray]
 #: Takes the torch model, the pixels, their symbols, the quality and tune, and the effort, and returns better symbols.
 Refiner = Callable[["TorchModel", np.ndarray, Symbols, Setting, int], Symbols]
 
@@ -50,9 +50,10 @@ def _import_trellis_refiner() -> Refiner:
     return refine_trellis
 
 
+#: The versions that are written. Version 2 is only read, since its checkpoints now write version 3.
 ENCODER_VERSIONS = {
     V1: EncoderVersion(quantiser=ScalarQuantiser, import_refiner=_import_scalar_refiner),
-    V2: EncoderVersion(quantiser=TrellisQuantiser, import_refiner=_import_trellis_refiner),
+    V3: EncoderVersion(quantiser=TrellisQuantiser, import_refiner=_import_trellis_refiner),
 }
 
 

@@ -7,6 +7,8 @@
 /* The frequencies of a table add up to this. */
 #define TOTAL (1u << PROBABILITY_BITS)
 #define BUCKET_SIZE (TOTAL / BUCKETS)
+/* An entry with at least this frequency is worth guessing. */
+#define LIKELY_FREQUENCY (TOTAL / 4 * 3)
 /* The number of bit lengths that an escaped offset can have. */
 #define ESCAPE_LENGTHS 23
 /* From this many symbols on, a call of constriction for their table is quicker than giving each symbol its own. */
@@ -301,7 +303,17 @@ static void read_run(Coder *coder, int table, int64_t count, const int32_t *orde
     } else {
         const uint16_t *buckets = coder->table_set->buckets[table];
         const int32_t radius = coder->table_set->radii[table];
+        /* In a narrow table, nearly every symbol is the middle one. Trying that first takes the look-ups off the chain
+         * from one state to the next. In a wide table the guess would too often be wrong, so its range is left empty. */
+        uint32_t middle_start = starts[radius];
+        uint32_t middle_size = starts[radius + 1] - middle_start;
+        middle_size = middle_size >= LIKELY_FREQUENCY ? middle_size : 0;
         for (int64_t at = 0; at < count; at++) {
+            if ((uint32_t)(local.state & (TOTAL - 1)) - middle_start < middle_size) {
+                offsets[order[at]] = 0;
+                pop_symbol(&local, middle_start, middle_start + middle_size);
+                continue;
+            }
             uint32_t entry = find_entry(starts, buckets, local.state & (TOTAL - 1));
             int32_t offset = (int32_t)entry - radius;
             offsets[order[at]] = offset > radius ? ESCAPED : offset;

@@ -4,6 +4,8 @@
 
 /* The pixels whose patches are multiplied together in a direct convolution. */
 #define PIXELS_PER_BATCH (2 * BATCH)
+/* How many tiles ahead Winograd's method asks the cache for its inputs and outputs. */
+#define TILES_AHEAD 2
 
 /* The arguments of one call of `convolve`. */
 typedef struct {
@@ -133,6 +135,13 @@ void winograd_weights(const float *weights, int64_t size, float *transformed)
         }
 }
 
+/* Ask the cache for `count` floats at `start`. The processor does not foresee accesses that jump among a tile's rows. */
+INLINE void prefetch_floats(const float *start, int64_t count)
+{
+    for (int64_t at = 0; at < count; at += CACHE_LINE / sizeof(float))
+        __builtin_prefetch(start + at);
+}
+
 /* Apply Winograd's input transform (the matrix B, transposed) along one row or column: six inputs `d` to six points. */
 INLINE void transform_input_line(const floats d[SPAN], floats out[SPAN])
 {
@@ -193,6 +202,10 @@ static void transform_input_tile(const Job *job, int64_t top, int64_t left, floa
         for (int64_t x = left - 1; x <= left + TILE; x++)
             pixels[index++] = is_inside ? job->features + (y * job->columns + x) * inputs : input_pixel(job, y, x);
 
+    if (is_inside && left + (TILES_AHEAD + 1) * TILE < job->columns)
+        for (int y = 0; y < SPAN; y++)
+            prefetch_floats(pixels[y * SPAN + SPAN - TILE] + TILES_AHEAD * TILE * inputs, TILE * inputs);
+
     int64_t channel = 0;
     for (; channel + LANES <= inputs; channel += LANES)
         transform_input_channels(pixels, channel, LANES, points, stride);
@@ -205,7 +218,13 @@ static void transform_input_tile(const Job *job, int64_t top, int64_t left, floa
 static void transform_output_tile(const Job *job, int64_t top, int64_t left, const float *products, int64_t stride,
                                   float *sums)
 {
-    int64_t padded_outputs = round_up(job->layer->outputs, LANES);
+    int64_t outputs = job->layer->outputs;
+    int64_t padded_outputs = round_up(outputs, LANES);
+    int64_t ahead = left + TILES_AHEAD * TILE;
+    if (!job->sub_pixel && ahead + TILE <= job->width && top + TILE <= job->height)
+        for (int64_t y = top; y < top + TILE; y++)
+            prefetch_floats(job->out + (y * job->width + ahead) * outputs, TILE * outputs);
+
     for (int64_t channel = 0; channel < padded_outputs; channel += LANES) {
         floats by_rows[SPAN][TILE];
         floats line[SPAN];

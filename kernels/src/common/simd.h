@@ -14,6 +14,10 @@
 #define VECTOR_BYTES 64
 #define X86(name) _mm512_##name
 #define X86_ROUND(kind) _mm512_roundscale_##kind
+/* Loads and stores can leave lanes out. The sanitizers would not check those. */
+#ifndef SANITIZED
+#define MASKED_ACCESS
+#endif
 #elif defined(__AVX2__)
 #define VECTOR_BYTES 32
 #define X86(name) _mm256_##name
@@ -78,9 +82,13 @@ INLINE floats load_partial(const float *from, int64_t count)
 {
     if (__builtin_expect(count >= LANES, 1))
         return load_floats(from);
+#ifdef MASKED_ACCESS
+    return _mm512_maskz_loadu_ps((__mmask16)((1 << count) - 1), from);
+#else
     float padded[LANES] = {0};
     memcpy(padded, from, (size_t)count * sizeof(float));
     return load_floats(padded);
+#endif
 }
 
 /* Store a vector into a row that has room for only `count` more floats. Lanes past the end of the row are dropped. */
@@ -90,9 +98,13 @@ INLINE void store_partial(float *to, floats values, int64_t count)
         store_floats(to, values);
         return;
     }
+#ifdef MASKED_ACCESS
+    _mm512_mask_storeu_ps(to, (__mmask16)((1 << count) - 1), values);
+#else
     float padded[LANES];
     store_floats(padded, values);
     memcpy(to, padded, (size_t)count * sizeof(float));
+#endif
 }
 
 /* Store a vector into a row that has room for only `count` more integers. */

@@ -259,3 +259,16 @@ void slic_project_symbols(const int16_t *symbols, int64_t count, int64_t channel
             }
         }
 }
+
+void slic_dequantise(const int16_t *symbols, const uint8_t *table_rows, int64_t count, int64_t channels,
+                     const float *shifts, const float *steps, float *restrict coefficients)
+{
+    for (int64_t at = 0; at < count; at++, symbols += channels, coefficients += channels) {
+        const float *row = steps + table_rows[at] * channels;
+        for (int64_t channel = 0; channel < channels; channel++) {
+            int32_t symbol = symbols[channel];
+            float sign = (float)((symbol > 0) - (symbol < 0));
+            coefficients[channel] = (sign * shifts[channel] + (float)symbol) * row[channel];
+        }
+    }
+}

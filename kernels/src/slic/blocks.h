@@ -42,3 +42,9 @@ KERNEL void slic_quantise(const float *latent, int64_t count, int64_t channels, 
  * The reference is `project_symbols` in `codec/slic/encoder/hyper_analysis.py`. */
 KERNEL void slic_project_symbols(const int16_t *symbols, int64_t count, int64_t channels, const float *weights,
                                  int64_t width, float *out);
+
+/* Move `symbols` (count, channels) away from zero by each channel's entry in `shifts`, and multiply each position's by
+ * the row of `steps` (any, channels) that `table_rows` (count) selects. The result goes to `coefficients`.
+ * The reference is `_dequantise` in `codec/slic/bitstream/steps.py`. */
+KERNEL void slic_dequantise(const int16_t *symbols, const uint8_t *table_rows, int64_t count, int64_t channels,
+                            const float *shifts, const float *steps, float *coefficients);

@@ -29,7 +29,7 @@ from triptych.training import synthetic
 
 
 def round_trip(pixels, **options):
-    data = slic.compress(pixels, **options)
+    data = slic.compress(pixels, lossless=False, **options)
     return len(data), slic.decompress(data).pixels
 
 
@@ -59,7 +59,7 @@ def test_a_target_out_of_reach_gives_the_nearest_file_and_a_warning():
     with pytest.warns(TriptychWarning, match="even the smallest"):
         assert slic.compress(photo(), bpp=0.001) == slic.compress(photo(), quality=0)
     with pytest.warns(TriptychWarning, match="even the best"):
-        assert slic.compress(photo(), psnr=90) == slic.compress(photo(), quality=100, tune="psnr")
+        assert slic.compress(photo(), psnr=90, lossless=False) == slic.compress(photo(), quality=100, tune="psnr")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Version 2 of slic's format, with a small checkpoint of random weights."""
+"""slic's tunes and trellis, with a small checkpoint of random weights."""
 
 import dataclasses
 import itertools
@@ -71,7 +71,7 @@ def test_the_encoder_scales_latents_as_training_does(tune):
 def test_the_tune_is_chosen_and_told(run, flags, tune):
     run(["slic", "compress", "photo.png", "--checkpoint", V2_CHECKPOINT, *flags.split()])
     facts = json.loads(run("slic info photo.slic --json").stdout)
-    assert (facts["version"], facts["tune"]) == (2, tune)
+    assert (facts["version"], facts["tune"]) == (3, tune)
 
 
 def test_inspect_draws_a_file_with_tunes(run, here):
@@ -96,7 +96,7 @@ def test_a_wrong_tune_or_version_is_damage():
     older = dataclasses.replace(container, header=dataclasses.replace(container.header, version=1)).to_bytes()
     for damaged in (
         older,
-        *(with_chunk(data, "slic", "Q", lambda payload, n=n: payload[:-1] + bytes([n])) for n in (0, 2)),
+        *(with_chunk(data, "slic", "Q", lambda payload, n=n: payload[:-2] + bytes([n]) + payload[-1:]) for n in (0, 2)),
     ):
         with pytest.raises(TriptychError, match="damaged"):
             slic.decompress(damaged, checkpoint=V2_CHECKPOINT)

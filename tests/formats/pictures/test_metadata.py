@@ -323,7 +323,7 @@ def test_without_its_extra_a_heic_is_refused_by_that_name(monkeypatch):
 
 
 def test_jpeg_xl_is_read_without_libjxls_symbols(monkeypatch):
-    monkeypatch.setattr(jpegxl, "_libjxl", lambda: None)
+    monkeypatch.setattr(jpegxl, "libjxl", lambda: None)
     assert np.array_equal(read_picture(imagecodecs.jpegxl_encode(SMALL, lossless=True)), SMALL)
     linear = read_picture(imagecodecs.jpegxl_encode(DEEP, lossless=True))  # imagecodecs takes 16 bits for linear light.
     assert np.array_equal(linear, DEEP) and linear.metadata.colour_chunks == ((b"cICP", bytes([1, 8, 0, 1])),)
@@ -332,7 +332,7 @@ def test_jpeg_xl_is_read_without_libjxls_symbols(monkeypatch):
 
 
 def test_jpeg_xls_custom_primaries_are_read_without_libjxls_symbols(monkeypatch):
-    monkeypatch.setattr(jpegxl, "_libjxl", lambda: None)
+    monkeypatch.setattr(jpegxl, "libjxl", lambda: None)
     # Four pixels of one colour, which cjxl 0.7 coded from a PNG with ProPhoto's gamma and chromaticities.
     header = "ff0a0810102084cca890e12588bd66a16200706f0a5a9ac077046400842ca682"
     picture = read_picture(bytes.fromhex(header + "0802010048004b188b15c209635cf8f9007be3588c0a4e05"))

@@ -145,7 +145,7 @@ def test_alpha_is_exact_and_gamma_is_kept(codec):
         (Picture.of(RGBA), ".jpg", "alpha"),
         (Picture(SMALL, metadata=Metadata(icc=ICC)), ".ppm", "profile"),
         (Picture(SMALL, metadata=Metadata(3)), ".ppm", "orientation"),
-        (Picture(SMALL), ".webp", "cannot be written"),
+        (Picture(SMALL), ".gif", "cannot be written"),
     ],
 )
 def test_an_output_that_would_lose_something_is_refused(picture, suffix, words):
