@@ -3,6 +3,7 @@
 Each function gives a file, and the samples as that file stores them.
 """
 
+import importlib
 import struct
 from functools import cache, partial
 
@@ -46,12 +47,15 @@ def as_bytes(text, fill="1"):
     return int(text, 2).to_bytes(len(text) // 8)
 
 
-def stuffed(text):
-    return as_bytes(text).replace(b"\xff", b"\xff\0")
+def stuffed(text, fill="1"):
+    return as_bytes(text, fill).replace(b"\xff", b"\xff\0")
 
 
-def lossless_jpeg(samples, bits, predictor=1, interval=None):
-    """Encode `samples` (height, width, components) as a lossless JPEG that restarts after every `interval` rows."""
+def lossless_jpeg(samples, bits, predictor=1, interval=None, ending=stuffed):
+    """Encode `samples` (height, width, components) as a lossless JPEG that restarts after every `interval` rows.
+
+    `ending` turns the bits of one interval into its bytes.
+    """
     height, width, components = samples.shape
     codes, pieces = [codes_of(*table) for table in JPEG_TABLES], []
     for top in range(0, height, interval or height):
@@ -62,7 +66,7 @@ def lossless_jpeg(samples, bits, predictor=1, interval=None):
             guess = inner if x and y else a if x else b if y else 1 << (bits - 1)
             size, extra = magnitude((band[y][x][component] - guess + 32768) % 65536 - 32768)
             text.append(codes[min(component, 1)][size] + extra)
-        pieces += [bytes([255, 0xD0 + (len(pieces) // 2 - 1) % 8]) if top else b"", stuffed("".join(text))]
+        pieces += [bytes([255, 0xD0 + (len(pieces) // 2 - 1) % 8]) if top else b"", ending("".join(text))]
     names = range(components)
     segments = {
         0xC4: b"".join(bytes([name, *counts, *symbols]) for name, (counts, symbols) in enumerate(JPEG_TABLES)),
@@ -104,16 +108,24 @@ def tiled(file, tags, blocks, side):
     }
 
 
-def jpeg_dng(predictor=1, components=2, side=None, interval=None, linear=False, edge="constant"):
+def jpeg_dng(predictor=1, components=2, side=None, interval=None, linear=False, edge="constant", ending=stuffed):
     samples, pattern = mosaic(12, pattern=None if linear else raw_files.RGGB), None if linear else raw_files.RGGB
 
     def store(file):
         parts = tiles_of(samples, side, edge) if side else [samples]
-        blocks = [lossless_jpeg(each.reshape(len(each), -1, components), 12, predictor, interval) for each in parts]
+        blocks = [
+            lossless_jpeg(each.reshape(len(each), -1, components), 12, predictor, interval, ending) for each in parts
+        ]
         tags = file.picture(samples, LINEAR if linear else CFA, 12, b"--" if side else blocks[0]) | {259: (SHORT, 7)}
         return tiled(file, tags, blocks, side) if side else tags
 
     return raw_files.dng(pattern=pattern, store=store), samples
+
+
+def with_zeros(text):
+    """Turn the bits `text` into stuffed bytes, and fill them with zeros up to a multiple of four."""
+    data = stuffed(text, "0")
+    return data + bytes(-len(data) % 4)
 
 
 def packed_rows(samples, bits, lowest_first=False, word=1, row_multiple=1):
@@ -149,6 +161,13 @@ def ten_in_sixteen():
     samples = mosaic(12, width=100)
     block = packed_rows(samples.reshape(-1, 10), 12, row_multiple=16)
     return maker_file("NIKON CORPORATION", "NIKON D90", samples, 12, 34713, block), samples
+
+
+def d100():
+    """Make a NEF that states 94 columns, though its rows hold ten whole runs of ten samples."""
+    samples = mosaic(12, width=100)
+    block = packed_rows(samples.reshape(-1, 10), 12, row_multiple=16)
+    return maker_file("NIKON CORPORATION", "NIKON D100", samples[:, :94], 12, 34713, block), samples
 
 
 def with_thumbnail():
@@ -283,11 +302,13 @@ _MAKERS = {
     "nef-packed-lowest-first": partial(packed_nef, "NIKON D90", 12, lowest_first=True),
     "nef-packed-14": partial(packed_nef, "NIKON Z 6", 14, 100, lowest_first=True, row_multiple=16),
     "nef-ten-in-sixteen": ten_in_sixteen,
+    "nef-d100": d100,
     "nef-thumbnail": with_thumbnail,
     **{f"dng-jpeg-{predictor}": partial(jpeg_dng, predictor, 1 + predictor % 2) for predictor in range(1, 8)},
     "dng-jpeg-tiles": partial(jpeg_dng, side=80),
     "dng-jpeg-filled-tiles": partial(jpeg_dng, side=36, edge="reflect"),
     "dng-jpeg-restarts": partial(jpeg_dng, interval=6),
+    "dng-jpeg-restarts-zeros": partial(jpeg_dng, interval=2, ending=with_zeros),
     "dng-jpeg-linear": partial(jpeg_dng, components=3, side=48, linear=True),
     "cr2": cr2,
     "cr2-four": partial(cr2, 4, (1, 56, 40)),
@@ -307,10 +328,26 @@ _MAKERS = {
     "arw2-cutting": partial(arw2, False),
     "arw2-sparse": partial(arw2, every=4),
 }
-KINDS = list(_MAKERS)
+#: The kinds whose samples LibRaw gives as they are stored, and which the reference can read too.
+BASIC_KINDS = list(_MAKERS)
+KINDS = BASIC_KINDS
+#: These modules have further `MAKERS`. Some of them import this one, so they are loaded only when they are needed.
+_MAKER_MODULES = ("canon_files", "fujifilm_files", "olympus_files", "panasonic_files")
+
+
+def _all_makers():
+    modules = map(importlib.import_module, _MAKER_MODULES)
+    return _MAKERS | {kind: maker for module in modules for kind, maker in module.MAKERS.items()}
+
+
+def __getattr__(name):
+    """Provide `ALL_KINDS`, the names of all made-up raws."""
+    if name != "ALL_KINDS":
+        raise AttributeError(name)
+    return list(_all_makers())
 
 
 @cache
 def made_up(kind):
-    """Return the bytes of a raw of this `kind`, one of `KINDS`, and the samples that it stores."""
-    return _MAKERS[kind]()
+    """Return the bytes of a raw of this `kind`, one of `ALL_KINDS`, and the samples that it stores."""
+    return _all_makers()[kind]()

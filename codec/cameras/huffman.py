@@ -23,6 +23,8 @@ MAX_CODE_BITS = 16
 MAX_VALUE_BYTES = 4
 #: The references work on this many values at a time, to bound their memory.
 BATCH_VALUES = 1 << 18
+#: The padding that JPEG asks for. As many of its lowest bits as are needed fill the last byte.
+ALL_ONES = 0x7F
 #: Differences have sizes from 0 to 16.
 _SIZE_COUNT = 17
 _SYMBOL_COUNT = 256
@@ -197,8 +199,8 @@ def _find_value_starts(windows: np.ndarray, schedule: TableSchedule, count: int)
     return np.frombuffer(starts, np.int64)
 
 
-def _read_differences_in_c(data: bytes, schedule: TableSchedule, count: int) -> np.ndarray:
-    """Decode `count` differences, as `int16`, from `data` with the Huffman tables of `schedule`, using the kernel."""
+def _read_and_measure_in_c(data: bytes, schedule: TableSchedule, count: int) -> tuple[np.ndarray, int]:
+    """Decode `count` differences from `data` with the tables of `schedule`, and count their bits, using the kernel."""
     kernels.require(schedule.cycle, "there is at least one table")
     if count > 8 * len(data):
         raise invalid_code_error()
@@ -206,16 +208,17 @@ def _read_differences_in_c(data: bytes, schedule: TableSchedule, count: int) -> 
     lookups = _stack_tables(schedule, HuffmanTable.lookup)
     split = schedule.values_before_split(count)
     differences = np.empty(count, np.int16)
-    if not kernels.compiled().read_differences(
+    bits = kernels.compiled().read_differences(
         stored, len(data), lookups, len(schedule.cycle), split, count, differences
-    ):
+    )
+    if bits < 0:
         raise invalid_code_error()
-    return differences
+    return differences, bits
 
 
-@kernels.reference_for(_read_differences_in_c)
-def read_differences(data: bytes, schedule: TableSchedule, count: int) -> np.ndarray:
-    """Decode `count` differences, as `int16`, from `data` with the Huffman tables of `schedule`.
+@kernels.reference_for(_read_and_measure_in_c)
+def read_and_measure(data: bytes, schedule: TableSchedule, count: int) -> tuple[np.ndarray, int]:
+    """Decode `count` differences, as `int16`, from `data` with the tables of `schedule`. Also return their bits' count.
 
     `data` has no stuffing. Raise `TriptychError` if it has an invalid code or is too short.
     """
@@ -240,24 +243,34 @@ def read_differences(data: bytes, schedule: TableSchedule, count: int) -> np.nda
         negative_bias = np.where(dropped == 0, (1 << size) - 1, 1 << size)
         value = np.where(is_negative, value - negative_bias, value)
         differences[batch] = np.where((entries & 255) == _MOST_NEGATIVE_SYMBOL, _MOST_NEGATIVE, value)
-    return differences
+    return differences, int(starts[-1])
 
 
-def _write_differences_in_c(differences: np.ndarray, schedule: TableSchedule) -> bytes:
-    """Encode the `int16` `differences` with the Huffman tables of `schedule`, using the kernel."""
+def read_differences(data: bytes, schedule: TableSchedule, count: int) -> np.ndarray:
+    """Decode `count` differences from `data` with the tables of `schedule`, as `read_and_measure` does."""
+    return read_and_measure(data, schedule, count)[0]
+
+
+def _write_differences_in_c(differences: np.ndarray, schedule: TableSchedule, padding: int = ALL_ONES) -> bytes:
+    """Encode the `int16` `differences` with the Huffman tables of `schedule` and this `padding`, using the kernel."""
     kernels.require(schedule.cycle, "there is at least one table")
     codes = _stack_tables(schedule, HuffmanTable.codes_by_size)
     count = differences.size
     split = schedule.values_before_split(count)
     buffer = np.empty(MAX_VALUE_BYTES * count, np.uint8)
     library = kernels.compiled()
-    size = library.write_differences(differences.ravel(), count, codes, len(schedule.cycle), split, buffer, len(buffer))
+    size = library.write_differences(
+        differences.ravel(), count, codes, len(schedule.cycle), split, padding, buffer, len(buffer)
+    )
     return written_bytes(buffer, size)
 
 
 @kernels.reference_for(_write_differences_in_c)
-def write_differences(differences: np.ndarray, schedule: TableSchedule) -> bytes:
-    """Encode the `int16` `differences`, row by row, with the Huffman tables of `schedule`, and without stuffing."""
+def write_differences(differences: np.ndarray, schedule: TableSchedule, padding: int = ALL_ONES) -> bytes:
+    """Encode the `int16` `differences`, row by row, with the Huffman tables of `schedule`, and without stuffing.
+
+    The lowest bits of `padding` fill the last byte.
+    """
     codes = _stack_tables(schedule, HuffmanTable.codes_by_size)
     differences = differences.ravel()
 
@@ -271,4 +284,12 @@ def write_differences(differences: np.ndarray, schedule: TableSchedule) -> bytes
         stored_bits = size - dropped
         return (code << stored_bits) | extra_bits(batch, size, dropped), length + stored_bits
 
-    return join_bits(map(encode_batch, range(0, len(differences), BATCH_VALUES)))
+    def padded_batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the bits and their numbers for each batch of differences, and last for the padding."""
+        spare_bits = 0
+        for values, lengths in map(encode_batch, range(0, len(differences), BATCH_VALUES)):
+            spare_bits = (spare_bits - int(lengths.sum())) % 8
+            yield values, lengths
+        yield np.array([padding]), np.array([spare_bits])
+
+    return join_bits(padded_batches())

@@ -67,9 +67,13 @@ def _candidate_packings(shape: Shape, length: int, stated_bits: int, byte_order:
         padding_bits = 8 * row_bytes - bits * columns
         if 1 <= bits <= MAX_BITS and 0 <= padding_bits < 8 * _MAX_PADDING_BYTES:
             yield from _bit_orders(bits, columns, row_bytes, byte_order)
-    short_runs, spare_samples = divmod(columns, _SHORT_RUN_SAMPLES)
-    if not spare_samples and short_runs * _SHORT_RUN_BYTES == row_bytes:
+    if -(-columns // _SHORT_RUN_SAMPLES) * _SHORT_RUN_BYTES == row_bytes:
         yield from _bit_orders(_SHORT_RUN_BITS, _SHORT_RUN_SAMPLES, _SHORT_RUN_BYTES, byte_order)
+
+
+def _stored_columns(coding: Plain, columns: int) -> int:
+    """Return the samples that `coding` stores for a row of `columns`. Nikon's D100 fills up each row's last run."""
+    return columns + -columns % coding.run_samples
 
 
 def _estimate_bits(coding: Plain, data: memoryview, shape: Shape, colour_step: int) -> float:
@@ -78,7 +82,8 @@ def _estimate_bits(coding: Plain, data: memoryview, shape: Shape, colour_step: i
     `data` is a strip or tile of `shape` (rows, columns), in which samples of one colour lie `colour_step` columns
     apart. The estimate counts the differences between those neighbours, and each byte that would need a patch.
     """
-    rows, columns = shape
+    rows = shape[0]
+    columns = _stored_columns(coding, shape[1])
     row_bytes = coding.length((1, columns))
     probe_rows = min(rows, _PROBE_ROWS)
     bits = 0.0
@@ -116,8 +121,9 @@ def locate_in_grid(file: bytes, grid: TileGrid, stated_bits: int, byte_order: st
         return None
     segments = []
     for place in places:
-        length = best.length((place.rows, place.columns))
-        segments.append(Segment(place.start, length, best, place.top, place.left, place.rows, place.columns))
+        columns = _stored_columns(best, place.columns)
+        length = best.length((place.rows, columns))
+        segments.append(Segment(place.start, length, best, place.top, place.left, place.rows, columns))
     return SensorStream(grid.height, grid.width, grid.channels, tuple(segments))
 
 

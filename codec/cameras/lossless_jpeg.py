@@ -2,8 +2,9 @@
 
 import re
 import struct
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -31,7 +32,7 @@ _FULL_SIZE = 0x11
 _MIN_INTERVAL_PIXELS = 32
 
 #: The values of TIFF's Compression tag that stand for JPEG.
-_JPEG_COMPRESSIONS = (6, 7, 99)
+JPEG_COMPRESSIONS = (6, 7, 99)
 #: A CR2's tag with the number of vertical slices before the last, their width, and the last one's width.
 _CANON_SLICES_TAG = 50752
 
@@ -42,6 +43,15 @@ class UnsupportedJpegError(TriptychError):
 
 class LossyJpegError(UnsupportedJpegError):
     """A JPEG with another frame type than lossless Huffman coding, as every preview has."""
+
+
+class Ending(NamedTuple):
+    """What follows the last code of a restart interval. The defaults are what the standard asks for."""
+
+    #: Its lowest bits fill the last byte.
+    padding: int = huffman.ALL_ONES
+    #: The bytes between that byte and the next marker.
+    filler: bytes = b""
 
 
 def _invalid_header_error() -> TriptychError:
@@ -92,7 +102,7 @@ class LosslessJpeg(CameraCoding):
     """A lossless JPEG's header. Its frame may have another shape than its segment, but the same samples in order."""
 
     name = "lossless-jpeg"
-    v1_number = 1
+    v1_number: ClassVar[int | None] = 1
 
     #: All bytes before the coded data. The other fields are read from it.
     header: bytes
@@ -150,12 +160,12 @@ class LosslessJpeg(CameraCoding):
     @classmethod
     def locate_in_tiff(cls, image: "TiffImage") -> SensorStream | None:
         """Return the stream of a TIFF `image` if its strips or tiles are JPEGs, and otherwise None."""
-        if image.compression not in _JPEG_COMPRESSIONS:
+        if image.compression not in JPEG_COMPRESSIONS:
             return None
         is_dng = Tag.DNG_VERSION in image.main.fields
         is_one_strip = len(image.grid.spans) == 1 and not image.grid.is_tiled
         try:
-            return _locate_cr2_strip(image) if is_one_strip and not is_dng else _locate_tiles(image, is_dng)
+            return _locate_cr2_strip(cls, image) if is_one_strip and not is_dng else _locate_tiles(cls, image, is_dng)
         except UnsupportedJpegError as error:
             raise UnknownCodingError(error.cause) from error
 
@@ -182,42 +192,57 @@ class LosslessJpeg(CameraCoding):
         """The predictions for the first pixel of a restart interval, as (1, components)."""
         return np.full((1, self.components), self.initial_value, np.uint16)
 
+    @property
+    def interval_count(self) -> int:
+        """The number of restart intervals, which is 1 if there are no restart markers."""
+        return -(-self.rows // self.interval_rows)
+
+    def _read_intervals(self, data: bytes) -> Iterator[tuple[np.ndarray, bytes, int]]:
+        """Decode each restart interval of the JPEG `data`, which starts with this header.
+
+        Yield its samples (rows, columns), its bytes up to the next marker, and how many bits its codes take.
+        """
+        coded = data[len(self.header) :]
+        intervals = _RESTART_MARKER.split(coded, self.interval_count - 1) if self.interval_count > 1 else [coded]
+        if len(intervals) < self.interval_count:
+            raise huffman.invalid_code_error()
+        for top, interval in zip(range(0, self.rows, self.interval_rows), intervals, strict=True):
+            count = min(self.interval_rows, self.rows - top) * self.columns
+            differences, bits = huffman.read_and_measure(huffman.remove_stuffing(interval), self.tables, count)
+            samples = to_samples(differences.reshape(-1, self.columns), self._initial_predictions, self.predictor)
+            yield samples, interval, bits
+
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
         """Decode the JPEG `data`, which starts with this header, to one plane of `shape` (rows, columns)."""
-        tops = range(0, self.rows, self.interval_rows)
-        coded = data[len(self.header) :]
-        intervals = _RESTART_MARKER.split(coded, len(tops) - 1) if len(tops) > 1 else [coded]
-        if len(intervals) < len(tops):
-            raise huffman.invalid_code_error()
-        bands = []
-        for top, interval in zip(tops, intervals, strict=True):
-            count = min(self.interval_rows, self.rows - top) * self.columns
-            differences = huffman.read_differences(huffman.remove_stuffing(interval), self.tables, count)
-            bands.append(to_samples(differences.reshape(-1, self.columns), self._initial_predictions, self.predictor))
+        bands = [samples for samples, _, _ in self._read_intervals(data)]
         return SegmentContent((np.concatenate(bands).reshape(shape),))
 
-    def write(self, planes: Planes, choices: None) -> bytes:
-        """Encode the one plane in `planes` as a JPEG, without its end marker. This coding has no `choices`."""
+    def write(self, planes: Planes, choices: Sequence[Ending] | None) -> bytes:
+        """Encode the one plane in `planes` as a JPEG, without its end marker.
+
+        `choices` has the ending of each restart interval, or is None for the standard's. This coding always has None.
+        """
         (plane,) = planes
         samples = plane.reshape(self.rows, self.columns)
         parts = [self.header]
-        for index, top in enumerate(range(0, self.rows, self.interval_rows)):
+        for index, ending in enumerate(choices or [Ending()] * self.interval_count):
             if index > 0:
                 marker = jpeg_markers.RST0 + (index - 1) % _RESTART_MARKER_COUNT
                 parts.append(bytes([jpeg_markers.MARKER_PREFIX, marker]))
-            band = samples[top : top + self.interval_rows]
+            band = samples[index * self.interval_rows : (index + 1) * self.interval_rows]
             differences = to_differences(band, self._initial_predictions, self.predictor)
-            parts.append(huffman.add_stuffing(huffman.write_differences(differences, self.tables)))
+            codes = huffman.write_differences(differences, self.tables, ending.padding)
+            parts += [huffman.add_stuffing(codes), ending.filler]
         return b"".join(parts)
 
 
-def _locate_cr2_strip(image: "TiffImage") -> SensorStream:
+def _locate_cr2_strip(kind: type[LosslessJpeg], image: "TiffImage") -> SensorStream:
     """Return the stream of a TIFF `image` that is one lossless JPEG, perhaps in vertical slices as in Canon's CR2.
 
-    The size comes from the JPEG and the slices, since a CR2 need not give another.
+    The size comes from the JPEG and the slices, since a CR2 need not give another. `kind` is the coding's class.
     """
     start, end = image.grid.spans[0]
-    coding = LosslessJpeg.from_jpeg(image.file[start:end])
+    coding = kind.from_jpeg(image.file[start:end])
     slicing = image.tags.numbers(_CANON_SLICES_TAG, 0, 0, 0)
     is_three_integers = slicing.shape == (3,) and slicing.dtype.kind in "iu"
     slices, slice_columns, last_columns = slicing.tolist() if is_three_integers else (0, 0, 0)
@@ -227,8 +252,8 @@ def _locate_cr2_strip(image: "TiffImage") -> SensorStream:
     return SensorStream.of_segment(segment)
 
 
-def _locate_tiles(image: "TiffImage", is_dng: bool) -> SensorStream:
-    """Return the stream of a TIFF `image` of which each strip or tile is a lossless JPEG.
+def _locate_tiles(kind: type[LosslessJpeg], image: "TiffImage", is_dng: bool) -> SensorStream:
+    """Return the stream of a TIFF `image` whose strips or tiles are lossless JPEGs, in a coding of this `kind`.
 
     Unless the file `is_dng`, a JPEG of four components and half its tile's height has a 2 x 2 cell in each pixel.
     """
@@ -238,7 +263,7 @@ def _locate_tiles(image: "TiffImage", is_dng: bool) -> SensorStream:
         raise damaged("its tiles overlap")
     segments = []
     for place in places:
-        coding = LosslessJpeg.from_jpeg(image.file[place.start : place.end])
+        coding = kind.from_jpeg(image.file[place.start : place.end])
         rows = coding.rows * coding.columns // place.columns
         by_cell = not is_dng and coding.components == 4 * grid.channels and rows == 2 * coding.rows
         length = place.end - place.start

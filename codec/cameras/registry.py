@@ -7,6 +7,7 @@ from .crx import Crx
 from .crx_lossy import LossyCrx
 from .fujifilm import FujifilmLossless, FujifilmLossy
 from .lossless_jpeg import LosslessJpeg
+from .lossless_jpeg_restarts import RestartingJpeg
 from .nikon_pentax import NikonPentax
 from .orf import Orf
 from .plain import Plain
@@ -18,6 +19,7 @@ from .rw2_packets import Rw2Packed
 #: the bytes, so a coding that can tell its files for certain belongs above it. Nikon's tags cannot: they call some
 #: uncompressed files compressed.
 CODINGS: list[type[CameraCoding]] = [
+    RestartingJpeg,
     LosslessJpeg,
     Arw2,
     Crw,

@@ -152,7 +152,7 @@ def assert_keeps_to_its_buffer(write):
 def test_the_bit_writer_never_writes_past_its_buffer(build, count):
     values = np.random.default_rng(count).integers(-500, 500, 64, np.int16)
     by_size = EVERY_SIZE.codes_by_size()[None]
-    assert_keeps_to_its_buffer(lambda *buffer: build.write_differences(values, count, by_size, 1, count, *buffer))
+    assert_keeps_to_its_buffer(lambda *buffer: build.write_differences(values, count, by_size, 1, count, 0, *buffer))
     by_symbol = np.stack([table.codes_by_symbol() for table in CANON_TABLES[0]])
     assert_keeps_to_its_buffer(lambda *buffer: build.write_crw_blocks(values, 1, by_symbol, *buffer))
 

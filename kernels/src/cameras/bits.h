@@ -90,6 +90,14 @@ INLINE int64_t finish_bits(BitWriter *writer, Padding padding)
     return written_size(writer);
 }
 
+/* Fill the last byte with the lowest bits of `padding`, and finish as `finish_bits` does. */
+INLINE int64_t finish_bits_with(BitWriter *writer, int padding)
+{
+    int spare = -writer->pending_count & 7;
+    put_bits(writer, (uint32_t)padding & ((1u << spare) - 1), spare);
+    return finish_bits(writer, PAD_WITH_ZEROS);
+}
+
 /* Write `value` in `count` bits, lowest bit first, into bytes that fill from their lowest bit.
  * `value` must fit in them, and `count` is from 0 to 32. */
 INLINE void put_bits_lowest_first(BitWriter *writer, uint32_t value, int count)

@@ -260,7 +260,5 @@ int64_t write_raf_block(const RafBlock *block, const uint16_t *samples, const in
 {
     Stream stream = {.writer = start_bits(buffer, capacity), .given_unusual = unusual, .unusual_rows = unusual_count};
     code_block(&stream, 0, block, NULL, samples);
-    int spare_bits = -stream.writer.pending_count & 7;
-    put_bits(&stream.writer, (uint32_t)padding & ((1u << spare_bits) - 1), spare_bits);
-    return finish_bits(&stream.writer, PAD_WITH_ZEROS);
+    return finish_bits_with(&stream.writer, padding);
 }

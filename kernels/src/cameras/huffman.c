@@ -9,8 +9,8 @@ enum { MOST_NEGATIVE_SYMBOL = 16 };
 /* The fields of one row of `codes`. */
 enum { CODE, CODE_LENGTH, DROPPED_BITS, FIELD_COUNT };
 
-int read_differences(const uint8_t *data, int64_t size, const uint16_t *lookups, int64_t cycle_length, int64_t split,
-                     int64_t count, int16_t *differences)
+int64_t read_differences(const uint8_t *data, int64_t size, const uint16_t *lookups, int64_t cycle_length, int64_t split,
+                         int64_t count, int16_t *differences)
 {
     int64_t position = 0;
     int64_t turn = 0;
@@ -21,18 +21,18 @@ int read_differences(const uint8_t *data, int64_t size, const uint16_t *lookups,
         int dropped = (int)min64(code.symbol >> 4, bits);
         position += code.length + bits - dropped;
         if (!code.length || position > 8 * size)
-            return 0;
+            return -1;
         if (code.symbol == MOST_NEGATIVE_SYMBOL)
             differences[index] = INT16_MIN;
         else
             differences[index] = (int16_t)difference_from_bits(window << code.length, bits, dropped);
         turn = turn + 1 == cycle_length ? 0 : turn + 1;
     }
-    return 1;
+    return position;
 }
 
 int64_t write_differences(const int16_t *differences, int64_t count, const int32_t *codes, int64_t cycle_length,
-                          int64_t split, uint8_t *data, int64_t capacity)
+                          int64_t split, int padding, uint8_t *data, int64_t capacity)
 {
     BitWriter writer = start_bits(data, capacity);
     int64_t turn = 0;
@@ -46,5 +46,5 @@ int64_t write_differences(const int16_t *differences, int64_t count, const int32
         put_bits(&writer, ((uint32_t)row[CODE] << stored_bits) | extra, row[CODE_LENGTH] + stored_bits);
         turn = turn + 1 == cycle_length ? 0 : turn + 1;
     }
-    return finish_bits(&writer, PAD_WITH_ONES);
+    return finish_bits_with(&writer, padding);
 }
