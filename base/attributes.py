@@ -4,6 +4,7 @@ import errno
 import importlib
 import os
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,14 @@ def read_attributes(file: Path | int) -> dict[str, bytes]:
     return {name: library.getxattr(file, name) for name in sorted(names) if name not in _SYSTEM_LABELS}
 
 
+def remove_attributes(file: Path | int, names: Iterable[str]) -> None:
+    """Remove the attributes `names` from `file`, a path or a descriptor, as far as it has them and allows that."""
+    library = _library()
+    for name in names if library else ():
+        with suppress(OSError):
+            library.removexattr(file, name)
+
+
 def write_attributes(file: Path | int, attributes: dict[str, bytes]) -> list[str]:
     """Set `attributes` on `file`, a path or a descriptor, and return the names of those that it cannot hold.
 
@@ -53,9 +62,7 @@ def write_attributes(file: Path | int, attributes: dict[str, bytes]) -> list[str
     library = _library()
     if library is None:
         return list(attributes)
-    for name in {ACCESS_LIST, DEFAULT_ACCESS_LIST} - attributes.keys():
-        with suppress(OSError):  # Most files have none.
-            library.removexattr(file, name)
+    remove_attributes(file, {ACCESS_LIST, DEFAULT_ACCESS_LIST} - attributes.keys())
     refused = []
     # The access list goes last, since it may take away the permission to set the others.
     for name in sorted(attributes, key=lambda name: name == ACCESS_LIST):

@@ -24,6 +24,7 @@ PACKED = "links to files that are now packs"
 
 #: A pack's name is its original's, with this added.
 PACK_SUFFIX = ".rwm"
+JPEG_SUFFIXES = (".jpg", ".jpeg")
 
 _SYSTEM_FOLDERS = (
     # Synology, QNAP, Western Digital, Unraid, Samba, NetApp and ZFS

@@ -15,9 +15,8 @@ from ..formats.picture_files import RAW_SUFFIXES
 from ..formats.pictures import jpeg
 from ..formats.raws.image import RawImage
 from ..formats.tiff import Directory, Tag, read_directory
-from .folders import PACK_SUFFIX, fold_name
+from .folders import JPEG_SUFFIXES, PACK_SUFFIX, fold_name
 
-JPEG_SUFFIXES = (".jpg", ".jpeg")
 #: Pixel phones number the files of one shot, and say which is its cover and which has a video.
 _PIXEL_PHONE_ENDING = re.compile(r"(\.raw-\d+)?(\.mp)?(\.cover|\.original)?$")
 #: Words in the name of a folder of JPEGs, and of a folder of raws. "SOOC" is "straight out of camera".

@@ -12,8 +12,8 @@ from ..codec.common.chunks import RAW_GUIDE
 from ..codec.rawmeta.bitstream.guide import has_jpeg_guide, quick_hash
 from ..formats.container import Container, codec_at, read_container, read_source
 from ..formats.picture_files import RAW_SUFFIXES
-from .folders import PACK_SUFFIX, files_under, fold_name
-from .jpeg_search import JPEG_SUFFIXES, JpegSearch
+from .folders import JPEG_SUFFIXES, PACK_SUFFIX, files_under, fold_name
+from .jpeg_search import JpegSearch
 from .packed_guides import guide_source, unpacked_path
 from .rebuilt import is_rebuilt_dng_file
 from .trees import sources_under

@@ -21,8 +21,9 @@ from ..formats.tiff import read_directory
 from .audit import audit
 from .calls import CodecCall
 from .dry_run import make_folder
+from .folders import JPEG_SUFFIXES
 from .jobs import SKIPPED, Job, Plan, Result
-from .jpeg_search import JPEG_SUFFIXES, shows_same_shot, written_by_camera
+from .jpeg_search import shows_same_shot, written_by_camera
 from .outputs import Output, batch_output
 from .pairs import DEFAULT_SIDECAR, SIDECAR_SUFFIX, GuideFinder, Pair, find_pairs, pair_of
 from .rebuilt import is_rebuilt_not_source, is_written_by_rawmeta

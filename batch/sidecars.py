@@ -22,8 +22,8 @@ from ..formats.raws.reading import SourceRaw, read_source_raw
 from ..formats.tiff import read_directory
 from .calls import CodecCall
 from .dry_run import stop_if_dry_run
+from .folders import JPEG_SUFFIXES
 from .jobs import SKIPPED, Job, Plan, Result, size_facts
-from .jpeg_search import JPEG_SUFFIXES
 from .outputs import PIPE, Output, batch_output, read_input
 from .packed_guides import guide_source, locate_guide
 from .pairs import Pair, find_sidecars

@@ -2,7 +2,6 @@
 
 import os
 import re
-import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -30,6 +29,8 @@ def _linux_views() -> dict[int, Path]:
 
 def _bsd_views() -> dict[int, Path]:
     """Do what `_linux_views` does on systems that show no subtype. Any FUSE mount of a folder counts as a view."""
+    import subprocess
+
     table = os.fsdecode(subprocess.run(["/sbin/mount"], capture_output=True, check=False).stdout)
     views = {}
     for source, view in _BSD_FUSE_LINE.findall(table):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from ...base.attributes import remove_attributes
 from ...base.durable import make_folders, sync_folder
 from ...base.errors import TriptychError, warn
 from ...base.output import link_output, open_output, warn_of_lost_properties
@@ -50,7 +51,9 @@ def _update_properties(source: Path, copy: Path) -> None:
         copy_link_properties(copy, source.lstat())
         return
     present = read_properties(source)
-    if properties_not_held(read_properties(copy), present):
+    held = read_properties(copy)
+    if properties_not_held(held, present):
+        remove_attributes(copy, (held.attributes or {}).keys() - (present.attributes or {}).keys())
         warn_of_lost_properties(copy, restore_properties(copy, present))
 
 

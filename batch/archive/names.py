@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from ...formats.container import PACK, codec_at
-from ..folders import PACK_SUFFIX
+from ..folders import APPLE_DOUBLE_PREFIX, PACK_SUFFIX
 from ..outputs import PIPE
 
 #: This comes before the suffix in a lossy pack's default name.
@@ -64,7 +64,9 @@ def stands_for_original(path: Path) -> bool:
 
     Only the name tells, so that a damaged pack is reported, and a pack that was copied under another name is left so.
     """
-    return has_pack_name(path) and (codec_at(path) == PACK or not _is_short_text(path))
+    if not has_pack_name(path):
+        return False
+    return codec_at(path) == PACK or not (path.name.startswith(APPLE_DOUBLE_PREFIX) or _is_short_text(path))
 
 
 def fits_name_limit(name: str) -> bool:

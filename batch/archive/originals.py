@@ -128,7 +128,7 @@ def hard_link_groups(paths: Iterable[Path]) -> list[tuple[Path, ...]]:
     for path in paths:
         try:
             status = path.lstat()
-        except OSError:  # Its job will report that.
+        except (FileNotFoundError, NotADirectoryError, PermissionError):  # Its job will report that.
             groups[path].append(path)
             continue
         has_links = status.st_nlink > 1 and status.st_ino != 0

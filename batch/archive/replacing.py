@@ -44,9 +44,11 @@ def write_successor(names: Sequence[Path], data: bytes, like: PropertySource) ->
         write_output(first, data, like=like)
         for other in others:
             link_output(first, other)
-    except TriptychError:
+    except TriptychError as error:
         discard_successors(names)
-        raise
+        raise TriptychError(
+            f"it cannot be replaced: {error.cause}", "check the folder and the disk", names[0]
+        ) from error
 
 
 def read_back(path: Path, max_pixels: int, checkpoint: CheckpointPath = None) -> Pack:

@@ -91,9 +91,10 @@ def _check_pack(call: CodecCall, path: Path, expected: Sequence[Expected], origi
             f"it is damaged ({result.facts['damage']}), but can be mended", "run `rawmeta repair` on it"
         )
     _check_members(open_pack(data, max_pixels=call.max_pixels), path, expected)
-    sources = {file.is_separate_jpeg: str(file.path) for file in expected if file.listed_sha256 is None}
-    facts = {**result.facts, **{"jpeg" if is_jpeg else "raw": name for is_jpeg, name in sources.items()}}
-    return Result((SAME_HASH if quick else IDENTICAL) if False in sources else result.status, facts)
+    sources = [file for file in expected if file.listed_sha256 is None]
+    compared = {"jpeg" if file.is_separate_jpeg else "raw": str(file.path) for file in sources}
+    status = SAME_HASH if quick else IDENTICAL
+    return Result(status if "raw" in compared else result.status, {**result.facts, **compared})
 
 
 def _check_copy(copy: Path, expected: Sequence[Expected]) -> Result:
@@ -224,8 +225,9 @@ def _expect_listed(listed: Sequence[Listed], archive: Path, contents: _Contents)
     jobs = []
     for line in listed:
         file = Expected(archive / line.path, line.sha256)
-        as_on_windows = PurePosixPath(str(line.path).replace("\\", "/"))
-        if not (contents.expect(line.path, file) or contents.expect(as_on_windows, file)):
+        # A name may have backslashes or end with a space, so the list's own spelling is tried first.
+        tidied = PurePosixPath(str(line.path).replace("\\", "/").rstrip())
+        if not (contents.expect(line.path, file) or contents.expect(tidied, file)):
             error = TriptychError("it is in the list, but not in the archive", "restore it from a backup")
             jobs.append(failing_job(file.path, error))
     return jobs
@@ -248,8 +250,7 @@ def _folder_jobs(call: CodecCall, archive: Path, source: Path | None, checksums:
     contents = _Contents(archive, tree, call.max_pixels)
     jobs = _expect_listed(listed, archive, contents)
     jobs += _expect_source(source, archive, tree, contents) if source else _sidecar_jobs(call, archive, tree, quick)
-    packs = [path for path in tree.files if path in contents.in_packs or stands_for_original(path)]
-    for pack in (path for path in packs if path in contents.in_packs or not path.name.startswith(APPLE_DOUBLE_PREFIX)):
+    for pack in (path for path in tree.files if path in contents.in_packs or stands_for_original(path)):
         originals = Originals(None if source else pack.parent, raw=None, jpeg=None)
         jobs.append(Job(pack, None, partial(_check_pack, call, pack, contents.in_packs[pack], originals, quick)))
     jobs += [Job(copy, None, partial(_check_copy, copy, files)) for copy, files in contents.in_copies.items()]

@@ -19,9 +19,8 @@ from ...formats.raws.camera_records import read_records
 from ...formats.tiff import Tag, read_directory
 from ..calls import CodecCall, hash_parts
 from ..dry_run import is_dry_run, make_folder
-from ..folders import fold_name
+from ..folders import JPEG_SUFFIXES, fold_name
 from ..jobs import SKIPPED, Result
-from ..jpeg_search import JPEG_SUFFIXES
 from ..outputs import PIPE, Output, is_folder, read_input
 from ..rebuilt import is_rebuilt_dng
 from .facts import pack_facts, pack_size_facts, repair_advice, repairable_damage

@@ -82,7 +82,7 @@ SCENES = {
     "repack": Scene(lambda: {"a.NEF.rwm": packed(0, True)}, api.repack_folder, set(LINKED_PACKS), LINKED_PACKS),
     "repair": Scene(lambda: {"a.NEF.rwm": flipped(packed(), 300)}, api.repair_folder, set(LINKED_PACKS), LINKED_PACKS),
 }
-QUICK_SCENES = ("pack", "repair")
+QUICK_SCENES = ("pack",)
 each_scene = pytest.mark.parametrize(
     "scene",
     [

@@ -110,6 +110,8 @@ def test_views_are_found_in_the_mount_table(tmp_path, monkeypatch):
 def test_without_a_source_any_damage_fails_and_a_list_notices_a_vanished_pack(run):
     Path("list").write_text("".join(f"{hashlib.sha256(data).hexdigest()}  {name}\n" for name, data in CARD.items()))
     assert api.verify_folder("archive", checksums="list").ok
+    Path("retyped").write_text(Path("list").read_text().replace("/", "\\").replace("\n", " \n"))
+    assert api.verify_folder("archive", checksums="retyped", quick=True).ok
     Path("archive/day/a.NEF.rwm").rename("away")
     assert api.verify_folder("archive", strict=True).ok
     errors = run("rawmeta verify archive --strict --list list -j 1", code=1).stderr

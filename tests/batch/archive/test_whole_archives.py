@@ -1,6 +1,7 @@
 """`--all` in both directions, and which files `--remove-originals` and `--remove-packs` take or leave."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -224,6 +225,12 @@ def test_a_jpeg_that_differs_from_the_packed_one_stays_and_so_does_the_pack(run)
     assert not Path("a.NEF").exists()
     assert "is not removed" in run("rawmeta unpack a.NEF.rwm --remove-packs").stderr
     assert Path("a.jpg").read_bytes() == rated(picture()) and Path("a.NEF.rwm").exists()
+
+
+def test_the_manuals_example_runs(here):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/archive.md").read_text(), re.DOTALL)
+    exec(example, {})
+    assert contents(here / "back") == contents(here / "card") and not names_in("archive")
 
 
 def test_a_dry_run_lists_what_would_go(run, here):
