@@ -11,8 +11,8 @@ from functools import partial
 from itertools import pairwise
 
 from ...base.errors import TriptychError, cut_short, damaged
-from ...formats.raws.camera_records import segment_spans
-from ...formats.tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Tag, read_directories
+from ...formats.raws.camera_records import is_crw, read_records, segment_spans
+from ...formats.tiff import PHOTOMETRIC_CFA, PHOTOMETRIC_LINEAR_RAW, Directory, Tag, byte_order, read_directories
 from . import registry
 from .coding import UnknownCodingError
 from .locate_plain import MAYBE_PLAIN_COMPRESSIONS, raf_or_rw2
@@ -136,6 +136,8 @@ def _sensor_likelihood(tags: Directory) -> tuple[bool, int]:
 def _survey_tiff(file: bytes, max_streams: int) -> Survey:
     """Locate the streams of up to `max_streams` images of the TIFF `file` that are no previews, the sensor's first."""
     chain = read_directories(file)
+    if byte_order(file) and not chain:
+        raise cut_short()  # Its first directory lies past its end.
     directories = [tags for first in chain for tags in first.descendants() if segment_spans(tags)]
     directories = [tags for tags in directories if not _is_preview(file, tags)]
     directories.sort(key=_sensor_likelihood, reverse=True)
@@ -151,8 +153,8 @@ def _reject_unsupported_format(file: bytes) -> None:
         raise UnknownCodingError("Canon's CR3")
 
 
-def survey_streams(file: bytes, max_streams: int) -> Survey:
-    """Find up to `max_streams` pictures in a camera's `file` that a registered coding can read. It never fails."""
+def _survey_by_codings(file: bytes, max_streams: int) -> Survey:
+    """Ask each coding for up to `max_streams` pictures in a camera's `file`, and then try it as a TIFF."""
     try:
         with _short_records_as_damage():
             for coding in registry.CODINGS:
@@ -164,6 +166,22 @@ def survey_streams(file: bytes, max_streams: int) -> Survey:
     except TriptychError as error:
         return Survey([], error)
     return survey if survey.streams or survey.fault else Survey([], TriptychError("Triptych finds no samples in it"))
+
+
+def _is_cut_short(file: bytes) -> bool:
+    """Return whether a camera's `file`, whose samples could not be located, shows that it has lost its end."""
+    try:
+        records = read_records(file)
+    except TriptychError:
+        return False
+    # A CRW ends with the table that leads to everything else.
+    return records.overruns(len(file)) or (is_crw(file) and not records.pictures)
+
+
+def survey_streams(file: bytes, max_streams: int) -> Survey:
+    """Find up to `max_streams` pictures in a camera's `file` that a registered coding can read. It never fails."""
+    survey = _survey_by_codings(file, max_streams)
+    return Survey(survey.streams, cut_short()) if survey.fault and _is_cut_short(file) else survey
 
 
 def locate_streams(file: bytes, max_streams: int) -> list[SensorStream]:

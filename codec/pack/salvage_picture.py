@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import TriptychError
 from ...formats.fields import FieldReader
+from ..cameras.segments import Segment
 from ..common.blas_threads import in_threads
 from ..common.chunks import RAW_RESIDUAL, RAW_RESIDUAL_TILE
 from ..common.tiling import Window, check_tile_count
@@ -17,8 +19,28 @@ from ..rawmeta.bitstream.light import light_tiles
 from ..rawmeta.bitstream.residual import ResidualLayer, residual_tiles
 from ..rawmeta.bitstream.residual_network import IntegerResidualNetwork, Predictor
 from .bitstream.choices import ChoiceCoder
-from .bitstream.layout import Patch
+from .bitstream.layout import Layout
 from .bitstream.picture import CHOICES, FLAT_LEVELS, CodedPicture, GuideSources, PictureNetwork
+
+#: A filling that takes more bytes than the camera's stream had is tried again in blocks of so many repeats a side.
+_BLOCK_SIDES = (1, 4, 32, 1024)
+#: Bayer's and X-Trans's patterns both repeat within this many samples.
+_REPEAT = 6
+
+
+class _Filled(NamedTuple):
+    """A picture whose lost tiles have been filled in."""
+
+    samples: np.ndarray
+    #: Booleans in the shape of `samples`.
+    is_lost: np.ndarray
+    lost_tiles: int
+
+    def coarsened(self, side: int) -> np.ndarray:
+        """Return the samples with the filling made of flat blocks, of `side` repeats of the pattern each way."""
+        rows, columns = (np.arange(length) for length in self.samples.shape[:2])
+        sources = (places - places % (side * _REPEAT) + places % _REPEAT for places in (rows, columns))
+        return np.where(self.is_lost, self.samples[np.ix_(*sources)], self.samples)
 
 
 def _decode_lattice(picture: CodedPicture) -> np.ndarray | None:
@@ -51,9 +73,7 @@ def _decode_sound_tiles(
     return list(compress(windows, in_threads(is_lost, range(len(windows)), "decoding")))
 
 
-def _decode_or_fill_light(
-    picture: CodedPicture, network: Predictor, sound_tiles: Sequence[bool]
-) -> tuple[np.ndarray, int]:
+def _decode_or_fill_light(picture: CodedPicture, network: Predictor, sound_tiles: Sequence[bool]) -> _Filled:
     """Do what `_decode_or_fill` does for a `picture` of the light layer, which has no base.
 
     Each site of a lost tile gets that site's mean in the other tiles, or the black level if all are lost.
@@ -76,13 +96,13 @@ def _decode_or_fill_light(
         is_lost[window] = True
     for plane, holes in zip(layer.order.plane_views(samples), layer.order.plane_views(is_lost), strict=True):
         plane[holes] = sensor.black_level if holes.all() else round(plane.mean(where=~holes))
-    return samples, len(lost)
+    return _Filled(samples, is_lost, len(lost))
 
 
 def _decode_or_fill(
     picture: CodedPicture, network: IntegerResidualNetwork, sources: GuideSources, sound_tiles: Sequence[bool]
-) -> tuple[np.ndarray, int]:
-    """Return the samples of `picture`, and how many of its tiles were lost and have the base in their place.
+) -> _Filled:
+    """Return the samples of `picture`, with the base in place of each tile that is lost.
 
     A tile is lost if `sound_tiles` says so, or its stream does not end as it should. `network` and `sources` are as for
     `CodedPicture.decode`.
@@ -103,9 +123,29 @@ def _decode_or_fill(
     lost = _decode_sound_tiles(picture, residual_tiles(sensor.shape), sound_tiles, decode_tile)
     if layer.outliers:
         layer.outliers.restore(mosaic)
+    is_lost = np.zeros(sensor.shape, bool)
     for window in lost:
+        is_lost[window] = True
         mosaic[window] = ((base[window] >> sensor.fine_bits) + sensor.black_level).clip(sensor.lowest, sensor.highest)
-    return sensor.from_mosaic(mosaic), len(lost)
+    return _Filled(sensor.from_mosaic(mosaic), sensor.from_mosaic(is_lost), len(lost))
+
+
+def _write_plainly(layout: Layout, picture: np.ndarray, file: np.ndarray) -> bool:
+    """Write `picture` (rows, columns) into the segments of `layout` in `file`, and return whether it all had room.
+
+    The camera's choices and the patch are left out. They are for the true samples, and would spoil a stream of others.
+    """
+
+    def write_segment(segment: Segment) -> bool:
+        planes = segment.to_planes(picture)
+        try:
+            data = segment.coding.write(planes, segment.coding.expected_choices(planes))
+        except TriptychError:
+            return False
+        file[segment.offset : segment.end] = np.frombuffer(data.ljust(segment.length, b"\0"), np.uint8, segment.length)
+        return len(data) <= segment.length
+
+    return all(in_threads(write_segment, layout.segments))
 
 
 def salvage_picture(
@@ -121,16 +161,20 @@ def salvage_picture(
     Raise `TriptychError` if nothing of the picture can be had.
     """
     if isinstance(network, Predictor):
-        samples, lost_count = _decode_or_fill_light(picture, network, sound_tiles)
+        filled = _decode_or_fill_light(picture, network, sound_tiles)
     else:
-        samples, lost_count = _decode_or_fill(picture, network, sources, sound_tiles)
-    rows = samples.reshape(len(samples), -1)
-    # The camera's choices and the patch are for the true samples, and would spoil a stream of others.
-    choices = [segment.coding.expected_choices(segment.to_planes(rows)) for segment in picture.layout.segments]
-    layout = dataclasses.replace(picture.layout, patch=Patch(np.zeros(0, np.intp), np.zeros(0, np.uint8)))
-    layout.write(rows, choices, file)
-    if not lost_count:
+        filled = _decode_or_fill(picture, network, sources, sound_tiles)
+    for side in _BLOCK_SIDES:
+        samples = filled.coarsened(side)
+        if _write_plainly(picture.layout, samples.reshape(len(samples), -1), file):
+            break
+    else:
+        return (
+            samples,
+            f"{filled.lost_tiles} of the {len(sound_tiles)} tiles of its samples, and perhaps all after them",
+        )
+    if not filled.lost_tiles:
         return samples, "the camera's choices in coding its samples, which are written as it usually does"
     has_no_guide = isinstance(network, Predictor) or picture.container.all(FLAT_LEVELS)
     filling = "a flat colour" if has_no_guide else "the preview"
-    return samples, f"{lost_count} of the {len(sound_tiles)} tiles of its samples, filled in with {filling}"
+    return samples, f"{filled.lost_tiles} of the {len(sound_tiles)} tiles of its samples, filled in with {filling}"

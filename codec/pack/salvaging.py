@@ -20,8 +20,8 @@ from .bitstream.files import JPEG, RAW, FileEntry, StoredFile
 from .bitstream.layout import scatter
 from .bitstream.lzma_runs import salvage_runs
 from .bitstream.opening import is_v1
-from .bitstream.parts import JPEG_XL, LZMA, SAMPLES, STORED, Part
-from .bitstream.picture import CHOICES, CodedPicture, GuideSources
+from .bitstream.parts import JPEG_XL, LZMA, SAMPLES, STORED, Decoded, Part
+from .bitstream.picture import CHOICES, GuideSources
 from .bitstream.sensor_part import TRANSCODED_SEGMENT, SensorPayload, restore_segment
 from .bitstream.v1_container import V1Container
 from .bitstream.v1_unpack import parse_pictures
@@ -91,7 +91,7 @@ class _SalvagingDecoder(PartDecoder):
         #: By the part's index.
         self.losses: dict[int, str] = {}
 
-    def decode_by_method(self, part: Part) -> tuple[bytes, np.ndarray | None]:
+    def decode_by_method(self, part: Part) -> tuple[Decoded, np.ndarray | None]:
         """Return what is left of `part`, with zeros for the rest, and its samples if it is a picture that has any."""
         check_method_is_known(part)
         try:
@@ -117,7 +117,7 @@ class _SalvagingDecoder(PartDecoder):
         payload = SensorPayload.parse(self._mended.payload(part), self.table.header)
         if part.method != SAMPLES:
             return self._salvage_transcoded(part, payload), None
-        picture = CodedPicture.parse(payload.chunks, part.size, self.max_pixels)
+        picture = payload.picture(part.size, self.max_pixels)
         file = payload.with_gaps_filled(picture.layout, part.size)
         sound_tiles = payload.soundness(RAW_RESIDUAL_TILE)
         if len(sound_tiles) != len(payload.chunks.all(RAW_RESIDUAL_TILE)):

@@ -87,6 +87,12 @@ class CameraRecords:
     pictures: list[Span] = field(default_factory=list)
     #: The byte ranges that `sections` holds too, together with their offsets.
     repeated: list[Span] = field(default_factory=list)
+    #: Whether the file states where each of `pictures` ends. If not, one is taken to run to the file's end.
+    states_lengths: bool = True
+
+    def overruns(self, file_size: int) -> bool:
+        """Return whether the file states that a picture ends after its `file_size` bytes."""
+        return self.states_lengths and any(end > file_size for _, end in self.pictures)
 
 
 def _name_fields(make: bytes, model: bytes) -> dict[int, Field]:
@@ -184,6 +190,7 @@ def _from_rw2(data: bytes) -> CameraRecords:
     records.sections[private_data.PANASONIC] = ORDER_MARKS["<"] + len(entries).to_bytes(2) + b"".join(entries)
     start = first.integer(_RW2_SAMPLES_OFFSET_TAG) or first.integer(Tag.STRIP_OFFSETS)
     length = first.integer(Tag.STRIP_BYTE_COUNTS) or len(data)
+    records.states_lengths = first.integer(Tag.STRIP_BYTE_COUNTS) > 0
     records.pictures = [(start, start + length)]
     return records
 
@@ -328,4 +335,5 @@ def read_records(data: bytes) -> CameraRecords:
     records = _records_with_maker_note(_embedded_exif(data))
     if data.startswith(b"\0MRM"):  # Minolta's samples follow a header that states its own length.
         records.pictures = [(8 + int.from_bytes(data[4:8]), len(data))]
+        records.states_lengths = False
     return records

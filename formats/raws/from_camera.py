@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import TriptychError
+from ...base.errors import TriptychError, cut_short
 from ...base.limits import MAX_METADATA_BYTES, check_pixels
 from .. import exif
 from ..tiff import Directory, Field, Tag, Type, longs, shorts
@@ -23,6 +23,7 @@ from .preview import XYZ_TO_SRGB
 from .records import Records
 from .sensor import KEEP_RAW_REMEDY, MAX_PATTERN, MAX_SAMPLE, X_TRANS, check_levels, clipping_level, smallest_cell
 from .tags import LENS_TAGS, NO_MATRIX, NO_RECORDS, DngTag
+from .truncation import check_not_cut_short
 
 # Tags of the EXIF directory.
 _EXPOSURE_TIME = 33434
@@ -291,9 +292,17 @@ def read_camera_raw(data: bytes, max_pixels: int) -> tuple[RawImage, Meaning]:
 
     A picture of more than `max_pixels` is refused.
     """
-    with libraw.open_raw(data) as handle:
-        check_pixels(handle.sizes.width, handle.sizes.height, max_pixels)
-        if libraw.has_frame(data, 1):
-            raise TriptychError("it holds several frames (pixel shift or dual pixel)", KEEP_RAW_REMEDY)
-        handle.unpack()
-        return _convert_to_raw_image(data, read_records(data), handle)
+    records = read_records(data)
+    try:
+        with libraw.open_raw(data) as handle:
+            check_pixels(handle.sizes.width, handle.sizes.height, max_pixels)
+            if libraw.has_frame(data, 1):
+                raise TriptychError("it holds several frames (pixel shift or dual pixel)", KEEP_RAW_REMEDY)
+            handle.unpack()
+            check_not_cut_short(data, records, handle.raw_image)
+            return _convert_to_raw_image(data, records, handle)
+    except TriptychError as error:
+        libraw_failed = error.__cause__ is not None
+        if libraw_failed and records.overruns(len(data)):
+            raise cut_short() from error
+        raise

@@ -29,8 +29,8 @@ _START_BYTES = 32
 _PHASE_ONE_MARKS = (b"IIIICwaR", b"IIIITwaR", b"MMMMRawC", b"MMMMRawT")
 #: The values of TIFF's Compression tag that belong to camera makers: Kodak, Sony, Samsung, Nikon, Pentax and others.
 _MAKER_COMPRESSIONS = frozenset({262, 32766, 32767, 32769, 32770, 32772, 32867, 34713, 65000, 65535})
-#: Tags that only a sensor's directory has: TIFF/EP's colour filter pattern, and Sony's kind of raw.
-_SENSOR_TAGS = (33421, 33422, 0x7000)
+#: Tags that only a sensor's directory has: TIFF/EP's colour filter pattern, Sony's kind of raw, and Canon's slices.
+_SENSOR_TAGS = (33421, 33422, 0x7000, 0xC640)
 
 
 def _describes_sensor(tags: Directory) -> bool:

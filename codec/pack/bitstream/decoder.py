@@ -13,7 +13,7 @@ from ...common.blas_threads import in_threads
 from ...common.weights import CheckpointPath, checkpoint_to_decode
 from .jpeg_part import rebuild_jpeg
 from .lzma_runs import decompress_runs
-from .parts import JPEG_XL, LZMA, METHODS, SAMPLES, STORED, Part, written_by_newer_release
+from .parts import JPEG_XL, LZMA, METHODS, SAMPLES, STORED, Decoded, Part, written_by_newer_release
 from .table import Table
 
 # The cameras' codings are imported when needed, so that reading records and previews does not wait for them.
@@ -32,7 +32,7 @@ class _Slot:
     """A part's result, which the first thread to need it works out."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
-    data: bytes | None = None
+    data: Decoded | None = None
     #: Only of a colour picture, which may be a later one's guide.
     samples: np.ndarray | None = None
 
@@ -54,7 +54,7 @@ class PartDecoder:
         self._checkpoint = checkpoint
         self._slots: dict[int, _Slot] = {}
 
-    def decode(self, part: Part) -> bytes:
+    def decode(self, part: Part) -> Decoded:
         """Return the bytes of `part`. Their length is checked, and their checksum is left to the caller."""
         slot = self._slots.setdefault(part.index, _Slot())
         with slot.lock:
@@ -66,7 +66,7 @@ class PartDecoder:
                 slot.samples = samples if samples is not None and samples.ndim == 3 else None
             return slot.data
 
-    def decode_by_method(self, part: Part) -> tuple[bytes, np.ndarray | None]:
+    def decode_by_method(self, part: Part) -> tuple[Decoded, np.ndarray | None]:
         """Return what the method of `part` makes of its payload, and its samples if it is a picture."""
         check_method_is_known(part)
         payload = self._read_payload(part)
@@ -77,17 +77,16 @@ class PartDecoder:
         if part.method == JPEG_XL:
             return rebuild_jpeg(payload, part.size, self.max_pixels), None
 
-        from .picture import CodedPicture
         from .sensor_part import SensorPayload, check_all_written, decode_transcoded
 
         parsed = SensorPayload.parse(payload, self.table.header)
         if part.method != SAMPLES:
             return decode_transcoded(parsed, part.size, self.max_pixels), None
-        picture = CodedPicture.parse(parsed.chunks, part.size, self.max_pixels)
+        picture = parsed.picture(part.size, self.max_pixels)
         samples, choices = picture.decode(self.network(), self.guide_sources(part))
         file = parsed.with_gaps_filled(picture.layout, part.size)
         check_all_written(picture.layout.write(samples.reshape(len(samples), -1), choices, file))
-        return file.tobytes(), samples
+        return file.data, samples
 
     def network(self) -> "PictureNetwork":
         """Load the network for its pictures from the checkpoint that the pack names."""

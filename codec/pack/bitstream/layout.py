@@ -57,6 +57,11 @@ class Layout:
         return any(segment.coding.has_lattice for segment in self.segments)
 
     @property
+    def sample_count(self) -> int:
+        """The number of samples in all its segments."""
+        return sum(segment.rows * segment.columns for segment in self.segments)
+
+    @property
     def transcodes(self) -> bool:
         """Whether the segments' coding compresses their content itself, in place of the residual layer."""
         return any(segment.coding.transcodes for segment in self.segments)

@@ -25,6 +25,9 @@ SIDECAR = "sidecar"
 QUICK_METHODS = (STORED, LZMA, JPEG_XL)
 METHODS = (*QUICK_METHODS, SAMPLES, TRANSCODED, SIDECAR)
 
+#: A part's decoded bytes. A sensor's stay in the array that they were written to, to spare a copy.
+Decoded = bytes | memoryview
+
 _MAX_IDENTIFIER_BYTES = 64
 _IDENTIFIER = re.compile(rb"[!-~]+")
 
@@ -93,7 +96,7 @@ class Extent:
         start = max(start, self.start)
         return Extent(start, min(end, self.end), self.part, self.part_offset + start - self.start)
 
-    def take(self, decoded: bytes) -> memoryview:
+    def take(self, decoded: Decoded) -> memoryview:
         """Return this extent's bytes, given the `decoded` bytes of its part."""
         return memoryview(decoded)[self.part_offset : self.part_offset + self.end - self.start]
 

@@ -15,7 +15,7 @@ from ....formats.fields import FieldReader
 from ....formats.jpeg_markers import SIGNATURE
 from ...cameras.coding import Choices
 from ...common.chunks import RAW_BASE, RAW_RESIDUAL, RAW_RESIDUAL_TILE
-from ...common.tiling import check_tile_count
+from ...common.tiling import check_tile_count, window_shape
 from ...entropy import Decoder
 from ...rawmeta.bitstream.light import LightLayer, is_light, light_tiles, load_light
 from ...rawmeta.bitstream.mosaic import MAX_COLOURS, Sensor
@@ -43,6 +43,9 @@ CHOICES = "A"
 #: The light layer's filters. A picture with this chunk has no guide, no base and no residual layer.
 LIGHT_LAYER = "W"
 
+#: From version 2 on, a part has at least a byte for this many samples, so that a small file cannot claim much memory.
+MAX_SAMPLES_PER_BYTE = 256
+
 #: What a checkpoint gives for coding a picture: the residual layer's network, or else the light layer's.
 PictureNetwork = IntegerResidualNetwork | Predictor
 
@@ -52,12 +55,13 @@ def load_picture_network(checkpoint: Checkpoint) -> PictureNetwork:
     return load_light(checkpoint) if is_light(checkpoint) else load_residual(checkpoint)
 
 
-def flat_base(levels: np.ndarray, sensor: Sensor) -> tuple[np.ndarray, np.ndarray]:
+def flat_base(levels: np.ndarray, sensor: Sensor, shape: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the warped guide and the base for a mosaic of `sensor` that has no guide.
 
     The guide is black, (rows, columns, 3). The base repeats `levels`, one sample value for each site of the pattern.
+    `shape` is their rows and columns, if those are not the whole mosaic's.
     """
-    rows, columns = sensor.shape
+    rows, columns = shape or sensor.shape
     cell = sensor.to_fine(levels)
     repeats = -(-rows // cell.shape[0]), -(-columns // cell.shape[1])
     base = np.tile(cell, repeats)[:rows, :columns]
@@ -137,16 +141,40 @@ class CodedPicture:
             raise damaged("its guide is missing")
         return read_guide_of(self.container, jpeg, sources.max_pixels).pixels
 
+    def _flat_levels(self) -> np.ndarray | None:
+        """Return the levels of the picture's flat base, in the shape of its pattern, or None if it has a guide."""
+        payload = self.container.optional(FLAT_LEVELS)
+        if payload is None:
+            return None
+        sensor = self.sensor
+        reader = FieldReader(payload)
+        levels = [reader.varint(sensor.highest, sensor.lowest) for _ in range(sensor.pattern.size)]
+        return np.reshape(levels, sensor.pattern.shape)
+
+    def _try_nearly_empty_tiles(self, layer: ResidualLayer, streams: list[bytes]) -> None:
+        """If a flat picture's `streams` are very short, decode each by `layer` on its own, to fail in little memory.
+
+        Version 1 lets a few bytes stand for a whole tile, and they may be true: the frame may be black.
+        """
+        levels = self._flat_levels()
+        rows, columns = self.sensor.shape
+        is_nearly_empty = rows * columns > MAX_SAMPLES_PER_BYTE * sum(map(len, streams))
+        if levels is None or not is_nearly_empty or (self.layout.has_lattice and not layer.has_value_map):
+            return
+        tile_layer = dataclasses.replace(layer, outliers=None)
+        for window, stream in zip(residual_tiles(self.sensor.shape), streams, strict=True):
+            tile_levels = np.roll(levels, (-window[0].start, -window[1].start), (0, 1))
+            guide, base = flat_base(tile_levels, self.sensor, window_shape(window))
+            tile_layer.decode(base, guide, [stream])
+
     def warped_guide_and_base(self, sources: GuideSources) -> tuple[np.ndarray, np.ndarray]:
         """Return the guide warped onto the mosaic, and the base. The guide may come from `sources`, or be absent."""
         from ...rawmeta.bitstream.base import BaseLayer
 
         sensor = self.sensor
-        flat_levels = self.container.optional(FLAT_LEVELS)
-        if flat_levels is not None:
-            reader = FieldReader(flat_levels)
-            levels = [reader.varint(sensor.highest, sensor.lowest) for _ in range(sensor.pattern.size)]
-            return flat_base(np.reshape(levels, sensor.pattern.shape), sensor)
+        levels = self._flat_levels()
+        if levels is not None:
+            return flat_base(levels, sensor)
         layer = BaseLayer.read(FieldReader(self.container.one(RAW_BASE)), sensor)
         return layer.apply(self._read_guide(sources), sensor)
 
@@ -167,6 +195,7 @@ class CodedPicture:
         layer = ResidualLayer.read(FieldReader(self.container.one(RAW_RESIDUAL)), sensor, network)
         if not layer.companding.lossless:
             raise damaged("its samples are not lossless")
+        self._try_nearly_empty_tiles(layer, tiles)
         warped_guide, base = self.warped_guide_and_base(sources)
 
         def decode_samples(lattice: np.ndarray | None) -> np.ndarray:

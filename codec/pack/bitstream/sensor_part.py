@@ -23,7 +23,7 @@ from ...common.tiling import check_tile_count
 from .files import MAX_FILE_BYTES
 from .layout import Layout, check_spans_hold, non_sensor_spans, scatter
 from .lzma_runs import decompress_runs
-from .picture import CHOICES, parse_size_and_layout
+from .picture import CHOICES, MAX_SAMPLES_PER_BYTE, CodedPicture, parse_size_and_layout
 
 #: The part's bytes that lie between its segments, as runs.
 GAPS = "K"
@@ -60,6 +60,8 @@ class SensorPayload:
     chunks: Container
     #: The large chunks, each with the checksum that it should have.
     checksums: list[tuple[Chunk, int]]
+    #: In bytes, with any padding at its end.
+    length: int
 
     @classmethod
     def parse(cls, payload: bytes, header: Header) -> "SensorPayload":
@@ -75,7 +77,18 @@ class SensorPayload:
                 raise damaged("its chunks make no sense")
             chunk = Chunk(kind, stream.read(listing.varint(MAX_FILE_BYTES)))
             checksums.append((chunk, int.from_bytes(listing.take(_CRC_BYTES), "little")))
-        return cls(Container(header, [*small.chunks, *(chunk for chunk, _ in checksums)]), checksums)
+        return cls(Container(header, [*small.chunks, *(chunk for chunk, _ in checksums)]), checksums, len(payload))
+
+    def _check_can_hold(self, layout: Layout) -> None:
+        """Raise `TriptychError` if the segments of `layout` have more samples than the payload's length allows."""
+        if layout.sample_count > MAX_SAMPLES_PER_BYTE * self.length:
+            raise damaged("it claims a larger picture than it can hold")
+
+    def picture(self, size: int, max_pixels: int) -> CodedPicture:
+        """Return the picture in a part of `size` bytes, refusing one of more than `max_pixels` pixels."""
+        picture = CodedPicture.parse(self.chunks, size, max_pixels)
+        self._check_can_hold(picture.layout)
+        return picture
 
     def soundness(self, kind: str) -> list[bool]:
         """Return, for each large chunk of type `kind`, whether its checksum is right."""
@@ -94,7 +107,8 @@ class SensorPayload:
         _, layout = parse_size_and_layout(self.chunks, size, max_pixels)
         if not layout.transcodes:
             raise damaged("its coding does not suit its method")
-        if sum(segment.rows * segment.columns for segment in layout.segments) > _MAX_SAMPLES_PER_PIXEL * max_pixels:
+        self._check_can_hold(layout)
+        if layout.sample_count > _MAX_SAMPLES_PER_PIXEL * max_pixels:
             raise damaged("its strips or tiles do not match the size of its picture")
         streams = self.chunks.all(TRANSCODED_SEGMENT)
         check_tile_count(streams, len(layout.segments))
@@ -115,11 +129,11 @@ def check_all_written(unwritten_bytes: int) -> None:
         raise damaged("a strip or tile is shorter than it claims")
 
 
-def decode_transcoded(payload: SensorPayload, size: int, max_pixels: int) -> bytes:
+def decode_transcoded(payload: SensorPayload, size: int, max_pixels: int) -> memoryview:
     """Return the `size` bytes of the transcoded part with this `payload`. Refuse a picture of over `max_pixels`."""
     layout, streams = payload.transcoded_segments(size, max_pixels)
     file = payload.with_gaps_filled(layout, size)
     pairs = zip(layout.segments, streams, strict=True)
     check_all_written(sum(in_threads(lambda pair: restore_segment(*pair, file), pairs, "decoding")))
     file[layout.patch.offsets] = layout.patch.values
-    return file.tobytes()
+    return file.data

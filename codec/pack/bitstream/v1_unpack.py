@@ -34,11 +34,15 @@ def rebuild_raw(pack: V1Container, checkpoint: CheckpointPath, max_pixels: int) 
         return pack.non_sensor_bytes[: pack.raw.size]
 
     network = load_residual(checkpoint_to_decode("rawmeta", pack.container.header.weights_hash, checkpoint))
-    file = scatter(pack.non_sensor_bytes, spans, pack.raw.size)
     decoded: list[np.ndarray] = []
+    all_choices = []
     for picture in pictures:
         sources = GuideSources(lambda: pack.preview, decoded.__getitem__, len(decoded), max_pixels)
         samples, choices = picture.decode(network, sources)
-        picture.layout.write(samples.reshape(len(samples), -1), choices, file)
         decoded.append(samples)
+        all_choices.append(choices)
+    # Only now has the pack shown that it holds a file of the size that it claims.
+    file = scatter(pack.non_sensor_bytes, spans, pack.raw.size)
+    for picture, samples, choices in zip(pictures, decoded, all_choices, strict=True):
+        picture.layout.write(samples.reshape(len(samples), -1), choices, file)
     return file.tobytes()

@@ -11,7 +11,7 @@ from .damage import MendedPack, beyond_repair, is_sound
 from .decoder import PartDecoder
 from .files import JPEG, RAW, StoredFile
 from .opened import Pack, Parity
-from .parts import MemberMap, Part
+from .parts import Decoded, MemberMap, Part
 from .source import PackSource
 from .table import Table
 
@@ -104,10 +104,10 @@ class V2Pack(Pack):
     def decode_part(self, part: Part, checkpoint: CheckpointPath = None) -> bytes:
         data = self._decoder(checkpoint).decode(part)
         _check_decoded(part, data)
-        return data
+        return bytes(data)
 
 
-def _check_decoded(part: Part, data: bytes) -> None:
+def _check_decoded(part: Part, data: Decoded) -> None:
     """Raise `TriptychError` unless the decoded `data` has the checksum that the table gives for `part`."""
     if zlib.crc32(data) != part.crc:
         cause = "a part does not unpack to the bytes whose checksum it holds"

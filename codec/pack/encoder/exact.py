@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
-from ....base.errors import TriptychError, as_triptych_error, cut_short, warn
+from ....base.errors import TriptychError, as_triptych_error, warn
 from ....base.limits import check_pixels
 from ....formats.checkpoint import Checkpoint
 from ....formats.container import PACK, Chunk, Header
@@ -32,7 +32,10 @@ from .picture_coding import encode_picture
 from .previews import Preview, find_previews, try_read_guide
 from .sensor_coding import part_spans, sensor_part, transcode_stream
 
-_MAX_STREAMS = 32
+#: A burst in one of Canon's files has up to 70 frames, each in two sizes.
+_MAX_STREAMS = 160
+#: The words by which any error says that a file or one of its records ends too early.
+_CUT_SHORT = "cut short"
 #: If a colour picture is a smaller share of the file, it is a thumbnail, and the sensor's samples lie elsewhere.
 _MIN_SENSOR_SHARE = 0.1
 #: The header of a transcoded stream, whose planes are no samples, gives this many bits.
@@ -145,8 +148,8 @@ class ExactPacker:
                 continue
             if not any(_overlap(read.spans, other.spans) for other in streams):
                 streams.append(read)
-        if fault and fault.cause == cut_short().cause:
-            warn("the raw is cut short, and is packed as it is; copy it again if you can")
+        if fault and _CUT_SHORT in fault.cause:
+            warn("the raw is cut short or damaged, and is packed as it is; copy it again if you can")
         # The sensor's comes last, so that a thumbnail can be its guide.
         return self._code_with(streams[::-1], fault.cause if fault else "")
 

@@ -1,6 +1,7 @@
 """Writing a lossy pack: a sidecar, and the JPEG that is its guide."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,10 +14,12 @@ from ....formats.raws.image import RawImage
 from ....formats.raws.preview import thumbnail
 from ....formats.raws.reading import read_source_raw
 from ....formats.tiff import Tag
+from ...common.chunks import RAW_LATENT_TILE, RAW_RESIDUAL_TILE
 from ...common.rate_control import Target
 from ...common.weights import CheckpointPath
 from ...rawmeta.api import encode
 from ...rawmeta.bitstream.guide import Guide, read_guide
+from ...rawmeta.bitstream.sidecar import reported_psnr
 from ..bitstream.files import GUIDE, JPEG, RAW
 from ..bitstream.opened import Pack
 from ..bitstream.opening import open_pack
@@ -24,6 +27,7 @@ from ..bitstream.parity import Geometry
 from ..bitstream.parts import SIDECAR
 from ..bitstream.table import VERSION, MemberRange
 from .assemble import STORED_HEADER, CodedPart, Description, Draft, stored_percent
+from .compress_lzma import may_compress_to
 from .general import code_file, compress_spans
 from .plan_parity import DEFAULT_PARITY_PERCENT, plan_parity
 from .previews import find_previews, try_read_guide
@@ -43,6 +47,11 @@ _RENDERED_QUALITY = 80
 _LENGTH_BYTES = 12
 #: Within a size target, the default parity is left out if it would take more than this share.
 _MAX_PARITY_SHARE = 0.1
+#: The exact pack is tried as well if the lossy one has more bits a sample than this, if its samples are a smaller
+#: share of it than this, or if LZMA alone brings the file within this many times its size.
+_FINE_BPP = 3.0
+_MIN_TILE_SHARE = 0.6
+_LZMA_MARGIN = 2
 #: The sidecar's target where the rest of the pack has used up the whole budget.
 _MIN_BPP = 1e-6
 #: How the sidecar's list of what was left out names the raw's previews.
@@ -220,6 +229,22 @@ def pack_lossy(
     packed = plan.finish(draft, parity) if plan else draft.finish(parity)
     _check_pack(packed, sidecar, guide.data, max_pixels)
     return packed
+
+
+def may_be_beaten_by_exact(lossy: Pack, file: bytes, max_pixels: int) -> bool:
+    """Return whether the exact pack of the camera's `file` might be as small as its `lossy` pack, and is worth making.
+
+    That happens if the lossy pack is nearly lossless, if much of it is no samples, or if the file is small already.
+    """
+    sidecar = read_container(lossy.sidecar or b"", "rawmeta", max_pixels)
+    header = sidecar.header
+    tile_bytes = sum(map(len, sidecar.all(RAW_RESIDUAL_TILE) + sidecar.all(RAW_LATENT_TILE)))
+    jpeg_bytes = sum(part.payload_bytes for part in lossy.parts_for(JPEG, 0, lossy.size)) if lossy.jpeg else 0
+    size = lossy.packed_bytes - lossy.parity.size - jpeg_bytes
+    is_fine = 8 * size > _FINE_BPP * header.width * header.height * header.channels or math.isinf(
+        reported_psnr(sidecar)
+    )
+    return is_fine or tile_bytes < _MIN_TILE_SHARE * size or may_compress_to(file, _LZMA_MARGIN * size)
 
 
 def convert_lossy(old: Pack, max_pixels: int) -> Draft:

@@ -13,7 +13,7 @@ from ...cameras.segments import Segment, SensorStream
 from ..bitstream.files import RAW
 from ..bitstream.layout import Layout, Patch, non_sensor_spans
 from ..bitstream.layout_fields import layout_to_bytes
-from ..bitstream.picture import PICTURE
+from ..bitstream.picture import MAX_SAMPLES_PER_BYTE, PICTURE
 from ..bitstream.sensor_part import GAPS, TRANSCODED_SEGMENT, sensor_payload
 from .assemble import CodedPart, gather
 from .compress_lzma import compress_runs
@@ -60,7 +60,8 @@ def sensor_part(method: str, file: bytes, layout: Layout, size: tuple[int, int, 
     padding = gather(file, (gap for gap in non_sensor_spans([layout], len(file))[1:-1] if gap[0] not in ends))
     if padding:
         first_chunks.append(Chunk(GAPS, compress_runs(padding)))
-    return CodedPart.of(method, RAW, file, spans, sensor_payload([*first_chunks, *chunks]))
+    payload = sensor_payload([*first_chunks, *chunks]).ljust(-(-layout.sample_count // MAX_SAMPLES_PER_BYTE), b"\0")
+    return CodedPart.of(method, RAW, file, spans, payload)
 
 
 def transcode_stream(file: bytes, stream: SensorStream) -> tuple[Layout, list[Chunk]]:
