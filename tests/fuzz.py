@@ -15,12 +15,16 @@ import traceback
 import warnings
 import zlib
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from unittest import mock
 
+import canon_files
 import click
+import fujifilm_files
 import imagecodecs
 import numpy as np
+import olympus_files
+import panasonic_files
 import raw_files
 from camera_streams import KINDS, made_up
 from make_first_release import FOLDER as FIRST_RELEASE
@@ -29,6 +33,7 @@ from pack_tools import parts_of, sensor_chunks, with_part, with_table_chunk
 from PIL import Image
 from samples import first_checkpoint, pan, photo, saved, shot, stream_bytes, y4m_bytes
 
+from triptych import kernels
 from triptych.base.errors import TriptychError
 from triptych.batch.info import describe
 from triptych.codec import rawmeta, slic, smoe
@@ -102,7 +107,7 @@ def mutate_part(data, rng):
     chunks = [chunk for chunk in sensor_chunks(data, part).chunks if chunk.kind != "X"]
     at = rng.integers(len(chunks))
     changed = Chunk(chunks[at].kind, mutate_pack_chunk(chunks[at], rng))
-    renamed = Chunk(pick(rng, "ACGHKMQRT"), chunks[at].payload)
+    renamed = Chunk(pick(rng, "ACGHKMQRTW"), chunks[at].payload)
     chunks[at : at + 1] = pick(rng, [[changed]] * 12 + [[], [chunks[at]] * 2, [renamed]])
     return with_part(data, part, sensor_payload(chunks))
 
@@ -184,6 +189,18 @@ def made_up_raws():
     return [*dngs, raw_files.lossy_dng(), *cameras]
 
 
+def newer_cameras():
+    """Return a made-up file of each kind that the makers' own modules write."""
+    modules = canon_files, fujifilm_files, olympus_files, panasonic_files
+    return [make()[0] for module in modules for make in module.MAKERS.values()]
+
+
+def jpegs():
+    """Return JPEGs that are large enough to be transcoded."""
+    forms = {}, {"progressive": True}, {"restart_marker_blocks": 2}
+    return [saved(photo(64, 96), "JPEG", quality=95, **form) for form in forms]
+
+
 def pack_and_unpack(data):
     """No file may be refused, grow by over 1 kB, or meet a fault of ours on the way."""
     try:
@@ -192,7 +209,9 @@ def pack_and_unpack(data):
         raise AssertionError("refused") from error
     assert len(packed) <= len(data) + 1000
     assert "failed" not in open_pack(packed, max_pixels=MAX_PIXELS).note
-    assert rawmeta.unpack(packed) == data
+    # Packs are made on the best kernel path, and unpacked on the plainest compiled one.
+    with kernels.using("baseline") if "baseline" in kernels.available() else nullcontext():
+        assert rawmeta.unpack(packed) == data
 
 
 def read_pack(data):
@@ -213,7 +232,7 @@ def seeds_and_reader(target):
         return made_up_raws(), read_raw
     if target == "packing":
         others = [raw_files.raf(), raw_files.rw2(), raw_files.lossy_dng(), raw_files.arw(small=True)]
-        return [made_up(kind)[0] for kind in KINDS] + others, pack_and_unpack
+        return [made_up(kind)[0] for kind in KINDS] + newer_cameras() + jpegs() + others, pack_and_unpack
     if target == "packs":
         kinds = ("dng-14-x-trans", "nef-ten-in-sixteen", "dng-jpeg-tiles", "dng-jpeg-restarts", "dng-jpeg-linear")
         kinds += ("cr2", "arw-lossless", "nef-14-split", "crw-low-bits", "arw2")
@@ -221,6 +240,8 @@ def seeds_and_reader(target):
         jpeg = rawmeta.StoredFile(raw_files.jpeg_of(), 1, "a.jpg")
         seeds += [rawmeta.pack(b"other" * 99, jpeg=jpeg), rawmeta.pack(made_up("pef")[0], jpeg=jpeg, quality=75)]
         seeds += [rawmeta.pack(made_up("nef-thumbnail")[0], effort=1, parity=5), rawmeta.pack(jpeg, parity=5)]
+        seeds += [rawmeta.pack(made_up(kind)[0]) for kind in ("arw2", "dng-14-x-trans", "nef-thumbnail")]
+        seeds += [rawmeta.pack(data, effort=1, parity=0) for data in newer_cameras() + jpegs()]
         seeds += [(GOLDEN / f"{name}-2.rwm").read_bytes() for name in ("cr2", "arw2", "with-jpeg", "lossy")]
         return seeds, read_pack
     if target == "slic":

@@ -181,7 +181,10 @@ def _is_cut_short(file: bytes) -> bool:
 def survey_streams(file: bytes, max_streams: int) -> Survey:
     """Find up to `max_streams` pictures in a camera's `file` that a registered coding can read. It never fails."""
     survey = _survey_by_codings(file, max_streams)
-    return Survey(survey.streams, cut_short()) if survey.fault and _is_cut_short(file) else survey
+    fault = survey.fault
+    if fault is None or fault.cause == cut_short().cause or not _is_cut_short(file):
+        return survey
+    return Survey(survey.streams, TriptychError(f"it is cut short, and so {fault.cause}", cut_short().remedy))
 
 
 def locate_streams(file: bytes, max_streams: int) -> list[SensorStream]:

@@ -111,18 +111,11 @@ def pack(
         if target == Target(effort=effort):
             return exact_packer.pack()
 
-        from .encoder.lossy import may_be_beaten_by_exact, pack_lossy
+        from .encoder.lossy import may_be_beaten_by_exact, no_larger_than, pack_lossy
 
         packed = pack_lossy(description, raw_file.data, jpeg_data, target, parity, checkpoint, device, max_pixels)
-        lossy = open_pack(packed, max_pixels=max_pixels)
-        if may_be_beaten_by_exact(lossy, raw_file.data, max_pixels):
-            exact = exact_packer.pack()
-            exact_parity = open_pack(exact, max_pixels=max_pixels).parity
-            # Where only one has room for the default parity, they are compared without it.
-            wins_without_parity = len(exact) - exact_parity.size <= len(packed) - lossy.parity.size
-            if len(exact) <= len(packed) or (wins_without_parity and bpp is None):
-                warn("the pack is exact, since a lossy one would be no smaller")
-                return exact
+        if may_be_beaten_by_exact(open_pack(packed, max_pixels=max_pixels), raw_file.data, max_pixels):
+            return no_larger_than(exact_packer.pack(), packed, parity is None, bpp is not None, max_pixels)
         return packed
 
 

@@ -113,7 +113,7 @@ def _as_draft(pack: Pack, checkpoint: CheckpointPath, max_pixels: int) -> Draft:
     `checkpoint` and `max_pixels` are as for `unpack`.
     """
     if isinstance(pack, V2Pack):
-        return Draft(pack.table, [pack.payload(part) for part in pack.table.parts])
+        return Draft.of_pack(pack)
     if pack.is_lossy:
         from .encoder.lossy import convert_lossy
 

@@ -55,7 +55,9 @@ def load_picture_network(checkpoint: Checkpoint) -> PictureNetwork:
     return load_light(checkpoint) if is_light(checkpoint) else load_residual(checkpoint)
 
 
-def flat_base(levels: np.ndarray, sensor: Sensor, shape: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
+def flat_base(
+    levels: np.ndarray, sensor: Sensor, shape: tuple[int, int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the warped guide and the base for a mosaic of `sensor` that has no guide.
 
     The guide is black, (rows, columns, 3). The base repeats `levels`, one sample value for each site of the pattern.

@@ -15,7 +15,7 @@ from .parts import Decoded, MemberMap, Part
 from .source import PackSource
 from .table import Table
 
-_NO_ROOM = "there was no room for it: the pack would be larger than its source, or than was asked"
+_NO_ROOM = "there was no room for it: the pack would be larger than its source, its target, or an exact pack"
 
 
 class V2Pack(Pack):

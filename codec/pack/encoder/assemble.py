@@ -16,6 +16,7 @@ from ..bitstream.files import FileEntry, is_jpeg_name
 from ..bitstream.parity import Geometry, with_parity
 from ..bitstream.parts import Part
 from ..bitstream.table import MAX_PARITY_PERCENT, PARITY_UNITS_PER_PERCENT, VERSION, MemberRange, Settings, Table
+from ..bitstream.v2_pack import V2Pack
 from .plan_parity import DEFAULT_PARITY_PERCENT, plan_parity
 
 #: The header of a pack that codes no picture, and so needs no checkpoint.
@@ -99,6 +100,11 @@ class Draft:
     table: Table
     #: One for each part of the table.
     payloads: list[bytes]
+
+    @classmethod
+    def of_pack(cls, pack: V2Pack) -> "Draft":
+        """Return the table and the checked payloads of an existing `pack`."""
+        return cls(pack.table, [pack.payload(part) for part in pack.table.parts])
 
     def table_bytes(self, percent: float = 0, had_no_room: bool = False) -> bytes:
         """Serialise the table, saying that the parity is `percent`, and whether the default `had_no_room`."""

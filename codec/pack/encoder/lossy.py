@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ....base.errors import TriptychError, damaged
+from ....base.errors import TriptychError, damaged, warn
 from ....formats.container import PACK, read_container
 from ....formats.picture import Metadata, Picture
 from ....formats.pictures import jpeg
@@ -26,6 +26,7 @@ from ..bitstream.opening import open_pack
 from ..bitstream.parity import Geometry
 from ..bitstream.parts import SIDECAR
 from ..bitstream.table import VERSION, MemberRange
+from ..bitstream.v2_pack import V2Pack
 from .assemble import STORED_HEADER, CodedPart, Description, Draft, stored_percent
 from .compress_lzma import may_compress_to
 from .general import code_file, compress_spans
@@ -245,6 +246,22 @@ def may_be_beaten_by_exact(lossy: Pack, file: bytes, max_pixels: int) -> bool:
         reported_psnr(sidecar)
     )
     return is_fine or tile_bytes < _MIN_TILE_SHARE * size or may_compress_to(file, _LZMA_MARGIN * size)
+
+
+def no_larger_than(exact: bytes, lossy: bytes, is_default_parity: bool, has_size_target: bool, max_pixels: int) -> bytes:
+    """Return the pack `lossy` if it is smaller than the pack `exact` of its files, or else that, with a warning.
+
+    Only one of them may have had room for the default parity. So they are compared without it, and a lossy pack that
+    only the default makes the larger loses that. One that `has_size_target` never gives way to a larger exact pack.
+    """
+    exact_pack, lossy_pack = (open_pack(packed, max_pixels=max_pixels) for packed in (exact, lossy))
+    exact_codes_better = len(exact) - exact_pack.parity.size <= len(lossy) - lossy_pack.parity.size
+    if len(lossy) < len(exact) and (has_size_target or not exact_codes_better):
+        return lossy
+    if is_default_parity and not exact_codes_better and isinstance(lossy_pack, V2Pack):
+        return Draft.of_pack(lossy_pack).without_parity(had_no_room=True)
+    warn("the pack is exact, since a lossy one would be no smaller")
+    return exact
 
 
 def convert_lossy(old: Pack, max_pixels: int) -> Draft:

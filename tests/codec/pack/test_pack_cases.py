@@ -133,12 +133,16 @@ def small_pack_of_a_large_picture(version, side=8190):
     """Forge a pack of a few hundred bytes whose picture has `side` samples of 16 bits each way, and empty tiles."""
     size = 2 * side * side
     coding = varint(0) if version == 1 else length_prefixed(b"plain")
-    segment = varint(0, size) + coding + Plain(16, False, 1, side, 2 * side).to_bytes() + varint(0, 0, side, side, 0, 0, 0)
+    segment = (
+        varint(0, size) + coding + Plain(16, False, 1, side, 2 * side).to_bytes() + varint(0, 0, side, side, 0, 0, 0)
+    )
     golden = read_container(GOLDEN / "dng-16-big-endian.rwm", PACK)
     chunks = [Chunk("P", varint(side, side, 1) + compress_runs(varint(1) + segment + varint(0)))]
     chunks += [Chunk(kind, golden.all(kind)[-1]) for kind in "SCR"] + [Chunk("T", bytes(4))] * (-(-side // 1024)) ** 2
     if version == 1:
-        return Container(golden.header, [Chunk("F", varint(size) + bytes(34)), Chunk("K", varint(0)), *chunks]).to_bytes()
+        return Container(
+            golden.header, [Chunk("F", varint(size) + bytes(34)), Chunk("K", varint(0)), *chunks]
+        ).to_bytes()
     stored = rawmeta.open_pack(rawmeta.pack(b"x")).table
     payload = sensor_payload(chunks)
     part = CodedPart.of("samples", 0, b"", [(0, size)], payload).entry
