@@ -14,7 +14,7 @@ class Entry:
 
     #: `slic`, `slic-texture`, `smoe` or `rawmeta`.
     codec: str
-    #: Encoders use `default`, `light` and `realtime`; `baseline` serves for comparison; `retired` only decodes.
+    #: `baseline` serves for comparison, and `retired` only decodes. Encoders use the others, such as `default`.
     role: str
     #: The hash by which coded files name this checkpoint, in hexadecimal.
     hash: str

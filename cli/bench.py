@@ -107,6 +107,7 @@ def main(
     if "pan" in parts:
         canvas = _mirror_to_shape(pixels, *stream_speed.CANVAS_SHAPE)
         _measure_and_print(lambda _: stream_speed.measure_pan(canvas))
+        _measure_and_print(lambda _: stream_speed.measure_beside_x264(canvas))
         _measure_and_print(lambda _: stream_speed.measure_live(canvas))
     if "pictures" in parts:
         for photo in photos:

@@ -12,6 +12,7 @@ from .curves import BPP, Report, in_decibels
 
 _AXIS_LABELS = {
     "psnr": "PSNR (dB)",
+    "chroma_psnr": "PSNR of chroma (dB)",
     "sqrt_psnr": "PSNR of square roots (dB)",
     "ssim": "SSIM (dB)",
     "ms_ssim": "MS-SSIM (dB)",

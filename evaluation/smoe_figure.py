@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..base.errors import TriptychError
 from ..batch.outputs import read_input
 from ..codec import smoe
+from ..codec.common.chunks import SMOE_VIDEO
 from ..codec.smoe.bitstream.blocks import group_indices, split_into_batches
-from ..formats.container import codec_of
+from ..formats.container import codec_of, read_start
+from ..formats.fields import FieldReader
+from .clips import is_video_name
 from .plots import new_figure, png_bytes, show_image
+from .smoe_stream_figure import DEFAULT_FRAME, draw_frame, encode_start
 
 #: A kernel is drawn with at most this radius, in sides of its block. Wider ones would hide the rest.
 _MAX_RADIUS = 0.5
@@ -75,12 +80,20 @@ def _draw_block_outlines(axes: Any, blocks: smoe.Blocks) -> None:
     axes.add_collection(squares, autolim=False)
 
 
-def draw(source: Path, max_pixels: int, **options: Any) -> bytes:
-    """Return a PNG figure of the blocks, kernels and edges in `source`, which is a smoe file or a picture.
+def draw(source: Path, max_pixels: int, frame: int | None = None, **options: Any) -> bytes:
+    """Return a PNG figure of the blocks, kernels and edges in `source`, which is a smoe file, a picture or a video.
 
-    A picture is encoded first, with `options` passed to `smoe.encode`. One of more than `max_pixels` is refused.
+    A picture or a video is encoded first, with `options`. One of more than `max_pixels` is refused. Of a video or a
+    stream, the figure shows the modes and vectors of the frame with the index `frame`.
     """
-    data = read_input(source)
+    if is_video_name(source):
+        data = encode_start(source, DEFAULT_FRAME if frame is None else frame, max_pixels, **options)
+    else:
+        data = read_input(source)
+    if codec_of(data) == "smoe" and read_start(FieldReader(data), "smoe", max_pixels).all(SMOE_VIDEO):
+        return draw_frame(data, frame, max_pixels)
+    if frame is not None:
+        raise TriptychError("--frame is for video, and it is none", "leave that out")
     if codec_of(data) != "smoe":
         data = smoe.encode(data, max_pixels=max_pixels, **options)
     pixels = smoe.decode(data, max_pixels=max_pixels).rgb8()

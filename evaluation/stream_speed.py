@@ -1,26 +1,31 @@
 """The speed of smoe's realtime profile on a camera pan, in which every block changes from frame to frame.
 
-It is measured beside WebP and Motion JPEG, and through pipes.
+It is measured beside WebP, Motion JPEG and x264, and through pipes.
 """
 
 import io
+import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
+from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 import numpy as np
 from PIL import Image
 
+from ..base.threads import thread_count
 from ..codec import smoe
-from ..formats import y4m
-from ..formats.container import read_segment, read_start
-from ..formats.fields import FieldReader
+from ..codec.smoe.bitstream.stream.framing import SegmentReader
+from ..formats import ffmpeg, y4m
+from .clips import X264_PRESETS, Clip, x264_arguments
 from .metrics import psnr
 from .tables import Table
 
@@ -39,6 +44,8 @@ _PILLOW_PEERS: dict[str, dict[str, Any]] = {
 }
 #: Each clip is timed this many times.
 _ROUNDS = 3
+#: This gives x264 about the size of smoe's default quality, or somewhat more.
+_X264_CRF = 32
 
 
 @dataclass(frozen=True)
@@ -146,6 +153,65 @@ def measure_pan(canvas: np.ndarray) -> Table:
     return Table("A 720p pan, per frame", ["bpp", "luma dB", "encode ms", "decode ms", "speed over WebP"], rows)
 
 
+def _timed(work: Callable[[], object]) -> np.ndarray:
+    """Call `work`, and return the seconds that it took: on the clock, and of processor time, with that of children."""
+
+    def now() -> np.ndarray:
+        times = os.times()
+        return np.array([time.perf_counter(), time.process_time() + times.children_user + times.children_system])
+
+    start = now()
+    work()
+    return now() - start
+
+
+def _time_smoe(clip: Clip, decodes: bool = False, **options: Any) -> np.ndarray:
+    """Return the two times of `_timed` for encoding `clip` with smoe's `options`, or with `decodes` for decoding it."""
+    encoder = smoe.StreamEncoder(clip.video, **options)
+    parts = [encoder.header]
+    seconds = _timed(lambda: parts.extend(map(encoder.encode, clip.frames)))
+    if not decodes:
+        return seconds
+    decoder = smoe.StreamDecoder(b"".join([*parts, encoder.finish()]))
+    return _timed(lambda: sum(1 for _ in decoder))
+
+
+def _time_x264(source: Path, preset: str) -> np.ndarray:
+    """Return the two times of `_timed` for x264's `preset` on the Y4M file `source`, less those of only reading it."""
+
+    def run(codec: list[str]) -> np.ndarray:
+        return _timed(lambda: ffmpeg.run_ffmpeg(["-i", f"file:{source}", *codec, "-f", "null", "-"]))
+
+    return run(x264_arguments(preset, _X264_CRF, thread_count())) - run([])
+
+
+def time_beside_x264(clip: Clip) -> Table:
+    """Time smoe's efforts on `clip` at the default quality, and x264's presets if ffmpeg is installed, per frame.
+
+    The codecs take turns, and each one's quickest round counts. Key frames are included.
+    """
+    runs: dict[str, Callable[[], np.ndarray]] = {
+        "smoe -e 1": partial(_time_smoe, clip, effort=1),
+        "smoe": partial(_time_smoe, clip),
+        "smoe, decoding": partial(_time_smoe, clip, decodes=True),
+        "smoe --profile adaptive": partial(_time_smoe, clip, profile="adaptive"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder) / "clip.y4m"
+        if shutil.which("ffmpeg"):
+            source.write_bytes(clip.to_bytes())
+            runs |= {f"x264 {preset}": partial(_time_x264, source, preset) for preset in X264_PRESETS}
+        seconds = np.min([[run() for run in runs.values()] for _ in range(_ROUNDS)], 0)
+    rows = dict(zip(runs, (1000 * seconds / len(clip.frames)).tolist(), strict=True))
+    return Table(f"Milliseconds a frame, on {thread_count()} threads", ["on the clock", "of processor time"], rows)
+
+
+def measure_beside_x264(canvas: np.ndarray) -> Table:
+    """Do the work of `time_beside_x264` on a 720p pan over the RGB picture `canvas`."""
+    frames = [_to_frame(image) for image in _pan(canvas, *FRAME_SIZES["720p"])]
+    return time_beside_x264(Clip(_video_format(frames), frames))
+
+
 @contextmanager
 def _smoe_pipeline(commands: Sequence[str]) -> Iterator[tuple[BinaryIO, BinaryIO]]:
     """Start smoe's `commands`, such as `encode`, joined by pipes. Yield the first's stdin and the last's stdout."""
@@ -174,9 +240,9 @@ def _median_latency(frames: list[smoe.Frame], with_decoder: bool) -> float:
         if with_decoder:
             results: Iterator[object] = y4m.read_frames(pipe_out, y4m.read_format(pipe_out))
         else:
-            reader = FieldReader(pipe_out)
-            read_start(reader, "smoe")
-            results = map(read_segment, repeat(reader))
+            reader = SegmentReader(pipe_out)
+            reader.read_segment()
+            results = map(SegmentReader.read_segment, repeat(reader))
 
         def send_and_wait(frame_bytes: bytes) -> None:
             """Write one Y4M frame into the pipeline, and wait until its result has come out."""

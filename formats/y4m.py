@@ -17,6 +17,7 @@ _FRAME = b"FRAME"
 #: For each colour tag, the luma samples along each side of a chroma sample, or 0 for grey.
 _SUBSAMPLING = {b"420": 2, b"420jpeg": 2, b"420mpeg2": 2, b"420paldv": 2, b"444": 1, b"mono": 0}
 _SIDE = re.compile(rb"\d{1,10}")
+_RATE = re.compile(rb"\sF(\d{1,10}):(\d{1,10})(?!\S)")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,13 @@ class VideoFormat:
             return [luma]
         chroma = (-(-self.height // self.subsampling), -(-self.width // self.subsampling))
         return [luma, chroma, chroma]
+
+    @property
+    def frame_rate(self) -> float | None:
+        """The frames a second that the header's `F` tag gives, or None if it gives none."""
+        found = _RATE.search(self.tags)
+        frames, seconds = map(int, found.groups()) if found else (0, 0)
+        return frames / seconds if frames and seconds else None
 
     def resized(self, width: int, height: int) -> "VideoFormat":
         """Return this format with another frame size, in its tags too."""

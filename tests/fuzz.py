@@ -16,11 +16,13 @@ import warnings
 import zlib
 from collections import Counter
 from contextlib import nullcontext, suppress
+from functools import partial
 from unittest import mock
 
 import canon_files
 import click
 import fujifilm_files
+import fuzz_streams
 import imagecodecs
 import numpy as np
 import olympus_files
@@ -31,7 +33,7 @@ from make_first_release import FOLDER as FIRST_RELEASE
 from make_golden import GOLDEN, with_every_wide_field
 from pack_tools import parts_of, sensor_chunks, with_part, with_table_chunk
 from PIL import Image
-from samples import first_checkpoint, pan, photo, saved, shot, stream_bytes, y4m_bytes
+from samples import first_checkpoint, pan, photo, saved, shot, y4m_bytes
 
 from triptych import kernels
 from triptych.base.errors import TriptychError
@@ -56,7 +58,7 @@ from triptych.formats.tiff import write_tiff
 
 MAX_PIXELS, MAX_SECONDS, MAX_BYTES = 4_000_000, 10, 2 << 30
 CONTAINERS = {"slic": "slic", "smoe": "smoe", "rawmeta": "rawmeta", "packs": PACK}
-TARGETS = (*CONTAINERS, "packing", "y4m", "tiff", "pictures", "raws")
+TARGETS = (*CONTAINERS, "packing", "y4m", "tiff", "pictures", "raws", "streams")
 VIDEO = y4m.VideoFormat.of(35, 18)
 
 
@@ -250,7 +252,9 @@ def seeds_and_reader(target):
         return seeds, lambda data: picture_bytes(slic.decompress(data, max_pixels=MAX_PIXELS))
     if target == "smoe":
         stills = [smoe.encode(each, quality=70, profile=name) for each in pictures() for name in ("paper", "adaptive")]
-        return [*stills, *[stream_bytes(VIDEO, pan(VIDEO, 3, speed=1))] * 2], read_smoe
+        return [*stills, *(path.read_bytes() for path in sorted(GOLDEN.glob("stream-*.smoe")))], read_smoe
+    if target == "streams":
+        return fuzz_streams.seeds(), fuzz_streams.read
     if target == "rawmeta":
         raw, guide = shot(24, 32)[0], read_guide(shot(24, 32)[1])
         sparse = dataclasses.replace(raw, samples=raw.samples // 64 * 64)
@@ -294,6 +298,8 @@ def fuzz(target, count, seed=0):
         original, ours = pick(rng, seeds), target in CONTAINERS
         mended = ours and index % 10 > 0
         mutate = mutate_records if index % {"raws": 4, "packing": 2}.get(target, 1) else mutate_bytes
+        if target == "streams":
+            mutate = partial(fuzz_streams.mutate, mutate_bytes=mutate_bytes)
         data = mutate_container(original, CONTAINERS[target], rng) if mended else mutate(original, rng)
         checksums = ignoring_stream_checksums() if mended and index % 2 else contextlib.nullcontext()
         began = time.perf_counter()

@@ -14,6 +14,7 @@ from camera_streams import KINDS, made_up
 from PIL import Image, ImageFilter
 from samples import pan, saved, stream_bytes, y4m_bytes
 
+from triptych import kernels
 from triptych.codec import rawmeta, slic, smoe
 from triptych.codec.rawmeta.bitstream.hidden_fits import HiddenFit
 from triptych.codec.rawmeta.bitstream.output_filter import OutputFilter, input_count
@@ -127,7 +128,8 @@ def stream(colour):
     """Its second frame repeats the first."""
     video = smoe.VideoFormat.of(64, 48, colour)
     frames = list(pan(video, 3, 4, scene))
-    return stream_bytes(video, frames[:1] + frames, key_interval=3)
+    with kernels.using("reference"):  # That writes version 1. `golden_streams.py` has version 2.
+        return stream_bytes(video, frames[:1] + frames, key_interval=3)
 
 
 def shot(height=64, width=80, pattern=BAYER):

@@ -5,7 +5,8 @@ from .api import decode, encode, parameters
 from .bitstream.blocks import Blocks
 from .block_api import draw_blocks, fit_blocks
 from .encoder.profiles import DEFAULT_QUALITY
-from .streams import StreamDecoder, StreamEncoder
+from .stream_decoder import StreamDecoder
+from .stream_encoder import StreamEncoder
 
 __all__ = [
     "DEFAULT_QUALITY",

@@ -4,7 +4,7 @@ encode:  pixels -> planes -> a profile's search -> symbols -> tile streams -> co
 decode:  container -> tile streams -> symbols -> blocks -> render -> post-filter -> colour -> pixels
 """
 
-from ...base.errors import errors_naming
+from ...base.errors import damaged, errors_naming
 from ...base.limits import MAX_PIXELS
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start
 from ...formats.fields import FieldReader
@@ -21,6 +21,9 @@ from .bitstream.reconstruction import reconstruct, resize_alpha, scaled_shape
 from .encoder.profiles import DEFAULT_QUALITY, CodedFrame, FrameEncoder, Profile
 from .encoder.sizing import encode_within_budget, initial_search_scale
 from .encoder.source import picture_planes
+
+#: Only streams have a later version.
+_STILL_VERSION = 1
 
 
 def encode(
@@ -79,6 +82,8 @@ def _read_still(source: Source, max_pixels: int) -> Container:
         reader = FieldReader(stream)
         container = read_start(reader, "smoe", max_pixels)
         picture_chunks.check_still(container)
+        if container.header.version != _STILL_VERSION:
+            raise damaged(f"a still picture has no version {container.header.version}")
         reader.finish()
     container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.REQUIRED_KINDS)
     picture_chunks.sample_type(container.header)  # This refuses channels and depths that no picture has.

@@ -71,6 +71,7 @@ class SmoeSettings:
 PRESETS = {
     "standard": SmoeSettings((), (256, 256, 192, 128), normalise=True),
     "realtime": SmoeSettings((), (96, 64), normalise=True),
+    "streams": SmoeSettings((), (96, 64), normalise=True),
     "paper": SmoeSettings((16, 32, 64, 128, 256, 512), (512, 256, 128, 64), normalise=False),
     "autoencoder": SmoeSettings((), (256, 256, 192, 128), normalise=False, autoencoder=True),
 }

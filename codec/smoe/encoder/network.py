@@ -28,7 +28,7 @@ _BATCH_VALUES = 1 << 20
 
 
 @cache
-def _orientation_permutations() -> np.ndarray:
+def orientation_permutations() -> np.ndarray:
     """Return, for each of the 8 orientations, the source index of every sample of a flattened 8 by 8 cell: (8, 64)."""
     grid = np.arange(NORMALISED_SIDE**2, dtype=np.int32).reshape(NORMALISED_SIDE, -1)
     permutations = []
@@ -47,7 +47,7 @@ def _normalise_in_c(cells: Cells, indices: np.ndarray) -> tuple[np.ndarray, np.n
     inputs = np.empty((len(indices), NORMALISED_SIDE**2), np.float32)
     orientations = np.empty(len(indices), np.uint8)
     kernels.compiled().smoe_normalise(
-        cells.zero_mean, cells.variances, len(indices), indices, _orientation_permutations(), inputs, orientations
+        cells.zero_mean, cells.variances, len(indices), indices, orientation_permutations(), inputs, orientations
     )
     return inputs, orientations
 
@@ -69,7 +69,7 @@ def normalise(cells: Cells, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray
         | np.where(slope_x < 0, MIRROR_COLUMNS, 0)
         | np.where(abs(slope_y) > abs(slope_x), TRANSPOSE, 0)
     )
-    return np.take_along_axis(samples, _orientation_permutations()[orientations], 1), orientations.astype(np.uint8)
+    return np.take_along_axis(samples, orientation_permutations()[orientations], 1), orientations.astype(np.uint8)
 
 
 def _outputs_to_centres_in_c(outputs: np.ndarray, orientations: np.ndarray) -> np.ndarray:

@@ -38,6 +38,12 @@ _PASSES = {1: 1, 2: 2, 3: 2, 4: 3, 5: 3, 6: 4, 7: 4, 8: 5, 9: 6}
 _DESCENT_STEPS = {1: 0, 2: 0, 3: 0, 4: 4, 5: 8, 6: 12, 7: 20, 8: 30, 9: 50}
 
 
+def check_profile(name: str) -> None:
+    """Raise `TriptychError` unless there is a profile of this `name`."""
+    if name not in SMOE_PROFILES:
+        raise TriptychError(f"there is no profile {name!r}", f"choose one of {', '.join(SMOE_PROFILES)}")
+
+
 def quantiser_step(quality: float) -> float:
     """Return a plane's quantiser step for a `quality` from 0 to 100. It falls exponentially as the quality rises."""
     return _DEFAULT_STEP * 2 ** ((DEFAULT_QUALITY - quality) / _POINTS_PER_HALVING)
@@ -59,8 +65,7 @@ class Profile:
 
         `pixels` is about how many will be coded at a time. It decides whether the device "auto" is a GPU.
         """
-        if name not in SMOE_PROFILES:
-            raise TriptychError(f"there is no profile {name!r}", f"choose one of {', '.join(SMOE_PROFILES)}")
+        check_profile(name)
         check_device(device)
         weights = find_checkpoint("smoe", checkpoint, "realtime" if name == "realtime" else "default")
         if name == "adaptive" and effort < DEFAULT_EFFORT:

@@ -1,6 +1,7 @@
 /* SIMD vectors of the widest size that the build's instruction set has.
  *
- * Kernels use GCC's vector extensions for arithmetic, so `a + b` works lane by lane. Every intrinsic is in this file.
+ * Kernels use GCC's vector extensions for arithmetic, so `a + b` works lane by lane. Every intrinsic is in this file,
+ * but for those on 8-bit samples in `smoe/stream/pixels.h`.
  * Comparing two vectors gives a mask: `ints` whose lanes are -1 for true and 0 for false.
  * Loads and stores need no alignment.
  */

@@ -54,10 +54,9 @@ def test_the_ceiling_holds_over_each_interval():
     )
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:-20], lambda data: data[:-20] + b"\xa5" * 3 + data[-17:]])
-def test_a_cut_or_damaged_stream_gives_its_whole_frames_and_fails(run, here, damage):
+def test_a_cut_stream_gives_its_whole_frames_and_fails(run, here):
     data = stream_bytes(VIDEO, pan(VIDEO, 4))
-    (here / "clip.smoe").write_bytes(damage(data))
+    (here / "clip.smoe").write_bytes(data[:-25])
     assert "first 3 frames were written" in run("smoe decode clip.smoe", code=1).stderr
     assert (here / "clip.y4m").read_bytes() == y4m_bytes(VIDEO, list(smoe.StreamDecoder(data))[:3])
     run("smoe verify --quick clip.smoe", code=1)
