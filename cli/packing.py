@@ -1,15 +1,13 @@
-"""The commands `rawmeta pack`, `unpack`, `repack`, `repair` and `preview`."""
+"""The commands `rawmeta pack`, `unpack`, `repack` and `repair`."""
 
 import dataclasses
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..batch.calls import CodecCall
-from ..batch.jobs import Job
-from ..batch.outputs import PIPE, Output, is_folder, single_output
+from ..batch.outputs import PIPE, Output, is_folder
 from . import options
 from .options import PATH, QUALITY
 from .program import Command, print_message
@@ -185,19 +183,3 @@ def repair(paths: tuple[Path, ...], **flags: Any) -> None:
     beyond the parity's reach, it stays and the exit code is 1; `unpack --salvage` then saves what is left.
     """
     _rewrite(paths, flags, repairing=True)
-
-
-@click.command(cls=Command)
-@click.argument("source", metavar="PACK", type=PATH)
-@click.argument("destination", metavar="[JPEG]", type=PATH, required=False)
-@options.combined(options.force, options.max_pixels, options.quiet, options.as_json)
-def preview(source: Path, destination: Path | None, force: bool, max_pixels: int, quiet: bool, as_json: bool) -> None:
-    """Extract the camera's JPEG from a pack.
-
-    This is quick, since the raw is not decoded. By default, photo.NEF.rwm gives photo.NEF.preview.jpg.
-    """
-    from ..batch.archive.unpacking import write_preview
-
-    output = single_output(source, destination, ".preview.jpg", force)
-    runner = Runner(jobs=None, cluster=None, dry_run=False, quiet=quiet, as_json=as_json)
-    runner.run_single(Job(source, output.path, partial(write_preview, source, output, max_pixels)))

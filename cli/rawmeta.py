@@ -10,7 +10,7 @@ from ..batch.calls import CodecCall
 from ..batch.jobs import Job
 from ..batch.outputs import PIPE, Output, is_folder, single_output
 from ..models.rawmeta.settings import BACKBONES, ORDERS
-from . import checking, options, packing, reports, training
+from . import browsing, checking, options, packing, reports, training
 from .options import PATH, Number
 from .program import Program, print_message
 from .running import Runner
@@ -31,7 +31,9 @@ main.add_command(packing.pack)
 main.add_command(packing.unpack)
 main.add_command(packing.repack)
 main.add_command(packing.repair)
-main.add_command(packing.preview)
+main.add_command(browsing.mount)
+main.add_command(browsing.list_originals)
+main.add_command(browsing.preview)
 
 
 @main.command()

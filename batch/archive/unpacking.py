@@ -12,11 +12,10 @@ from ...base.properties import inherit_from
 from ...codec import rawmeta
 from ...codec.pack.api import LOST, Pack, check_pack, decode_lossy, open_pack, read_pack_bytes, salvage
 from ...codec.pack.bitstream.files import FileEntry, StoredFile
-from ...formats.container import codec_of, read_source
+from ...formats.container import read_source
 from ...formats.picture_files import RAW_SUFFIXES
 from ...formats.provenance import sealed_dng
-from ...formats.raws.camera_records import read_records
-from ...formats.tiff import Tag, read_directory
+from ...formats.tiff import read_directory
 from ..calls import CodecCall, hash_parts
 from ..dry_run import is_dry_run, make_folder
 from ..folders import JPEG_SUFFIXES, fold_name
@@ -266,19 +265,3 @@ def unpack_hard_links(call: CodecCall, outputs: dict[Path, UnpackOutputs], flags
             link_output(raw_outputs[first].path, path)
         unpack_file(call, name, outputs[name], flags)
     return Result(result.status, {**result.facts, "hard_links": [str(name) for name in outputs]})
-
-
-def write_preview(source: Path, output: Output, max_pixels: int) -> Result:
-    """Write the JPEG that the pack at `source` holds to `output`. A pack of more than `max_pixels` pixels is refused.
-
-    A different file at `output` is never replaced if it names a camera, or is one of Triptych's coded files.
-    """
-    output.require_suffix(JPEG_SUFFIXES, "the preview is a JPEG")
-    data = read_input(source)
-    preview = rawmeta.preview(data, max_pixels=max_pixels)
-    existing = read_source(output.path) if output.is_existing_file else b""
-    if existing != preview and (codec_of(existing) or read_records(existing).main.text(Tag.MAKE)):
-        raise output.refusal("it exists and may be a camera's file or a sidecar's JPEG")
-    output.check_for_decoder(source)
-    output.write(preview, source)
-    return Result(facts={"source_bytes": len(data), "output_bytes": len(preview), "bpp": None})
