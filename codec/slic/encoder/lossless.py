@@ -18,9 +18,12 @@ _QUICKEST_EFFORT_EXCESS = 1.6
 _NOVELTY_POWER = 3
 #: The quickest effort also spends up to this many more bytes on its tables, which counts in a tiny file.
 _QUICKEST_TABLE_BYTES = 200
+#: A first try takes one in so many bands of this many rows.
+_BAND_STEP = 3
+_BAND_ROWS = 16
 #: Repetition is looked for among runs of this many pixels, in evenly spaced rows that hold about this many runs.
 _RUN_PIXELS = 8
-_SAMPLED_RUNS = 1 << 15
+_SAMPLED_RUNS = 1 << 14
 _SAMPLE_BITS = np.uint64(16)
 #: Odd, and with well-mixed bits, so that its powers hash a run.
 _HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
@@ -47,6 +50,11 @@ def _repeated_share(samples: np.ndarray) -> float:
         hashes = hashes * _HASH_BASE + values[:, offset : offset + run_count]
     hashes = np.sort(hashes[values[:, :run_count] != 0])
     return np.count_nonzero(hashes[1:] == hashes[:-1]) / max(len(hashes), 1)
+
+
+def _quickest_size(samples: np.ndarray) -> int:
+    """Return the bytes that libjxl's quickest effort needs for `samples` (height, width, channels)."""
+    return len(jpegxl_samples.encode_unchecked(samples, jpegxl_samples.QUICKEST_EFFORT))
 
 
 @dataclass(frozen=True)
@@ -79,9 +87,11 @@ class LosslessEncoder:
         quickest effort, less the share of the picture that repeats, and costs a few hundredths of a lossy encoding.
         """
         room = size - sum(len(chunk.payload) for chunk in self.side_chunks)
-        quickest_size = len(jpegxl_samples.encode_unchecked(self._samples, jpegxl_samples.QUICKEST_EFFORT))
         new_share = (1 - _repeated_share(self._samples)) ** _NOVELTY_POWER
-        if quickest_size * new_share > _QUICKEST_EFFORT_EXCESS * room + _QUICKEST_TABLE_BYTES:
+        limit = _QUICKEST_EFFORT_EXCESS * room + _QUICKEST_TABLE_BYTES
+        # A photograph's sample alone is over the limit, as a rule.
+        is_sampled = np.arange(len(self._samples)) // _BAND_ROWS % _BAND_STEP == 0
+        if any(_quickest_size(part) * new_share > limit for part in (self._samples[is_sampled], self._samples)):
             return None
         data = self.encode()
         return data if len(data) <= size else None
