@@ -19,16 +19,12 @@ from contextlib import nullcontext, suppress
 from functools import partial
 from unittest import mock
 
-import canon_files
 import click
-import fujifilm_files
 import fuzz_streams
 import imagecodecs
 import numpy as np
-import olympus_files
-import panasonic_files
 import raw_files
-from camera_streams import KINDS, made_up
+from camera_streams import ALL_KINDS, made_up
 from make_first_release import FOLDER as FIRST_RELEASE
 from make_golden import GOLDEN, with_every_wide_field
 from pack_tools import parts_of, sensor_chunks, with_part, with_table_chunk
@@ -133,7 +129,7 @@ def mutate_container(data, codec, rng):
         header = dataclasses.replace(header, channels=pick(rng, [1, 2, 3, 4, 16]), bits=pick(rng, [1, 8, 12, 16]))
     elif kind < 0.2:
         chunks[at : at + 1] = pick(
-            rng, [[], [chunks[at]] * 2, [Chunk(pick(rng, "ACFGHJLMPRTVYZo"), chunks[at].payload)]]
+            rng, [[], [chunks[at]] * 2, [Chunk(pick(rng, "ACFGHJLMPRTVWXYZo"), chunks[at].payload)]]
         )
     elif codec == PACK:
         chunks[at] = Chunk(chunks[at].kind, mutate_pack_chunk(chunks[at], rng))
@@ -191,12 +187,6 @@ def made_up_raws():
     return [*dngs, raw_files.lossy_dng(), *cameras]
 
 
-def newer_cameras():
-    """Return a made-up file of each kind that the makers' own modules write."""
-    modules = canon_files, fujifilm_files, olympus_files, panasonic_files
-    return [make()[0] for module in modules for make in module.MAKERS.values()]
-
-
 def jpegs():
     """Return JPEGs that are large enough to be transcoded."""
     forms = {}, {"progressive": True}, {"restart_marker_blocks": 2}
@@ -234,7 +224,7 @@ def seeds_and_reader(target):
         return made_up_raws(), read_raw
     if target == "packing":
         others = [raw_files.raf(), raw_files.rw2(), raw_files.lossy_dng(), raw_files.arw(small=True)]
-        return [made_up(kind)[0] for kind in KINDS] + newer_cameras() + jpegs() + others, pack_and_unpack
+        return [made_up(kind)[0] for kind in ALL_KINDS] + jpegs() + others, pack_and_unpack
     if target == "packs":
         kinds = ("dng-14-x-trans", "nef-ten-in-sixteen", "dng-jpeg-tiles", "dng-jpeg-restarts", "dng-jpeg-linear")
         kinds += ("cr2", "arw-lossless", "nef-14-split", "crw-low-bits", "arw2")
@@ -242,13 +232,14 @@ def seeds_and_reader(target):
         jpeg = rawmeta.StoredFile(raw_files.jpeg_of(), 1, "a.jpg")
         seeds += [rawmeta.pack(b"other" * 99, jpeg=jpeg), rawmeta.pack(made_up("pef")[0], jpeg=jpeg, quality=75)]
         seeds += [rawmeta.pack(made_up("nef-thumbnail")[0], effort=1, parity=5), rawmeta.pack(jpeg, parity=5)]
-        seeds += [rawmeta.pack(made_up(kind)[0]) for kind in ("arw2", "dng-14-x-trans", "nef-thumbnail")]
-        seeds += [rawmeta.pack(data, effort=1, parity=0) for data in newer_cameras() + jpegs()]
+        seeds += [path.read_bytes() for path in sorted(GOLDEN.glob("*/*.rwm"))]
         seeds += [(GOLDEN / f"{name}-2.rwm").read_bytes() for name in ("cr2", "arw2", "with-jpeg", "lossy")]
         return seeds, read_pack
     if target == "slic":
         variants = {}, {"tune": "psnr", "quality": 100}, {"checkpoint": first_checkpoint("slic")}
-        seeds = [slic.compress(each, **options) for each in pictures() for options in variants]
+        seeds = [slic.compress(each, lossless=False, **options) for each in pictures() for options in variants]
+        seeds += [slic.compress(each, tune="texture", lossless=False) for each in pictures()]
+        seeds += [path.read_bytes() for path in sorted(GOLDEN.glob("slic-3/*.slic"))]
         return seeds, lambda data: picture_bytes(slic.decompress(data, max_pixels=MAX_PIXELS))
     if target == "smoe":
         stills = [smoe.encode(each, quality=70, profile=name) for each in pictures() for name in ("paper", "adaptive")]

@@ -38,7 +38,9 @@ def cases():
     }
     named = {f"jpeg-{name}": partial(pack_of, make) for name, make in jpegs.items()}
     kinds = "dng-16", "dng-14-x-trans", "dng-jpeg-tiles", "cr2", "nef-14-split", "crw-low-bits", "arw2", "nef-thumbnail"
-    named |= {kind: partial(pack_of, raw_of(kind)) for kind in kinds}
+    panasonic = "rw2-early", "rw2-4", "rw2-5-12", "rw2-6-14", "rw2-7-14", "rw2-8-12", "rw2-8-14-overshooting"
+    olympus = "orf-12", "orf-14-unusual"
+    named |= {kind: partial(pack_of, raw_of(kind)) for kind in (*kinds, *panasonic, *olympus)}
     jpeg = rawmeta.StoredFile(jpeg_of(), 10**18, "a.JPG", **STATUS)
     return named | {
         "parity": partial(pack_of, lambda: rawmeta.StoredFile(made_up("pef")[0], 7, **STATUS), 1, jpeg=jpeg),

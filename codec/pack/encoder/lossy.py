@@ -248,7 +248,9 @@ def may_be_beaten_by_exact(lossy: Pack, file: bytes, max_pixels: int) -> bool:
     return is_fine or tile_bytes < _MIN_TILE_SHARE * size or may_compress_to(file, _LZMA_MARGIN * size)
 
 
-def no_larger_than(exact: bytes, lossy: bytes, is_default_parity: bool, has_size_target: bool, max_pixels: int) -> bytes:
+def no_larger_than(
+    exact: bytes, lossy: bytes, is_default_parity: bool, has_size_target: bool, max_pixels: int
+) -> bytes:
     """Return the pack `lossy` if it is smaller than the pack `exact` of its files, or else that, with a warning.
 
     Only one of them may have had room for the default parity. So they are compared without it, and a lossy pack that

@@ -55,6 +55,16 @@ def test_every_coding_writes_filled_tiles_so_that_libraw_reads_them(kind):
     assert np.abs(saved - true).mean() < 1.2 * true.std()
 
 
+@pytest.mark.parametrize("kind", ["cr3", "raf-x-trans-12", "orf-12", "rw2-4", "rw2-7-14", "rw2-8-12"])
+def test_the_newer_cameras_files_are_salvaged_too(kind):
+    data = made_up(kind)[0]
+    packed = rawmeta.pack(data, parity=0)
+    salvaged = rawmeta.salvage(zeroed(packed, len(packed) - 300, 100))
+    assert "tiles of its samples" in salvaged.losses[0] and "perhaps" not in salvaged.losses[0]
+    assert len(salvaged.raw.data) == len(data)
+    assert by_libraw(salvaged.raw.data).shape == by_libraw(data).shape
+
+
 def test_damaged_records_cost_no_samples_and_a_lost_guide_is_named():
     raw, jpeg, packed = two_tiles()
     records = parts_of(packed, "lzma", "stored")
