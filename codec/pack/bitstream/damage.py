@@ -67,9 +67,15 @@ class MendedPack:
     @classmethod
     def from_bytes(cls, packed: bytes, max_pixels: int) -> "MendedPack":
         """Mend the pack `packed`. Raise `TriptychError` if it has no readable table, or exceeds `max_pixels`."""
-        data, geometry = mend(packed)
-        table, table_bytes = _either_table(data, max_pixels)
-        return cls(table, table_bytes, data, geometry)
+        try:
+            table, table_bytes = _table_at(packed, 0, max_pixels)
+        except TriptychError:
+            data, geometry = mend(packed)
+            return cls(*_either_table(data, max_pixels), data, geometry)
+        data, geometry = mend(packed) if table.settings.parity_percent else (packed, None)
+        # Records that give another table are those of a pack that lies inside this one.
+        is_own_parity = data.startswith(table_bytes)
+        return cls(table, table_bytes, data, geometry) if is_own_parity else cls(table, table_bytes, packed, None)
 
     def payload(self, part: Part) -> bytes:
         """Return the payload of `part` as it is, unchecked. It is short if the pack ends early."""

@@ -80,6 +80,7 @@ class PartDecoder:
         from .sensor_part import SensorPayload, check_all_written, decode_transcoded
 
         parsed = SensorPayload.parse(payload, self.table.header)
+        del payload  # Its chunks are copies.
         if part.method != SAMPLES:
             return decode_transcoded(parsed, part.size, self.max_pixels), None
         picture = parsed.picture(part.size, self.max_pixels)

@@ -198,11 +198,13 @@ class CodedPicture:
         if not layer.companding.lossless:
             raise damaged("its samples are not lossless")
         self._try_nearly_empty_tiles(layer, tiles)
-        warped_guide, base = self.warped_guide_and_base(sources)
 
         def decode_samples(lattice: np.ndarray | None) -> np.ndarray:
             mosaic_lattice = None if lattice is None else sensor.to_mosaic(lattice)
-            return sensor.from_mosaic(layer.decode(base, warped_guide, tiles, mosaic_lattice))
+            warped_guide, base = self.warped_guide_and_base(sources)
+            mosaic = layer.decode(base, warped_guide, tiles, mosaic_lattice)
+            del warped_guide, base  # They are most of the memory, and the samples may need a copy.
+            return sensor.from_mosaic(mosaic)
 
         return self._decode_with_choices(decode_samples, layer.has_value_map)
 

@@ -15,7 +15,8 @@ from .parts import Decoded, MemberMap, Part
 from .source import PackSource
 from .table import Table
 
-_NO_ROOM = "there was no room for it: the pack would be larger than its source, its target, or an exact pack"
+_NO_ROOM = "there was no room for it: the pack would be larger than its source"
+_NO_ROOM_IN_LOSSY = "there was no room for it: the pack would be larger than its target, or than an exact pack"
 
 
 class V2Pack(Pack):
@@ -43,7 +44,8 @@ class V2Pack(Pack):
         self.checkpoint = table.header.weights_hash if any(table.header.weights_hash) else None
         settings = table.settings
         parity_bytes = max(packed_bytes - table_bytes - table.payload_bytes, 0) if settings.parity_percent else 0
-        self.parity = Parity(settings.parity_percent, parity_bytes, _NO_ROOM if settings.had_no_room else "")
+        no_room = _NO_ROOM_IN_LOSSY if self.is_lossy else _NO_ROOM
+        self.parity = Parity(settings.parity_percent, parity_bytes, no_room if settings.had_no_room else "")
 
     def payload(self, part: Part) -> bytes:
         """Return the checked payload of `part`, from the parity if need be. Raise `TriptychError` if it is lost."""

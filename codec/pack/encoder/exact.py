@@ -19,6 +19,7 @@ from ...common.weights import CheckpointPath
 from ..bitstream.files import JPEG, RAW
 from ..bitstream.layout import Layout
 from ..bitstream.opening import open_pack
+from ..bitstream.parity import MARKER
 from ..bitstream.parts import JPEG_XL, SAMPLES, TRANSCODED
 from ..bitstream.picture import GUIDE_HASHES, GUIDE_PICTURE, load_picture_network, thumbnail_to_guide
 from ..bitstream.table import VERSION, MemberRange
@@ -26,7 +27,7 @@ from .assemble import STORED_HEADER, CodedPart, Description, Draft, exact_checkp
 from .choose_guide import GuideCandidate
 from .compress_lzma import may_compress_to
 from .edges import edge_copies
-from .general import code_file, code_spans, compress_spans
+from .general import code_file, code_spans, compress_spans, store_file
 from .parse_stream import ParsedStream, parse_stream
 from .picture_coding import encode_picture
 from .previews import Preview, find_previews, try_read_guide
@@ -106,27 +107,43 @@ class ExactPacker:
         If coding the samples fails or does not pay, they go through general compression. Raise `OverLimitError` if the
         sensor has more than `max_pixels` pixels.
         """
+        if MARKER in self.raw or MARKER in self.jpeg:
+            return self._checked(self._store_verbatim().finish(self.parity))
         if self.checkpoint_path is not None:
             # A checkpoint that cannot be used is the user's error, not the file's.
             load_picture_network(self._checkpoint)
         try:
-            draft = self._code()
-            if draft.size > draft.table.source_bytes and any(part.is_sensor for part in draft.table.parts):
-                draft = self._store("it is too small to repay the coding of its samples")
-            return self._finish_and_check(draft)
+            return self._checked(self._code_or_store().finish(self.parity))
         except (OverLimitError, MemoryError):
             raise
         except Exception as error:  # No fault of ours may keep a file out of an archive.
-            return self._finish_and_check(self._store(f"coding its samples failed: {as_triptych_error(error)}"))
+            return self._checked(
+                self._store(f"coding its samples failed: {as_triptych_error(error)}").finish(self.parity)
+            )
 
-    def _finish_and_check(self, draft: Draft) -> bytes:
-        """Return the bytes of `draft`, or raise an error if they do not unpack to its files."""
-        packed = draft.finish(self.parity)
+    def _code_or_store(self) -> Draft:
+        """Return a pack that codes the raw's streams, unless that makes it larger than its files."""
+        draft = self._code()
+        if draft.size > draft.table.source_bytes and any(part.is_sensor for part in draft.table.parts):
+            return self._store("it is too small to repay the coding of its samples")
+        return draft
+
+    def _checked(self, packed: bytes) -> bytes:
+        """Return the new pack `packed`, or raise an error if it does not unpack to its files."""
         opened = open_pack(packed, max_pixels=self.max_pixels)
         opened.files(self.checkpoint_path)
         if opened.was_repaired:
             raise TriptychError("the new pack is damaged already", "check this machine's memory")
         return packed
+
+    def _store_verbatim(self) -> Draft:
+        """Return a pack that compresses nothing, for files that hold another pack's parity records.
+
+        Those then lie after their proper places, by which a repair knows that they are not this pack's own.
+        """
+        members = (RAW, self.raw), (JPEG, self.jpeg)
+        parts = [part for member, data in members for part in store_file(member, data)]
+        return self.description.draft(STORED_HEADER, parts, None, "it is a pack, or holds one")
 
     def _store(self, reason: str) -> Draft:
         """Return a pack that codes no samples, and so needs no checkpoint, with a note that gives the `reason`."""

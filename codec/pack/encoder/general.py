@@ -113,6 +113,11 @@ def compress_spans(member: int, data: bytes, spans: Sequence[Span], is_copy: boo
     return in_threads(compress, _in_batches(spans), "compressing")
 
 
+def store_file(member: int, data: bytes) -> list[CodedPart]:
+    """Return parts that hold the whole file `data` as `member`, in order and just as it is."""
+    return [CodedPart.of(STORED, member, data, batch, gather(data, batch)) for batch in _in_batches([(0, len(data))])]
+
+
 def code_spans(member: int, data: bytes, spans: Sequence[Span], max_pixels: int) -> list[CodedPart]:
     """Return parts that hold the `spans` of `data`, which is the whole of `member`: first records, and then JPEGs.
 

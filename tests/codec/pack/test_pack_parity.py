@@ -149,12 +149,16 @@ def test_the_second_table_stands_in_where_all_parity_is_lost():
     assert rawmeta.repair(zeroed(without_records, 0, 20)) == packed
 
 
-def test_the_parity_of_a_pack_inside_a_pack_is_never_used():
-    _, inner = source_and_pack(30_000)
-    outer = rawmeta.pack(inner, parity=0)
-    stored = outer[: -len(rawmeta.open_pack(outer).payload(parts_of(outer, "lzma", "stored")[0]))] + inner
+@pytest.mark.parametrize("parity", [0, 1])
+def test_the_parity_of_a_pack_inside_a_pack_is_never_used(parity):
+    inner = rawmeta.pack(np.random.default_rng(0).bytes(200_000), parity=60)
+    outer = rawmeta.pack(inner, parity=parity)
+    assert set(rawmeta.open_pack(outer).method_bytes) == {"stored"}
+    assert (rawmeta.check_pack(outer).state, rawmeta.unpack(outer)) == (INTACT, inner)
+    without_own_parity = outer[: len(outer) - rawmeta.open_pack(outer).parity.size]
+    assert rawmeta.repair(without_own_parity) == outer
     with pytest.raises(TriptychError):
-        rawmeta.unpack(zeroed(stored, 0, 20))
+        rawmeta.unpack(zeroed(without_own_parity, 0, 20))
 
 
 def test_a_sector_that_cannot_be_read_is_repaired():

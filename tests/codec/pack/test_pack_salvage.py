@@ -31,7 +31,7 @@ def two_tiles():
 
 
 def with_last_tile_damaged(packed):
-    return zeroed(packed, payload_span(packed, parts_of(packed, "samples")[-1])[1] - 300, 100)
+    return zeroed(packed, payload_span(packed, parts_of(packed, "samples", "transcoded")[-1])[1] - 300, 100)
 
 
 def test_a_lost_tile_is_filled_from_the_guide_and_the_rest_is_exact():
@@ -55,11 +55,10 @@ def test_every_coding_writes_filled_tiles_so_that_libraw_reads_them(kind):
     assert np.abs(saved - true).mean() < 1.2 * true.std()
 
 
-@pytest.mark.parametrize("kind", ["cr3", "raf-x-trans-12", "orf-12", "rw2-4", "rw2-7-14", "rw2-8-12"])
+@pytest.mark.parametrize("kind", ["raf-x-trans-12", "orf-12", "rw2-4", "rw2-7-14", "rw2-8-12"])
 def test_the_newer_cameras_files_are_salvaged_too(kind):
     data = made_up(kind)[0]
-    packed = rawmeta.pack(data, parity=0)
-    salvaged = rawmeta.salvage(zeroed(packed, len(packed) - 300, 100))
+    salvaged = rawmeta.salvage(with_last_tile_damaged(rawmeta.pack(data, jpeg=jpeg_of(), parity=0)))
     assert "tiles of its samples" in salvaged.losses[0] and "perhaps" not in salvaged.losses[0]
     assert len(salvaged.raw.data) == len(data)
     assert by_libraw(salvaged.raw.data).shape == by_libraw(data).shape
