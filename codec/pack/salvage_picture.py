@@ -24,8 +24,6 @@ from .bitstream.picture import CHOICES, FLAT_LEVELS, CodedPicture, GuideSources,
 
 #: A filling that takes more bytes than the camera's stream had is tried again in blocks of so many repeats a side.
 _BLOCK_SIDES = (1, 4, 32, 1024)
-#: Bayer's and X-Trans's patterns both repeat within this many samples.
-_REPEAT = 6
 
 
 class _Filled(NamedTuple):
@@ -36,10 +34,10 @@ class _Filled(NamedTuple):
     is_lost: np.ndarray
     lost_tiles: int
 
-    def coarsened(self, side: int) -> np.ndarray:
-        """Return the samples with the filling made of flat blocks, of `side` repeats of the pattern each way."""
+    def coarsened(self, side: int, repeat: int) -> np.ndarray:
+        """Return the samples with the filling made of flat blocks, `side` patterns of `repeat` samples wide."""
         rows, columns = (np.arange(length) for length in self.samples.shape[:2])
-        sources = (places - places % (side * _REPEAT) + places % _REPEAT for places in (rows, columns))
+        sources = (places - places % (side * repeat) + places % repeat for places in (rows, columns))
         return np.where(self.is_lost, self.samples[np.ix_(*sources)], self.samples)
 
 
@@ -165,7 +163,7 @@ def salvage_picture(
     else:
         filled = _decode_or_fill(picture, network, sources, sound_tiles)
     for side in _BLOCK_SIDES:
-        samples = filled.coarsened(side)
+        samples = filled.coarsened(side, len(picture.sensor.sensor_pattern))
         if _write_plainly(picture.layout, samples.reshape(len(samples), -1), file):
             break
     else:

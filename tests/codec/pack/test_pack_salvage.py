@@ -13,6 +13,7 @@ from make_golden import GOLDEN
 from pack_tools import flipped, parts_of, payload_span, zeroed
 from raw_files import exposed, jpeg_of, scene
 
+from triptych import kernels
 from triptych.base.errors import TriptychError
 from triptych.codec import rawmeta
 
@@ -55,10 +56,12 @@ def test_every_coding_writes_filled_tiles_so_that_libraw_reads_them(kind):
     assert np.abs(saved - true).mean() < 1.2 * true.std()
 
 
-@pytest.mark.parametrize("kind", ["raf-x-trans-12", "orf-12", "rw2-4", "rw2-7-14", "rw2-8-12"])
+@pytest.mark.parametrize("kind", ["cr3-12-four-tiles", "raf-x-trans-12", "orf-12", "rw2-4", "rw2-7-14", "rw2-8-12"])
+@pytest.mark.skipif(not kernels.active(), reason="some of these are read only by the compiled kernels")
 def test_the_newer_cameras_files_are_salvaged_too(kind):
     data = made_up(kind)[0]
-    salvaged = rawmeta.salvage(with_last_tile_damaged(rawmeta.pack(data, jpeg=jpeg_of(), parity=0)))
+    jpeg = None if kind == "orf-12" else jpeg_of()  # That one is too small to repay a base.
+    salvaged = rawmeta.salvage(with_last_tile_damaged(rawmeta.pack(data, jpeg=jpeg, parity=0)))
     assert "tiles of its samples" in salvaged.losses[0] and "perhaps" not in salvaged.losses[0]
     assert len(salvaged.raw.data) == len(data)
     assert by_libraw(salvaged.raw.data).shape == by_libraw(data).shape
