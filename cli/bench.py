@@ -10,8 +10,8 @@ import click
 import numpy as np
 
 from ..base.errors import printable
-from ..codec.rawmeta import dng_bytes
-from ..evaluation import speed, stream_speed
+from ..codec.rawmeta import dng_bytes, pack
+from ..evaluation import mount_speed, speed, stream_speed
 from ..evaluation.kernel_speed import measure_kernels
 from ..evaluation.tables import Table
 from ..formats.picture_files import read_picture
@@ -20,7 +20,7 @@ from .demo import sample_photographs
 from .options import PATH, Number
 from .program import Script
 
-_PARTS = ("start", "networks", "pan", "pictures", "raw")
+_PARTS = ("start", "networks", "pan", "pictures", "raw", "mount")
 _ASPECT_RATIO = 1.5
 _MEGAPIXELS = Number(0.1, 200)
 
@@ -48,14 +48,27 @@ def _mirror_to_megapixels(pixels: np.ndarray, megapixels: float) -> np.ndarray:
     return _mirror_to_shape(pixels, height, width)
 
 
+def _simulated_dng(pixels: np.ndarray) -> bytes:
+    """Return a DNG of a Bayer raw that is simulated from RGB `pixels`, always in the same way."""
+    return dng_bytes(simulate_raw(pixels, np.random.default_rng(1), BAYER))
+
+
 def _measure_simulated_raw(pixels: np.ndarray, folder: Path, thorough: bool) -> Table:
     """Simulate a raw from RGB `pixels`, and time rawmeta on it in the scratch `folder`.
 
     With `thorough`, the commands are also timed on one thread, and beside a busy program.
     """
     source = folder / "simulated.dng"
-    source.write_bytes(dng_bytes(simulate_raw(pixels, np.random.default_rng(1), BAYER)))
+    source.write_bytes(_simulated_dng(pixels))
     return speed.measure_raw(source, folder, thorough, "A simulated raw")
+
+
+def _measure_mount(raws: list[Path], pixels: np.ndarray, folder: Path) -> Table:
+    """Time a mounted archive of `raws`, or else of a raw simulated from RGB `pixels`, in the scratch `folder`."""
+    if not raws:
+        raws = [folder / "simulated.dng"]
+        raws[0].write_bytes(_simulated_dng(pixels))
+    return mount_speed.measure_mount(raws, folder)
 
 
 def _measure_and_print(measure: Callable[[Path], Table]) -> None:
@@ -120,6 +133,9 @@ def main(
             _measure_and_print(partial(speed.measure_raw, raw, thorough=thorough, name=raw.name))
         for size in () if raws else raw_megapixels:
             _measure_and_print(partial(_measure_simulated_raw, _mirror_to_megapixels(pixels, size), thorough=thorough))
+    if "mount" in parts:
+        _measure_and_print(partial(mount_speed.measure_listing, pack(_simulated_dng(pixels[:64, :96]))))
+        _measure_and_print(partial(_measure_mount, raws, _mirror_to_megapixels(pixels, max(raw_megapixels))))
 
 
 if __name__ == "__main__":
