@@ -125,7 +125,10 @@ class Grid:
 
 
 def _add_taps_in_c(grid: Grid, canvas: np.ndarray, taps: list[tuple[Shape, int]], sums: np.ndarray) -> None:
-    """Add weighted items of `canvas` to the `sums` of a `grid`, using the kernel."""
+    """Add items of `canvas` to the `int32` `sums` of a `grid`. Each of `taps` is an item's offset and its weight.
+
+    This is the compiled version of `_add_taps`.
+    """
     rows, columns = sums.shape
     stride = canvas.shape[1]
     offsets = [grid.flat_index(stride, offset) for offset, _ in taps]

@@ -23,7 +23,11 @@ def _predict(predictor: int, left: np.ndarray, above: np.ndarray, above_left: np
 
 
 def _subtract_predictions_in_c(samples: np.ndarray, step: int, predictor: int, differences: np.ndarray) -> None:
-    """Fill `differences` with `samples` less their predictions, but for the first `step` columns, with the kernel."""
+    """Fill `differences` with `samples` less their predictions, but for the first `step` columns.
+
+    Both are `uint16` (rows, columns). The left neighbour lies `step` columns away, and `predictor` is from 1 to 7.
+    This is the compiled version of `_subtract_predictions`.
+    """
     kernels.require(step >= 1, "the left neighbour lies to the left")
     kernels.require(differences.shape == samples.shape, "there is one difference for each sample")
     kernels.compiled().subtract_predictions(samples, *samples.shape, step, predictor, differences)
@@ -44,7 +48,11 @@ def _subtract_predictions(samples: np.ndarray, step: int, predictor: int, differ
 
 
 def _add_predictions_in_c(values: np.ndarray, step: int, predictor: int) -> None:
-    """Turn the differences in `values` into samples, in place, but for the first `step` columns, with the kernel."""
+    """Turn the differences in `values`, `uint16` (rows, columns), into samples, in place.
+
+    The first `step` columns must be samples already. The left neighbour lies that far away; `predictor` is from 1 to 7.
+    This is the compiled version of `_add_predictions`.
+    """
     kernels.require(step >= 1, "the left neighbour lies to the left")
     kernels.compiled().add_predictions(values, *values.shape, step, predictor)
 

@@ -85,7 +85,10 @@ class IntegerLinear:
         return self._apply(rows, relu).astype(np.int64).reshape(*inputs.shape[:-1], self.outputs)
 
     def _apply_in_c(self, rows: np.ndarray, relu: bool) -> np.ndarray:
-        """Do `_apply` in C: return the layer's rounded and clipped outputs for `float64` `rows` (n, inputs)."""
+        """Return the layer's rounded and clipped outputs for `rows` (n, inputs), both whole numbers in `float64`.
+
+        This is the compiled version of `_apply`.
+        """
         library = kernels.compiled()
         padded_outputs = self.outputs + -self.outputs % library.lanes()
         sums = np.empty((len(rows), padded_outputs))

@@ -210,7 +210,11 @@ class Convolution:
     def _convolve_in_c(
         self, features: np.ndarray, activation: Activation, add: np.ndarray | None, up: bool, out: np.ndarray
     ) -> None:
-        """Do `_convolve` in C: fill `out` from `features`, with arguments that `__call__` describes and has checked."""
+        """Fill `out` with `activation(convolution + bias + add)` of `features`, with a pixel shuffle if `up`.
+
+        It multiplies the input's patches by the weights, a strip of rows at a time.
+        This is the compiled version of `_convolve`.
+        """
         library = kernels.compiled()
         library.convolve(self.struct(library), features, *features.shape[:2], activation, add, up, out)
 

@@ -107,7 +107,10 @@ class ColourMap:
             table[...] = np.floor(sums, out=sums)
 
     def _map_in_c(self, rgb: np.ndarray) -> np.ndarray:
-        """Map `uint8` pixels (..., 3) to the sensor's four colours (..., 4) with the C kernel."""
+        """Map `uint8` pixels (..., 3) to `int32` (..., 4): what a site of each colour would hold, in fine units.
+
+        This is the compiled version of `__call__`.
+        """
         kernels.require(rgb.shape[-1] == 3, "the pixels have three channels")
         planes = np.empty((*rgb.shape[:-1], MAX_COLOURS), np.int32)
         kernels.compiled().map_pixels(self.tables, np.ascontiguousarray(rgb), rgb.size // 3, planes)

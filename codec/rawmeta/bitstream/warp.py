@@ -113,7 +113,11 @@ def _translate(guide: np.ndarray, shape: tuple[int, int], down: int, across: int
 def _resample_in_c(
     guide: np.ndarray, shape: tuple[int, int], down: ChebyshevField, across: ChebyshevField
 ) -> np.ndarray:
-    """Sample the RGB `guide` bilinearly at each site of a mosaic of `shape`, with the C kernel. See `_resample`."""
+    """Sample the `uint8` RGB `guide` bilinearly at each site of a mosaic of `shape`, and return RGB of that shape.
+
+    `down` and `across` give the displacement from each site to its position in the guide, in subpixels.
+    This is the compiled version of `_resample`.
+    """
     kernels.require(guide.ndim == 3 and guide.shape[2] == 3 and guide.size, "the guide is RGB, and is not empty")
     kernels.require(guide.strides[2] == 1, "a pixel's three bytes are adjacent")
     library = kernels.compiled()

@@ -71,7 +71,12 @@ def detail_convolution(weights: Weights, plane_count: int, channels_per_plane: i
 def _apply_brightness_gain_in_c(
     features: np.ndarray, cells: np.ndarray, by_mean: np.ndarray, offset: np.ndarray, add: np.ndarray | None
 ) -> np.ndarray:
-    """Scale `features` in place by a gain that follows the cells' means, as `_apply_brightness_gain` describes."""
+    """Return `features * exp(means @ by_mean + offset) + add`, where `means` are each plane's mean in each cell.
+
+    `features`, which are overwritten, and `add`, if any, are (rows, columns, width). `cells` are
+    (rows, columns, 16 * planes), `by_mean` is (planes, width) and `offset` is (width,).
+    This is the compiled version of `_apply_brightness_gain`.
+    """
     plane_count, width = by_mean.shape
     rows, columns = features.shape[:2]
     kernels.require(plane_count <= _MAX_PLANES, "there are at most three planes")

@@ -26,7 +26,11 @@ def without_step_map(luma: np.ndarray) -> np.ndarray:
 
 
 def _dequantise_in_c(symbols: np.ndarray, table_rows: np.ndarray, shifts: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Shift `symbols` (rows, columns, channels) away from zero, and scale them by steps, as `_dequantise` describes."""
+    """Move `symbols` (rows, columns, channels) away from zero by `shifts` (channels,), and multiply them by steps.
+
+    `table_rows` (rows, columns) selects each position's row of `steps` (step map values, channels).
+    This is the compiled version of `_dequantise`.
+    """
     rows, columns, channels = symbols.shape
     kernels.require(table_rows.shape == (rows, columns), "each position has a row of the steps")
     kernels.require(shifts.shape == steps.shape[1:] == (channels,), "each channel has a shift and steps")

@@ -37,7 +37,12 @@ TILE_SIDE = 64
 def _add_correction_in_c(
     correction: np.ndarray, gain: float, cells: np.ndarray, luma_share: np.ndarray | None
 ) -> np.ndarray:
-    """Overwrite `correction` with `cells + gain * correction` and any share of luma's detail: see `add_correction`."""
+    """Add `gain` times the network's `correction` to the linear transform's `cells` of 4 x 4 pixels.
+
+    `correction`, which may be overwritten, and the result are (rows, columns, 16 * planes). For chroma, `cells` has
+    luma as one more plane, and each plane also gets `luma_share` (rows, columns, planes) times luma less its cell mean.
+    This is the compiled version of `add_correction`.
+    """
     rows, columns, channels = correction.shape
     plane_count = channels // CELL_AREA
     cell_channels = channels if luma_share is None else channels + CELL_AREA

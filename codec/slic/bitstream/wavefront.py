@@ -381,7 +381,12 @@ def _model_struct(library: Library, model: IntegerEntropyModel) -> Struct:
 def _code_wavefronts_in_c(
     model: IntegerEntropyModel, coder: Coder, side: _SideInputs, tile: np.ndarray, scales: np.ndarray | None
 ) -> None:
-    """Encode the symbols `tile` (rows, columns, channels) with `coder`, or decode into it, by `model` and `side`."""
+    """Encode the symbols `tile` (rows, columns, channels) with `coder`, or decode into it, wavefront by wavefront.
+
+    `model` predicts the distributions from earlier symbols and from `side`: the hyper-latent, quality, tune and luma.
+    Any `scales` are filled with the scale indices of all channel groups but the last.
+    This is the compiled version of `_code_wavefronts`.
+    """
     library = kernels.compiled()
     rows, columns, channels = tile.shape
     settings = model.settings

@@ -71,7 +71,13 @@ def _rate_penalties(magnitudes: np.ndarray, plane_count: int, rate_weight: float
 
 
 def _trellis_search_in_c(latent: np.ndarray, plane_count: int, rate_weight: float = RATE_WEIGHT) -> np.ndarray:
-    """Trellis-quantise a `latent` (rows, columns, channels), in steps, of luma (`plane_count` 1) or chroma (2)."""
+    """Return the trellis-coded `int16` symbols that cost least in squared error and estimated rate.
+
+    `latent` (rows, columns, channels) is in quantiser steps, and its rows span one stream's tile. `plane_count` is 1
+    for luma and 2 for chroma. The leading channels, which are not trellis-coded, are rounded.
+    `rate_weight` is the squared error that one unit of estimated rate is worth.
+    This is the compiled version of `trellis_search`.
+    """
     kernels.require(latent.ndim == 3 and latent.size, "the latent has rows, columns and channels")
     kernels.require(latent.shape[2] > SCALAR_CHANNELS, "some channel is trellis-coded")
     kernels.require(plane_count in (1, 2), "a branch has one plane or two")

@@ -26,7 +26,11 @@ def _pixel_matrix(plane_count: int, pixels: np.ndarray) -> np.ndarray:
 
 
 def _write_pixels_in_c(planes: Sequence[np.ndarray], pixels: np.ndarray) -> None:
-    """Do the work of `write_pixels` in C: fill the integer array `pixels` from a grey plane, or Y, Cb and Cr."""
+    """Convert one grey plane, or Y, Cb and Cr, to rounded and clipped grey or RGB values in `pixels`.
+
+    Each plane is (height, width) of `float32`, from 0 to 255. `pixels` is contiguous, of `uint8` or `uint16`.
+    This is the compiled version of `write_pixels`.
+    """
     count = planes[0].size
     kernels.require(all(plane.size == count for plane in planes), "the planes are equally large")
     kernels.require(pixels.size == count * len(planes), "the pixels have a channel for each plane")

@@ -105,7 +105,12 @@ def _predict_means_in_c(
     previous_means: np.ndarray | None,
     targets: TargetMeans | None = None,
 ) -> np.ndarray:
-    """Do the work of `predict_means` in C: return each block's mean, from its neighbours and its coded residual."""
+    """Return the mean (n,) of each block in a tile of `shape` pixels: its prediction plus its quantised residual.
+
+    `zero_mean` is the tile's blocks without their means. Skipped blocks take theirs from `previous_means` (n,), of the
+    frame before. A decoder reads `symbols.mean_residuals`. An encoder passes `targets`, and that array is filled.
+    This is the compiled version of `predict_means`.
+    """
     count = len(zero_mean)
     means = np.zeros(count) if previous_means is None else previous_means.copy()
     kernels.require(len(means) == count, "the previous frame has as many blocks")

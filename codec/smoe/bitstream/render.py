@@ -43,7 +43,10 @@ def _sample_at_pixels(blocks: Blocks, indices: np.ndarray, size: int) -> np.ndar
 
 
 def _render_abutting_in_c(blocks: Blocks, rows: slice, width: int) -> np.ndarray:
-    """Do the work of `_render_abutting` in C: render `rows` of a plane `width` pixels wide, with no overlap."""
+    """Render `rows` of a plane that is `width` pixels wide, at its coded size and with no overlap between blocks.
+
+    This is the compiled version of `_render_abutting`.
+    """
     samples = np.empty((rows.stop - rows.start, width), np.float32)
     kernels.compiled().smoe_render_abutting(blocks_struct(blocks), rows.start, *samples.shape, samples)
     return samples
@@ -73,7 +76,12 @@ def _window_weights(positions: np.ndarray, margin: float) -> np.ndarray:
 
 
 def _render_blended_in_c(blocks: Blocks, rows: slice, width: int, zoom: np.ndarray, margin: float) -> np.ndarray:
-    """Do the work of `_render_blended` in C: render `rows` of the output from enlarged and overlapping blocks."""
+    """Render `rows` of an output that is `width` samples wide, as the weighted mean of overlapping blocks.
+
+    `zoom` (2,) is the output's height and width over the coded ones. A block extends past its edges by `margin` times
+    its side, and fades out there.
+    This is the compiled version of `_render_blended`.
+    """
     kernels.require(zoom.shape == (2,), "there is a zoom for each axis")
     samples = np.empty((rows.stop - rows.start, width), np.float32)
     kernels.compiled().smoe_render_blended(blocks_struct(blocks), zoom, margin, rows.start, *samples.shape, samples)

@@ -177,7 +177,12 @@ def _code_mean_residuals(coder: Coder, coded: Symbols, source: Symbols | None) -
 def _code_tile_in_c(
     coder: Coder, shape: Shape, settings: PlaneSettings, may_skip: bool, source: Symbols | None
 ) -> Symbols:
-    """Do the work of `code_tile` in C: write a tile's symbols from `source`, or read them if that is None."""
+    """Write or read all the symbols of a tile of `shape` pixels, and return them.
+
+    An encoder passes the symbols as `source`, and a decoder None. `may_skip` says that blocks may be copied from the
+    frame before, as in any frame but a key frame.
+    This is the compiled version of `code_tile`.
+    """
     symbols = source
     if symbols is None:
         capacity = prod(grid_shape(shape, settings.smallest))

@@ -36,7 +36,11 @@ class Tile:
 
 
 def _dequantise_in_c(symbols: Symbols, shape: Shape, settings: PlaneSettings, previous: Blocks | None) -> Blocks:
-    """Do the work of `dequantise` in C: turn a tile's `symbols` into blocks whose means are zero."""
+    """Turn the `symbols` of a tile of `shape` pixels into kernels and experts, with each block's mean left at zero.
+
+    Skipped blocks are copied from `previous`, the zero-mean blocks of the same tile in the frame before.
+    This is the compiled version of `dequantise`.
+    """
     kernels.require(previous is None or len(previous) == len(symbols.sizes), "the previous frame has as many blocks")
     blocks = empty_blocks(symbols.corners, symbols.sizes)
     previous_struct = None if previous is None else blocks_struct(previous)

@@ -50,7 +50,12 @@ def pad_to_blocks(samples: np.ndarray, size: int) -> np.ndarray:
 
 
 def _cut_blocks_in_c(samples: np.ndarray, size: int, side: int, indices: np.ndarray | None = None) -> Cells:
-    """Do the work of `cut_blocks` in C: cut `samples` into cells of `size` pixels, each shrunk to `side`."""
+    """Cut a plane's `samples`, `uint8` or `float32`, into square cells of `size` pixels, padded with its edge.
+
+    Each cell is shrunk by averaging to `side` samples a side, which is `size` itself or at least 8. Cells are numbered
+    row by row; with `indices`, only those are returned.
+    This is the compiled version of `cut_blocks`.
+    """
     kernels.require(size in SIZES and side in SIZES, "cells have the format's sizes")
     kernels.require(side == size or COARSE_LATTICE <= side < size, "cells keep their size, or shrink to 8 or more")
     count = prod(grid_shape(samples.shape, size))

@@ -151,7 +151,12 @@ class Codebook:
         require_indices(indices, len(cells.zero_mean))
 
     def _shortlist_in_c(self, cells: Cells, indices: np.ndarray, entry_costs: np.ndarray, step: float) -> np.ndarray:
-        """Do the work of `shortlist` in C: return the four most promising entries for each cell at `indices`."""
+        """Return the four most promising entries (n, 4) for each of the `cells` at `indices`, by its low frequencies.
+
+        They are of different variants, the best first, with -1 where there are too few variants. `entry_costs`
+        (entries,) is the rate-distortion cost of coding each entry's parameters, at the quantiser step `step`.
+        This is the compiled version of `shortlist`.
+        """
         self._require_searchable(cells, indices, entry_costs)
         shortlists = np.full((len(indices), SHORTLIST_LENGTH), -1, np.int16)
         penalties = entry_costs * np.float32(step**2)
@@ -182,7 +187,11 @@ class Codebook:
     def _fit_shortlists_in_c(
         self, cells: Cells, indices: np.ndarray, shortlists: np.ndarray, entry_costs: np.ndarray, step: float
     ) -> Fits:
-        """Do the work of `fit_shortlists` in C: fit each cell at `indices` with the best entry of its shortlist."""
+        """Try the entries in `shortlists` (n, 4) on all samples of the `cells` at `indices`, and return the best fits.
+
+        `entry_costs` (entries,) is the rate-distortion cost of coding each entry's parameters, at the quantiser `step`.
+        This is the compiled version of `fit_shortlists`.
+        """
         self._require_searchable(cells, indices, entry_costs)
         kernels.require(shortlists.shape == (len(indices), SHORTLIST_LENGTH), "each cell has a shortlist")
         fits = Fits.empty(len(indices), self.mixing.shape[1])

@@ -62,7 +62,11 @@ def free_shape_cost(centre_grid: int) -> float:
 
 
 def _fit_free_in_c(cells: Cells, indices: np.ndarray, centres: np.ndarray, centre_grid: int) -> Fits:
-    """Do the work of `fit_free` in C: fit the cells at `indices` with radial kernels at `centres`, put on the grid."""
+    """Fit each of the `cells` at `indices` (n,) with a FREE shape: four radial kernels at about `centres` (n, 4, 2).
+
+    The centres run from 0 to 1 across a cell, and are quantised to a `centre_grid` by `centre_grid` grid.
+    This is the compiled version of `fit_free`.
+    """
     kernels.require(cells.side in SIZES, "the cells have one of the format's sizes")
     kernels.require(centres.shape == (len(indices), KERNELS, 2), "each cell has four centres")
     require_indices(indices, len(cells.zero_mean))

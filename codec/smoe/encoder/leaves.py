@@ -85,7 +85,11 @@ class BestLeaves:
         return kernels.compiled().struct("SmoeLeaves", **vars(self))
 
     def _try_family_in_c(self, family: Family, indices: np.ndarray, fits: Fits | None, costs: SymbolCosts) -> None:
-        """Do the work of `try_family` in C: adopt the quantised `fits` for the cells at `indices` where they win."""
+        """Quantise the `fits` of `family` to the cells at `indices`, and adopt them where they beat the best so far.
+
+        FLAT has no fits, and must be tried first. `costs` prices the symbols.
+        This is the compiled version of `try_family`.
+        """
         require_indices(indices, len(self.costs))
         if fits is None:
             kernels.require(family == Family.FLAT, "only flat blocks have no fits")
@@ -128,7 +132,11 @@ class BestLeaves:
             self.coefficients[improved] = quantised[is_better]
 
     def _try_skip_in_c(self, cells: Cells, previous: Tile, first_block: int) -> None:
-        """Do the work of `try_skip` in C: mark as SKIP the cells that the `previous` frame's blocks serve best."""
+        """Mark as SKIP those `cells` where copying the last frame's block beats the best leaf so far.
+
+        `previous` is the same tile of that frame. Its blocks from the index `first_block` on lie over the cells.
+        This is the compiled version of `try_skip`.
+        """
         count = len(cells.means)
         kernels.require(count == len(self.costs), "each cell has a leaf")
         kernels.require(cells.side in SIZES, "the cells have one of the format's sizes")

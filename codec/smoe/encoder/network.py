@@ -73,7 +73,11 @@ def normalise(cells: Cells, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _outputs_to_centres_in_c(outputs: np.ndarray, orientations: np.ndarray) -> np.ndarray:
-    """Do the work of `outputs_to_centres` in C: turn the network's `outputs` (n, 12) into centres (n, 4, 2)."""
+    """Turn the last layer's `outputs` (n, 12) into kernel centres (n, 4, 2) from 0 to 1, by a sigmoid.
+
+    The mirroring and transposition that `normalise` applied, `orientations` (n,), are undone.
+    This is the compiled version of `outputs_to_centres`.
+    """
     count = len(orientations)
     kernels.require(outputs.shape == (count, BOTTLENECK), "each cell has 12 outputs")
     centres = np.empty((count, KERNELS, 2), np.float32)

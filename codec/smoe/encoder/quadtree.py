@@ -38,7 +38,12 @@ class BandSamples:
 
 
 def _estimate_predicted_means_in_c(band: BandSamples, size: int, first_mean: int) -> np.ndarray:
-    """Do the work of `estimate_predicted_means` in C: average the samples above and left of each cell of `size`."""
+    """Estimate what a decoder will predict for the mean of each cell of side `size` in `band`, row by row.
+
+    The estimate is the mean of the reconstructed samples just above the cell and just to its left. A tile's first cell
+    has neither, and gets `first_mean`.
+    This is the compiled version of `estimate_predicted_means`.
+    """
     height, width = band.reconstruction.shape
     kernels.require(band.row_above is None or len(band.row_above) == width, "the row above is as wide as the band")
     means = np.empty(prod(grid_shape((height, width), size)), np.float32)
