@@ -19,7 +19,7 @@ from .tables import Table
 
 _RAWMETA = [sys.executable, "-m", "triptych.cli.rawmeta"]
 #: The raws are repeated until the archive has at least this many packs.
-_ARCHIVE_PACKS = 6
+_ARCHIVE_PACKS = 9
 _CACHE_MEGABYTES = 50
 _LISTED_COUNTS = (1000, 10_000)
 _REPEATS = 3
@@ -56,26 +56,26 @@ def _command_seconds(*command: str | Path) -> float:
 
 
 def _seconds_on_new_mount(archive: Path, view: Path, measure: Callable[[], float]) -> float:
-    """Return the least of a few results of `measure`, each taken with `archive` newly mounted at `view`."""
+    """Return the least of a few results of `measure`, each taken with `archive` newly mounted at `view`.
+
+    There is no cache, in which the copies of a raw would find one another's parts.
+    """
     times = []
     for _ in range(_REPEATS):
-        with mounted(archive, view):
+        with mounted(archive, view, "--cache", "0"):
             times.append(measure())
     return min(times)
 
 
 def _fill_archive(raws: Sequence[Path], archive: Path) -> list[str]:
-    """Fill the new folder `archive` with packs of `raws`, and return the names of their originals, in that order.
-
-    Each repetition of a raw has other bytes at its end, so that none is found in the cache for another.
-    """
+    """Fill the new folder `archive` with packs of `raws`, and return the names of their originals, in that order."""
     archive.mkdir()
+    packs = [rawmeta.pack(raw) for raw in raws]
     names = []
     for index in range(max(_ARCHIVE_PACKS, len(raws))):
-        repetition, place = divmod(index, len(raws))
-        raw = raws[place]
-        names.append(f"{repetition}-{raw.name}")
-        (archive / pack_name(Path(names[-1]))).write_bytes(rawmeta.pack(raw.read_bytes() + bytes(repetition)))
+        place = index % len(raws)
+        names.append(f"{index}-{raws[place].name}")
+        (archive / pack_name(Path(names[-1]))).write_bytes(packs[place])
     return names
 
 

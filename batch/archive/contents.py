@@ -89,10 +89,10 @@ def exact_files_by_path(files: Iterable[PackedFile]) -> dict[Path, PackedFile]:
     """Map the path of each exact one of `files` to it.
 
     Where several have one path, a pack of its own wins over a JPEG that was packed with a raw, as it does in unpacking.
-    After that, the pack whose name sorts first wins.
+    After that, the pack whose name sorts first wins, and `.rwm` wins over `.RWM`.
     """
     winners: dict[Path, PackedFile] = {}
-    for file in sorted(files, key=lambda file: (file.member, file.pack.name)):
+    for file in sorted(files, key=lambda file: (file.member, file.pack.stem, file.pack.suffix.swapcase())):
         if file.is_exact:
             winners.setdefault(file.path, file)
     return winners

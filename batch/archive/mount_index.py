@@ -25,8 +25,9 @@ _REMEMBERED_TABLES = 100_000
 _REMEMBERED_FOLDERS = 256
 #: FAT counts time in steps of two seconds. For so long, a folder can change again without getting another time.
 _COARSEST_CLOCK_SECONDS = 2.0
-#: The suffix in every mixture of letter cases, in sorted order.
-_PACK_SUFFIXES = sorted({"".join(letters) for letters in itertools.product(*((c, c.upper()) for c in PACK_SUFFIX))})
+#: The suffix in every mixture of letter cases, in the order in which they win. Lower case is the first.
+_SPELLINGS = itertools.product(*zip(PACK_SUFFIX, PACK_SUFFIX.upper(), strict=True))
+_PACK_SUFFIXES = sorted(set(map("".join, _SPELLINGS)), key=str.swapcase)
 
 
 @dataclass(frozen=True)

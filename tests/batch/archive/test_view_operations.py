@@ -112,6 +112,7 @@ def test_which_name_wins(tmp_path):
     lossy = (ROOT / "tests/golden/lossy-2.rwm").read_bytes()
     as_they_are = {"b.NEF": b"real", "c.NEF.lossy.rwm": lossy, "._a.NEF.rwm": b"\0\5\x16\7", "copy.bin": packed()}
     packs = {"a.NEF.rwm": packed(RAW, JPEG), "b.NEF.rwm": packed(), "D.NEF.RWM": packed(), "a.JPG.rwm": packed(b"own")}
+    packs["a.NEF.RWM"] = packed(b"another")
     view = View(tmp_path, as_they_are | packs | {".triptych-0123abcd.next": b""})
     assert view.files() == as_they_are | {"a.NEF": RAW, "a.JPG": b"own", "D.NEF": RAW}
     assert {error_of(view.getattr, f"/{name}") for name in (*packs, "c.NEF", "c.NEF.lossy")} == {errno.ENOENT}
