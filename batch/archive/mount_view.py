@@ -63,7 +63,7 @@ class ArchiveView:
         self._renaming = threading.Lock()
 
     def _locate(self, path: str | None) -> Path:
-        """Return the place in the archive that corresponds to `path`."""
+        """Return the place in the archive for the view's `path`. None stands for a deleted file, and fails."""
         if path is None or os.pardir in path.split("/"):
             raise os_error(errno.ENOENT)
         return self.archive / path.lstrip("/")
@@ -138,7 +138,10 @@ class ArchiveView:
     # Looking.
 
     def getattr(self, path: str | None, handle: int | None = None) -> dict[str, int]:
-        """Return the fields of the file's status by their names, such as `st_size`. Times are in nanoseconds."""
+        """Return the status of the open file with `handle`, or else of `path`, which is None once it is deleted.
+
+        The keys are the names of the fields, such as `st_size`. Times are in nanoseconds.
+        """
         file = self._open_files.get(handle or 0)
         if isinstance(file, RealFile):
             node = Node(self.archive, os.fstat(file.descriptor))
@@ -147,16 +150,16 @@ class ArchiveView:
         return shown_status(node, self._device, self._options.allow_other)
 
     def readdir(self, path: str | None) -> dict[str, dict[str, int]]:
-        """Return the status of all that is in a folder, by name."""
+        """Return the status of all that is in the folder at `path`, by name. A deleted one, None, fails."""
         nodes = self._index.list_folder(self._locate(path))
         return {name: shown_status(nodes[name], self._device, self._options.allow_other) for name in sorted(nodes)}
 
     def readlink(self, path: str) -> str:
-        """Return a link's target as it is. So a relative link to an original that has been packed works again."""
+        """Return the target of the link at `path` as it is. So a relative link to a packed original works again."""
         return os.readlink(self._node(path).path)  # noqa: PTH115 (`Path` would tidy the target)
 
     def statfs(self, path: str) -> dict[str, int]:
-        """Return the size and the free space of the archive's disk, by the names of the fields of `statvfs`."""
+        """Return the size and the free space of the disk behind `path`, by the names of the fields of `statvfs`."""
         if not hasattr(os, "statvfs"):
             total, _, free = (size // _USUAL_BLOCK_BYTES for size in shutil.disk_usage(self.archive))
             sizes = {"f_bsize": _USUAL_BLOCK_BYTES, "f_frsize": _USUAL_BLOCK_BYTES}
@@ -181,7 +184,7 @@ class ArchiveView:
         return file
 
     def open(self, path: str, flags: int) -> int:
-        """Open a file with the `flags` of `os.open`, and return its handle. A packed file opens only for reading."""
+        """Open the file at `path` with the `flags` of `os.open`, and return its handle. A packed one is read-only."""
         if flags & _CHANGING_FLAGS:
             return self._register(RealFile(self._changeable(path), flags & ~os.O_CREAT))
         node = self._node(path)
@@ -190,7 +193,7 @@ class ArchiveView:
         return self._register(RealFile(node.path, flags & ~os.O_CREAT))
 
     def create(self, path: str, mode: int, flags: int) -> int:
-        """Open a file as `open` does, but create it with `mode` if it is missing."""
+        """Open the file at `path` with `flags` as `open` does, but create it with `mode` if it is missing."""
         if not flags & os.O_EXCL and self._index.find(self._locate(path)):
             return self.open(path, flags)
         place = self._free_place(path)
@@ -218,7 +221,10 @@ class ArchiveView:
         return any(other.entry.sha256 != file.entry.sha256 and other.file.path == file.file.path for other in others)
 
     def read(self, path: str | None, size: int, offset: int, handle: int, may_be_read_ahead: bool = False) -> bytes:
-        """Return `size` bytes from `offset` of an open file. `may_be_read_ahead` is as for `OpenOriginal.read`."""
+        """Return `size` bytes from `offset` of the open file with `handle`.
+
+        `path` is its present name, or None once it is deleted. `may_be_read_ahead` is as for `OpenOriginal.read`.
+        """
         file = self._open_files[handle]
         if isinstance(file, RealFile):
             return file.read(size, offset)
@@ -229,43 +235,46 @@ class ArchiveView:
         return data
 
     def write(self, data: bytes, offset: int, handle: int) -> int:
-        """Write `data` at `offset` of an open file, and return how many bytes were written."""
+        """Write `data` at `offset` of the open file with `handle`, and return how many bytes were written."""
         return self._real_file(handle).write(data, offset)
 
     def truncate(self, path: str | None, length: int, handle: int | None = None) -> None:
-        """Cut or extend a file to `length` bytes."""
+        """Cut or extend a file to `length` bytes: the open one with `handle`, or else the one at `path`.
+
+        `path` is None once the file is deleted.
+        """
         os.truncate(self._real_file(handle).descriptor if handle else self._changeable(path), length)
 
     def fsync(self, handle: int) -> None:
-        """Wait until an open file is on the disk."""
+        """Wait until the open file with `handle` is on the disk."""
         file = self._open_files[handle]
         if isinstance(file, RealFile):
             sync_descriptor(file.descriptor)
 
     def fsyncdir(self, path: str | None) -> None:
-        """Wait until the names in a folder are on the disk."""
+        """Wait until the names in the folder at `path` are on the disk. A deleted one, None, fails."""
         sync_folder(self._locate(path))
 
     def release(self, handle: int) -> None:
-        """Close an open file."""
+        """Close the open file with `handle`."""
         self._open_files.pop(handle).close()
 
     # New names.
 
     def mkdir(self, path: str, mode: int) -> None:
-        """Create a folder with `mode`."""
+        """Create a folder at `path`, with the permission bits `mode`."""
         place = self._free_place(path)
         place.mkdir(stat.S_IMODE(mode))
         self._give_to_caller(place)
 
     def symlink(self, path: str, target: str) -> None:
-        """Create a symbolic link to `target`."""
+        """Create a symbolic link at `path`, which leads to `target`."""
         place = self._free_place(path)
         os.symlink(target, place)  # noqa: PTH211 (`Path` would tidy the target)
         self._give_to_caller(place)
 
     def link(self, path: str, existing: str) -> None:
-        """Create a hard link to the real file `existing`. Programs that try this on a packed file then rename it."""
+        """Make `path` a hard link to the real file `existing`. For a packed file, programs fall back on renaming."""
         node = self._node(existing)
         if self._is_protected(node):
             raise os_error(errno.EPERM)
@@ -353,7 +362,7 @@ class ArchiveView:
                 target.unlink(missing_ok=True)
 
     def unlink(self, path: str) -> None:
-        """Delete a file or a link. A packed file is deleted only if the options allow it."""
+        """Delete the file or link at `path`. A packed file is deleted only if the options allow it."""
         with self._renaming_or_deleting():
             is_packed = self._is_protected(self._node(path))
             if is_packed and not self._options.allow_delete:
@@ -367,26 +376,32 @@ class ArchiveView:
                 self._log(TriptychError(DELETED, path=node.path))
 
     def rmdir(self, path: str) -> None:
-        """Delete an empty folder."""
+        """Delete the empty folder at `path`."""
         self._node(path).path.rmdir()
 
     # Properties.
 
     def chmod(self, path: str | None, mode: int) -> None:
-        """Set the permission bits to `mode`."""
+        """Set the permission bits of the real file at `path` to `mode`. A deleted one, None, fails."""
         place = self._changeable(path)
         if place.is_symlink():
             raise os_error(errno.ENOTSUP)
         place.chmod(stat.S_IMODE(mode))
 
     def chown(self, path: str | None, user: int, group: int) -> None:
-        """Set the ids of the `user` and the `group`. One that is -1 stays."""
+        """Set the ids of the `user` and the `group` of the real file at `path`. An id of -1 stays as it is.
+
+        A `path` of None stands for a deleted file, and fails.
+        """
         place = self._changeable(path)
         if HAS_OWNERS:
             os.chown(place, user, group, follow_symlinks=False)
 
     def utimens(self, path: str | None, times: tuple[int, int] | None = None) -> None:
-        """Set the `times` of the last access and change, in nanoseconds. None means the present for both."""
+        """Set the `times` of the last access and change of the real file at `path`, in nanoseconds.
+
+        Without `times`, both become the present. A `path` of None stands for a deleted file, and fails.
+        """
         place = self._changeable(path)
         follow = os.utime not in os.supports_follow_symlinks
         if times in (None, (UTIME_NOW, UTIME_NOW)):
@@ -405,14 +420,14 @@ class ArchiveView:
         return getattr(library, function)(place, *arguments)
 
     def listxattr(self, path: str) -> list[str]:
-        """Return the names of the extended attributes. A packed file has those that its pack records."""
+        """Return the names of the extended attributes at `path`. A packed file has those that its pack records."""
         node = self._node(path)
         if node.packed:
             return list(node.packed.attributes)
         return [] if stat.S_ISLNK(node.status.st_mode) else list(self._call_attributes("listxattr", node.path))
 
     def getxattr(self, path: str, name: str) -> bytes:
-        """Return the value of the extended attribute `name`."""
+        """Return the value of the extended attribute `name` of the file at `path`."""
         node = self._node(path)
         if node.packed is None and not stat.S_ISLNK(node.status.st_mode):
             return self._call_attributes("getxattr", node.path, name)
@@ -421,9 +436,9 @@ class ArchiveView:
         return node.packed.attributes[name]
 
     def setxattr(self, path: str, name: str, value: bytes, flags: int = 0) -> None:
-        """Set the extended attribute `name` to `value`, with the `flags` of `os.setxattr`."""
+        """Set the extended attribute `name` of the real file at `path` to `value`, with `os.setxattr`'s `flags`."""
         self._call_attributes("setxattr", self._changeable(path), name, value, flags)
 
     def removexattr(self, path: str, name: str) -> None:
-        """Remove the extended attribute `name`."""
+        """Remove the extended attribute `name` from the real file at `path`."""
         self._call_attributes("removexattr", self._changeable(path), name)
