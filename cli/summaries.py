@@ -99,7 +99,7 @@ def verdict_line(outcome: Outcome) -> str:
     if facts.get("jpeg_differs"):
         verdict += "; its JPEG differs"
     if facts.get("damage"):
-        verdict += "; damaged, and repaired by its parity"
+        verdict += "; damaged, but repairable"
     return f"{outcome.source}: {verdict}"
 
 

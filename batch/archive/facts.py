@@ -6,12 +6,14 @@ from typing import Any
 from ...base.errors import TriptychError
 from ...codec.pack.api import INTACT, LOST, Health, Pack
 from ...codec.rawmeta.bitstream.sidecar import read_encoder_notes, reported_psnr
-from ...formats.container import read_container
+from ...formats.container import PACK, read_container
 from ..jobs import size_facts
 
 # A pack's modes, as they are printed.
 EXACT = "exact"
 LOSSY = "lossy"
+#: What a check says of a file in which it finds no trace of a pack.
+_NO_PACK = f"it is no {PACK} file"
 
 
 def pack_facts(pack: Pack, max_pixels: int) -> dict[str, Any]:
@@ -50,6 +52,8 @@ def pack_size_facts(pack: Pack, source_bytes: int, output_bytes: int) -> dict[st
 
 def repairable_damage(health: Health) -> str | None:
     """Describe the damage in a pack's `health`, or return None if it has none. Raise an error if it is past repair."""
+    if health.state == LOST and health.detail == _NO_PACK:
+        raise TriptychError(health.detail, "name a file from `rawmeta pack`; if this was one, restore it from a backup")
     if health.state == LOST:
         remedy = "restore it from a backup, or save what is left with `rawmeta unpack --salvage`"
         raise TriptychError(health.detail, remedy)

@@ -10,6 +10,8 @@ from ..outputs import PIPE
 
 #: This comes before the suffix in a lossy pack's default name.
 LOSSY_MARK = ".lossy"
+#: This marks the name of what a file was before it changed.
+EARLIER_MARK = "earlier"
 #: The longest file name that common file systems allow.
 _MAX_NAME_BYTES = 255
 _TEXT_PROBE_BYTES = 1 << 16
@@ -84,6 +86,6 @@ def marked_name(name: str, mark: str) -> str:
 
 def free_path_for_earlier(path: Path) -> Path:
     """Return an unused path beside `path`, such as `a.earlier.xmp`, for what that file was before it changed."""
-    marks = itertools.chain(["earlier"], (f"earlier-{number}" for number in itertools.count(2)))
+    marks = itertools.chain([EARLIER_MARK], (f"{EARLIER_MARK}-{number}" for number in itertools.count(2)))
     candidates = (path.with_name(marked_name(path.name, mark)) for mark in marks)
     return next(candidate for candidate in candidates if not os.path.lexists(candidate))

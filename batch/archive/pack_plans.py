@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ...base.errors import TriptychError, warn
 from ...codec.pack.api import open_pack
+from ...codec.pack.bitstream.files import is_jpeg_name
 from ...formats.jpeg_markers import SIGNATURE
 from ..calls import CodecCall
 from ..folders import APPLE_DOUBLE_PREFIX, PACK_SUFFIX, Tree, is_same_folder
@@ -61,7 +62,9 @@ def _job(call: CodecCall, outputs: dict[Path, Output], packed: Packed, flags: Pa
     """
     source = packed.names[0]
     saves_in_place = flags.remove_originals and in_place
-    rules = PackRules(flags.remove_originals, only_if_smaller=saves_in_place)
+    rules = PackRules(
+        flags.remove_originals, only_if_smaller=saves_in_place, sets_aside=flags.everything and flags.force
+    )
     if len(outputs) > 1:
         work = partial(pack_hard_links, call, outputs, rules)
     else:
@@ -95,7 +98,7 @@ def _jpegs_beside_raws(folder: Path, files: list[Path]) -> dict[Path, Path]:
     for pair in find_pairs(folder, [path for path in files if not path.name.startswith(APPLE_DOUBLE_PREFIX)]):
         beside_raw = [path for path in pair.nearby_jpegs if path.parent == pair.stem.parent]
         jpeg = pair.jpeg or (beside_raw[0] if len(beside_raw) == 1 else None)
-        if pair.raw and jpeg:
+        if pair.raw and jpeg and is_jpeg_name(jpeg.name):
             jpegs[pair.raw] = jpeg
     return jpegs
 
@@ -133,8 +136,8 @@ class _PackPlanner:
 
     def has_room_for_pack(self, source: Path) -> bool:
         """Return whether the pack of `source` can have its name: that is not too long, nor a folder's or a link's."""
-        name = pack_name(source, self._is_lossy)
-        return fits_name_limit(name) and source.with_name(name) not in self._taken_names
+        pack = source.with_name(pack_name(source, self._is_lossy))
+        return has_pack_name(pack) and fits_name_limit(pack.name) and pack not in self._taken_names
 
     def assign_jpegs(self, files: list[Path], groups: Sequence[tuple[Path, ...]], raws: set[Path]) -> dict[Path, Path]:
         """Choose the JPEG among `files` that goes into the pack of each of `raws`. `groups` are the files' hard links.

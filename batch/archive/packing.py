@@ -13,14 +13,14 @@ from ...base.properties import FileState, Inherited, inherit_from
 from ...codec import rawmeta
 from ...codec.pack.api import Pack, check_pack, open_pack, read_pack_bytes
 from ..calls import CodecCall
-from ..dry_run import is_dry_run, make_folder
+from ..dry_run import is_dry_run, make_folder, stop_if_dry_run
 from ..jobs import KEPT, SKIPPED, Result
 from ..outputs import PIPE, Output
 from ..sidecars import has_lossy_target
 from .facts import pack_facts, pack_size_facts, repair_advice, repairable_damage
 from .names import is_pack, pack_name
 from .originals import Original
-from .removal import DOES_NOT_SHRINK
+from .removal import reason_not_worth_it, set_aside
 
 _MOVE_IT = "name another output, or move it"
 
@@ -33,6 +33,8 @@ class PackRules:
     removes: bool = False
     #: Whether no pack is written unless it is smaller than its files, since they would stay beside it.
     only_if_smaller: bool = False
+    #: Whether an earlier pack that holds other bytes under this name is renamed, rather than being an error.
+    sets_aside: bool = False
 
 
 def pack_permissions(*sources: Path) -> Inherited:
@@ -57,8 +59,17 @@ def _read_earlier_pack(output: Output, raw: Original, max_pixels: int) -> tuple[
             raise output.refusal("it exists and is not a pack") from None
         raise output.refusal(f"it exists and cannot be read ({error.cause})", _MOVE_IT) from None
     if not earlier.raw.matches(raw.file.data):
-        raise output.refusal("it exists and holds another file than this one", _MOVE_IT)
+        remedy = "move it, or keep both with --all and -f" if output.in_batch else _MOVE_IT
+        raise output.refusal("it exists and holds another file than this one", remedy)
     return earlier, damage
+
+
+def _holds_another_file(output: Output, raw: Original, max_pixels: int) -> bool:
+    """Return whether a pack is at `output`, within the limit `max_pixels`, that was made of other bytes than `raw`."""
+    try:
+        return output.is_existing_file and not open_pack(output.path, max_pixels=max_pixels).raw.matches(raw.file.data)
+    except TriptychError:
+        return False
 
 
 def _check_nothing_is_lost(output: Output, earlier: Pack, jpeg: Original | None, lossy: bool) -> None:
@@ -139,13 +150,16 @@ def pack_file(call: CodecCall, source: Path, jpeg_path: Path | None, output: Out
     max_pixels = call.max_pixels
     raw = Original.read(source, max_pixels)
     jpeg = Original.read(jpeg_path, max_pixels, named=True) if jpeg_path else None
+    if rules.sets_aside and _holds_another_file(output, raw, max_pixels):
+        stop_if_dry_run(output=str(output.path), replaces=True)
+        warn(f"the pack of its earlier state is kept as {set_aside([output.path])[0].name}")
     replaced = FileState.at(output.path) if output.exists else None
     exact_output = _exact_counterpart(source, output)
     if output.exists:
         earlier, damage = _read_earlier_pack(output, raw, max_pixels)
         if _is_finished(call, earlier, raw, jpeg, output, rules):
             if damage and not rules.removes:
-                warn(repair_advice(damage))
+                warn(f"{output.path}: {repair_advice(damage)}")
             return Result(SKIPPED, {"output": str(output.path)})
         _check_nothing_is_lost(output, earlier, jpeg, has_lossy_target(call.options))
     elif output.in_batch and exact_output:
@@ -157,8 +171,9 @@ def pack_file(call: CodecCall, source: Path, jpeg_path: Path | None, output: Out
     origin = call.encoding_origin(output, raw.file.data)
     data = rawmeta.pack(raw.file, jpeg=jpeg.file if jpeg else None, origin=origin, **call.options)
     pack = open_pack(data, max_pixels=max_pixels)
-    if rules.only_if_smaller and len(data) >= pack.size:
-        return Result(KEPT, {"output": None, "kept": {str(source): DOES_NOT_SHRINK}})
+    reason = reason_not_worth_it(pack, call.options.get("parity")) if rules.only_if_smaller else None
+    if reason:
+        return Result(KEPT, {"output": None, "kept": {str(source): reason}})
     if exact_output and not pack.is_lossy:  # No lossy pack was smaller, and the name must not say that this is one.
         if _holds_exactly(exact_output, raw, jpeg, max_pixels):
             return Result(SKIPPED, {"output": str(exact_output.path)})

@@ -16,6 +16,7 @@ from ...base.errors import TriptychError, warn
 from ...base.locks import is_open_for_writing, locked_folders_of
 from ...base.output import link_output, open_output
 from ...base.properties import FileProperties, FileState, read_properties
+from ...codec.pack.api import Pack
 from ..dry_run import is_dry_run
 from ..jobs import Result
 from .detect_view import is_in_view
@@ -27,6 +28,9 @@ _STORE_ENDINGS = (".photoslibrary", ".aplibrary", ".lrlibrary", ".cocatalog", ".
 
 #: Why a file that its pack would not shrink is not removed.
 DOES_NOT_SHRINK = "it does not shrink"
+_SHRINKS_TOO_LITTLE = "it shrinks too little to pay for parity"
+#: The least share of its size that an uncoded file must save to give way to a pack that has no room for parity.
+_MIN_UNPROTECTED_SAVING = 0.05
 
 #: The files that stay, each with the state that it had before it was read back.
 Keepers = Mapping[Path, FileState]
@@ -69,6 +73,16 @@ def reason_to_keep(names: Sequence[Path], folders: Sequence[Path]) -> str | None
     if is_in_view(names[0]):
         return "it lies in a mounted view of an archive"
     return None
+
+
+def reason_not_worth_it(pack: Pack, parity: float | None) -> str | None:
+    """Say why `pack` saves too little to replace its files, or return None. `parity` is what the user asked for."""
+    if pack.packed_bytes >= pack.size:
+        return DOES_NOT_SHRINK
+    lacks_parity = parity != 0 and not pack.parity.percent
+    saves_little = pack.packed_bytes > (1 - _MIN_UNPROTECTED_SAVING) * pack.size
+    is_merely_stored = bool(pack.note)
+    return _SHRINKS_TOO_LITTLE if lacks_parity and is_merely_stored and saves_little else None
 
 
 def sync_keeper(path: Path) -> FileState:
@@ -174,7 +188,7 @@ def removal_facts(
     `keeper`, as its `result` says, counts against the space that was freed, if that lies on the same disk.
     """
     for path, reason in kept.items():
-        if reason != DOES_NOT_SHRINK:
+        if reason not in (DOES_NOT_SHRINK, _SHRINKS_TOO_LITTLE):
             warn(f"{path} is not removed, since {reason}")
     names = [str(name) for file_names, _ in removed for name in file_names]
     facts: dict[str, Any] = {"kept": {str(path): reason for path, reason in kept.items()}}

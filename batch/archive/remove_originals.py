@@ -14,6 +14,7 @@ from ..calls import CodecCall
 from ..dry_run import is_dry_run
 from ..jobs import DONE, KEPT, SKIPPED, Finish, Result
 from ..sidecars import has_lossy_target
+from .names import has_pack_name
 from .originals import (
     ChangedError,
     Original,
@@ -24,7 +25,7 @@ from .originals import (
     recorded_properties,
 )
 from .packing import pack_permissions
-from .removal import DOES_NOT_SHRINK, reason_to_keep, removal_facts, remove_file, set_aside, sync_keeper
+from .removal import reason_not_worth_it, reason_to_keep, removal_facts, remove_file, set_aside, sync_keeper
 from .replacing import discard_successors, install_successor, read_back, write_successor
 
 States = dict[Path, FileState | None]
@@ -118,40 +119,43 @@ def _update_earlier_pack(call: CodecCall, packed: Packed, removes: bool) -> bool
     return True
 
 
-def _reason_against_pack(pack: Pack) -> str | None:
-    """Say why no original may be removed for `pack`, or return None."""
+def _reason_against_pack(call: CodecCall, pack: Pack) -> str | None:
+    """Say why no original may be removed for `pack`, given the options in `call`, or return None."""
     if pack.is_lossy:
         return "its pack is lossy"
     if not pack.checkpoint_is_shipped:
         return "its pack needs your own checkpoint"
-    return DOES_NOT_SHRINK if pack.packed_bytes >= pack.size else None
+    return reason_not_worth_it(pack, call.options.get("parity"))
 
 
-def _reasons_to_keep(packed: Packed, max_pixels: int) -> dict[Path, str]:
-    """Return the files of `packed` that must stay, by their first names, each with the reason."""
+def _reasons_to_keep(call: CodecCall, packed: Packed) -> dict[Path, str]:
+    """Return the files of `packed` that must stay after a job with `call`, by their first names, with the reasons."""
     reasons = {names[0]: reason_to_keep(names, packed.folders) for names in packed.files}
     for path in packed.packs.values():
+        if not has_pack_name(path):
+            return dict.fromkeys(reasons, "its pack is not named NAME.rwm, and would be overlooked in an archive")
         if is_dry_run() and not path.exists():
             continue
-        pack = open_pack(path, max_pixels=max_pixels)
-        reasons = {name: reason or _reason_against_pack(pack) for name, reason in reasons.items()}
+        pack = open_pack(path, max_pixels=call.max_pixels)
+        reasons = {name: reason or _reason_against_pack(call, pack) for name, reason in reasons.items()}
         if packed.jpeg and not (pack.jpeg and is_copy_of(packed.jpeg, pack.jpeg)):
             reasons[packed.jpeg] = _JPEG_DIFFERS
     return {name: reason for name, reason in reasons.items() if reason}
 
 
-def _remove(packed: Packed, files: list[list[Path]], states: States, max_pixels: int) -> None:
+def _remove(call: CodecCall, packed: Packed, files: list[list[Path]], states: States) -> None:
     """Remove `files`, which are among those of `packed`, once its pack has been read back from the disk and unpacked.
 
-    `states` are those of the originals from before packing. `max_pixels` limits what the pack may claim.
+    `states` are those of the originals from before packing. `call` holds the options of the job.
     """
     keepers = {path: sync_keeper(path) for path in packed.packs.values()}
     distinct = {state.identity: path for path, state in keepers.items()}
-    packs = [read_back(path, max_pixels) for path in distinct.values()]
+    packs = [read_back(path, call.max_pixels) for path in distinct.values()]
+    is_unfit = any(_reason_against_pack(call, pack) for pack in packs)
     for names in files:
         entries = [pack.jpeg if names[0] == packed.jpeg else pack.raw for pack in packs]
         entry = entries[0]
-        if entry is None or any(other != entry for other in entries) or any(map(_reason_against_pack, packs)):
+        if entry is None or any(other != entry for other in entries) or is_unfit:
             raise changed_error(packed.packs[packed.names[0]])
         remove_file(names, states[names[0]], entry.sha256, keepers, recorded_properties(entry))
 
@@ -170,7 +174,7 @@ def _finish_removal(call: CodecCall, packed: Packed, states: States, result: Res
     """Remove the originals of `packed`, which were in `states` before a job with `call` gave `result`."""
     if result.status == KEPT:
         return result
-    kept = _reasons_to_keep(packed, call.max_pixels)
+    kept = _reasons_to_keep(call, packed)
     was_updated = False
     try:
         if not is_dry_run():
@@ -178,10 +182,10 @@ def _finish_removal(call: CodecCall, packed: Packed, states: States, result: Res
                 check_unchanged(path, state)
             if result.status == SKIPPED and any(names[0] not in kept for names in packed.files):
                 was_updated = _update_earlier_pack(call, packed, removes=True)
-                kept = _reasons_to_keep(packed, call.max_pixels) if was_updated else kept
+                kept = _reasons_to_keep(call, packed) if was_updated else kept
         files = [names for names in packed.files if names[0] not in kept]
         if files and not is_dry_run():
-            _remove(packed, files, states, call.max_pixels)
+            _remove(call, packed, files, states)
     except ChangedError as error:
         if result.status == DONE:
             _make_way_for_next_run(packed, error, call.max_pixels)

@@ -31,7 +31,7 @@ from .verify import IDENTICAL, SAME_HASH, Originals, verify_pack
 #: The verdicts on a file that is as its list says, and on a path that was skipped on purpose.
 AS_LISTED = "has the listed SHA-256"
 NOT_CHECKED = "not checked"
-_PACK_AGAIN = "keep that file, and run `rawmeta pack --all` again"
+_PACK_AGAIN = "keep that file, and run `rawmeta pack --all -f`"
 
 
 @dataclass(frozen=True)

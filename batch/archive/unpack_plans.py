@@ -1,11 +1,12 @@
 """Planning `rawmeta unpack`, and removing the packs whose files are back on the disk."""
 
+import dataclasses
 import hashlib
 from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from ...base.errors import TriptychError
+from ...base.errors import TriptychError, warn
 from ...base.properties import FileState, read_properties
 from ...codec.pack.api import Pack, open_pack, read_pack_bytes
 from ...codec.pack.bitstream.files import FileEntry
@@ -17,7 +18,7 @@ from ..outputs import batch_output
 from ..trees import sources_under
 from .mirror import Mirror
 from .names import is_pack, raw_name, stands_for_original
-from .originals import hard_link_groups, is_copy_of
+from .originals import hard_link_groups, is_copy_of, properties_not_held, recorded_properties
 from .removal import reason_to_keep, removal_facts, remove_file, sync_keeper, without_inner_links
 from .replacing import discard_successors
 from .unpacking import DNG_SUFFIX, UnpackFlags, UnpackOutputs, dng_name, jpeg_path, unpack_file, unpack_hard_links
@@ -35,11 +36,21 @@ def _unpacked_files(pack: Pack, outputs: Outputs) -> dict[Path, FileEntry]:
 
 
 def _what_is_missing(path: Path, entry: FileEntry) -> str | None:
-    """Say what a pack has in `entry` that the file at `path` lacks, or return None if that has it all."""
+    """Say what a pack has in `entry` that the file at `path` lacks, or return None if that has it all.
+
+    A file that was there already may have been given another time, mode or tag since. That gives only a warning.
+    """
     if not is_copy_of(path, entry):
         return f"it holds another {path.name} than the one that is there"
-    lost = sorted((entry.attributes or {}).keys() - (read_properties(path).attributes or {}).keys())
-    return f"it holds attributes that {path} lacks ({', '.join(lost)})" if lost else None
+    present = read_properties(path)
+    lost = sorted((entry.attributes or {}).keys() - (present.attributes or {}).keys())
+    if lost:
+        return f"it holds attributes that {path} lacks ({', '.join(lost)})"
+    recorded = recorded_properties(entry)
+    differences = properties_not_held(present, dataclasses.replace(recorded, owner=None)) if entry.mode else []
+    if differences:
+        warn(f"{path} keeps its own {', '.join(differences)}, although the pack had recorded otherwise")
+    return None
 
 
 def _remove_pack(call: CodecCall, outputs: Outputs, folder: Path, state: FileState | None, result: Result) -> Result:
@@ -122,6 +133,16 @@ def _unpack_jobs(
     return [unpack_job(call, {name: outputs[name] for name in names}, folder, flags) for names in groups]
 
 
+def _with_contested_copies_first(plan: Plan, unpack_jobs: list[Job]) -> Plan:
+    """Return `plan` with those copies in its setup whose names `unpack_jobs` want too. A plain file wins."""
+    unpacked = {path for job in unpack_jobs for path in job.other_outputs}
+    packs = {job.source for job in unpack_jobs}
+    first = [job for job in plan.jobs if job.source not in packs and not unpacked.isdisjoint(job.other_outputs)]
+    sources = {job.source for job in first}
+    jobs = [job for job in plan.jobs if job.source not in sources]
+    return dataclasses.replace(plan, jobs=jobs, setup=[*plan.setup, *first])
+
+
 def plan_unpacking(call: CodecCall, folder: Path, destination: Path, flags: UnpackFlags) -> Plan:
     """Plan a job for each pack under `folder`, to unpack it at the same place under `destination`.
 
@@ -131,7 +152,8 @@ def plan_unpacking(call: CodecCall, folder: Path, destination: Path, flags: Unpa
         mirror = Mirror.survey(folder, destination)
         packs = list(filter(stands_for_original, mirror.tree.files))
         jobs = _unpack_jobs(call, packs, folder, mirror.destination, mirror.tree, flags)
-        return mirror.complete(jobs, sorted({*mirror.tree.files} - {*packs}), flags.force, updates=False)
+        plan = mirror.complete(jobs, sorted({*mirror.tree.files} - {*packs}), flags.force, updates=False)
+        return _with_contested_copies_first(plan, jobs)
     tree = sources_under(folder, destination)
     packs = list(filter(is_pack, without_inner_links(tree.files, folder) if flags.remove_packs else tree.files))
     return Plan(_unpack_jobs(call, packs, folder, destination, tree, flags), ignored_count=len(tree.files) - len(packs))

@@ -23,7 +23,7 @@ from ..jobs import SKIPPED, Result
 from ..outputs import PIPE, Output, is_folder, read_input
 from ..rebuilt import is_rebuilt_dng
 from .facts import pack_facts, pack_size_facts, repair_advice, repairable_damage
-from .names import is_named_lossy, marked_name, pack_name, raw_name
+from .names import EARLIER_MARK, is_named_lossy, marked_name, pack_name, raw_name, stands_for_original
 from .originals import is_copy_of, recorded_properties
 
 _SALVAGED_MARK = "salvaged"
@@ -174,6 +174,20 @@ def _raw_output(pack: Pack, outputs: UnpackOutputs) -> Output:
     return output
 
 
+def _beside_later_file(output: Output, source: Path, entry: FileEntry) -> Output:
+    """Return `output`, or one with a marked name if a different plain file beside the pack `source` is copied there.
+
+    `entry` is the pack's of its raw. The plain file wins the name, as it does in a mounted view.
+    """
+    plain = source.with_name(output.path.name)
+    is_copied = plain != output.path and os.path.lexists(plain) and not stands_for_original(plain)
+    if not is_copied or is_copy_of(plain, entry):
+        return output
+    path = output.path.with_name(marked_name(plain.name, EARLIER_MARK))
+    warn(f"{plain} differs from what the pack holds, so that is unpacked as {path.name}")
+    return dataclasses.replace(output, path=path)
+
+
 def _write_salvaged(file: StoredFile, is_exact: bool, output: Output, source: Path) -> Path:
     """Write `file`, from the damaged pack `source`, and return its path. Unless it `is_exact`, its name says so.
 
@@ -219,6 +233,8 @@ def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, flags: Un
         raise _salvage_file(call, data, source, outputs)
     pack = open_pack(data, max_pixels=call.max_pixels)
     output = _raw_output(pack, outputs)
+    if flags.everything and not pack.is_lossy:
+        output = _beside_later_file(output, source, pack.raw)
     if flags.compress and not pack.is_lossy and not output.in_batch:
         warn("the pack is exact and gives the camera's own file, so --compress does nothing")
     damage = repairable_damage(health)
@@ -262,6 +278,6 @@ def unpack_hard_links(call: CodecCall, outputs: dict[Path, UnpackOutputs], flags
         path = raw_outputs[name].path
         if not raw_outputs[name].exists and not is_dry_run():
             make_folder(path.parent, like=name.parent)
-            link_output(raw_outputs[first].path, path)
+            link_output(Path(result.facts["output"]), path)
         unpack_file(call, name, outputs[name], flags)
     return Result(result.status, {**result.facts, "hard_links": [str(name) for name in outputs]})

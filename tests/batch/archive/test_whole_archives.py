@@ -227,6 +227,41 @@ def test_a_jpeg_that_differs_from_the_packed_one_stays_and_so_does_the_pack(run)
     assert Path("a.jpg").read_bytes() == rated(picture()) and Path("a.NEF.rwm").exists()
 
 
+def test_a_file_that_changed_after_it_was_packed_is_kept_in_both_states(here):
+    fill(here / "photos", {"a.NEF": RAW, "same.NEF": RAW})
+    api.pack_folder("photos", everything=True)
+    fill(here / "photos", {"a.NEF": quick_raw(1)})
+    both = {"a.NEF": quick_raw(1), "a.earlier.NEF": RAW, "same.NEF": RAW}
+    assert api.unpack_folder("photos", "out", everything=True).ok and contents(here / "out") == both
+    assert "--all and -f" in api.pack_folder("photos", everything=True).failures[0]["error"]
+    assert api.pack_folder("photos", everything=True, force=True, remove_originals=True).ok
+    assert api.unpack_folder("photos", everything=True, remove_packs=True).ok and contents(here / "photos") == both
+
+
+def test_names_that_a_pack_cannot_carry_cost_no_file(run, here):
+    files = {"a\\b.NEF": RAW, "a\\b.jpg": picture(), "...": picture()}
+    fill(here / "photos", files)
+    assert api.pack_folder("photos", everything=True, with_jpegs=True, remove_originals=True).ok
+    assert names_in("photos") == {"a\\b.NEF.rwm", "a\\b.jpg.rwm", "..."}
+    assert api.unpack_folder("photos", remove_packs=True).ok and contents(here / "photos") == files
+    assert "not named NAME.rwm" in run("rawmeta pack photo.dng x.bin --remove-originals -e 1").stderr
+    assert Path("photo.dng").exists() and "name a file from" in run("rawmeta repair photo.dng", code=1).stderr
+
+
+def test_a_file_that_saves_too_little_for_parity_stays_unless_none_is_wanted(here):
+    fill(here / "photos", {"a.NEF": np.random.default_rng(0).bytes(200_000) + bytes(4000)})
+    (file,) = api.pack_folder("photos", remove_originals=True).files
+    assert "parity" in str(file["kept"]) and names_in("photos") == {"a.NEF"}
+    assert api.pack_folder("photos", remove_originals=True, parity=0).ok and names_in("photos") == {"a.NEF.rwm"}
+
+
+def test_removing_a_pack_names_the_properties_that_go_with_it(run):
+    fill(Path(), {"a.NEF": RAW})
+    run("rawmeta pack a.NEF")
+    os.utime("a.NEF", (5, 5))
+    assert "keeps its own time" in run("rawmeta unpack a.NEF.rwm --remove-packs").stderr
+
+
 def test_the_manuals_example_runs(here):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/archive.md").read_text(), re.DOTALL)
     exec(example, {})
