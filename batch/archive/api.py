@@ -16,13 +16,26 @@ from ..execution import check_call, run_elsewhere, run_here, run_plan
 from ..folders import WalkContext, using_walk_context
 from ..jobs import FAILED, Job, Outcome, Plan
 from ..verify import plan_rawmeta_checks
+from .listing import ListedFile, Listing, Total, list_archive
 from .pack_plans import PackFlags, plan_packing
 from .rewriting import plan_rewriting
 from .strict import plan_strict_checks
 from .unpack_plans import plan_unpacking
 from .unpacking import UnpackFlags
 
-__all__ = ["Batch", "Report", "pack_folder", "repack_folder", "repair_folder", "unpack_folder", "verify_folder"]
+__all__ = [
+    "Batch",
+    "ListedFile",
+    "Listing",
+    "Report",
+    "Total",
+    "list_archive",
+    "pack_folder",
+    "repack_folder",
+    "repair_folder",
+    "unpack_folder",
+    "verify_folder",
+]
 
 Folder = str | os.PathLike[str]
 _MAX_WORKERS = 1024

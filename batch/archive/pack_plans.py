@@ -14,7 +14,7 @@ from ...codec.pack.api import open_pack
 from ...codec.pack.bitstream.files import is_jpeg_name
 from ...formats.jpeg_markers import SIGNATURE
 from ..calls import CodecCall
-from ..folders import APPLE_DOUBLE_PREFIX, PACK_SUFFIX, Tree, is_same_folder
+from ..folders import APPLE_DOUBLE_PREFIX, PACK_SUFFIX, Tree, fold_name, is_same_folder
 from ..jobs import KEPT, Job, Plan, Result, failing_job
 from ..outputs import Output, batch_output
 from ..pairs import find_pairs
@@ -83,6 +83,8 @@ def single_pack_job(call: CodecCall, source: Path, jpeg: Path | None, output: Ou
     """Return the job that packs the file `source` and any `jpeg` to `output`, as `call` and `flags` say."""
     if flags.remove_originals:
         check_options_allow_removal(call)
+    if jpeg and (fold_name(jpeg.name) == fold_name(source.name) or os.path.realpath(jpeg) == os.path.realpath(source)):
+        raise TriptychError("--with names the file itself, or one of the same name", "name the raw's JPEG", jpeg)
     folders = (source.parent, jpeg.parent) if jpeg else (source.parent,)
     packed = Packed({source: output.path}, jpeg, folders)
     flags = dataclasses.replace(flags, everything=False)

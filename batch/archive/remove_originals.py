@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from ... import checkpoints
-from ...base.errors import TriptychError
+from ...base.errors import TriptychError, as_triptych_error
 from ...base.properties import FileState
 from ...codec.common.weights import find_checkpoint
 from ...codec.pack.api import Pack, open_pack, read_pack_bytes, repair, update_pack
@@ -157,7 +157,13 @@ def _remove(call: CodecCall, packed: Packed, files: list[list[Path]], states: St
         entry = entries[0]
         if entry is None or any(other != entry for other in entries) or is_unfit:
             raise changed_error(packed.packs[packed.names[0]])
-        remove_file(names, states[names[0]], entry.sha256, keepers, recorded_properties(entry))
+        try:
+            remove_file(names, states[names[0]], entry.sha256, keepers, recorded_properties(entry))
+        except (TriptychError, OSError) as failure:
+            error = as_triptych_error(failure)
+            if names is not files[0]:
+                error.cause += f" ({packed.jpeg} has been removed already, and is in the pack)"
+            raise error from None
 
 
 def _make_way_for_next_run(packed: Packed, error: ChangedError, max_pixels: int) -> None:

@@ -244,6 +244,7 @@ def test_names_that_a_pack_cannot_carry_cost_no_file(run, here):
     assert api.pack_folder("photos", everything=True, with_jpegs=True, remove_originals=True).ok
     assert names_in("photos") == {"a\\b.NEF.rwm", "a\\b.jpg.rwm", "..."}
     assert api.unpack_folder("photos", remove_packs=True).ok and contents(here / "photos") == files
+    assert "the file itself" in run("rawmeta pack photos/... --with photos/... --remove-originals", code=1).stderr
     assert "not named NAME.rwm" in run("rawmeta pack photo.dng x.bin --remove-originals -e 1").stderr
     assert Path("photo.dng").exists() and "name a file from" in run("rawmeta repair photo.dng", code=1).stderr
 
