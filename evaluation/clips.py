@@ -93,7 +93,11 @@ def _in_420(clip: Clip) -> Clip:
 
 
 def x264_arguments(preset: str, crf: float, threads: int = 1) -> list[str]:
-    """Return ffmpeg's arguments for x264 as a peer: with no delay, tuned for PSNR, and with smoe's key interval."""
+    """Return ffmpeg's arguments for x264 as a peer: with no delay, tuned for PSNR, and with smoe's key interval.
+
+    `preset` names x264's speed, such as "ultrafast". `crf` is its constant rate factor, for which lower means better
+    quality, and `threads` is how many threads it may use.
+    """
     options = f"-preset {preset} -tune zerolatency,psnr -crf {crf} -g {DEFAULT_KEY_INTERVAL} -threads {threads}"
     return ["-c:v", "libx264", *options.split()]
 
@@ -187,7 +191,10 @@ def evaluate_clips(
     from .stream_speed import time_beside_x264
 
     def round_trip(profile: str, clip: Clip, setting: float) -> tuple[int, np.ndarray]:
-        """Code `clip` with smoe's `profile` at a bpp or a quality, and return the size and the errors."""
+        """Code `clip` with smoe's `profile` at a bpp or a quality, and return the size and the errors.
+
+        `setting` is the bpp if the caller gave `rates`, and otherwise the quality. The size is in bytes.
+        """
         data = b"".join(_encode(clip, profile=profile, **{"bpp" if rates else "quality": setting}, **options))
         return len(data), clip.errors(smoe.StreamDecoder(data, max_pixels=options["max_pixels"]))
 

@@ -123,6 +123,9 @@ METRICS: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
 
 
 def score(original: np.ndarray, coded_bytes: int, decoded: np.ndarray, names: Iterable[str]) -> dict[str, float]:
-    """Return the bpp of a picture that was coded in `coded_bytes`, and the metrics in `names` for its decoding."""
+    """Return the bpp of a picture that was coded in `coded_bytes`, and the metrics in `names` for its decoding.
+
+    `original` and `decoded` are its pixels before and after coding, and `names` are keys of `METRICS`.
+    """
     rate = 8 * coded_bytes / (original.shape[0] * original.shape[1])
     return {"bpp": rate} | {name: METRICS[name](original, decoded) for name in names}

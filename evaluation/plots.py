@@ -63,7 +63,10 @@ def show_signed_image(axes: Any, values: np.ndarray, title: str) -> None:
 
 
 def _minor_tick_label(rate: float, _position: int) -> str:
-    """Return the label of a minor tick at `rate` on a log axis. Only those that start with a 2 or a 5 get one."""
+    """Return the label of a minor tick at `rate` on a log axis. Only those that start with a 2 or a 5 get one.
+
+    Matplotlib also passes the tick's index, `_position`, which is not needed.
+    """
     return f"{rate:g}" if f"{rate:e}"[0] in "25" else ""
 
 

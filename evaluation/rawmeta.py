@@ -38,18 +38,27 @@ class _SidecarCodec:
     options: Mapping[str, Any]
 
     def round_trip(self, shot: Shot, **target: Any) -> tuple[int, np.ndarray]:
-        """Encode a sidecar with `target`, such as `bpp=0.1`, and return its size in bytes and the decoded samples."""
+        """Encode a sidecar with `target`, such as `bpp=0.1`, and return its size in bytes and the decoded samples.
+
+        `shot` holds the raw to encode, and its guide.
+        """
         data = rawmeta.encode(shot.raw, shot.guide, effort=self.effort, **target, **self.options)
         return len(data), rawmeta.decode(shot.guide, data, **self.options).samples
 
     def at_half_of_jpegxl(self, shot: Shot, distance: float) -> tuple[int, np.ndarray]:
-        """Encode a sidecar in half the bytes that JPEG XL takes at `distance`. Return its size and decoded samples."""
+        """Encode a sidecar in half the bytes that JPEG XL takes at `distance`. Return its size and decoded samples.
+
+        `shot` holds the raw and its guide. `distance` is JPEG XL's measure of quality, for which lower is better.
+        """
         jpegxl_bytes, _ = raw_peers.jpegxl(shot, distance)
         jpegxl_bpp = 8 * jpegxl_bytes / shot.raw.samples.size
         return self.round_trip(shot, bpp=jpegxl_bpp / 2)
 
     def without_latent(self, shot: Shot, bpp: float) -> tuple[int, np.ndarray]:
-        """Encode a sidecar of at most `bpp` with the residual layer alone. Return its size and the decoded samples."""
+        """Encode a sidecar of at most `bpp` with the residual layer alone. Return its size and the decoded samples.
+
+        `shot` holds the raw to encode, and its guide.
+        """
         checkpoint = find_checkpoint("rawmeta", self.options["checkpoint"])
         encoder = SidecarEncoder(shot.raw, shot.guide, checkpoint, self.options["device"], [])
         # A first guess at the quantiser's step, as a multiple of the typical residual.
@@ -64,7 +73,8 @@ class _SidecarCodec:
 def _score(shot: Shot, coded_bytes: int, samples: np.ndarray) -> dict[str, float]:
     """Return the bits per sample of a raw that was coded in `coded_bytes`, and the metrics of its decoded `samples`.
 
-    `sqrt_psnr` is the PSNR of the samples' square roots, which gives the shadows more weight.
+    `sqrt_psnr` is the PSNR of the samples' square roots, which gives the shadows more weight. `shot` holds the original
+    raw, against which the samples are measured.
     """
     raw = shot.raw
     original = raw.samples.astype(np.float32) - raw.black_level

@@ -47,7 +47,10 @@ def blur(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = 0.25) 
 
 
 def colour_jitter(pixels: np.ndarray, rng: np.random.Generator, magnitude: float = -0.2) -> np.ndarray:
-    """Scale brightness, contrast and saturation, each by a factor between 1 and `1 + magnitude`."""
+    """Scale brightness, contrast and saturation, each by a factor between 1 and `1 + magnitude`.
+
+    `pixels` is a `uint8` RGB picture (height, width, 3), and so is the result.
+    """
     image = Image.fromarray(pixels)
     for enhancer in (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color):
         image = enhancer(image).enhance(1 + magnitude * rng.random())

@@ -134,7 +134,10 @@ def _draw_crop(pictures: PictureSet, augmentation: str, rng: np.random.Generator
 
 
 def _draw_batch(pictures: PictureSet, augmentation: str, size: int, has_tunes: bool, rng: np.random.Generator) -> Batch:
-    """Draw a training batch of `size` augmented crops, with a quality for each, and a tune if the model has tunes."""
+    """Draw a training batch of `size` augmented crops, with a quality for each, and a tune if the model has tunes.
+
+    The crops come from `pictures`, and `augmentation` is a name in `AUGMENTATIONS`.
+    """
     # One quality from each part of the range keeps the batches alike.
     qualities = (np.arange(size) + rng.random(size)) / size * 2 - 1
     crops = [_draw_crop(pictures, augmentation, rng) for _ in range(size)]

@@ -122,7 +122,7 @@ def _curvature_statistics(rgb: Tensor) -> LocalStatistics:
     height, width = rgb.shape[2:]
 
     def shifted(down: int, right: int) -> Tensor:
-        """Return the grey picture's neighbours at this offset, in pixels."""
+        """Return, for each pixel of the grey picture, the one that lies `down` rows below and `right` columns on."""
         return grey[..., 1 + down : 1 + down + height, 1 + right : 1 + right + width]
 
     directions = (0, 1), (1, 0), (1, 1), (1, -1)
@@ -177,7 +177,8 @@ class TextureObjective(nn.Module):
     ) -> dict[str, Tensor]:
         """Add texture to the `decoded` RGB pictures, and return the loss against their `source`, with its parts.
 
-        Pictures are (batch, 3, H, W), from 0 to 1. The other arguments are the fields of `TextureInputs`.
+        Pictures are (batch, 3, H, W), from 0 to 1, and `quality` is (batch, 1, 1, 1), from -1 to 1. Luma's `step_map`
+        and the `scale_indices` of its symbols are (batch, channels, rows, columns), with a position for each block.
         """
         to_yuv = source.new_tensor(RGB_TO_YUV)
         inputs = TextureInputs(_convert_colour(to_yuv, decoded - 0.5), quality, step_map, scale_indices)

@@ -73,7 +73,10 @@ def _weight_gradient_in_c(features: Tensor, output_gradient: Tensor) -> Tensor:
 
 
 def _save_inputs(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-    """Keep the convolution's `inputs`, its features and weight, in autograd's context `ctx` for the backward pass."""
+    """Keep the convolution's `inputs`, its features and weight, in autograd's context `ctx` for the backward pass.
+
+    Torch also passes the convolution's `output`, which is not needed.
+    """
     ctx.save_for_backward(*inputs)
 
 

@@ -59,13 +59,13 @@ def _require_block_pairs(sample_count: int) -> None:
 
 
 def _shifts_for(ranges: np.ndarray) -> np.ndarray:
-    """Return the shift, as `int16`, of each block whose highest less its lowest is one of `ranges`."""
+    """Return each block's shift as `int16`, given `ranges` (blocks,), its highest sample less its lowest."""
     reached_limits = (ranges >= (_DELTA_MASK + 1) << shift for shift in range(_MAX_SHIFT))
     return sum(reached_limits, np.zeros(len(ranges), np.int16))
 
 
 def _block_spans(block_count: int) -> list[slice]:
-    """Cut so many blocks into spans of whole pairs, which threads can share."""
+    """Cut the indices of `block_count` blocks into slices of whole pairs of blocks, which threads can share."""
     return [slice(start, start + _BLOCKS_PER_SPAN) for start in range(0, block_count, _BLOCKS_PER_SPAN)]
 
 
@@ -94,7 +94,10 @@ class BlockHeaders:
         return cls.from_words(stored.view("<u4")[:, 0])
 
     def range_plus_half_step(self) -> np.ndarray:
-        """Return each block's highest less its lowest, plus half a step, so that dividing by the step rounds it."""
+        """Return each block's highest sample less its lowest, plus half of its step of `2 ** shift`.
+
+        The half makes a later division by the step round to the nearest.
+        """
         return self.highest - self.lowest + ((1 << self.shift) >> 1)
 
     def has_delta(self) -> np.ndarray:
@@ -141,7 +144,7 @@ def find_extremes(samples: np.ndarray) -> Extremes:
 
 @dataclass(frozen=True)
 class BlockChoices:
-    """What the samples do not tell of the blocks' headers, each as (blocks,)."""
+    """What is needed, besides the decoded samples, to write the blocks' headers. Each field is (blocks,)."""
 
     shift: np.ndarray
     #: The header's highest value less its rounded sample, plus half a step: from 0 to under one step.
@@ -385,7 +388,8 @@ class Arw2(CameraCoding):
     ) -> BlockChoices:
         """Entropy-code each block's excess and the positions of its extremes, and return all the `choices`.
 
-        `planes` has the decoded mosaic, and `early_choices` the blocks' shifts. A decoder passes None for `choices`.
+        `planes` has the decoded mosaic, and `early_choices` the blocks' shifts. A decoder passes None for `choices`. A
+        block's excess is what its highest sample lost when it was rounded to the lattice, plus half a step.
         """
         shift = early_choices
         extremes = find_extremes(planes[0])

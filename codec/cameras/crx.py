@@ -78,7 +78,7 @@ class Crx(CameraCoding):
         return has_length and holds_planes(shape, len(self.bands)) and self.pattern < len(self.bands)
 
     def _sites(self, samples: np.ndarray, index: int) -> np.ndarray:
-        """Return a view of those `samples` (rows, columns) that belong to the band with this `index`."""
+        """Return a view of the mosaic's `samples` (rows, columns) that lie in the colour plane with this `index`."""
         side = CELL_SIDES[len(self.bands)]
         row, column = divmod(index ^ self.pattern, side)
         return samples[row::side, column::side]
@@ -115,13 +115,16 @@ class Crx(CameraCoding):
         return b"".join(in_threads(write_sites, range(len(self.bands))))
 
     def expected_choices(self, planes: Planes) -> tuple[BandChoices, ...]:
-        """Return the choices of a camera that does as expected, whatever the `planes`."""
+        """Return empty choices for each band, as when the camera wrote only the usual codes. `planes` is not read."""
         return (BandChoices(),) * len(self.bands)
 
     def code_choices_before(
         self, coder: Coder, shape: Shape, choices: tuple[BandChoices, ...] | None
     ) -> tuple[BandChoices, ...]:
-        """Entropy-code all the `choices` as compressed bytes, and return them. A decoder passes None."""
+        """Entropy-code all the `choices` as compressed bytes, and return them. A decoder passes None.
+
+        There is one `BandChoices` for each band. The tile's `shape` is not needed.
+        """
         data = None if choices is None else choices_to_bytes(choices)
         size = int.from_bytes(_code_bytes(coder, _SIZE_BYTES, len(data or b"").to_bytes(_SIZE_BYTES)))
         if size > max_choice_bytes(self.bands):

@@ -90,7 +90,7 @@ class Band:
 
 @dataclass(frozen=True)
 class BandChoices:
-    """All that a band's values do not tell of its bytes. Where the camera does as expected, both fields are empty."""
+    """What is needed, besides a band's values, to write its exact bytes. Both fields are empty in the usual case."""
 
     #: For each kind of `Deviation`, its cases as `int64` (cases, 2): rising positions, and values.
     deviations: tuple[np.ndarray, ...] = (np.zeros((0, 2), np.int64),) * len(Deviation)
@@ -115,7 +115,10 @@ def max_choice_bytes(bands: Sequence[Band]) -> int:
 
 
 def _parse_cases(field: bytes) -> np.ndarray:
-    """Return the cases of one kind of deviation, as `int64` (cases, 2), from their stored `field`."""
+    """Return the cases of one kind of deviation, as `int64` (cases, 2), from their stored `field`.
+
+    Each case is a position and a value, and records a place where the camera did not write the usual code.
+    """
     if len(field) % (2 * _STORED_NUMBER.itemsize):
         raise damaged("the camera's choices are cut short")
     gaps, values = np.split(from_byte_planes(field, _STORED_NUMBER).astype(np.int64), 2)

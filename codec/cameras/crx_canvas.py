@@ -24,7 +24,10 @@ Offsets = tuple[Shape, ...]
 
 
 def canvas_shape(subbands: Sequence[Subband]) -> Shape:
-    """Return the shape of the canvases for the `subbands` of one level."""
+    """Return the shape of the canvases for the `subbands` of one level.
+
+    A canvas is an array with a margin, large enough to hold any of those subbands.
+    """
     rows, columns = (max(each.shape[axis] - each.lead[axis] for each in subbands) for axis in range(2))
     return rows + 2 * MARGIN, columns + 2 * MARGIN
 
@@ -35,7 +38,7 @@ def inside(canvas: np.ndarray) -> np.ndarray:
 
 
 def saturated(values: np.ndarray) -> np.ndarray:
-    """Clip the integers `values` to what a canvas can hold."""
+    """Clip the integers `values` to what a canvas, the context model's `int16` copy of a subband, can hold."""
     return values.clip(-_MAX_STORED, _MAX_STORED)
 
 

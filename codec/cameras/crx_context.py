@@ -89,7 +89,10 @@ def _scale_lookups() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _scale_indices(deviations: np.ndarray) -> np.ndarray:
-    """Return the scale indices for the expected magnitudes `deviations`, which have `_DEVIATION_BITS`."""
+    """Return the scale index for each of `deviations`, the magnitudes that residuals are expected to have.
+
+    The magnitudes are integers with `_DEVIATION_BITS` fraction bits.
+    """
     fine, coarse = _scale_lookups()
     return np.maximum(fine.take(deviations, mode="clip"), coarse.take(deviations >> _COARSE_BITS, mode="clip"))
 
@@ -102,9 +105,10 @@ def _code_weights(coder: Coder, count: int, weights: np.ndarray | None) -> np.nd
 def _code_prediction(
     coder: Coder, grid: Grid, features: Sequence[Feature], steps: np.ndarray, target: np.ndarray | None
 ) -> np.ndarray:
-    """Fit weights with which `features` predict `target` on a `grid`, and entropy-code them. A decoder passes None.
+    """Fit weights with which `features` predict `target` on a `grid`, entropy-code them, and return the prediction.
 
-    Return the prediction, with `_WEIGHT_BITS`. It, the `target` and the quantiser's `steps` have the grid's shape.
+    The prediction has `_WEIGHT_BITS` fraction bits. It, the dequantised coefficients `target` and the quantiser's
+    `steps` have the grid's shape. A decoder passes None for `target`, and reads the weights.
     """
     weights = None
     if target is not None:

@@ -25,7 +25,10 @@ _REWEIGHTINGS = 3
 
 
 def sample_positions(shape: Shape, weight_count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and the columns, each (n,), of the places of a grid of `shape` to fit so many weights to."""
+    """Choose places in a grid of `shape` (rows, columns), enough to fit `weight_count` weights by least squares.
+
+    Return their rows and their columns, each (n,). A small grid gives all its places, and a large one random runs.
+    """
     count = shape[0] * shape[1]
     weight_count = max(weight_count, _MIN_WEIGHT_COUNT)
     per_weight = min(max(count // (_SAMPLE_STRIDE * weight_count), _MIN_SAMPLES_PER_WEIGHT), _MAX_SAMPLES_PER_WEIGHT)
@@ -71,9 +74,10 @@ def _rounded(weights: np.ndarray) -> np.ndarray:
 
 
 def fit_mean_weights(terms: np.ndarray, target: np.ndarray, steps: np.ndarray, fraction_bits: int) -> np.ndarray:
-    """Return the fixed-point weights (k,) with which `terms` (k, n) best predict `target` (n,).
+    """Return the weights (k,) with which `terms` (k, n) best predict `target` (n,), times `2 ** fraction_bits`.
 
-    Both are dequantised, with `steps` (n,). A coefficient counts for less where the terms are large, as errors are.
+    Both hold dequantised wavelet coefficients, and `steps` (n,) has the quantiser step of each target. A target counts
+    for less where its terms are large, because errors are large there too. The weights are rounded to `int32`.
     """
     if not 0 < len(terms) < len(target):
         return np.zeros(len(terms), np.int32)
@@ -82,10 +86,11 @@ def fit_mean_weights(terms: np.ndarray, target: np.ndarray, steps: np.ndarray, f
 
 
 def fit_deviation_weights(terms: np.ndarray, distances: np.ndarray, fraction_bits: int) -> np.ndarray:
-    """Return the fixed-point weights (k,) with which `terms` (k, n) best predict the residuals' magnitudes `distances`.
+    """Return the integer weights (k,) with which `terms` (k, n) best predict the residuals' magnitudes `distances`.
 
-    The last two terms are constants, for whose weights the square roots are returned. This is
-    iteratively reweighted least squares, with the variance that a geometric distribution has.
+    The weights are multiplied by `2 ** fraction_bits`. The last two terms are constants, and for those the square roots
+    of such weights are returned. This is iteratively reweighted least squares, with the variance that a geometric
+    distribution has.
     """
     expected = terms.mean(0)
     for _ in range(_REWEIGHTINGS):

@@ -48,7 +48,7 @@ def _to_number(value: int) -> int:
 
 
 def _to_signed(number: int) -> int:
-    """Undo `_to_number`."""
+    """Map the `number` 0, 1, 2, 3 ... to 0, -1, 1, -2 ..., which undoes `_to_number`."""
     return (number >> 1) ^ -(number & 1)
 
 
@@ -59,7 +59,7 @@ def _adapt(parameter: int, number: int) -> int:
 
 
 def _median(left: int, top: int, top_left: int) -> int:
-    """Return the median edge detector's prediction from three neighbours."""
+    """Predict a value from its neighbours to the `left`, above (`top`) and at the `top_left`, as JPEG-LS does."""
     return sorted((left, top, left + top - top_left))[1]
 
 
@@ -93,16 +93,24 @@ class _Codes:
         return np.packbits(np.frombuffer(self._digits, np.uint8) & 1).tobytes()
 
     def note(self, kind: Deviation, position: int, value: int) -> None:
-        """Record that a reader has found a deviation of `kind` with this `value` at `position`."""
+        """Record that a reader has found a deviation of `kind` with this `value` at `position`.
+
+        A deviation is a place where the camera did not write the usual code. `Deviation` says what its position and its
+        value mean for each kind.
+        """
         self.cases[kind].append([position, value])
 
     def take(self, kind: Deviation, position: int) -> int | None:
-        """Return the value of a writer's next deviation of `kind` if it is at `position`, and otherwise None."""
+        """Return the value of a writer's next deviation of `kind` if it is at `position`, and otherwise None.
+
+        A deviation is a place where the camera did not write the usual code. The position is a sample's index or a
+        row's, according to the kind. A deviation that is returned is removed from the list.
+        """
         cases = self.cases[kind]
         return cases.pop()[1] if not self.reading and cases and cases[-1][0] == position else None
 
     def _fixed(self, value: int, count: int) -> int:
-        """Code the lowest `count` bits of `value`."""
+        """Write the lowest `count` bits of `value`, or read that many bits, and return them as a number."""
         start = self.bits
         self.bits += count
         if self.bits > self._max_bits:
@@ -114,7 +122,7 @@ class _Codes:
         return value
 
     def _unary(self, zeros: int) -> int:
-        """Code a number of `zeros`, which a one ends."""
+        """Write a number of `zeros` and then a one, or read such a code. Return the number of zeros."""
         if self.reading:
             zeros = self._digits.find(b"1", self.bits) - self.bits
         if not 0 <= zeros < self._max_bits:
@@ -123,7 +131,12 @@ class _Codes:
         return zeros
 
     def number(self, rice: _Rice, parameter: int, number: int, kind: Deviation, position: int) -> int:
-        """Code `number` with `parameter` low bits. An unusual escape is a deviation of `kind` at `position`."""
+        """Write `number`, which is not negative, as a Golomb-Rice code, or read one. Return the number.
+
+        Its lowest `parameter` bits are stored as they are, and the rest as a count of zeros. `rice` gives the count
+        from which the whole number follows in binary instead, which is called an escape. A needless or overlong escape
+        is recorded as a deviation of `kind` at `position`, which is the index of a sample or of a row.
+        """
         extra_zeros = self.take(kind, position)
         zeros = min(number >> parameter, rice.escape_zeros) if extra_zeros is None else rice.escape_zeros + extra_zeros
         zeros = self._unary(zeros)
@@ -137,7 +150,10 @@ class _Codes:
         return escaped
 
     def run(self, length: int, room: int, row: int) -> int:
-        """Code the `length` of a run, where `room` samples are left in `row`."""
+        """Write the `length` of a run of equal samples, or read it, and return it.
+
+        `room` is the number of samples from the run's start to the end of its row, and `row` is that row's index.
+        """
         if not self._fixed(length > 0, 1):
             return 0
         ends_row = length == room and self.take(Deviation.COUNTED_END, row) is None
@@ -187,7 +203,7 @@ class _Walk:
                 values[y] = row
 
     def _row_qp(self, y: int) -> None:
-        """Code the change of quantiser that precedes row `y`."""
+        """Write or read the change of the quantisation parameter (QP) that precedes row `y`."""
         number = self._codes.take(Deviation.ROW_QP, y) or 0
         number = self._codes.number(_QP_RICE, self._qp_parameter, number, Deviation.ROW_QP_ESCAPE, y)
         if self._codes.reading and number:
@@ -195,7 +211,10 @@ class _Walk:
         self._qp_parameter = min(_adapt(self._qp_parameter, number), _QP_RICE.max_parameter)
 
     def _run(self, y: int, x: int, row: list[int], value: int, max_length: int | None = None) -> int:
-        """Code the run of `value` that starts at column `x` of `row`, which is row `y`. Return the column after it."""
+        """Code the run of `value` that starts at column `x` of `row`, which is row `y`. Return the column after it.
+
+        A writer stops the run after `max_length` samples, if that is given. A reader fills the run into `row`.
+        """
         room = self._columns - x
         length = 0
         if not self._codes.reading:
@@ -207,11 +226,18 @@ class _Walk:
         return x + length
 
     def _number(self, rice: _Rice, y: int, x: int, number: int) -> int:
-        """Code the `number` that stands for the value in row `y` and column `x`, and return it."""
+        """Code the `number` that stands for the value in row `y` and column `x`, and return it.
+
+        `rice` has the limits of the Golomb-Rice code. A reader ignores `number`, and returns what it reads.
+        """
         return self._codes.number(rice, self._parameter, number, Deviation.ESCAPE, y * self._columns + x)
 
     def _unpredicted(self, y: int, x: int, row: list[int], ends_run: bool) -> int:
-        """Code the value in column `x` of `row`, which is not zero if it `ends_run`. Return the number coded for it."""
+        """Write the value in column `x` of `row` without a prediction, or read it into there. `y` is the row's index.
+
+        A value that `ends_run` of zeros cannot be zero, so its number is made one less. Return the number that is
+        coded.
+        """
         number = self._number(_VALUE_RICE, y, x, _to_number(row[x]) - ends_run)
         row[x] = _checked(_to_signed(number + ends_run))
         return number

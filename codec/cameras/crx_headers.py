@@ -126,7 +126,10 @@ class Tile:
 
 
 def _find_box(file: bytes, box: bmff.Box | None, *path: bytes, skip: int = 0) -> bmff.Box | None:
-    """Return the box that the types in `path` lead to from `box`, or None. Children start after `skip` bytes."""
+    """Return the box that the types in `path` lead to from `box`, or None. `file` is the whole CR3.
+
+    In each box on the way, the children start after `skip` bytes of its payload.
+    """
     for box_type in path:
         children = islice(box.children(file, skip), _MAX_BOXES) if box else ()
         box = next((child for child in children if child.type == box_type), None)
@@ -134,7 +137,10 @@ def _find_box(file: bytes, box: bmff.Box | None, *path: bytes, skip: int = 0) ->
 
 
 def _entries(file: bytes, box: bmff.Box, layout: str, count_offset: int = 4) -> list[Any]:
-    """Unpack the first entries of the table in `box` by `struct`'s `layout`. Their count is at `count_offset`."""
+    """Unpack up to `_MAX_FRAMES` entries of the table in `box`, by the `struct` format `layout`.
+
+    `file` is the whole CR3. The entries follow their count, which lies `count_offset` bytes into the box's payload.
+    """
     payload = box.payload(file)
     (count,) = struct.unpack_from(">I", payload, count_offset)
     start = count_offset + _SIZE_BYTES
@@ -143,7 +149,7 @@ def _entries(file: bytes, box: bmff.Box, layout: str, count_offset: int = 4) -> 
 
 
 def _frame_ranges(file: bytes, table: bmff.Box) -> Iterator[tuple[int, int]]:
-    """Yield the offset and length of each frame that the sample `table` of a track lists.
+    """Yield the offset and length in bytes of each frame that a track's sample `table` lists, in the CR3 `file`.
 
     Frames lie one after another in chunks. The table has each frame's size, each chunk's offset, and from which chunk
     on a chunk has how many frames.
@@ -212,7 +218,11 @@ class _PartHeaders:
         return size, Band(Mode.QP_MAP if map_bytes else Mode.EMPTY, map_bytes + padding)
 
     def _band(self, kind: Band, may_have_row_qp: bool) -> tuple[Band, Quantiser]:
-        """Read a band's header. Return the band, which is like `kind` unless it is empty, and its quantiser."""
+        """Read a band's header, and return the band and its quantiser.
+
+        The band is a copy of `kind` with the length that was read, unless it is empty. The header's flag for a change
+        of quantiser before each row counts only if `may_have_row_qp`.
+        """
         size, fields = self._next(_BAND_MARKERS)
         has_row_qp = False
         if len(fields) == _BAND_V2.size:
@@ -228,7 +238,11 @@ class _PartHeaders:
         return replace(kind, length=size, has_row_qp=has_row_qp), quantiser
 
     def plane(self, levels: int, has_qp_map: bool) -> list[tuple[Band, Quantiser]]:
-        """Read the headers of a plane with so many wavelet `levels`, and return its bands with their quantisers."""
+        """Read the headers of one colour plane, and return its bands with their quantisers.
+
+        `levels` is the number of levels of its wavelet transform, or 0 for none. `has_qp_map` says that the tile has a
+        map of quantisation parameters, in which case no band changes its quantiser from row to row.
+        """
         size, fields = self._next(_PLANE_MARKERS)
         (flags,) = _FLAGS.unpack(fields)
         detail = Band(Mode.DETAIL, 0)

@@ -40,7 +40,12 @@ _SMOOTH_MODES = (Mode.PREDICTED, Mode.QP_MAP)
 def _code_band(
     coder: Coder, band: Band, level: Level, direction: int, plane: int, steps: np.ndarray, values: np.ndarray | None
 ) -> np.ndarray:
-    """Entropy-code the `values` of a `band` in any mode, as `level.code` does. An empty band takes no symbols."""
+    """Entropy-code and return the `values` of a `band`, with the context model of its wavelet `level`.
+
+    `direction` is the band's index among the level's subbands, and `plane` that of its colour plane. The values and the
+    quantiser's `steps` are `int32` of the band's shape, and a decoder passes None for the values. An empty band takes
+    no symbols, and a smooth one is coded as differences between rows.
+    """
     if band.mode == Mode.EMPTY:
         return np.zeros(steps.shape, np.int32)
     if band.mode not in _SMOOTH_MODES:

@@ -80,7 +80,7 @@ def holds_planes(tile_shape: Shape, plane_count: int) -> bool:
 
 
 def subband_count(levels: int) -> int:
-    """Return the number of subbands of a plane with so many wavelet `levels`."""
+    """Return the number of subbands of a plane whose wavelet transform has this number of `levels`."""
     return 1 + SUBBANDS_PER_LEVEL * levels
 
 
@@ -91,7 +91,10 @@ def qp_step(qp: int) -> int:
 
 
 def qp_map_shape(shape: Shape) -> Shape:
-    """Return the rows and columns of the QP map of a tile whose planes have `shape`."""
+    """Return the rows and columns of the QP map of a tile whose planes have `shape`.
+
+    That map holds one quantisation parameter (QP) for each cell of 2 rows and 8 columns of a plane.
+    """
     rows, columns = shape
     return -(-rows // _QP_CELL_ROWS), -(-columns // _QP_CELL_COLUMNS)
 
@@ -117,7 +120,11 @@ def _split_side(side: int, levels: int, has_before: bool, has_after: bool) -> li
 
 
 def list_subbands(shape: Shape, levels: int, neighbours: Neighbours) -> list[Subband]:
-    """Return the subbands of a plane of `shape` in the file's order: LL, then HL, LH and HH from coarse to fine."""
+    """Return the subbands of a plane of `shape` in the file's order: LL, then HL, LH and HH from coarse to fine.
+
+    `levels` is the number of levels of the wavelet transform; with 0, the plane is its own only subband. `neighbours`
+    says on which sides the plane's tile touches another, where the subbands reach a little further.
+    """
     if not levels:
         return [Subband(shape, 0, (0, 0))]
     rows = _split_side(shape[0], levels, neighbours.top, neighbours.bottom)
@@ -139,7 +146,8 @@ def list_subbands(shape: Shape, levels: int, neighbours: Neighbours) -> list[Sub
 def quantiser_steps(subband: Subband, quantiser: Quantiser, qp_map: np.ndarray) -> np.ndarray:
     """Return the step of each coefficient of `subband`, as `int32` of its shape, from 1 to `MAX_STEP`.
 
-    `qp_map` has the values of the tile's QP map, which may be any integers.
+    `qp_map` is the tile's map of quantisation parameters, which may be any integers. A step is the base of the
+    subband's `quantiser`, plus its gain in eighths times the step that the map gives at that place.
     """
     if not (quantiser.gain and subband.level):
         return np.broadcast_to(np.int32(max(quantiser.base, 1)), subband.shape)

@@ -38,7 +38,7 @@ _PADDING_LIMIT = 1 << 7
 
 @dataclass(frozen=True)
 class CodeChoices:
-    """What a block's samples do not tell of its bits."""
+    """What is needed, besides a block's samples, to write the same bits as the camera did."""
 
     #: `int32` (codes, 3): each unusual code's index among the block's codes, its leading zeros, and its suffix.
     unusual: np.ndarray

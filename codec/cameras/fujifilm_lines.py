@@ -65,9 +65,10 @@ class Block:
 
 @cache
 def band_sites(is_x_trans: bool, colour: int) -> np.ndarray:
-    """Return, as (lines, positions), where the samples of a band's lines of `colour` lie in the flattened band.
+    """Return, as (lines, positions), the index of each sample of one `colour` in a flattened band of 6 x 768.
 
-    A position without a sample has `GAP`.
+    `colour` is `RED`, `GREEN` or `BLUE`. Green has a line for each row, and the others one for each pair of rows. The
+    pattern is X-Trans if `is_x_trans`, and otherwise Bayer. A position without a sample has `GAP`.
     """
     pattern = _X_TRANS if is_x_trans else _BAYER
     colours = np.tile(pattern, (BAND_ROWS // len(pattern), BLOCK_COLUMNS // len(pattern)))

@@ -48,7 +48,11 @@ class Neighbourhoods:
 
 
 def _coding_order(is_x_trans: bool, bands: int) -> np.ndarray:
-    """Return (colour's place in the order, line, parity) for each sample of `bands` bands, as (rows, 768, 3)."""
+    """Return three sort keys that put samples in their coding order, as (rows, 768, 3), for `bands` bands of six rows.
+
+    The keys are the place of the sample's colour in `COLOUR_ORDER`, its line among those of that colour, and 1 if its
+    position in the line is odd. The pattern is X-Trans if `is_x_trans`, and otherwise Bayer.
+    """
     order = np.zeros((bands, BAND_ROWS * BLOCK_COLUMNS, 3), int)
     for rank, colour in enumerate(COLOUR_ORDER):
         sites = band_sites(is_x_trans, colour)

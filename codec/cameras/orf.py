@@ -46,7 +46,7 @@ _ESCAPED, _CLOSED_BY_ONE, _NEEDLESS = 1, 2, 4
 
 @dataclass(frozen=True)
 class Escapes:
-    """What the samples do not tell of a stream's escapes."""
+    """What is needed, besides the samples, to write a stream's escapes: the codes that hold a quotient in binary."""
 
     #: `int64`, rising: the indices of the samples that have an escape though their quotient is small.
     needless: np.ndarray
@@ -60,7 +60,7 @@ def _broken_stream_error() -> TriptychError:
 
 
 class _BitReader:
-    """For the reference: reads fields from `data`, highest bit first."""
+    """Reads bit fields from `data`, highest bit first, where the C kernels are not used."""
 
     def __init__(self, data: bytes) -> None:
         self._data = data
@@ -77,7 +77,7 @@ class _BitReader:
 
 
 class _ColourState:
-    """For the references: what the code has learned from one colour's samples so far in a row."""
+    """What the adaptive code has learned from one colour's samples so far in a row. The C kernels do not use this."""
 
     def __init__(self, coding: "Orf") -> None:
         self._coding = coding
@@ -194,7 +194,11 @@ class Orf(CameraCoding):
         return samples, marks
 
     def _read_magnitude(self, bits: _BitReader, width: int) -> tuple[int, int]:
-        """Read a quotient and a remainder of `width` bits. Return their magnitude, and the mark of any escape."""
+        """Read one Golomb-Rice code from `bits`: a quotient, and then a remainder of `width` bits.
+
+        Return the magnitude that they make, and a mark. That is 0 unless the code is an escape, which holds its
+        quotient in binary. Then it is `_ESCAPED`, plus `_CLOSED_BY_ONE` and `_NEEDLESS` where those apply.
+        """
         quotient = mark = 0
         while quotient < self.escape_zeros and not bits.take(1):
             quotient += 1
@@ -205,7 +209,11 @@ class Orf(CameraCoding):
 
     @kernels.reference_for(_read_stream_in_c)
     def _read_stream(self, data: bytes, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        """Decode `data` to `uint16` samples of `shape` (rows, columns), and the `uint8` marks of their escapes."""
+        """Decode `data` to `uint16` samples of `shape` (rows, columns), and the `uint8` marks of their escapes.
+
+        An escape is a code that holds its quotient in binary. A sample's mark is 0 if it has none, and otherwise
+        `_ESCAPED`, plus `_CLOSED_BY_ONE` and `_NEEDLESS` where those apply.
+        """
         samples = np.empty(shape, np.uint16)
         marks = np.zeros(shape, np.uint8)
         bits = _BitReader(data)
@@ -303,7 +311,7 @@ class Orf(CameraCoding):
         return self._write_stream(samples, choices)
 
     def expected_choices(self, planes: Planes) -> Escapes:
-        """Return no needless escapes and no closing bits, whatever the `planes`. Ones then close all escapes."""
+        """Return choices with which only large quotients get escapes, each closed by a one. `planes` is not read."""
         return Escapes(np.zeros(0, np.int64), np.zeros(0, np.uint8))
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Escapes | None) -> Escapes:

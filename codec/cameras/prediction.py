@@ -15,7 +15,10 @@ FROM_LEFT = 1
 
 
 def _predict(predictor: int, left: np.ndarray, above: np.ndarray, above_left: np.ndarray) -> np.ndarray:
-    """Predict samples with lossless JPEG's `predictor` (1 to 7) from their three neighbours, arrays of one shape."""
+    """Predict samples, as `uint16`, with lossless JPEG's `predictor` (1 to 7).
+
+    `left`, `above` and `above_left` are arrays of one shape, which hold each sample's neighbour in that direction.
+    """
     a, b, c = (neighbour.astype(np.int32) for neighbour in (left, above, above_left))
     # As in table H.1 of ITU T.81.
     predictions = (a, b, c, a + b - c, a + ((b - c) >> 1), b + ((a - c) >> 1), (a + b) >> 1)

@@ -41,7 +41,7 @@ _NEAR_STEPS = 4
 
 @dataclass(frozen=True)
 class DeltaChoices:
-    """What the samples do not tell of their packets."""
+    """What is needed, besides the decoded samples, to write the same packets as the camera did."""
 
     #: `uint8` (packets, groups).
     shift_codes: np.ndarray
@@ -51,7 +51,7 @@ class DeltaChoices:
 
 
 class _PacketFields:
-    """For the references: takes fields from the top of many packets at once, or appends fields at their bottom."""
+    """Takes bit fields from the top of many packets at once, or appends them at the bottom, without the C kernels."""
 
     def __init__(self, packets: np.ndarray) -> None:
         """Start with the bits of `packets`, `uint8` (packets, 16)."""
@@ -75,7 +75,10 @@ class _PacketFields:
 
 
 def _starts_group(index: int) -> bool:
-    """Return whether a shift code comes before the sample at `index` in a packet."""
+    """Return whether a shift code comes before the sample at `index` in a packet.
+
+    A shift code is two bits that set the step of the next three samples' deltas.
+    """
     return index % _GROUP_SAMPLES == _COLOURS
 
 
@@ -102,7 +105,7 @@ def _code_shift_codes(coder: Coder, contexts: np.ndarray, shift_codes: np.ndarra
 
 @dataclass(frozen=True)
 class Rw2Deltas(PacketCoding):
-    """Versions 4 and 6. Its choices are `DeltaChoices`."""
+    """Versions 4 and 6 of Panasonic's RW2, which are lossy. Its choices are `DeltaChoices`."""
 
     name = "panasonic-deltas"
 
@@ -307,7 +310,10 @@ class Rw2Deltas(PacketCoding):
         return DeltaChoices(shift_codes, np.zeros(samples.shape, np.uint8), self._zero_unused_bits(planes))
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: DeltaChoices | None) -> UnusedBits:
-        """Entropy-code and return the unused bits of a stream of samples of `shape`. A decoder passes None."""
+        """Entropy-code and return the bits that hold no samples, in a stream of samples of `shape` (rows, columns).
+
+        An encoder takes them from `choices`, for which a decoder passes None. The other choices follow the samples.
+        """
         return self._code_unused_bits(coder, shape, choices.unused if choices else None)
 
     def code_choices_after(

@@ -36,7 +36,7 @@ _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 @dataclass(frozen=True)
 class SizeCode:
-    """How the differences of one size are written."""
+    """The Huffman code for the differences of one size, which is the bit length of their magnitude."""
 
     code: int
     #: Of the code, in bits; zero if the size has none.
@@ -45,7 +45,11 @@ class SizeCode:
     dropped: int
 
     def suits(self, size: int) -> bool:
-        """Return whether the code fits its length, and differences of `size` bits keep at least their sign."""
+        """Return whether this entry can be used for differences whose magnitude has `size` bits.
+
+        The Huffman code must fit in its stated length, of at most 16 bits. At least one bit of a difference that is not
+        zero must be left after the lowest are dropped, since that bit gives the sign.
+        """
         return self.length <= _MAX_CODE_BITS and self.code >> self.length == 0 and self.dropped < max(size, 1)
 
 
@@ -67,7 +71,7 @@ def _to_cells(samples: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rw2Huffman(CameraCoding):
-    """Version 8. Each stripe is a segment, and its choices are `Overshoots`."""
+    """Version 8 of Panasonic's RW2. Each stripe is a segment, and its choices are `Overshoots`."""
 
     name = "panasonic-huffman"
     has_choices = True
@@ -102,22 +106,34 @@ class Rw2Huffman(CameraCoding):
 
     @property
     def is_valid(self) -> bool:
-        """Whether each size has a code that suits it, and the predictions and the highest value have 16 bits."""
+        """Whether the parameters can be used to read and write a stripe.
+
+        Each bit length of a difference, from 0 to 16, needs an entry in `codes` that passes `SizeCode.suits`: its
+        Huffman code fits its stated length, and it does not drop all of a difference's bits. The four initial
+        predictions and the highest sample value must fit in 16 bits.
+        """
         has_codes = len(self.codes) == SIZE_COUNT and all(code.suits(size) for size, code in enumerate(self.codes))
         are_samples = all(0 <= value <= _MAX_SAMPLE for value in (*self.initial, self.highest))
         return has_codes and are_samples and len(self.initial) == _CELL_SAMPLES
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether `shape` (rows, columns) is whole cells, and `length` bytes have a bit for each sample."""
+        """Return whether `shape` (rows, columns) is whole 2 x 2 cells, and `length` bytes have a bit per sample."""
         rows, columns = shape
         return rows % 2 == 0 and columns % 2 == 0 and rows * columns <= 8 * length
 
     def _table(self) -> np.ndarray:
-        """Return `int32` (17, 3): for each size of difference, its code, the code's length, and the dropped bits."""
+        """Return `int32` (17, 3): for each size of difference, its code, the code's length, and the dropped bits.
+
+        A difference's size is the bit length of its magnitude. The dropped bits are how many low bits it leaves out.
+        """
         return np.array([(entry.code, entry.length, entry.dropped) for entry in self.codes], np.int32)
 
     def _lookup(self) -> np.ndarray:
-        """Return `uint16` (65536,), by the next 16 bits: the code's length times 256 plus its size, or else 0."""
+        """Return the Huffman decoding table, `uint16` (65536,), whose index is the next 16 bits of the stream.
+
+        An entry is 256 times the length of the code that those bits start with, plus the bit length of the difference
+        that the code announces. It is 0 where no code matches.
+        """
         lookup = np.zeros(1 << _MAX_CODE_BITS, np.uint16)
         for size, entry in reversed(list(enumerate(self.codes))):
             if entry.length:
@@ -135,7 +151,10 @@ class Rw2Huffman(CameraCoding):
         )
 
     def _read_stripe_in_c(self, data: bytes, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        """Decode `data`, whose highest bits come first, to samples of `shape` and their overshoots, with the kernel."""
+        """Decode `data`, whose highest bits come first, to samples of `shape` and their overshoots, with the kernel.
+
+        An overshoot is a sample's value before it is clipped to the camera's range, less its value after.
+        """
         samples = np.empty(shape, np.uint16)
         overshoots = np.zeros(samples.size, np.int32)
         stored = np.frombuffer(data, np.uint8)
@@ -183,7 +202,10 @@ class Rw2Huffman(CameraCoding):
         return samples, overshoots
 
     def _write_stripe_in_c(self, samples: np.ndarray, overshoots: Overshoots) -> bytes:
-        """Encode `samples` (rows, columns) with their `overshoots`, highest bits first, using the kernel."""
+        """Encode `samples` (rows, columns) with their `overshoots`, highest bits first, using the kernel.
+
+        The overshoots say which samples a decoder clips to the camera's range, and by how much.
+        """
         positions = overshoots.positions
         kernels.require(len(positions) == len(overshoots.amounts), "each overshoot has an amount")
         stripe = self._stripe_struct((samples.shape[0], samples.shape[1]))
@@ -195,7 +217,10 @@ class Rw2Huffman(CameraCoding):
 
     @kernels.reference_for(_write_stripe_in_c)
     def _write_stripe(self, samples: np.ndarray, overshoots: Overshoots) -> bytes:
-        """Encode `samples` (rows, columns) with their `overshoots`, highest bits first. Ones fill the last byte."""
+        """Encode `samples` (rows, columns) with their `overshoots`, highest bits first. Ones fill the last byte.
+
+        The overshoots say which samples a decoder clips to the camera's range, and by how much.
+        """
         cells = _to_cells(samples).astype(np.int32)
         predictions = np.roll(cells, 1, 1)
         predictions[1:, 0] = cells[:-1, 0]
@@ -228,7 +253,7 @@ class Rw2Huffman(CameraCoding):
         return self._write_stripe(samples, choices).translate(_REVERSED_BITS)
 
     def expected_choices(self, planes: Planes) -> Overshoots:
-        """Return no overshoots, whatever the `planes`."""
+        """Return choices which say that a decoder clips no sample. The samples in `planes` are not read."""
         return Overshoots(np.zeros(0, np.int64), np.zeros(0, np.int32))
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Overshoots | None) -> Overshoots:

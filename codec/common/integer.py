@@ -87,7 +87,7 @@ class IntegerLinear:
     def _apply_in_c(self, rows: np.ndarray, relu: bool) -> np.ndarray:
         """Return the layer's rounded and clipped outputs for `rows` (n, inputs), both whole numbers in `float64`.
 
-        This is the compiled version of `_apply`.
+        With `relu`, negative outputs become zero. This is the compiled version of `_apply`.
         """
         library = kernels.compiled()
         padded_outputs = self.outputs + -self.outputs % library.lanes()
@@ -97,7 +97,10 @@ class IntegerLinear:
 
     @kernels.reference_for(_apply_in_c)
     def _apply(self, rows: np.ndarray, relu: bool) -> np.ndarray:
-        """Return the layer's rounded and clipped outputs for `rows` (n, inputs), both whole numbers in `float64`."""
+        """Return the layer's rounded and clipped outputs for `rows` (n, inputs), both whole numbers in `float64`.
+
+        With `relu`, negative outputs become zero.
+        """
         lowest = 0 if relu else -ACTIVATION_LIMIT
         return np.floor(rows @ self._matrix + (self.bias + 0.5)).clip(lowest, ACTIVATION_LIMIT)
 

@@ -274,7 +274,8 @@ class Weights:
     ) -> Convolution:
         """Load the convolution `name`, from `inputs` to `outputs` channels, whose window has `size` pixels a side.
 
-        `bias` says whether the checkpoint holds a bias for it.
+        `bias` says whether the checkpoint holds a bias for it. The window moves `stride` pixels from one output to the
+        next.
         """
         layer = self / name
         weight = layer.array("weight", outputs, inputs, size, size)

@@ -32,7 +32,11 @@ def _taps(count: int, extent: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _average_rows(samples: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the `float32` sums of the rows of `samples` (rows, columns, channels) that `_taps` describes."""
+    """Return weighted sums of the rows of `samples` (rows, columns, channels), as `float32`.
+
+    `indices` and `weights` come from `_taps`, and are (taps, output rows). For each output row, they say which rows are
+    added, and how much each counts.
+    """
     sums = np.zeros((indices.shape[1], *samples.shape[1:]), np.float32)
     for tap_indices, tap_weights in zip(indices, weights, strict=True):
         sums += samples.take(tap_indices, 0) * tap_weights[:, None, None]

@@ -65,7 +65,10 @@ class Stream:
         return coded
 
     def _view(self, c_list: Any, dtype: type, numbers_per_item: int = 1) -> np.ndarray:
-        """View one of the C coder's `List`s as a flat array of `dtype`, without copying it."""
+        """View one of the C coder's `List`s as a flat array of `dtype`, without copying it.
+
+        Each item of `c_list` is a struct of `numbers_per_item` numbers of that type, or a single number.
+        """
         size = c_list.count * numbers_per_item * np.dtype(dtype).itemsize
         return np.frombuffer(self._library.ffi.buffer(c_list.items, size) if size else b"", dtype)
 

@@ -114,6 +114,7 @@ class Writer(_Stream):
         queued = entries.take(order).astype(np.min_scalar_type(entries.max(initial=0)))
 
         def push(stack: Any) -> None:
+            """Encode the queued symbols onto the ANS coder `stack`, last first, so that they are decoded in order."""
             ordered = queued.astype(np.int32)
             end = len(queued)
             for index, count in reversed(runs):

@@ -108,7 +108,10 @@ class Plugin(PluginV3):
         return ImageProperties(shape, sample_type(info.header))
 
     def metadata(self, index: Any = None, exclude_applied: bool = True) -> dict[str, Any]:
-        """Return the picture's metadata under Pillow's names. None is applied, so `exclude_applied` changes nothing."""
+        """Return the picture's metadata under Pillow's names. None is applied, so `exclude_applied` changes nothing.
+
+        `index` is imageio's number of a picture in the file. Any but None, 0 or `...` raises `IndexError`.
+        """
         return PictureInfo.read(self._seek_to_picture(index), self._codec).pillow_metadata()
 
 

@@ -21,5 +21,8 @@ def trellis_quantise(latent: Tensor, plane_count: int) -> tuple[Tensor, Tensor]:
 
 @trellis_quantise.register_fake
 def _empty_results(latent: Tensor, plane_count: int) -> tuple[Tensor, Tensor]:
-    """Tell torch's compiler the shapes of the trellis operator's two results: both are that of `latent`."""
+    """Tell torch's compiler the shapes of the trellis operator's two results: both are that of `latent`.
+
+    The arguments are those of `trellis_quantise`. `plane_count`, 1 for luma or 2 for chroma, is not needed here.
+    """
     return latent.new_empty(latent.shape), latent.new_empty(latent.shape)

@@ -88,7 +88,10 @@ class _MetadataCollector:
             self.left_out.append(_LEFT_OUT_NAMES.get(name, f"the PNG chunk {name.decode('latin-1')}"))
 
     def _add_text(self, name: bytes, payload: bytes) -> None:
-        """Take in a `tEXt`, `zTXt` or `iTXt` chunk, whose keyword may say that it holds XMP, EXIF or a profile."""
+        """Take in a `tEXt`, `zTXt` or `iTXt` chunk, whose keyword may say that it holds XMP, EXIF or a profile.
+
+        `name` is the chunk's type, one of those three, and `payload` is its data, which starts with the keyword.
+        """
         if payload.startswith(_XMP_KEYWORD):
             self.xmp = chunk_text(name, payload)
         elif payload.startswith(_RAW_EXIF_KEYWORDS):

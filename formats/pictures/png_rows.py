@@ -42,7 +42,10 @@ def _filter_rows(pixels: np.ndarray, top: int, bottom: int) -> np.ndarray:
 
 
 def _combine_adler32(first: int, second: int, second_length: int) -> int:
-    """Return the Adler-32 of two runs of bytes joined, from each one's checksum and the second's length."""
+    """Return the Adler-32 checksum of two runs of bytes joined.
+
+    `first` and `second` are the runs' own checksums, and `second_length` is the number of bytes in the second run.
+    """
     first_high, first_low = divmod(first, 1 << 16)
     second_high, second_low = divmod(second, 1 << 16)
     low = first_low + second_low - 1

@@ -48,7 +48,10 @@ def step_map_of(luma_symbols: Tensor) -> Tensor:
 
 
 def _initial_frequencies(settings: BranchSettings, plane_count: int) -> Tensor:
-    """Return the spatial frequency of each of a branch's coefficients before training, in half cycles per block."""
+    """Return the spatial frequency of each of a branch's coefficients before training, in half cycles per block.
+
+    `plane_count` is 1 for luma, and 2 for chroma, whose planes take turns in the list of coefficients.
+    """
     index = torch.arange(BLOCK)
     frequencies = (index[:, None] ** 2 + index**2).flatten().sort().values.sqrt()
     return frequencies.repeat_interleave(plane_count)[: settings.coefficients]

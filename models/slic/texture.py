@@ -44,7 +44,10 @@ class TextureInputs:
 
 
 def _biased_conv(inputs: int, outputs: int, size: int = 3, stride: int = 1, gain: float = 1.0) -> nn.Conv2d:
-    """Make a convolution with a bias of zero, whose random weights multiply the size of its input by about `gain`."""
+    """Make a convolution with a bias of zero, whose random weights multiply the size of its input by about `gain`.
+
+    It maps `inputs` channels to `outputs` channels, with a window of `size` x `size` that moves by `stride`.
+    """
     layer = nn.Conv2d(inputs, outputs, size, stride, (size - stride + 1) // 2)
     nn.init.normal_(layer.weight, std=gain / (inputs * size * size) ** 0.5)
     layer.bias = nn.Parameter(torch.zeros(outputs))
@@ -146,7 +149,11 @@ class TextureModel(nn.Module):
         return inputs.planes + depth_to_space(constants.CORRECTION_GAIN * correction + grain, CELL)
 
     def forward(self, source_luma: Tensor, inputs: TextureInputs) -> tuple[Tensor, Tensor]:
-        """Return the decoded planes with texture from fresh noise, and each picture's bits for the side latent."""
+        """Return the decoded planes with texture from fresh noise, and each picture's bits for the side latent.
+
+        `source_luma` (batch, 1, H, W) is the original pictures' luma, centred on zero, from which the side latent is
+        made. `inputs` is what a decoder knows of the pictures.
+        """
         blocks = describe_blocks(inputs)
         latent = self.analysis(source_luma, inputs.planes[:, :1], blocks)
         noise = torch.rand(len(blocks), BLOCK * BLOCK - 1, *blocks.shape[2:], device=blocks.device) - 0.5

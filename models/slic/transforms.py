@@ -186,7 +186,10 @@ class Synthesis(nn.Module):
         return self.planes_from(latent, self.coarse_features(latent, quality), quality, luma)
 
     def coarse_features(self, latent: Tensor, quality: Tensor) -> Tensor:
-        """Return the non-linear path's first features, from a dequantised `latent` (batch, channels, rows, columns)."""
+        """Return the non-linear path's first features, from a dequantised `latent` (batch, channels, rows, columns).
+
+        `quality` is each picture's, from -1 to 1, and sets the features' gain.
+        """
         coarse = self.from_levels(latent[:, : self.plane_count]) + self.from_detail(latent[:, self.plane_count :])
         return coarse / _inverse_stem_gain(quality)
 

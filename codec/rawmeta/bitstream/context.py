@@ -272,7 +272,10 @@ class TileContext:
     def _signed_errors(
         self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None, errors: _Neighbours
     ) -> list[np.ndarray]:
-        """Return the features that hold the signed prediction errors of a pass's neighbours. Version 1 has none."""
+        """Return the features that hold the signed prediction errors of a pass's neighbours. Version 1 has none.
+
+        Version 2 takes them from `errors`, in the pass's own plane, and from `cross_plane`, the earlier planes' maps.
+        """
         return []
 
     def _log_noise(self, coding_pass: Pass, reference: np.ndarray) -> list[np.ndarray]:
@@ -282,7 +285,10 @@ class TileContext:
     def _last_features(
         self, coding_pass: Pass, cross_plane: _CrossPlaneMaps | None, reference: np.ndarray
     ) -> list[np.ndarray]:
-        """Return the features that a later version appends for the samples of a pass. Version 1 has none."""
+        """Return the features that a later version appends for the samples of a pass. Version 1 has none.
+
+        `cross_plane` has the maps of the planes coded earlier, if any, and `reference` each sample's reference value.
+        """
         return []
 
 

@@ -170,7 +170,10 @@ class GuideNetwork:
         """Compute features at four scales from a part of the base and the warped guide."""
 
         def finest_scale(base: np.ndarray, rgb: np.ndarray) -> list[np.ndarray]:
-            """From a strip of the base and guide, make its planes, their detail, the clipping and the features."""
+            """From a strip of the base and guide, make its planes, their detail, the clipping and the features.
+
+            `base` is in fine units, and `rgb` is the same strip of the warped guide, in 8 bits.
+            """
             planes = to_planes(base.astype(np.float32) / inputs.white)
             detail = plane_detail(planes)
             features, clipped = guide_features(planes, detail, rgb, inputs)

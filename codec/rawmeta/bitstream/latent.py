@@ -99,7 +99,11 @@ class LatentLayer:
     def read(
         cls, reader: FieldReader, networks: LatentNetworks, sensor: Sensor, base: np.ndarray, guide: np.ndarray
     ) -> "LatentLayer":
-        """Parse the layer's settings from `reader`, and add what decoding needs. `guide` is the warped guide."""
+        """Parse the latent layer's settings from `reader`, and return the layer with all that decoding needs.
+
+        The other arguments are kept as they are: the loaded `networks`, the raw's `sensor`, the `base` in fine units,
+        and the warped `guide`.
+        """
         step = reader.varint(_MAX_STEP, 1)
         typical_residual = reader.varint(_MAX_STEP, 1)
         mask_steps = reader.varint(MASK_STEPS, 1)
@@ -169,6 +173,7 @@ class LatentLayer:
                 return work(strip, (without_margin, inner_columns), (_shift_rows(rows, core_rows.start), core_columns))
 
         def map_tile(tile: HaloTile) -> list[Result]:
+            """Synthesise one `tile` of the latent, and return the result of `map_strip` for each strip of its core."""
             in_steps = np.multiply(latent[tile.outer], 1 / ONE, dtype=np.float32)
             synthesise_rows = self.networks.synthesis(in_steps, guide_outputs(tile.outer))
             height = (tile.core[0].stop - tile.core[0].start) * _PLANE_BLOCK
@@ -207,6 +212,7 @@ class LatentLayer:
         latent = np.empty(self.shape, np.int32)
 
         def decode_tile(index: int) -> None:
+            """Decode the stream of the tile with this `index` into its window of `latent`."""
             window = windows[index]
             decoder = Decoder(streams[index])
             summary = self.guide_statistics(window).summary(self.step, self.typical_residual)

@@ -148,6 +148,10 @@ class LightLayer:
         table_sets.load(TABLE_SET)
 
         def decode_tile(stream: bytes, tile: np.ndarray, lattice: np.ndarray | None) -> None:
+            """Decode one tile's ANS `stream` into `tile`, a view of the raw's samples.
+
+            `lattice` is the same window of the samples' lattice, or None if the camera coding has none.
+            """
             planes = np.zeros(self.order.planes_shape(tile.shape), np.uint16)
             lattice_planes = None if lattice is None else self.order.to_planes(lattice)
             decoder = Decoder(stream, TABLE_SET)
@@ -174,6 +178,7 @@ class LightLayer:
         decode_tile = self.tile_decoder(network)
 
         def decode_window(index: int) -> None:
+            """Decode the tile with this `index` into its window of `samples`."""
             window = windows[index]
             decode_tile(streams[index], samples[window], None if lattice is None else lattice[window])
 

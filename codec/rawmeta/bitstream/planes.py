@@ -71,6 +71,7 @@ def plane_detail(planes: np.ndarray) -> np.ndarray:
     """Subtract from each sample of `planes` (rows, columns, 4) the mean of its 3 x 3 window, cut at the edges."""
 
     def window_sums(values: np.ndarray) -> np.ndarray:
+        """Sum `values` (rows, columns, channels) over each 3 x 3 window, with zeros beyond the edges."""
         padded = np.pad(values, ((1, 1), (1, 1), (0, 0)))
         vertical = padded[:-2] + padded[1:-1] + padded[2:]
         return vertical[:, :-2] + vertical[:, 1:-1] + vertical[:, 2:]
@@ -118,6 +119,7 @@ def in_strips(
     outputs: list[np.ndarray] = []
 
     def compute_strip(rows: slice) -> None:
+        """Run `work` on these `rows` and a margin around them, and copy the results for the rows into `outputs`."""
         outer, inner = add_row_margin(rows, reach, height)
         strip_height = outer.stop - outer.start
         with np.errstate(all="ignore"):

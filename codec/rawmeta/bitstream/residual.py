@@ -147,7 +147,10 @@ def _read_hidden_fits(stream: bytes, network: IntegerResidualNetwork) -> list[Hi
 
 
 def _pack_hidden_fits(fits: Sequence[HiddenFit | None], network: IntegerResidualNetwork) -> bytes:
-    """Encode each plane's change to the hidden layers of `network` as one ANS stream, or b"" if none has one."""
+    """Encode each plane's change to the hidden layers of `network` as one ANS stream, or b"" if none has one.
+
+    `fits` has one change for each plane, or None for a plane that uses the layers as they were trained.
+    """
     if not any(fits):
         return b""
     encoder = Encoder()

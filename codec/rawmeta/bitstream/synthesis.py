@@ -111,13 +111,17 @@ class _AsymmetricBackbone:
         return [self._blocks[3](self._first(signed_log(latent), add=guide_features))]
 
     def _quarter_features(self, eighth: np.ndarray, guide_features: np.ndarray) -> list[np.ndarray]:
-        """Upsample a strip of features from 1/8 to 1/4 of the planes' resolution, adding the guide network's there."""
+        """Upsample a strip of features from 1/8 to 1/4 of the planes' resolution, adding the guide network's there.
+
+        `eighth` is that strip, and `guide_features` is the same strip of the guide network's features at 1/4.
+        """
         return [self._blocks[2](self._up[3](eighth, add=guide_features, up=True))]
 
     def _half_features(self, quarter: np.ndarray, guide_features: np.ndarray, linear: np.ndarray) -> list[np.ndarray]:
-        """Upsample a strip of features from 1/4 to 1/2 of the planes' resolution, adding the guide network's there.
+        """Upsample the strip of features `quarter` from 1/4 to 1/2 of the planes' resolution.
 
-        They also take in `linear`, the planes that the latent's inverse lapped transform gives.
+        This adds `guide_features`, the guide network's at 1/2. The features also take in `linear`, the planes that the
+        latent's inverse lapped transform gives.
         """
         features = self._up[2](quarter, add=guide_features, up=True)
         packed_linear = planes_to_cells(planes_first(signed_log(linear, 2)), 2)
@@ -182,10 +186,14 @@ class FullResolutionBackbone:
         return self._output(activate(features, GELU), add=planes)
 
     def __call__(self, latent: np.ndarray, guided: GuideOutputs) -> _FinishRows:
-        """Unpack `latent` to planes, and return a function that transforms rows and adds them to the improved base."""
+        """Unpack `latent` to planes, and return a function that transforms rows and adds them to the improved base.
+
+        `guided` has the guide network's outputs for the same place, whose finest features the transform reads.
+        """
         planes = planes_last(cells_to_planes(latent, BLOCK // 2))
 
         def finish_rows(rows: slice, improved_base: np.ndarray) -> np.ndarray:
+            """Transform these `rows` of the planes, scale them by the step, and add the same rows `improved_base`."""
             return improved_base + guided.inputs.step * self.transform(planes[rows], guided.scales[0][rows])
 
         return finish_rows
@@ -213,6 +221,7 @@ class Synthesis:
         finish_rows = self._backbone(latent, guided)
 
         def synthesise_rows(rows: slice) -> SynthesisStrip:
+            """Finish these `rows` of the planes. They are computed with a margin, which is then cut off."""
             outer, inner = add_row_margin(rows, self._backbone.reach, len(guided.planes))
             improved, hidden = guided.improved_base(outer)
             planes = finish_rows(outer, improved)

@@ -50,7 +50,10 @@ class Warp:
 
     @classmethod
     def translation(cls, orientation: int, down: int, across: int) -> "Warp":
-        """Make a warp that reorients the guide, and then reads it `down` rows and `across` columns from each site."""
+        """Make a warp that reorients the guide, and then reads it `down` rows and `across` columns from each site.
+
+        `orientation` is the rotation or flip, from 0 to 7, as `reorient` takes it. It is not EXIF's number.
+        """
         fields = (ChebyshevField(0, np.array([pixels * SUBPIXELS])) for pixels in (down, across))
         return cls(orientation, *fields)
 

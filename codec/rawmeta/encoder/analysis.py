@@ -30,6 +30,7 @@ def _residual_in_steps(light: np.ndarray, guided: GuideOutputs) -> np.ndarray:
     residual = np.empty_like(guided.planes)
 
     def fill_strip(rows: slice) -> None:
+        """Fill these `rows` of the planes in `residual` with the samples less the improved base, in quantiser steps."""
         improved, _ = guided.improved_base(rows)
         residual[rows] = (to_planes(light[2 * rows.start : 2 * rows.stop]) - improved) / guided.inputs.step
 

@@ -45,7 +45,11 @@ def align_coarsely(mosaic_grey: np.ndarray, mosaic_factor: int, guide_grey: np.n
     mosaic_size = np.array(mosaic_grey.shape) * mosaic_factor
 
     def find_shift(orientation: int, scale: np.ndarray) -> Alignment:
-        """Find and score the best shift, given the orientation and the guide pixels per sample on each axis."""
+        """Find and score the shift at which the guide best matches the mosaic.
+
+        `orientation` is the guide's rotation or flip, from 0 to 7, as `reorient` takes it. `scale` (2,) is the number
+        of guide pixels for each sample of the mosaic, down and across.
+        """
         reduction = thumbnail_pitch * scale / (guide_factor * small_guide_factor)
         oriented = reorient(small_guide, orientation)
         if (np.array(oriented.shape) / reduction > fft_size).any():
@@ -61,16 +65,22 @@ def align_coarsely(mosaic_grey: np.ndarray, mosaic_factor: int, guide_grey: np.n
         return Alignment(score, orientation, scale, -peak * thumbnail_pitch * scale)
 
     def side_ratios(orientation: int) -> np.ndarray:
-        """Return the oriented guide's height and width over the mosaic's."""
+        """Return the guide's height and width over the mosaic's, after `reorient` with `orientation` (0 to 7)."""
         return np.array(reorient(guide_grey, orientation).shape) * guide_factor / mosaic_size
 
     def try_likely_scales(orientation: int) -> list[Alignment]:
-        """Try a guide of the sensor's resolution, one that spans one of its sides, and one stretched to both."""
+        """Try a guide of the sensor's resolution, one that spans one of its sides, and one stretched to both.
+
+        Return the best alignment of each. `orientation` is the guide's rotation or flip, as `reorient` takes it.
+        """
         ratios = side_ratios(orientation)
         return [find_shift(orientation, scale) for scale in (np.ones(2), np.full(2, ratios.max()), ratios)]
 
     def try_cropped_scales(orientation: int) -> list[Alignment]:
-        """Try guides that span more or less than the whole sensor."""
+        """Try guides that span more or less than the whole sensor.
+
+        Return the best alignment of each. `orientation` is the guide's rotation or flip, as `reorient` takes it.
+        """
         ratio = side_ratios(orientation).max()
         return [find_shift(orientation, np.full(2, ratio / coverage)) for coverage in _COVERAGES]
 

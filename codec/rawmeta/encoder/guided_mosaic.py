@@ -38,6 +38,7 @@ class GuidedMosaic:
         """
 
         def cut_and_join(array: np.ndarray) -> np.ndarray:
+            """Cut the `windows` out of a picture's `array`, and join them in a grid with `across` in each row."""
             parts = [array[window] for window in windows]
             return np.vstack([np.hstack(parts[start : start + across]) for start in range(0, len(parts), across)])
 

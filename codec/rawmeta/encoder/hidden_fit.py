@@ -184,6 +184,7 @@ def fit_hidden(layer: ResidualLayer, picture: GuidedMosaic, effort: int) -> list
     )
 
     def fit_plane(plane: int) -> HiddenFit | None:
+        """Fit a change to the hidden layers for the plane with this index, from that plane's traced examples."""
         example_batches = [examples for batch_plane, examples in traced if batch_plane == plane]
         return _fit_plane(layer, plane, example_batches, picture.mosaic.size // PLANES, steps)
 

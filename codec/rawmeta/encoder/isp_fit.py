@@ -119,6 +119,7 @@ def _draw_samples(mosaic: np.ndarray, guide: np.ndarray, sensor: Sensor, shading
     tap_rows, tap_columns = np.array(isp.TAPS).T[..., None]
 
     def gather_group(filter_index: int) -> _SiteGroup:
+        """Gather the chosen samples whose site uses the sharpening filter `filter_index`, and the guide around them."""
         rows, columns = np.divmod(chosen[chosen_filters == filter_index], width)
         taps = (rows + tap_rows).clip(0, height - 1) * width + (columns + tap_columns).clip(0, width - 1)
         patches = guide.reshape(-1, 3).take(taps, 0)

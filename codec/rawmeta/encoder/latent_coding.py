@@ -130,6 +130,10 @@ class LatentEncoder:
         decoded = np.empty(layer.shape, np.int32)
 
         def encode_tile(tile: tuple[Window, GuideStatistics]) -> bytes:
+            """Quantise and encode one `tile`, given as its window of the latent and the guide's statistics there.
+
+            Return its ANS stream, and put what a decoder will get into `decoded`.
+            """
             window, statistics = tile
             encoder = Encoder()
             latent = analysis.latent[window] * (analysis.step / layer.step)
@@ -157,6 +161,7 @@ class LatentEncoder:
         run_guide_network = partial(self._run_guide_network, layer)
 
         def with_filter(output_filter: OutputFilter | None) -> CodedLayer:
+            """Return the coded layer with this `output_filter`, or with none. The tiles' streams stay the same."""
             filtered = dataclasses.replace(layer, output_filter=output_filter)
             reconstruct = partial(filtered.synthesise, decoded, run_guide_network)
             return CodedLayer(RAW_LATENT, filtered.to_bytes(), RAW_LATENT_TILE, streams, reconstruct)

@@ -32,6 +32,7 @@ def encode_light(
     kernel = layer.kernel(network)
 
     def encode_tile(window: Window) -> bytes:
+        """Encode the raw's samples in `window` with the light layer, and return their ANS stream."""
         planes = to_values(layer, layer.order.to_planes(samples[window]))
         tile_lattice = None if lattice is None else layer.order.to_planes(lattice[window])
         encoder = Encoder(TABLE_SET)

@@ -89,6 +89,7 @@ def _draw_neighbourhoods(samples: np.ndarray, order: CodingOrder) -> np.ndarray:
     """Draw cells of the raw's `samples` at random, with the cells around them.
 
     The result is (passes, cells down, cells across, n), with the drawn cell in the middle of the two inner axes.
+    `order` gives the side of a cell, and which site of a cell each pass codes.
     """
     side = order.side
     pixels = np.atleast_3d(samples)
@@ -149,8 +150,9 @@ def _fit_weights(candidates: np.ndarray, colours: np.ndarray, target: np.ndarray
 def _expected_errors(layer: LightLayer, reference: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Measure the `PassFilter.expected_errors` of a filter that gives the fixed-point `reference` for `target` values.
 
-    They are geometric means, which stay near the noise even where there are edges. Exact hits are left out, since
-    most lie in clipped areas.
+    They are geometric means, which stay near the noise even where there are edges. Exact hits are left out, since most
+    lie in clipped areas. There is one result for each bin of brightness. The black level and the sensor's range in
+    `layer` set the bins.
     """
     errors = np.abs((target << FRACTION_BITS) - reference) >> ERROR_SHIFT
     bins = brightness_bin(reference >> FRACTION_BITS, layer.black)[errors > 0]

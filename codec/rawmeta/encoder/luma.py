@@ -60,6 +60,7 @@ def _box_reduce(read_rows: Callable[[slice], np.ndarray], height: int, factor: i
     """
 
     def reduce_strip(rows: slice) -> np.ndarray:
+        """Read these `rows` of the plane, and return their means over squares of side `factor`."""
         luma = read_rows(rows)
         width = luma.shape[1] // factor * factor
         row_sums = reduce(np.add, (luma[offset::factor, :width] for offset in range(factor)))
@@ -80,6 +81,7 @@ def mosaic_luma(mosaic: np.ndarray, sensor: Sensor, factor: int) -> np.ndarray:
     row_gains = 1 / site_means[:, np.arange(mosaic.shape[1]) % cell_columns]
 
     def white_balance(rows: slice) -> np.ndarray:
+        """Return these `rows` of the mosaic less the black level, with each site divided by its own mean."""
         light = np.subtract(mosaic[rows], sensor.black_level, dtype=np.float32)
         for row, gains in enumerate(row_gains):
             light[row::cell_rows] *= gains

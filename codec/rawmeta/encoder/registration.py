@@ -127,6 +127,7 @@ class _PyramidLevel:
         weight = inside / np.sqrt(1 + error**2 / (2 * np.mean(error**2) + 1e-12))
 
         def gram_of_part(index: int) -> np.ndarray:
+            """Return what the points in `parts[index]` add to the normal equations."""
             points = parts[index]
             _, slope_down, slope_across = samples[index][0]
             terms = self._terms[: len(displacement), points]

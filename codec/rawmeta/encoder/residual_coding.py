@@ -62,6 +62,7 @@ def encode_residual(
     kernel = layer.kernel()
 
     def encode_tile(window: Window) -> bytes:
+        """Encode the mosaic's samples in `window`, and return their ANS stream. This also fills `decoded` there."""
         encoder = Encoder(layer.table_set)
 
         def write_symbols(prediction: Prediction) -> np.ndarray:
@@ -90,6 +91,7 @@ def trace_residual(layer: ResidualLayer, picture: GuidedMosaic) -> Iterator[tupl
     batches: list[Batch] = []
 
     def record_batch(prediction: Prediction) -> np.ndarray:
+        """Keep the network's inputs from one pass's `prediction`, and return its symbols, rounded to the nearest."""
         if prediction.batch is not None:
             batches.append(prediction.batch)
         return _choose_symbols(prediction, picture.mosaic, ROUND_TO_NEAREST)

@@ -22,6 +22,7 @@ def build_residual_layer(
     """Build a residual layer that uses `network` as it was trained, without adapting it to the photograph.
 
     `step` gives the quantiser step at each level of light, or is `LOSSLESS`. `maps` say which sample values occur.
+    `sensor` describes the raw's samples, and `noise` is the estimate of their noise at each level of light.
     """
     profile = noise.profile if coding_tools_of(network).noise_profile else None
     companding = Companding(sensor, step, noise.scaled_law(), maps.shared, profile)

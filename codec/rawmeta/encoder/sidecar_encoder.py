@@ -190,6 +190,7 @@ class SidecarEncoder:
         picture = remove_outliers(picture, maps.outliers)
 
         def code_with(fits: _NetworkFits) -> CodedLayer:
+            """Encode the picture with the residual layer, whose heads and hidden layers are changed by `fits`."""
             fitted = dataclasses.replace(layer, head_fits=fits.heads, hidden_fits=fits.hidden)
             streams, decoded = encode_residual(fitted, picture, rounding)
             return CodedLayer(RAW_RESIDUAL, fitted.to_bytes(), RAW_RESIDUAL_TILE, streams, lambda: decoded)
@@ -251,6 +252,7 @@ class SidecarEncoder:
             return self._to_candidate(self._latent_encoder.code(step_ratio, dead_zone, deserves_filter))
 
         def rate_distortion_cost(candidate: Candidate) -> float:
+            """Return the bits per sample of `candidate`, plus `LAMBDA` times its mean squared error in steps."""
             error_in_steps = 10 ** (-candidate.psnr / 20) / (step_ratio * self.typical_residual_share)
             return 8 * candidate.size / self.picture.mosaic.size + LAMBDA * error_in_steps**2
 

@@ -46,6 +46,7 @@ def _plane_histograms(mosaic: np.ndarray, sensor: Sensor) -> np.ndarray:
     """Count how often each value from the sensor's lowest to its highest occurs in each plane: (4, values)."""
 
     def histogram(plane: np.ndarray) -> np.ndarray:
+        """Count how often each value from the sensor's lowest to its highest occurs among the samples `plane`."""
         strips = split_evenly(len(plane), _HISTOGRAM_ROWS)
         counts = (np.bincount(plane[rows].ravel(), minlength=sensor.highest + 1) for rows in strips)
         return sum(counts, np.zeros(1, np.int64))[sensor.lowest :]

@@ -131,7 +131,10 @@ class _History:
         return (rows + CONTEXT_RADIUS) * self._stride + columns + CONTEXT_RADIUS
 
     def masked_context(self, records: np.ndarray) -> np.ndarray:
-        """Return what the coded neighbours add to the first layer, (positions, width), at the numbered positions."""
+        """Return what the coded neighbours of some positions add to the first layer, as (positions, width).
+
+        `records` (positions,) has those positions' indices in the history, as the method `records` gives them.
+        """
         neighbours = records[:, None] + self._neighbour_offsets
         summaries = self._summaries.take(neighbours, 0).reshape(len(records), -1)
         return self._context.from_masked(self._context.masked(summaries, relu=True))
@@ -139,7 +142,8 @@ class _History:
     def linear_prediction(self, records: np.ndarray) -> np.ndarray:
         """Predict the first channel group of the numbered positions from their neighbours', in fixed point.
 
-        DC is predicted relative to the left neighbour's, or in the first column to the upper neighbour's.
+        DC is predicted relative to the left neighbour's, or in the first column to the upper neighbour's. `records`
+        (positions,) has the positions' indices in the history, as the method `records` gives them.
         """
         neighbours = records[:, None] + self._neighbour_offsets
         symbols = self._first_group.take(neighbours, 0)
@@ -159,7 +163,10 @@ class _History:
         return (magnitudes * self._context.neighbour_weights[:, self._groups[group_index]]).sum(1)
 
     def earlier_groups_context(self, records: np.ndarray, group_index: int) -> np.ndarray:
-        """Return what the numbered positions' channel groups before `group_index` add to that group's first layer."""
+        """Return what the numbered positions' channel groups before `group_index` add to that group's first layer.
+
+        `records` (positions,) has the positions' indices in the history, as the method `records` gives them.
+        """
         return self._context.from_groups[group_index - 1](self._summaries.take(records, 0))
 
     def store_zeros(self, records: np.ndarray, group_index: int) -> None:

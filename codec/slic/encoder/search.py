@@ -98,7 +98,10 @@ def _search_from(encoder: PictureEncoder, source: LossySource, target: ScoreTarg
 
 
 def _first_guess(transforms: Transforms, source: LossySource, tune: Tune, target: ScoreTarget) -> float:
-    """Return the quality at which to begin a search for `target`. For a large picture, it is found on a sample."""
+    """Return the quality at which to begin a search for `target`. For a large picture, it is found on a sample.
+
+    The sample is a collage of parts of the picture in `source`, coded for `tune` with the networks in `transforms`.
+    """
     start = _SCALE.start
     if target.ssimulacra2 is not None:
         start += (score_level(target.ssimulacra2) - score_level(_SCORE_AT_START)) / _SCORE_SLOPE

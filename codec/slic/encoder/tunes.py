@@ -27,7 +27,11 @@ class Tune:
     def encoder(
         self, transforms: Transforms, picture: Picture, side_chunks: list[Chunk], cache_latents: bool = False
     ) -> PictureEncoder:
-        """Return an encoder of `picture` for this tune. The arguments are as for `PictureEncoder`."""
+        """Return an encoder of `picture` for this tune, which uses the networks in `transforms`.
+
+        `side_chunks`, such as alpha and metadata, go into each file as they are. `cache_latents` keeps the analysis's
+        results for nearby qualities, which speeds up a search and costs memory.
+        """
         rate_weight = RATE_WEIGHT if self.texture is None else TEXTURE_RATE_WEIGHT
         return PictureEncoder(transforms, picture, side_chunks, self.index, cache_latents, rate_weight, self.texture)
 
