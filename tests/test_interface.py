@@ -61,8 +61,6 @@ def interface():
 
 
 def test_the_interface_is_as_pinned():
-    files = [ROOT / "tests/interface.txt", *ROOT.glob("tests/interface.d/*.txt")]
-    pinned = {line for file in files for line in file.read_text().splitlines()}
-    offered = set(interface())
+    pinned, offered = set((ROOT / "tests/interface.txt").read_text().splitlines()), set(interface())
     assert not pinned - offered, "users' programs rely on these"
     assert not offered - pinned, "add these to tests/interface.txt"
