@@ -133,9 +133,11 @@ def test_each_call_fails_in_turn(scene, tmp_path):
                 raise disk_error()
 
         reported = True
-        with intercepting(scene.build(folder), fail), suppress(OSError, TriptychError):
+        with intercepting(scene.build(folder), fail) as made, suppress(OSError, TriptychError):
             reported = not scene.command(folder).ok
-        assert reported or call[0] not in ("fsync", "flock", "write"), (step, call)
+        # This looks at the call that failed in this very run, should its calls differ from the first run's.
+        failed = {name for name, _ in made[step : step + 1]}
+        assert reported or not failed & {"fsync", "flock", "write"}, (step, failed)
         check_second_run_finishes(scene, folder, originals, (step, call))
 
 
