@@ -55,7 +55,11 @@ class LightObjective(nn.Module):
         self.network = network
 
     def forward(self, rows: Tensor) -> dict[str, Tensor]:
-        """Return the bits per sample as the loss, given `rows` (samples, features + labels)."""
+        """Return the bits per sample as the loss, given `rows` (samples, features + labels).
+
+        A row is one traced sample. Its labels are its true value, the unit of the network's mean, the log2 of its
+        spread, and the lowest and highest value allowed. The values count from its linear prediction.
+        """
         target, unit, log_spread, lowest, highest = rows[:, -_LABEL_COUNT:].unbind(1)
         # The network is too small to gain from half precision.
         with torch.autocast(rows.device.type, enabled=False):
@@ -66,7 +70,11 @@ class LightObjective(nn.Module):
 
 
 def _trace_rows(samples: np.ndarray, crop_count: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Fit a light layer to a raw's `samples` as a pack would, and return the rows of `crop_count` random crops."""
+    """Fit a light layer to a raw's `samples` as a pack would, and return the rows of `crop_count` random crops.
+
+    A row is one traced sample's features, followed by the labels from which its cost in bits is worked out. Each
+    crop gives an array of `_ROWS_PER_CROP` rows. `rng` draws the crops and the rows.
+    """
     sensor = infer_sensor(samples)
     maps = find_light_value_maps(samples, sensor)
     samples = replace_outliers(samples, maps.outliers)
@@ -87,7 +95,12 @@ def _trace_rows(samples: np.ndarray, crop_count: int, rng: np.random.Generator) 
 
 
 def _rows_of_file(path: Path, is_raw: bool, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return the training rows of some crops of the raw at `path`, or of one that is simulated from that picture."""
+    """Return the training rows of some crops of the raw at `path`, or of one that is simulated from that picture.
+
+    `is_raw` says whether the file is a raw or a picture. A row is one traced sample's features, followed by the
+    labels from which its cost in bits is worked out. There is one array of them for each crop. `rng` draws the
+    crops and the degradations.
+    """
     if not is_raw:
         return _trace_rows(degrade_raw(raw_from_picture(path, rng), rng).samples, 1, rng)
     raw = read_raw(path)
@@ -98,7 +111,11 @@ def _rows_of_file(path: Path, is_raw: bool, rng: np.random.Generator) -> list[np
 
 
 def _load_rows(files: list[Path], are_raws: bool, rng: np.random.Generator, quiet: bool) -> list[np.ndarray]:
-    """Trace `files` in random order, until the memory budget is spent. Unreadable files are skipped."""
+    """Trace `files` in random order, until the memory budget is spent. Unreadable files are skipped.
+
+    `are_raws` says whether the files are raws, or pictures from which raws are simulated. The result has an array
+    of training rows for each crop. `rng` makes every random choice, and `quiet` hides the progress bar.
+    """
     crops: list[np.ndarray] = []
     for index in tqdm(rng.permutation(len(files)), desc="preparing", leave=False, disable=quiet or None):
         try:
@@ -112,7 +129,11 @@ def _load_rows(files: list[Path], are_raws: bool, rng: np.random.Generator, quie
 
 
 def _draw_batch(sources: list[tuple[np.ndarray, int]], rng: np.random.Generator) -> Batch:
-    """Draw a training batch. `sources` has arrays of rows, each with the number of rows to draw from it."""
+    """Draw a training batch. `sources` has arrays of rows, each with the number of rows to draw from it.
+
+    A row is one traced sample's features, followed by the labels from which its cost in bits is worked out. `rng`
+    chooses the rows.
+    """
     drawn = [rows.take(rng.integers(len(rows), size=count), 0) for rows, count in sources]
     return (torch.from_numpy(np.concatenate(drawn)),)
 

@@ -39,7 +39,10 @@ _FIRST_SCALE_INDEX = 16
 
 
 def is_light(checkpoint: Checkpoint) -> bool:
-    """Return whether a rawmeta `checkpoint` holds the light layer's network, and not the other two."""
+    """Return whether a rawmeta `checkpoint` holds the light layer's network, and not the other two.
+
+    The other two are the networks of the latent and of the residual layer.
+    """
     return "light_widths" in checkpoint.settings
 
 
@@ -52,7 +55,10 @@ def load_light(checkpoint: Checkpoint) -> Predictor:
 
 
 def light_tiles(sensor: Sensor) -> list[Window]:
-    """Cut the raw of `sensor` into the tiles that the light layer codes as separate streams, row by row."""
+    """Cut the raw of `sensor` into the tiles that the light layer codes as separate streams, row by row.
+
+    `sensor` gives the raw's height and width. Each tile is returned as its slices of rows and columns.
+    """
     return tiles((sensor.height, sensor.width), _MAX_TILE_SIDE, _TILE_MULTIPLE)
 
 
@@ -72,7 +78,11 @@ class LightLayer:
 
     @classmethod
     def read(cls, reader: FieldReader, sensor: Sensor) -> "LightLayer":
-        """Parse the light layer's chunk for the raw of `sensor`."""
+        """Parse the light layer's chunk for the raw of `sensor`.
+
+        `reader` stands at the start of the chunk's payload, and is read to its end. `sensor` describes the raw: its
+        size, colour pattern and range of samples.
+        """
         order = CodingOrder.read(reader, sensor.channels)
         value_maps = [read_value_map(reader, sensor) for _ in range(order.colours.max() + 1)]
         outliers = Outliers.read(reader, math.prod(sensor.samples_shape))
@@ -92,23 +102,36 @@ class LightLayer:
 
     @property
     def has_value_map(self) -> bool:
-        """Whether any colour is coded with a value map, and so skips some samples."""
+        """Whether any colour is coded with a value map, and so skips some samples.
+
+        A value map lists the sample values that occur, so that the others cost nothing.
+        """
         return any(used is not None for used in self.value_maps)
 
     @cached_property
     def samples_by_value(self) -> list[np.ndarray]:
-        """For each pass, the `uint16` samples that may occur, in rising order."""
+        """For each pass, the `uint16` samples that may occur, in rising order.
+
+        A sample's index in its pass's array is its value, which is what the light layer codes.
+        """
         samples = np.arange(self.sensor.lowest, self.sensor.highest + 1).astype(np.uint16)
         by_colour = [samples if used is None else samples[used] for used in self.value_maps]
         return [by_colour[colour] for colour in self.order.colours]
 
     @property
     def tops(self) -> list[int]:
-        """The highest value of each pass."""
+        """The highest value of each pass.
+
+        A sample's value is its rank among the samples that may occur.
+        """
         return [len(samples) - 1 for samples in self.samples_by_value]
 
     def kernel(self, network: Predictor) -> LightKernel | None:
-        """Prepare the C version of `walk` for this layer and `network`. Returns None if the reference is in use."""
+        """Prepare the C version of `walk` for this layer and `network`. Returns None if the reference is in use.
+
+        `walk` predicts and codes one tile, and `network` is the small integer network that corrects its linear
+        predictions.
+        """
         library = kernels.active()
         return LightKernel(library, network, self.order, self.filters, self.tops, self.black) if library else None
 
@@ -117,6 +140,9 @@ class LightLayer:
 
         `planes` has the tile's values as `uint16` (passes, rows, columns); a decoder fills it. `lattice` is None, or
         has each sample's known step plus its offset in the same shape.
+
+        A sample's value is its rank among the samples that may occur. `network` corrects each sample's linear
+        prediction, and gives its scale.
         """
         context = LightContext(self.order, self.filters, self.black, planes.shape)
         _, row_count, columns = planes.shape
@@ -178,7 +204,10 @@ class LightLayer:
         decode_tile = self.tile_decoder(network)
 
         def decode_window(index: int) -> None:
-            """Decode the tile with this `index` into its window of `samples`."""
+            """Decode the tile with this `index` into its window of `samples`.
+
+            `samples` is the whole raw's array, and a window is the tile's rows and columns in it.
+            """
             window = windows[index]
             decode_tile(streams[index], samples[window], None if lattice is None else lattice[window])
 

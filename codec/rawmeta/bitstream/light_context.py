@@ -45,7 +45,11 @@ class LightInputs(NamedTuple):
 
 
 def _log_mean(relative_errors: np.ndarray) -> np.ndarray:
-    """Return the log2, with `FEATURE_BITS`, of the mean of 4, 8 or 16 rows of `relative_errors` (rows, n)."""
+    """Return the log2, with `FEATURE_BITS`, of the mean of 4, 8 or 16 rows of `relative_errors` (rows, n).
+
+    A relative error is a sample's distance from its linear prediction, over the distance that was expected. Each
+    row is one neighbour of `n` samples. A small floor is added, so that the logarithm is finite.
+    """
     count = len(relative_errors)
     log_sum = fixed_log2(relative_errors.sum(0) + _RELATIVE_ERROR_FLOOR * count, FEATURE_BITS)
     return log_sum - (FEATURE_BITS + count.bit_length() - 1) * FEATURE_ONE
@@ -55,7 +59,11 @@ class LightContext:
     """What is known of one tile while it is coded, and the features that are made from that."""
 
     def __init__(self, order: CodingOrder, filters: Sequence[PassFilter], black: int, shape: tuple[int, ...]) -> None:
-        """Start a tile whose planes have `shape` (passes, rows, columns). `black` is the value of the black level."""
+        """Start a tile whose planes have `shape` (passes, rows, columns). `black` is the value of the black level.
+
+        `order` says which site of a cell each pass codes, and `filters` has each pass's linear prediction. A
+        sample's value is its rank among the samples that may occur.
+        """
         self._order = order
         self._filters = filters
         self._black = black
@@ -65,7 +73,11 @@ class LightContext:
         self._relative_errors = np.zeros_like(self._values)
 
     def _gather(self, planes: np.ndarray, neighbours: np.ndarray, rows: slice) -> np.ndarray:
-        """Return the entries of `planes` at each of `neighbours` of the samples in `rows`, as (neighbours, n)."""
+        """Return the entries of `planes` at each of `neighbours` of the samples in `rows`, as (neighbours, n).
+
+        `planes` is (passes, rows, columns) with a margin of `REACH`. Each row of `neighbours` is a pass, and how
+        many cells down and to the right the neighbour lies. `n` is the number of samples in `rows`.
+        """
         views = [
             planes[plane, rows.start + down : rows.stop + down, across : across + self._columns]
             for plane, down, across in np.add(neighbours, (0, REACH, REACH)).tolist()
@@ -73,7 +85,11 @@ class LightContext:
         return np.array(views, np.int64).reshape(len(views), -1)
 
     def inputs(self, index: int, rows: slice, top: int) -> LightInputs:
-        """Compute the network's inputs for the `rows` of pass number `index`, whose highest value is `top`."""
+        """Compute the network's inputs for the `rows` of pass number `index`, whose highest value is `top`.
+
+        `rows` are rows of the pass's plane. A sample's value is its rank among the samples that may occur. The
+        result has the features, and the linear prediction and spread to which the network's outputs are relative.
+        """
         pass_filter = self._filters[index]
         taps = self._gather(self._values, self._order.neighbours[index][pass_filter.taps], rows)
         limit = top << FRACTION_BITS
@@ -111,6 +127,9 @@ class LightContext:
         """Store the `values` of the `rows` of pass number `index`, with their relative errors.
 
         `inputs` are those that they were predicted from. Without any, the errors count as what was expected.
+
+        A sample's value is its rank among the samples that may occur. A relative error is a sample's distance from
+        its linear prediction, over the distance that was expected. Later samples read both as their context.
         """
         values = values.astype(np.int64).ravel()
         relative_errors = np.full_like(values, FEATURE_ONE)

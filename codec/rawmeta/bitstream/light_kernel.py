@@ -14,7 +14,12 @@ from .residual_network import Predictor
 
 
 def _pass_struct(library: Library, order: CodingOrder, index: int, pass_filter: PassFilter, top: int) -> Struct:
-    """Convert pass number `index` of `order`, with its filter and highest value `top`, to the struct `LightPass`."""
+    """Convert pass number `index` of `order`, with its filter and highest value `top`, to the struct `LightPass`.
+
+    `library` is the loaded build of the C kernels. `order` says which site of a cell each pass codes, and
+    `pass_filter` is this pass's linear prediction: its taps, which are neighbouring samples, their weights, and its
+    expected errors.
+    """
     kernels.require(len(pass_filter.taps) == len(pass_filter.weights) <= MAX_TAPS, "each of a few taps has a weight")
     kernels.require(np.abs(pass_filter.weights).sum() <= MAX_WEIGHT_SUM, "a filter's sum fits in 31 bits")
     return library.struct(
@@ -41,7 +46,12 @@ class LightKernel:
         tops: Sequence[int],
         black: int,
     ) -> None:
-        """Prepare for the build `library`. The other arguments are the fields and properties of a `LightLayer`."""
+        """Convert one photograph's light layer to the struct that `library`, the loaded build of the C kernels, takes.
+
+        `network` corrects the linear predictions, and `order` says which site of a cell each pass codes. For each
+        pass, `filters` has its linear prediction and `tops` its highest value. `black` is the value of the black
+        level. A sample's value is its rank among the samples that may occur.
+        """
         kernels.require(network.hidden[0].weights.shape[1] == LIGHT_FEATURES, "the network takes the light features")
         self._library = library
         self._pass_count = len(order.sites)
@@ -57,6 +67,8 @@ class LightKernel:
         """Encode a tile's `uint16` `planes` (passes, rows, columns) on `coder`, or decode into them.
 
         `lattice` is None, or has each sample's known step plus its offset as `uint8` of the same shape.
+
+        The planes hold values. A sample's value is its rank among the samples that may occur.
         """
         passes, rows, columns = planes.shape
         kernels.require(passes == self._pass_count and planes.size > 0, "each pass has a plane that is not empty")

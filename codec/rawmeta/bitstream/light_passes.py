@@ -59,7 +59,10 @@ class CodingOrder:
 
     @classmethod
     def read(cls, reader: FieldReader, channels: int) -> "CodingOrder":
-        """Parse the cell's side, and then each pass's site and colour, for a picture with so many `channels`."""
+        """Parse the cell's side, and then each pass's site and colour, for a picture with so many `channels`.
+
+        `reader` stands at these fields in the light layer's chunk, and is moved past them.
+        """
         side = reader.varint(MAX_CELL_SIDE, 1)
         count = side * side * channels
         if count > MAX_SITES:
@@ -79,7 +82,11 @@ class CodingOrder:
         return self.colours[index] not in self.colours[:index]
 
     def _find_neighbours(self, index: int) -> np.ndarray:
-        """List the samples around one of pass number `index` that are coded before it, as `neighbours` has them."""
+        """List the samples around one of pass number `index` that are coded before it, nearest first.
+
+        Each is a row of three numbers: its pass, and how many cells down and to the right it lies, up to `REACH`
+        each way.
+        """
         steps = slice(-REACH, REACH + 1)
         planes, down, across = np.mgrid[: index + 1, steps, steps].reshape(3, -1)
         is_coded = (planes < index) | ((down < 0) & self.goes_by_rows(index))
@@ -100,6 +107,9 @@ class CodingOrder:
         """Return the rows of `neighbours` that the context model reads in pass number `index`.
 
         The nearest come first, and are repeated if there are too few. The nearest of the pass's own colour follow.
+
+        A row stands for a sample that is coded earlier, as its pass and how many cells down and to the right it
+        lies.
         """
         neighbours = self.neighbours[index]
         same_colour = neighbours[self.colours[neighbours[:, 0]] == self.colours[index]]
@@ -111,13 +121,18 @@ class CodingOrder:
         return [pixels[row :: self.side, column :: self.side, channel] for row, column, channel in self.sites.tolist()]
 
     def planes_shape(self, tile_shape: tuple[int, ...]) -> tuple[int, int, int]:
-        """Return the shape (passes, rows, columns) of a tile's planes. A cell that the tile's edge cuts counts too."""
+        """Return the shape (passes, rows, columns) of a tile's planes. A cell that the tile's edge cuts counts too.
+
+        `tile_shape` starts with the tile's height and width in pixels. A plane has one sample for each cell.
+        """
         return len(self.sites), -(-tile_shape[0] // self.side), -(-tile_shape[1] // self.side)
 
     def to_planes(self, tile: np.ndarray) -> np.ndarray:
         """Split `tile` into its planes (passes, rows, columns).
 
         A site past the tile's edge repeats the last sample of its plane, or is 0 if the plane has none.
+
+        `tile` is a window of the raw, as (rows, columns) or (rows, columns, channels).
         """
         planes = np.zeros(self.planes_shape(tile.shape), tile.dtype)
         for plane, view in zip(planes, self.plane_views(tile), strict=True):
@@ -141,7 +156,12 @@ class PassFilter:
 
     @classmethod
     def read(cls, reader: FieldReader, neighbour_count: int, bin_count: int) -> "PassFilter":
-        """Parse the filter of a pass that has so many neighbours, with `bin_count` expected errors."""
+        """Parse the filter of a pass that has so many neighbours, with `bin_count` expected errors.
+
+        The filter is the pass's linear prediction, and its taps are chosen among `neighbour_count` earlier samples
+        nearby. An expected error is the log2 of its usual error in one bin of brightness. `reader` stands at the
+        filter in the light layer's chunk, and is moved past it.
+        """
         count = reader.varint(MAX_TAPS, 1)
         taps = np.array([reader.varint(neighbour_count - 1) for _ in range(count)])
         weights = reader.signed_varints(MAX_WEIGHT_SUM, count)
@@ -150,6 +170,10 @@ class PassFilter:
         return cls(taps, weights, np.frombuffer(reader.take(bin_count), np.uint8).clip(0, MAX_EXPECTED_ERROR))
 
     def to_bytes(self) -> bytes:
-        """Serialise the count of taps, the taps, their weights, and then a byte for each expected error."""
+        """Serialise the count of taps, the taps, their weights, and then a byte for each expected error.
+
+        A tap is the index of a neighbouring sample that this linear prediction reads. An expected error is the log2
+        of its usual error in one bin of brightness.
+        """
         filter_bytes = varint(len(self.taps), *self.taps) + signed_varints(self.weights)
         return filter_bytes + self.expected_errors.astype(np.uint8).tobytes()

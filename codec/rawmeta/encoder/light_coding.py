@@ -16,7 +16,11 @@ from .value_map import ValueMaps, find_value_maps
 
 
 def find_light_value_maps(samples: np.ndarray, sensor: Sensor) -> ValueMaps:
-    """Find the value maps that pay for the raw's `samples`. Only a Bayer `sensor` may have one for each plane."""
+    """Find the value maps that pay for the raw's `samples`. Only a Bayer `sensor` may have one for each plane.
+
+    A map pays if it saves more bytes than it takes. `sensor` describes the raw: its size, colour pattern and range
+    of samples.
+    """
     is_bayer = sensor.channels == 1 and sensor.sensor_pattern.shape == (2, 2)
     return find_value_maps(samples.reshape(len(samples), -1), sensor, thorough=is_bayer)
 
@@ -28,11 +32,16 @@ def encode_light(
 
     The layer's outliers must already be removed from `samples`. `lattice` may give each sample's known step plus its
     offset, if the layer has no value map.
+
+    `layer` holds what was fitted to this photograph: the order of its passes, their filters and its value maps.
     """
     kernel = layer.kernel(network)
 
     def encode_tile(window: Window) -> bytes:
-        """Encode the raw's samples in `window` with the light layer, and return their ANS stream."""
+        """Encode the raw's samples in `window` with the light layer, and return their ANS stream.
+
+        `window` is one tile's slices of rows and columns.
+        """
         planes = to_values(layer, layer.order.to_planes(samples[window]))
         tile_lattice = None if lattice is None else layer.order.to_planes(lattice[window])
         encoder = Encoder(TABLE_SET)
@@ -50,6 +59,10 @@ def trace_light(layer: LightLayer, tile: np.ndarray) -> Iterator[tuple[LightInpu
 
     Each comes with the samples' true values, and the highest value that they may have. The first row of a pass that
     goes by rows is left out, since the network does not predict it.
+
+    `layer` holds the order of passes and the filters that were fitted to the photograph, and `tile` is a window of
+    its raw. A sample's value is its rank among the samples that may occur. A pass goes by rows if it is the first
+    of its colour.
     """
     planes = to_values(layer, layer.order.to_planes(tile))
     context = LightContext(layer.order, layer.filters, layer.black, planes.shape)

@@ -42,6 +42,8 @@ def _site_colours(sensor: Sensor, splits_greens: bool) -> np.ndarray:
     """Return the colour of each site of a cell (side, side, channels) for `sensor`.
 
     With `splits_greens`, the four sites of a Bayer pattern all count as different, and are numbered as their planes.
+
+    `sensor` gives the raw's number of channels and its colour pattern. A colour is a small integer.
     """
     if sensor.channels > 1:
         return np.tile(np.arange(sensor.channels), (_CHANNELS_CELL_SIDE, _CHANNELS_CELL_SIDE, 1))
@@ -75,6 +77,9 @@ def to_values(layer: LightLayer, planes: np.ndarray) -> np.ndarray:
     """Replace each sample in `planes` (passes, ...) by its value in `layer`, in place, and return them.
 
     A sample under the lowest, as the filling of an empty plane is, becomes 0.
+
+    A sample's value is its rank among the samples that may occur. The light `layer` says which those are, by its
+    value maps and its sensor's range.
     """
     if not layer.has_value_map:
         return np.subtract(np.maximum(planes, layer.sensor.lowest, out=planes), layer.sensor.lowest, out=planes)
@@ -108,6 +113,9 @@ def _select_columns(gram: np.ndarray, limit: int, sample_count: int) -> list[int
     """Choose at most `limit` inputs of a least-squares fit greedily, for as long as each repays its bytes.
 
     `gram` is the Gram matrix of the inputs and, last, the target. The filter will code `sample_count` samples.
+
+    The result is the chosen inputs' indices. Each becomes a tap of a prediction filter, which takes about three
+    bytes in the file.
     """
     gram = gram.copy()
     least_energy = 1e-9 * gram.diagonal().max()
@@ -128,6 +136,10 @@ def _fit_weights(candidates: np.ndarray, colours: np.ndarray, target: np.ndarray
 
     `colours` (k,) has the candidates' colours; the first few have the target's. The weights of that colour add up to
     one and those of each other colour to zero, so that any flat or clipped area is predicted exactly.
+
+    The candidates are `k` neighbours of each of `n` drawn samples, whose own values are `target`. `sample_count` is
+    how many samples the filter will code in the whole raw, which decides whether a weight repays its bytes. A
+    weight of `ONE` stands for one.
     """
     # Each candidate enters as its difference from the first of its colour, its anchor.
     anchors = (colours[:, None] == colours).argmax(1)
@@ -153,6 +165,9 @@ def _expected_errors(layer: LightLayer, reference: np.ndarray, target: np.ndarra
     They are geometric means, which stay near the noise even where there are edges. Exact hits are left out, since most
     lie in clipped areas. There is one result for each bin of brightness. The black level and the sensor's range in
     `layer` set the bins.
+
+    An expected error is the log2 of the usual distance between `reference`, the linear prediction, and the true
+    `target`. `layer` is the light layer that is being fitted.
     """
     errors = np.abs((target << FRACTION_BITS) - reference) >> ERROR_SHIFT
     bins = brightness_bin(reference >> FRACTION_BITS, layer.black)[errors > 0]
@@ -165,7 +180,12 @@ def _expected_errors(layer: LightLayer, reference: np.ndarray, target: np.ndarra
 
 
 def _fit_filter(layer: LightLayer, index: int, neighbourhoods: np.ndarray) -> PassFilter:
-    """Fit the filter of the `layer`'s pass number `index` to the values in its drawn `neighbourhoods`."""
+    """Fit the filter of the `layer`'s pass number `index` to the values in its drawn `neighbourhoods`.
+
+    The filter is a linear prediction of each sample from earlier ones nearby, and `layer` is the light layer that
+    is being fitted. `neighbourhoods` is (passes, cells down, cells across, n): `n` cells of the raw, each in the
+    middle of those around it.
+    """
     order = layer.order
     neighbours = order.neighbours[index]
     colours = order.colours[neighbours[:, 0]]

@@ -42,7 +42,10 @@ INLINE uint64_t pack_rgb(const uint8_t *rgb)
     return rgb[0] | ((uint64_t)rgb[1] << CHANNEL_BITS) | ((uint64_t)rgb[2] << (2 * CHANNEL_BITS));
 }
 
-/* Resamples the guide bilinearly into rows `first_row` to `end_row` - 1 of `warped`, the whole mosaic's RGB pixels. */
+/* Resamples the guide bilinearly into rows `first_row` to `end_row` - 1 of `warped`, the whole mosaic's RGB pixels.
+ *
+ * `shared_job` holds the guide, the mosaic's width, and the warp's displacements down and across. It fails only if
+ * memory runs out. */
 Status warp_rows(const WarpJob *shared_job, int64_t first_row, int64_t end_row, uint8_t *warped)
 {
     /* With a local copy, the compiler knows that the stores to `warped` do not change it. */
@@ -79,7 +82,9 @@ Status warp_rows(const WarpJob *shared_job, int64_t first_row, int64_t end_row, 
 /* The colour map's four results for one pixel. */
 typedef int32_t Colours __attribute__((vector_size(4 * COLOURS), aligned(4), may_alias));
 
-/* Maps one RGB pixel to the sensor's four colours, unclipped: the sum of the `tables` of its three channel pairs. */
+/* Maps one RGB pixel to the sensor's four colours, unclipped: the sum of the `tables` of its three channel pairs.
+ *
+ * `tables` is (3, 256 * 256, 4), and is indexed by the bytes of red and green, green and blue, and blue and red. */
 INLINE Colours look_up_colours(const int32_t *tables, const uint8_t *rgb)
 {
     const Colours *entries = (const Colours *)tables;
@@ -87,7 +92,11 @@ INLINE Colours look_up_colours(const int32_t *tables, const uint8_t *rgb)
            entries[(2 << 16) | (rgb[2] << 8) | rgb[0]];
 }
 
-/* Applies the colour map's `tables` to `count` RGB pixels, and writes four clipped colours for each to `planes`. */
+/* Applies the colour map's `tables` to `count` RGB pixels, and writes four clipped colours for each to `planes`.
+ *
+ * The colour map is the inverse ISP's first step, which turns the guide's RGB into the sensor's four colours by
+ * look-up tables. `tables` is (3, 256 * 256, 4), with one table for each pair of channels, and `planes` is (count,
+ * 4). */
 void map_pixels(const int32_t *tables, const uint8_t *rgb, int64_t count, int32_t *planes)
 {
     for (int64_t pixel = 0; pixel < count; pixel++)
@@ -99,7 +108,11 @@ void map_pixels(const int32_t *tables, const uint8_t *rgb, int64_t count, int32_
 /* Applies the colour map to one `row` of the guide, or to the nearest row if that lies outside.
  *
  * `planes` receives a row of each colour and then one of brightness, `stride` apart. Each starts and ends with REACH
- * copies of its edge. `pixels` is working space for `stride` pixels. */
+ * copies of its edge. `pixels` is working space for `stride` pixels.
+ *
+ * The colour map is the inverse ISP's first step, which turns the guide's RGB into the sensor's four colours by
+ * look-up tables. `job` holds the warped guide, the mosaic's size and pattern, and the inverse ISP's tables, filter
+ * weights and shading. */
 static void map_row(const IspJob *job, int64_t row, Colours *restrict pixels, int32_t *restrict planes, int64_t stride)
 {
     const int32_t *tables = job->tables;
@@ -133,7 +146,10 @@ static void map_row(const IspJob *job, int64_t row, Colours *restrict pixels, in
 /* Returns the filter's weighted sum, which wraps at 32 bits, for a vector of adjacent sites in one plane.
  *
  * `rows` are the mapped rows around the sites, and `offset` is where the plane and the first site's column lie in each.
- * `weights` has a weight for each site and tap, with the taps ISP_SITES apart. */
+ * `weights` has a weight for each site and tap, with the taps ISP_SITES apart.
+ *
+ * The filter is the inverse ISP's, of 13 taps in a diamond. A mapped row is a row of the guide that has been turned
+ * into the sensor's four colours and their mean, as five planes. */
 INLINE uints filter_plane(const int32_t *const rows[FILTER_ROWS], int64_t offset, const int32_t *weights)
 {
     static const int TAPS[ISP_TAPS][2] = {{0, 0}, {-2, 0}, {-1, -1}, {-1, 0}, {-1, 1}, {0, -2}, {0, -1},
@@ -149,7 +165,11 @@ INLINE uints filter_plane(const int32_t *const rows[FILTER_ROWS], int64_t offset
 /* Computes one `row` of the base into `out`: filters the mapped `rows` around it, and applies the shading gain.
  *
  * The planes within each of `rows` lie `stride` apart. `sums` is working space for one row, and `gains` for a row of
- * each colour, also `stride` apart. */
+ * each colour, also `stride` apart.
+ *
+ * A mapped row is a row of the guide that has been turned into the sensor's four colours and their mean, as five
+ * planes. `job` holds the warped guide, the mosaic's size and pattern, and the inverse ISP's tables, filter weights
+ * and shading. */
 static void filter_and_shade_row(const IspJob *job, int64_t row, const int32_t *const rows[FILTER_ROWS], int64_t stride,
                                  double *sums, int32_t *gains, int32_t *out)
 {
@@ -185,7 +205,10 @@ static void filter_and_shade_row(const IspJob *job, int64_t row, const int32_t *
     }
 }
 
-/* Runs the inverse ISP for rows `first_row` to `end_row` - 1, and writes them into `base`, the whole mosaic's. */
+/* Runs the inverse ISP for rows `first_row` to `end_row` - 1, and writes them into `base`, the whole mosaic's.
+ *
+ * `job` holds the warped guide, the mosaic's size and pattern, and the inverse ISP's tables, filter weights and
+ * shading. It fails only if memory runs out. */
 Status invert_isp_rows(const IspJob *job, int64_t first_row, int64_t end_row, int32_t *base)
 {
     Scratch scratch = {0};

@@ -72,7 +72,10 @@ typedef struct {
 
 /* Fills `views` with `count` views of the other planes' maps of the kind `map`, one for each of `offsets`.
  *
- * At each sample of plane number `plane`, a view shows the site that lies at its offset in the mosaic. */
+ * At each sample of plane number `plane`, a view shows the site that lies at its offset in the mosaic.
+ *
+ * `planes` are the tile's four planes. A plane's maps are grids with a number for each of its samples, such as the
+ * residual, the error or the base. A view is a map that shares another's memory, shifted. */
 INLINE void view_mosaic_neighbours(const Plane planes[4], int plane, int map, const Offset *offsets, int count,
                                    Map *views)
 {
@@ -87,7 +90,10 @@ INLINE void view_mosaic_neighbours(const Plane planes[4], int plane, int map, co
 
 /* Fills map `target` of plane number `plane` with the mean of the maps `source` at four `offsets` in the mosaic.
  *
- * A base is shifted to quarter steps first. Errors count by their magnitudes, unless the target is CROSS_ERROR_MAP. */
+ * A base is shifted to quarter steps first. Errors count by their magnitudes, unless the target is CROSS_ERROR_MAP.
+ *
+ * `planes` are the tile's four planes. A plane's maps are grids with a number for each of its samples, such as the
+ * residual, the error or the base. `target` and `source` are numbers of maps. */
 INLINE void average_mosaic_neighbours(Plane planes[4], int plane, int target, int source, const Offset *offsets)
 {
     const int shift = source == BASE_MAP ? BASE_SHIFT : 0;
@@ -97,7 +103,10 @@ INLINE void average_mosaic_neighbours(Plane planes[4], int plane, int target, in
     mean_of_maps(planes[plane].maps[target], planes->shape, views, NEAR_COUNT, shift, use_magnitudes);
 }
 
-/* Blurs a plane's map `source` into its map `target`: the mean of the two samples on either side, along `axis`. */
+/* Blurs a plane's map `source` into its map `target`: the mean of the two samples on either side, along `axis`.
+ *
+ * A plane's maps are grids with a number for each of its samples, such as the residual, the error or the base.
+ * `target` and `source` are numbers of maps in `plane`, and `axis` is one step down or one to the right. */
 static void smooth_map(const Plane *plane, int target, int source, Offset axis)
 {
     static const int DISTANCES[4] = {-2, -1, 1, 2};
@@ -110,7 +119,10 @@ static void smooth_map(const Plane *plane, int target, int source, Offset axis)
 
 /* Fills the cross-plane maps of plane number `plane`, 1 to 3, from the planes that are already coded.
  *
- * Their margins must have been mirrored as parts of the tile. Only version 2 needs the map of signed errors. */
+ * Their margins must have been mirrored as parts of the tile. Only version 2 needs the map of signed errors.
+ *
+ * `planes` are the tile's four planes. A cross-plane map gives, at each sample, the residuals, bases or errors of
+ * earlier planes at the sites around it, mostly as a mean. `is_v2` says whether the format's version is 2. */
 static void fill_cross_plane_maps(Plane planes[4], int plane, int is_v2)
 {
     const Offset *adjacent = plane == 1 ? DIAGONALS : AXES;
@@ -151,7 +163,12 @@ typedef struct {
 
 /* Finds the addresses that a pass of `kind` reads in `grid`, the maps of one level of plane number `plane`.
  *
- * It also brings the margins of the maps whose neighbours it reads up to date. */
+ * It also brings the margins of the maps whose neighbours it reads up to date.
+ *
+ * A plane's maps are grids with a number for each of its samples, such as the residual, the error or the base. A
+ * level is every `2 ** level`-th row and column of a plane. Kind 0 codes its odd columns of odd rows, kind 1 its
+ * odd columns of even rows, and kind 2 its even columns of odd rows. The addresses are those for the pass's first
+ * sample. */
 static PassView prepare_pass_view(const Plane *grid, int plane, int kind)
 {
     static const int PLAIN_ORDER[NEAR_COUNT] = {0, 1, 2, 3};
@@ -201,7 +218,10 @@ static PassView prepare_pass_view(const Plane *grid, int plane, int kind)
 
 /* Prefetches the rows of the maps that a pass of plane number `plane` first reads at `offset` from its first sample.
  *
- * A map's rows are too short for the processor's own prefetcher to follow. */
+ * A map's rows are too short for the processor's own prefetcher to follow.
+ *
+ * `view` holds the addresses that the first sample reads. A plane's maps are grids with a number for each of its
+ * samples, such as the residual, the error or the base. */
 INLINE void prefetch_pass_view(const PassView *view, int plane, int64_t offset)
 {
     static const int LOWEST_NEIGHBOURS[] = {1, 7, 9, 11};
@@ -244,12 +264,18 @@ INLINE ints to_sixteenths(ints values)
     return clamp_ints((values + (1 << (STORED_SHIFT - 1))) >> STORED_SHIFT, -STORED_LIMIT, STORED_LIMIT);
 }
 
-/* Converts a spread's index, in quarter octaves, to the log2 of the spread in steps, with FEATURE_BITS. */
+/* Converts a spread's index, in quarter octaves, to the log2 of the spread in steps, with FEATURE_BITS.
+ *
+ * The spread is the unit in which the network corrects its first guess of a sample. Its index is four times the
+ * log2 of its size in sixteenths of a quantiser step. */
 INLINE ints log_spread_of(ints spread_index) { return (spread_index << QUARTER_BITS) - STORED_BITS * FEATURE_ONE; }
 
 /* Returns the factor that divides a difference by the spread with this index, and gives it FEATURE_BITS.
  *
- * It is 8, 7, 6 or 5 times a power of two, which is built as a float's exponent. */
+ * It is 8, 7, 6 or 5 times a power of two, which is built as a float's exponent.
+ *
+ * The spread is the unit in which the network corrects its first guess of a sample. Its index is four times the
+ * log2 of its size in sixteenths of a quantiser step. */
 INLINE floats gain_of(ints spread_index)
 {
     floats power_of_two = (floats)((EXPONENT_BIAS + FEATURE_BITS - 3 - (spread_index >> 2)) << MANTISSA_BITS);
@@ -284,7 +310,11 @@ typedef struct {
 /* Computes the features of one vector of samples, stores them as vector `v` of `inputs`, and returns their count.
  *
  * The samples lie `offset` elements after the first of their pass, whose addresses are in `view`. `plane` is the
- * plane's number and `is_v2` the format's version. Both must be constants, so that the loops unroll. */
+ * plane's number and `is_v2` the format's version. Both must be constants, so that the loops unroll.
+ *
+ * `constants` has what all samples of the pass share: the companded highest and black values, the pass's own
+ * features and the table of noise. `inputs` also receives each sample's reference value and the index of its
+ * spread. */
 INLINE int gather_features(int plane, int is_v2, const PassView *view, int64_t offset, PassConstants constants, int v,
                            BlockInputs *inputs)
 {

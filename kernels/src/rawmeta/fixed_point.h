@@ -20,7 +20,10 @@ INLINE ints feature_log2(ints values)
     return ((ints)CONVERT(values, floats) >> (MANTISSA_BITS - FEATURE_BITS)) - EXPONENT_BIAS * FEATURE_ONE;
 }
 
-/* Undoes `feature_log2` for `logarithms` from 0 to 24 octaves, rounding down. */
+/* Undoes `feature_log2` for `logarithms` from 0 to 24 octaves, rounding down.
+ *
+ * That is, it returns two to their power: exact at whole octaves, and linear between. They have FEATURE_BITS
+ * fraction bits. */
 INLINE ints feature_exp2(ints logarithms)
 {
     return CONVERT((floats)((logarithms + EXPONENT_BIAS * FEATURE_ONE) << (MANTISSA_BITS - FEATURE_BITS)), ints);

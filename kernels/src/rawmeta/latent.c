@@ -45,7 +45,9 @@ typedef struct {
 
 /* Fill `neighbours` with the 3 x 3 positions around `position`, but with -1 for those that lie outside the tile or are
  * not coded before `pass`. Return how many others there are.
- */
+ *
+ * `tile` gives the level's size in this tile, and the pass that codes each position. A position is
+ * `row * columns + column`. */
 static int find_coded_neighbours(const LatentTile *tile, int64_t position, int pass, int64_t neighbours[WINDOW])
 {
     int count = 0;
@@ -63,7 +65,8 @@ static int find_coded_neighbours(const LatentTile *tile, int64_t position, int p
 
 /* Turn the network's outputs for a batch into each element's mean, bin width and scale index.
  * The batch is `count` positions of the current pass, from its index `first` on.
- */
+ *
+ * `state` holds the weights and working arrays for coding one level of one tile of the latent. */
 static void store_distributions(const LevelState *state, int64_t first, int64_t count)
 {
     const LatentLevel *level = state->level;
@@ -93,7 +96,9 @@ static void store_distributions(const LevelState *state, int64_t first, int64_t 
 
 /* Predict the distribution of every element of a batch, from the side information and the coded neighbours.
  * The batch is `count` positions of pass number `pass`, from its index `first` on.
- */
+ *
+ * `state` holds the weights and working arrays for coding one level of one tile of the latent. The side information
+ * is the features that each position was given before this level is coded. */
 static void predict_batch(const LevelState *state, int pass, int64_t first, int64_t count)
 {
     const LatentLevel *level = state->level;
@@ -152,7 +157,9 @@ static void predict_batch(const LevelState *state, int pass, int64_t first, int6
 
 /* Choose the encoder's symbols for the `count` positions of the current pass: the nearest whole number of bins from
  * the mean, but zero within the dead zone. The reference is `quantise` in `codec/rawmeta/encoder/latent_coding.py`.
- */
+ *
+ * `state` holds the weights and working arrays for coding one level of one tile of the latent. The dead zone is the
+ * distance from the mean, in bins, up to which an element gets the symbol zero. */
 static void quantise_pass(const LevelState *state, int64_t count)
 {
     const int64_t channels = state->channels;
@@ -172,7 +179,9 @@ static void quantise_pass(const LevelState *state, int64_t count)
     }
 }
 
-/* Store the decoded values of the `count` positions of the current pass: mean + symbol * bin width. */
+/* Store the decoded values of the `count` positions of the current pass: mean + symbol * bin width.
+ *
+ * `state` holds the weights and working arrays for coding one level of one tile of the latent. */
 static void dequantise_pass(const LevelState *state, int64_t count)
 {
     const int64_t channels = state->channels;
@@ -191,7 +200,9 @@ static void dequantise_pass(const LevelState *state, int64_t count)
 
 /* Summarise each position of a batch from the logs of its symbols, as context for later passes.
  * The batch is `count` positions of the current pass, from its index `first` on.
- */
+ *
+ * `state` holds the weights and working arrays for coding one level of one tile of the latent. The summary is a
+ * short vector that a linear layer makes of those logs. */
 static void summarise_batch(const LevelState *state, int64_t first, int64_t count)
 {
     const LatentLevel *level = state->level;
@@ -215,7 +226,9 @@ static void summarise_batch(const LevelState *state, int64_t first, int64_t coun
                (size_t)summary_width * sizeof(double));
 }
 
-/* Return the most positions that any one pass of `tile` has. */
+/* Return the most positions that any one pass of `tile` has.
+ *
+ * `tile` gives the size of one level of the latent in one tile, and the pass that codes each position. */
 static int64_t largest_pass(const LatentTile *tile)
 {
     int64_t counts[PASSES] = {0};
@@ -225,7 +238,10 @@ static int64_t largest_pass(const LatentTile *tile)
     return largest;
 }
 
-/* Set up the state for coding `level` of `tile` into `values`. Its buffers come from `scratch`, which may fail. */
+/* Set up the state for coding `level` of `tile` into `values`. Its buffers come from `scratch`, which may fail.
+ *
+ * `level` holds the context model's weights, and `tile` the size and the pass of each position. `values` will
+ * receive the decoded (rows, columns, channels). */
 static LevelState start_level(const LatentLevel *level, const LatentTile *tile, int32_t *values, Scratch *scratch)
 {
     LevelState state = {.level = level, .tile = tile, .values = values};
@@ -251,7 +267,9 @@ static LevelState start_level(const LatentLevel *level, const LatentTile *tile, 
 
 /* Encode or decode one level of a tile through `coder`, and store the decoded (rows, columns, channels) in `values`.
  * It encodes if `tile->latent` is set. It fails only if memory runs out.
- */
+ *
+ * `level` holds the context model's weights. `tile` gives the size, each position's features and pass, and for an
+ * encoder the floats to be quantised. */
 Status code_latent_level(const LatentLevel *level, const LatentTile *tile, Coder *coder, int32_t *values)
 {
     Scratch scratch = {0};

@@ -18,7 +18,10 @@ typedef struct {
     int32_t *values;
 } LatticeBatch;
 
-/* Encodes or decodes `batch`, whose values run from 0 to `top`. With NULL for `coder`, no stream is written. */
+/* Encodes or decodes `batch`, whose values run from 0 to `top`. With NULL for `coder`, no stream is written.
+ *
+ * `batch` has each sample's value, mean, scale index and lattice entry, which is its step, a power of two, plus its
+ * offset. Only the number of whole steps is coded. Both directions get the values back in `batch.values`. */
 INLINE void code_lattice_batch(Coder *coder, LatticeBatch batch, int32_t top)
 {
     for (int64_t i = 0; i < batch.count; i += LANES) {

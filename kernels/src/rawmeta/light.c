@@ -46,13 +46,20 @@ typedef struct {
     int32_t bias;
 } PassView;
 
-/* Returns the address of the record at `row` and `column` of plane number `plane`, which may lie in the margin. */
+/* Returns the address of the record at `row` and `column` of plane number `plane`, which may lie in the margin.
+ *
+ * A record is one coded sample's value and relative error, packed into 32 bits. `walk` is the light layer's state
+ * for the tile that is being coded. */
 INLINE int32_t *record_at(const LightWalk *walk, int64_t plane, int64_t row, int64_t column)
 {
     return walk->records + plane * walk->plane_stride + (row + REACH) * walk->row_stride + column + REACH;
 }
 
-/* Finds the addresses that `pass` reads, and prepares its weights. */
+/* Finds the addresses that `pass` reads, and prepares its weights.
+ *
+ * `walk` is the light layer's state for the tile that is being coded. `pass` lists the neighbours that its linear
+ * filter and its context model read. The addresses are those for the plane's first sample, and any other sample
+ * adds one offset to each. */
 static PassView view_pass(const LightWalk *walk, const LightPass *pass)
 {
     PassView view = {.pass = pass};
@@ -66,7 +73,10 @@ static PassView view_pass(const LightWalk *walk, const LightPass *pass)
     return view;
 }
 
-/* Returns the sum of the relative errors in the records at `offset` from each of `count` `addresses`. */
+/* Returns the sum of the relative errors in the records at `offset` from each of `count` `addresses`.
+ *
+ * A record is one coded sample's value and relative error, packed into 32 bits. A relative error is a sample's
+ * distance from its linear prediction, over the distance that was expected. Each lane sums for one sample. */
 INLINE ints sum_errors(const int32_t *const *addresses, int count, int64_t offset)
 {
     uints sum = {0};
@@ -74,13 +84,19 @@ INLINE ints sum_errors(const int32_t *const *addresses, int count, int64_t offse
     return (ints)(sum & 0xFFFF);
 }
 
-/* Returns the log2, with FEATURE_BITS, of the mean of `count` relative errors, 4, 8 or 16, that add up to `sum`. */
+/* Returns the log2, with FEATURE_BITS, of the mean of `count` relative errors, 4, 8 or 16, that add up to `sum`.
+ *
+ * A relative error is a sample's distance from its linear prediction, over the distance that was expected. */
 INLINE ints log_mean(ints sum, int count)
 {
     return feature_log2(sum + RELATIVE_ERROR_FLOOR * count) - (FEATURE_BITS + __builtin_ctz((unsigned)count)) * FEATURE_ONE;
 }
 
-/* Fills `walk->reference` and `walk->log_expected` from element `first` on, for the row at `offset` in the planes. */
+/* Fills `walk->reference` and `walk->log_expected` from element `first` on, for the row at `offset` in the planes.
+ *
+ * The reference is each sample's linear prediction, and the other is the log2 of that prediction's usual error at
+ * its brightness. `walk` is the light layer's state for the tile that is being coded. `view` holds the pass's
+ * filter and the addresses of its first sample's neighbours. */
 static void filter_row(LightWalk *walk, const PassView *view, int64_t offset, int64_t first)
 {
     const LightPass *pass = view->pass;
@@ -109,7 +125,11 @@ static void filter_row(LightWalk *walk, const PassView *view, int64_t offset, in
 
 /* Computes the network's inputs for one vector of samples, as vector `v` of `feature_pairs`. Returns their log spread.
  *
- * The samples lie at `offset` in the planes, and from element `at` on in the arrays of `walk`. */
+ * The samples lie at `offset` in the planes, and from element `at` on in the arrays of `walk`.
+ *
+ * `walk` is the light layer's state for the tile that is being coded. `view` holds the pass's filter and the
+ * addresses of its first sample's neighbours. `feature_pairs` holds two 16-bit features in each lane. The spread is
+ * a sample's expected error, scaled by how its neighbours' errors compared with theirs. */
 INLINE ints gather_features(const LightWalk *walk, const PassView *view, int64_t offset, int64_t at, int v,
                             BlockValues *feature_pairs)
 {
@@ -142,7 +162,10 @@ INLINE ints gather_features(const LightWalk *walk, const PassView *view, int64_t
     return log_spread;
 }
 
-/* Predicts row number `row` of a pass, and fills the means and scale indices of `walk` from element `first` on. */
+/* Predicts row number `row` of a pass, and fills the means and scale indices of `walk` from element `first` on.
+ *
+ * `walk` is the light layer's state for the tile that is being coded. `view` holds the pass's filter and the
+ * addresses of its first sample's neighbours. */
 static void predict_row(LightWalk *walk, const PassView *view, int64_t row, int64_t first)
 {
     const int64_t offset = row * walk->row_stride;
@@ -166,7 +189,10 @@ static void predict_row(LightWalk *walk, const PassView *view, int64_t row, int6
     }
 }
 
-/* Fills the means and scale indices of `walk` for a first row, of which nothing is known but its highest value `top`. */
+/* Fills the means and scale indices of `walk` for a first row, of which nothing is known but its highest value `top`.
+ *
+ * This is the first row of a colour's first pass, so each mean is half of `top` and each scale is wide. `walk` is
+ * the light layer's state for the tile that is being coded. */
 static void predict_first_row(LightWalk *walk, int32_t top)
 {
     int bit_length = top ? 32 - __builtin_clz((uint32_t)top) : 0;
@@ -178,7 +204,10 @@ static void predict_first_row(LightWalk *walk, int32_t top)
 
 /* Encodes `count` predicted `values` up to `top`, or decodes into them. Both directions fill `walk->values` too.
  *
- * `lattice` is NULL, or has an entry for each value. */
+ * `lattice` is NULL, or has an entry for each value.
+ *
+ * A sample's value is its rank among the samples that may occur. An entry of `lattice` is the sample's known step
+ * plus its offset. `walk` is the tile's state, which holds the coder and each value's mean and scale index. */
 static void code_values(LightWalk *walk, int64_t count, int32_t top, uint16_t *restrict values,
                         const uint8_t *restrict lattice)
 {
@@ -202,7 +231,11 @@ static void code_values(LightWalk *walk, int64_t count, int32_t top, uint16_t *r
 
 /* Stores row number `row` of plane number `plane` from element `first` of the arrays of `walk`, and fills its margin.
  *
- * Unless the row `was_predicted`, its errors count as what was expected. */
+ * Unless the row `was_predicted`, its errors count as what was expected.
+ *
+ * It is stored as records, which later samples read as context. A record is one coded sample's value and relative
+ * error, packed into 32 bits. A relative error is a sample's distance from its linear prediction, over the distance
+ * that was expected. `walk` is the light layer's state for the tile that is being coded. */
 static void record_row(LightWalk *walk, int64_t plane, int64_t row, int64_t first, int was_predicted)
 {
     int32_t *records = record_at(walk, plane, row, 0);
@@ -227,7 +260,10 @@ static void record_row(LightWalk *walk, int64_t plane, int64_t row, int64_t firs
     }
 }
 
-/* Encodes or decodes pass number `index`, whose plane is `values`. `lattice` is NULL, or has the plane's entries. */
+/* Encodes or decodes pass number `index`, whose plane is `values`. `lattice` is NULL, or has the plane's entries.
+ *
+ * `walk` is the light layer's state for the tile that is being coded. A sample's value is its rank among the
+ * samples that may occur. An entry is a sample's known step plus its offset. */
 static void code_pass(LightWalk *walk, int64_t index, uint16_t *values, const uint8_t *lattice)
 {
     const LightPass *pass = &walk->model->passes[index];
@@ -247,7 +283,10 @@ static void code_pass(LightWalk *walk, int64_t index, uint16_t *values, const ui
     }
 }
 
-/* Allocates the records and arrays of `walk`, whose model and size are set, from `scratch`. Check `scratch->failed`. */
+/* Allocates the records and arrays of `walk`, whose model and size are set, from `scratch`. Check `scratch->failed`.
+ *
+ * `walk` is the light layer's state for the tile that is being coded. A record is one coded sample's value and
+ * relative error, packed into 32 bits. */
 static void allocate_walk(LightWalk *walk, Scratch *scratch)
 {
     int32_t **arrays[] = {&walk->reference,   &walk->log_expected, &walk->mean,
@@ -267,6 +306,11 @@ static void allocate_walk(LightWalk *walk, Scratch *scratch)
         *arrays[i] = walk->records + record_count + i * array_length;
 }
 
+/* Encodes one tile with the light layer on `coder`, or decodes it, pass by pass. It fails only if memory runs out.
+ *
+ * `planes` (passes, rows, columns) holds the tile's values, and a decoder fills it. A sample's value is its rank
+ * among the samples that may occur. `model` has the network and each pass's filter. `lattice` is NULL, or has each
+ * sample's known step plus its offset, in the same shape. */
 Status walk_light(const LightModel *model, Coder *coder, int64_t rows, int64_t columns, uint16_t *planes,
                   const uint8_t *lattice)
 {

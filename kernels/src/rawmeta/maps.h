@@ -28,29 +28,43 @@ typedef struct {
     int32_t *half[2];
 } Map;
 
-/* Returns the shape of a map with this many rows and columns, with a stride that has room for the padding. */
+/* Returns the shape of a map with this many rows and columns, with a stride that has room for the padding.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. */
 INLINE Shape map_shape(int64_t rows, int64_t columns)
 {
     return (Shape){rows, columns, 2 * (PADDING_BEFORE + (columns + 1) / 2 + PADDING_AFTER)};
 }
 
-/* Returns the number of elements that a map of `shape` takes, with its margin and padding. */
+/* Returns the number of elements that a map of `shape` takes, with its margin and padding.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. */
 INLINE int64_t map_size(Shape shape) { return (shape.rows + 2 * MARGIN) * shape.stride; }
 
-/* Lays a map of `shape` out in `memory`, which has `map_size(shape)` elements. */
+/* Lays a map of `shape` out in `memory`, which has `map_size(shape)` elements.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. */
 INLINE Map map_in_memory(int32_t *memory, Shape shape)
 {
     int32_t *first = memory + MARGIN * shape.stride + PADDING_BEFORE;
     return (Map){{first, first + shape.stride / 2}};
 }
 
-/* Returns the address of a map's element at `row` and `column`, which may lie in the margin. */
+/* Returns the address of a map's element at `row` and `column`, which may lie in the margin.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. */
 INLINE int32_t *map_element(Map map, Shape shape, int64_t row, int64_t column)
 {
     return map.half[column & 1] + row * shape.stride + (column >> 1);
 }
 
-/* Returns a view of `map` in which each element is its neighbour `rows` down and `columns` to the right. */
+/* Returns a view of `map` in which each element is its neighbour `rows` down and `columns` to the right.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. The view shares its memory. */
 INLINE Map shifted_map(Map map, Shape shape, int rows, int columns)
 {
     return (Map){{map_element(map, shape, rows, columns), map_element(map, shape, rows, columns + 1)}};
@@ -70,7 +84,10 @@ INLINE int64_t reflect_index(int64_t index, int64_t length, int period, int phas
 
 /* Fills the margin of a map that holds every `period`-th row and column of a larger grid, starting at `site`.
  *
- * The margin gets what mirroring the larger grid about its edge samples would put there. */
+ * The margin gets what mirroring the larger grid about its edge samples would put there.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. `site` is a row and a column of the larger grid. */
 static void mirror_subsampled(Map map, Shape shape, int period, Offset site)
 {
     for (int64_t i = 0; i < 2 * MARGIN; i++) {
@@ -88,12 +105,18 @@ static void mirror_subsampled(Map map, Shape shape, int period, Offset site)
     }
 }
 
-/* Fills the margin of a map by mirroring it about its own edge samples. */
+/* Fills the margin of a map by mirroring it about its own edge samples.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. */
 INLINE void mirror_map(Map map, Shape shape) { mirror_subsampled(map, shape, 1, (Offset){0, 0}); }
 
 /* Writes to `out` the element-wise mean, rounded down, of `count` `maps` of one shape. `count` is 2, 4 or 8.
  *
- * Each element is first made positive if `use_magnitudes` is set, and then shifted right by `shift`. */
+ * Each element is first made positive if `use_magnitudes` is set, and then shifted right by `shift`.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. A `Shape` gives its rows,
+ * columns and row stride. */
 INLINE void mean_of_maps(Map out, Shape shape, const Map *maps, int count, int shift, int use_magnitudes)
 {
     for (int64_t row = 0; row < shape.rows; row++)
@@ -111,7 +134,10 @@ INLINE void mean_of_maps(Map out, Shape shape, const Map *maps, int count, int s
 
 typedef enum { FINE_TO_COARSE, COARSE_TO_FINE } CopyDirection;
 
-/* Copies between the map `coarse` and every `2 ** level`-th row and column of the map `fine`. `level` is at least 1. */
+/* Copies between the map `coarse` and every `2 ** level`-th row and column of the map `fine`. `level` is at least 1.
+ *
+ * A map is a grid of integers with a margin, whose even and odd columns are stored apart. Each shape gives its
+ * map's rows, columns and row stride, and `direction` says which of the two is written. */
 INLINE void copy_level(Map coarse, Shape coarse_shape, Map fine, Shape fine_shape, int level, CopyDirection direction)
 {
     for (int64_t row = 0; row < coarse_shape.rows; row++)

@@ -37,7 +37,10 @@ INLINE ints pack_pair(ints first, ints second) { return (first & 0xFFFF) | (ints
 INLINE ints first_of_pair(ints pair) { return (ints)((uints)pair << 16) >> 16; }
 INLINE ints second_of_pair(ints pair) { return pair >> 16; }
 
-/* Writes to `sums` the bias plus the weighted `inputs`, which are pairs, of `count` outputs from `first_output` on. */
+/* Writes to `sums` the bias plus the weighted `inputs`, which are pairs, of `count` outputs from `first_output` on.
+ *
+ * `layer` holds the weights and biases. A pair is two 16-bit numbers in one lane. A block is the samples that go
+ * through the network together, one in each lane of BLOCK_VECTORS vectors. */
 INLINE void weighted_sums(int count, const PairLayer *layer, int64_t first_output, const BlockValues *inputs,
                           BlockValues *sums)
 {
@@ -52,7 +55,10 @@ INLINE void weighted_sums(int count, const PairLayer *layer, int64_t first_outpu
 
 /* Computes `count` units of a hidden layer from `first_unit` on, both even, for a block of samples.
  *
- * `inputs` holds the layer's inputs in pairs, and `unit_pairs` all of its units in pairs. */
+ * `inputs` holds the layer's inputs in pairs, and `unit_pairs` all of its units in pairs.
+ *
+ * `layer` holds the weights, biases and scales. A pair is two 16-bit numbers in one lane. A block is the samples
+ * that go through the network together, one in each lane of BLOCK_VECTORS vectors. */
 INLINE void compute_hidden_units(int count, const PairLayer *layer, int64_t first_unit, const BlockValues *inputs,
                                  BlockValues *unit_pairs)
 {
@@ -66,7 +72,11 @@ INLINE void compute_hidden_units(int count, const PairLayer *layer, int64_t firs
                           rounded_product(sums[unit + 1][v], splat_floats(scale[unit + 1]), 0, HIDDEN_LIMIT));
 }
 
-/* Applies a layer with two outputs to a block's pairs of `inputs`, and adds the rounded results to `outputs`. */
+/* Applies a layer with two outputs to a block's pairs of `inputs`, and adds the rounded results to `outputs`.
+ *
+ * `layer` holds the weights, biases and scales. The outputs are the offset of the mean, and the log scale. A pair
+ * is two 16-bit numbers in one lane. A block is the samples that go through the network together, one in each lane
+ * of BLOCK_VECTORS vectors. */
 INLINE void add_head_layer(const PairLayer *layer, const BlockValues *inputs, BlockValues outputs[2])
 {
     BlockValues sums[2];
@@ -89,7 +99,11 @@ INLINE int64_t widest_hidden_layer(const ResidualPredictor *network)
 
 /* Runs `network` on a block's pairs of `features`. `outputs` receives the offset of the mean, and the log scale.
  *
- * The layers take turns to write to the two buffers of `hidden`. Each has room for the widest layer's pairs. */
+ * The layers take turns to write to the two buffers of `hidden`. Each has room for the widest layer's pairs.
+ *
+ * `network` is the perceptron that predicts samples for the residual or the light layer. A pair is two 16-bit
+ * numbers in one lane. A block is the samples that go through the network together, one in each lane of
+ * BLOCK_VECTORS vectors. */
 static __attribute__((noinline)) void run_perceptron(const ResidualPredictor *network, const BlockValues *features,
                                                      BlockValues *const hidden[2], BlockValues outputs[2])
 {

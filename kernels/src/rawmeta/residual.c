@@ -53,7 +53,11 @@ typedef struct {
 
 /* Prediction */
 
-/* Appends the network's `inputs` for one block to the trace. The block has `count` samples, and may be partly empty. */
+/* Appends the network's `inputs` for one block to the trace. The block has `count` samples, and may be partly empty.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. Its trace is the record of all that the
+ * network is given. A block is the samples that go through the network together, one in each lane of BLOCK_VECTORS
+ * vectors. Each has `feature_count` features. */
 static void trace_block(TileWalk *walk, const BlockInputs *inputs, int feature_count, int64_t count)
 {
     const ResidualTrace *trace = walk->trace;
@@ -74,7 +78,11 @@ static void trace_block(TileWalk *walk, const BlockInputs *inputs, int feature_c
 
 /* Turns the network's `outputs` for a block into means and scale indices, and stores them in `walk`.
  *
- * They are relative to the references and spreads in `inputs`. The block starts at its pass's sample `first`. */
+ * They are relative to the references and spreads in `inputs`. The block starts at its pass's sample `first`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A block is the samples that go through the
+ * network together, one in each lane of BLOCK_VECTORS vectors. Its two outputs are the offset of the mean, and the
+ * log scale. */
 INLINE void store_predictions(TileWalk *walk, const BlockInputs *inputs, BlockValues outputs[2], int64_t first)
 {
     int32_t top = walk->companding->top;
@@ -98,7 +106,10 @@ INLINE void store_predictions(TileWalk *walk, const BlockInputs *inputs, BlockVa
 
 /* Fills `walk->mean` and `walk->scale_index` for a pass, a block at a time.
  *
- * `plane` is the pass's plane and `is_v2` the format's version. Both are constants, so each case gets its own code. */
+ * `plane` is the pass's plane and `is_v2` the format's version. Both are constants, so each case gets its own code.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A block is the samples that go through the
+ * network together, one in each lane of BLOCK_VECTORS vectors. */
 INLINE void predict_specialised(int plane, int is_v2, TileWalk *walk, const Pass *pass)
 {
     const ResidualPredictor *network = &walk->model->heads[2 * plane + (pass->level > 0 ? 1 : 0)];
@@ -129,7 +140,10 @@ INLINE void predict_specialised(int plane, int is_v2, TileWalk *walk, const Pass
         }
 }
 
-/* Predicts a pass with the code that is specialised for its plane, and for the constant version `is_v2`. */
+/* Predicts a pass with the code that is specialised for its plane, and for the constant version `is_v2`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. Its means and scale indices are filled.
+ * `is_v2` is 1 for version 2 of the format, and 0 for version 1. */
 INLINE void predict_in_version(int is_v2, TileWalk *walk, const Pass *pass)
 {
     switch (pass->plane) {
@@ -140,7 +154,9 @@ INLINE void predict_in_version(int is_v2, TileWalk *walk, const Pass *pass)
     }
 }
 
-/* Runs the context model and the network for a pass, and fills `walk->mean` and `walk->scale_index`. */
+/* Runs the context model and the network for a pass, and fills `walk->mean` and `walk->scale_index`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. */
 static void predict_pass(TileWalk *walk, const Pass *pass)
 {
     if (walk->model->is_v2)
@@ -151,10 +167,16 @@ static void predict_pass(TileWalk *walk, const Pass *pass)
 
 /* Quantisation and entropy coding */
 
-/* Returns the distance in the tile's arrays between the samples in one row of a pass. */
+/* Returns the distance in the tile's arrays between the samples in one row of a pass.
+ *
+ * A pass takes every second sample of its level, which is every `2 ** level`-th of a plane, which in turn is every
+ * second of the mosaic. */
 INLINE int64_t sample_spacing(const Pass *pass) { return 4 << pass->level; }
 
-/* Returns the index in the tile's arrays of the first sample in row number `row` of a pass. */
+/* Returns the index in the tile's arrays of the first sample in row number `row` of a pass.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. The tile's arrays, such as its samples and
+ * its base, are laid out as the mosaic is. */
 INLINE int64_t row_start_in_tile(const TileWalk *walk, const Pass *pass, int64_t row)
 {
     Offset site = PLANE_SITES[pass->plane];
@@ -163,7 +185,9 @@ INLINE int64_t row_start_in_tile(const TileWalk *walk, const Pass *pass, int64_t
     return tile_row * walk->tile->stride + tile_column;
 }
 
-/* For an encoder: compands the true samples of a pass into `walk->true_values`. */
+/* For an encoder: compands the true samples of a pass into `walk->true_values`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. */
 static void compand_pass(TileWalk *walk, const Pass *pass)
 {
     const CompandingTables tables = *walk->companding;
@@ -177,7 +201,10 @@ static void compand_pass(TileWalk *walk, const Pass *pass)
     }
 }
 
-/* Encodes or decodes the `count` samples of the current pass losslessly, and fills `walk->values`. */
+/* Encodes or decodes the `count` samples of the current pass losslessly, and fills `walk->values`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. It holds the samples' means and scale
+ * indices, and for an encoder their true values. */
 static void code_lossless(TileWalk *walk, int64_t count)
 {
     int32_t *symbols = walk->symbols;
@@ -194,7 +221,10 @@ static void code_lossless(TileWalk *walk, int64_t count)
 
 /* Encodes or decodes a pass losslessly, given each sample's step and offset in the tile's lattice.
  *
- * It fills `walk->values`. The reference is `Prediction.on_lattice`. */
+ * It fills `walk->values`. The reference is `Prediction.on_lattice`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. It holds the samples' means and scale
+ * indices, and for an encoder their true values. */
 static void code_on_lattice(TileWalk *walk, const Pass *pass)
 {
     int32_t *entries = walk->trellis_indices; /* A lossless pass has no other use for this array. */
@@ -217,7 +247,10 @@ static void code_on_lattice(TileWalk *walk, const Pass *pass)
 /* For a lossy encoder: chooses `walk->symbols` for the `count` samples of the current pass.
  *
  * The first `trellis_count` of `walk->trellis_indices` name the samples that go through the trellis. The reference is
- * in `codec/rawmeta/encoder/residual_coding.py`. */
+ * in `codec/rawmeta/encoder/residual_coding.py`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A symbol counts quantiser steps from a
+ * sample's predicted mean to its true value. */
 static void quantise_pass(TileWalk *walk, int64_t count, int64_t trellis_count)
 {
     const int32_t top = walk->companding->top;
@@ -243,7 +276,10 @@ static void quantise_pass(TileWalk *walk, int64_t count, int64_t trellis_count)
 
 /* Lists which of the current pass's `count` samples go through the trellis, and returns how many do.
  *
- * It fills `walk->trellis_indices`, and `walk->symbol_mean` for every sample. */
+ * It fills `walk->trellis_indices`, and `walk->symbol_mean` for every sample.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A sample qualifies if its scale is wide
+ * enough, and a step at its mean spans more than one sample value. If too few qualify, none goes through. */
 INLINE int64_t select_trellis_samples(TileWalk *walk, int64_t count)
 {
     const int32_t *mean = walk->mean;
@@ -265,7 +301,10 @@ INLINE int64_t select_trellis_samples(TileWalk *walk, int64_t count)
     return 0;
 }
 
-/* Encodes or decodes the `count` samples of the current pass as steps from their means, and fills `walk->values`. */
+/* Encodes or decodes the `count` samples of the current pass as steps from their means, and fills `walk->values`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. The values are the decoded samples,
+ * companded. */
 static void code_lossy(TileWalk *walk, int64_t count)
 {
     const int32_t top = walk->companding->top;
@@ -291,7 +330,10 @@ static void code_lossy(TileWalk *walk, int64_t count)
         store_ints(values + i, clamp_ints(load_ints(mean + i) + load_ints(values + i), -ONE, top + ONE));
 }
 
-/* Stores the decoded `walk->values` of a pass: as residuals and errors in its maps, and as samples in the tile. */
+/* Stores the decoded `walk->values` of a pass: as residuals and errors in its maps, and as samples in the tile.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. The maps are the grids, with a number for
+ * each sample, from which later passes take their context. */
 static void record_pass(TileWalk *walk, const Pass *pass)
 {
     const CompandingTables tables = *walk->companding;
@@ -321,7 +363,10 @@ static void record_pass(TileWalk *walk, const Pass *pass)
 
 /* Copies a pass of plane 0 that has just been recorded to plane 1, for a mosaic whose two greens are one sample.
  *
- * Plane 1 gets the same samples and errors, and residuals from its own base, which must be in its map already. */
+ * Plane 1 gets the same samples and errors, and residuals from its own base, which must be in its map already.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A plane's maps are grids with a number for
+ * each of its samples, such as the residual, the error or the base. */
 static void repeat_in_second_plane(TileWalk *walk, const Pass *pass)
 {
     const Plane *second = &walk->planes[1];
@@ -341,7 +386,9 @@ static void repeat_in_second_plane(TileWalk *walk, const Pass *pass)
         }
 }
 
-/* Encodes or decodes a pass whose means and scale indices are in `walk`, and records its decoded samples. */
+/* Encodes or decodes a pass whose means and scale indices are in `walk`, and records its decoded samples.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. */
 static void code_pass(TileWalk *walk, const Pass *pass)
 {
     if (walk->tile->samples)
@@ -359,7 +406,11 @@ static void code_pass(TileWalk *walk, const Pass *pass)
 
 /* Planes and levels */
 
-/* Fills the maps of plane number `plane` that come from the tile's base and guide: base, noise and clipping. */
+/* Fills the maps of plane number `plane` that come from the tile's base and guide: base, noise and clipping.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A map is a grid with a number for each
+ * sample of the plane. These hold the companded base, the log2 of the noise there, and how near the guide's
+ * brightest channel is to white. */
 static void fill_base_maps(const TileWalk *walk, int plane)
 {
     const CompandingTables tables = walk->model->compandings[plane];
@@ -388,7 +439,11 @@ static void fill_base_maps(const TileWalk *walk, int plane)
 
 /* Predicts and codes the three passes of one `level` of plane number `plane`.
  *
- * Above level 0 they work on compact copies of the plane's maps, and the new residuals and errors are copied back. */
+ * Above level 0 they work on compact copies of the plane's maps, and the new residuals and errors are copied back.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A level is every `2 ** level`-th row and
+ * column of the plane. A plane's maps are grids with a number for each of its samples, such as the residual, the
+ * error or the base. */
 static void code_level(TileWalk *walk, int plane, int level)
 {
     const Plane *finest = &walk->planes[plane];
@@ -418,7 +473,10 @@ static void code_level(TileWalk *walk, int plane, int level)
             copy_level(grid.maps[map], grid.shape, finest->maps[map], finest->shape, level, COARSE_TO_FINE);
 }
 
-/* Encodes or decodes plane number `plane` of the tile: its first sample, and then its levels from coarse to fine. */
+/* Encodes or decodes plane number `plane` of the tile: its first sample, and then its levels from coarse to fine.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. Level `n` is every `2 ** n`-th row and
+ * column of the plane. */
 static void code_plane(TileWalk *walk, int plane)
 {
     const Plane *grid = &walk->planes[plane];
@@ -438,7 +496,10 @@ static void code_plane(TileWalk *walk, int plane)
         code_level(walk, plane, level);
 }
 
-/* Allocates the maps and arrays of `walk`, whose model and tile are set, from `scratch`. Check `scratch->failed`. */
+/* Allocates the maps and arrays of `walk`, whose model and tile are set, from `scratch`. Check `scratch->failed`.
+ *
+ * `walk` is the residual layer's state for the tile that is being coded. A plane's maps are grids with a number for
+ * each of its samples, such as the residual, the error or the base. */
 static void allocate_walk(TileWalk *walk, Scratch *scratch)
 {
     const Shape shape = map_shape(walk->tile->rows / 2, walk->tile->columns / 2);
@@ -483,7 +544,10 @@ static void allocate_walk(TileWalk *walk, Scratch *scratch)
 
 /* Encodes or decodes one tile with `coder`, plane by plane, and fills `tile->decoded`.
  *
- * An encoder may pass NULL for `coder`, to write no stream. `trace` receives the network's inputs, or is NULL. */
+ * An encoder may pass NULL for `coder`, to write no stream. `trace` receives the network's inputs, or is NULL.
+ *
+ * `model` holds the residual layer's networks and companding tables for the photograph. `tile` holds the size, base
+ * and guide, and for an encoder the samples. */
 Status walk_residual(const ResidualModel *model, const ResidualTile *tile, Coder *coder, const ResidualTrace *trace)
 {
     TileWalk walk = {.model = model, .tile = tile, .coder = coder, .trace = trace};

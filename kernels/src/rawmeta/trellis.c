@@ -11,7 +11,10 @@
 /* Runs the Viterbi search in as many adjacent lanes of the trellis as a vector holds, and writes their `symbols`.
  *
  * `distances` are the values to quantise. In both arrays, the samples of one lane lie `lane_count` apart. A state is
- * whether the current sample is mirrored, and whether the previous one was. Vectors of booleans are masks. */
+ * whether the current sample is mirrored, and whether the previous one was. Vectors of booleans are masks.
+ *
+ * A distance counts from a sample's predicted mean, in 1/1024 of a quantiser step. A mirrored sample uses the
+ * negatives of the usual quantiser levels. */
 static void viterbi_search(const int32_t *distances, int64_t lane_count, int32_t *symbols)
 {
     ints costs[2][2] = {{splat_ints(0), splat_ints(UNREACHABLE)}, {splat_ints(UNREACHABLE), splat_ints(UNREACHABLE)}};
@@ -57,7 +60,10 @@ static void viterbi_search(const int32_t *distances, int64_t lane_count, int32_t
     }
 }
 
-/* Chooses the `symbols` with the least squared error for `count` `distances`, whose spare elements it overwrites. */
+/* Chooses the `symbols` with the least squared error for `count` `distances`, whose spare elements it overwrites.
+ *
+ * This is trellis-coded quantisation. A distance counts from a sample's predicted mean, in 1/1024 of a quantiser
+ * step. Both arrays need TRELLIS_SPARE spare elements beyond `count`. */
 void trellis_quantise(int32_t *distances, int64_t count, int32_t *symbols)
 {
     int64_t lane_count = (count + LANE_LENGTH - 1) / LANE_LENGTH;

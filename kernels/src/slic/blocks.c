@@ -17,7 +17,10 @@ INLINE float cell_mean(const float *cell)
     return sum_floats(sum) / CELL_AREA;
 }
 
-/* Scale `features` (count, width) in place by exp(offset + the cells' means . by_mean), and add `add` unless NULL. */
+/* Scale `features` (count, width) in place by exp(offset + the cells' means . by_mean), and add `add` unless NULL.
+ *
+ * `cells` (count, plane_count, 16) holds 4 x 4 pixels of each of at most three planes, and each has its own mean.
+ * `by_mean` is (plane_count, width), `offset` is (width), and `add` has the shape of `features`. */
 void slic_brightness_gain(float *features, int64_t count, int64_t width, const float *cells, int64_t plane_count,
                           const float *by_mean, const float *offset, const float *add)
 {
@@ -38,7 +41,10 @@ void slic_brightness_gain(float *features, int64_t count, int64_t width, const f
     }
 }
 
-/* Return 2 * sigmoid(statistic * weight + bias) for a vector of channels, of which only `remaining` may exist. */
+/* Return 2 * sigmoid(statistic * weight + bias) for a vector of channels, of which only `remaining` may exist.
+ *
+ * `statistic` is each channel's local mean or locally normalised value, and `weight` and `bias` point at the same
+ * channels' learned numbers. */
 INLINE floats attention_factor(floats statistic, const float *weight, const float *bias, int64_t remaining)
 {
     return 2 / (1 + exp_floats(-(statistic * load_partial(weight, remaining) + load_partial(bias, remaining))));
@@ -52,7 +58,10 @@ INLINE floats window_mean(const float *column_sums, int64_t width, float inverse
 }
 
 /* Scale each of `features` (rows, columns, width) by an attention factor, and write the two halves of the channels to
- * `out`, interleaved. The first half's factors follow the 3 x 3 mean, and the second's the locally normalised value. */
+ * `out`, interleaved. The first half's factors follow the 3 x 3 mean, and the second's the locally normalised value.
+ *
+ * A factor is 2 * sigmoid(that statistic * weight + bias), where `weight` and `bias` are (width). `out` has the
+ * shape of `features`. */
 Status slic_shuffle_attention(const float *features, int64_t rows, int64_t columns, int64_t width, const float *weight,
                               const float *bias, float *out)
 {
@@ -108,7 +117,11 @@ Status slic_shuffle_attention(const float *features, int64_t rows, int64_t colum
     return scratch_free(&scratch);
 }
 
-/* Replace `correction` (count, plane_count, 16) with correction * gain + cells, plus any `luma_share` of luma's detail. */
+/* Replace `correction` (count, plane_count, 16) with correction * gain + cells, plus any `luma_share` of luma's detail.
+ *
+ * `correction` is a network's output for `count` cells of 4 x 4 pixels, and `cells` has the pixels that it
+ * corrects. If `luma_share` (count, plane_count) is not NULL, `cells` has luma as one more plane. Luma's detail is
+ * its pixels less their cell's mean. */
 void slic_add_correction(float *correction, int64_t count, int64_t plane_count, float gain, const float *cells,
                          const float *luma_share)
 {
@@ -142,7 +155,9 @@ INLINE Matrix matrix_of(const float *values)
 /* Return the dot product of two vectors of three floats. */
 INLINE float dot3(const float *row, const float *values) { return row[0] * values[0] + row[1] * values[1] + row[2] * values[2]; }
 
-/* Convert one `row` of `columns` pixels, each of 1 or 3 `channels` of 1 or 2 bytes, to `y`, `u` and `v` around zero. */
+/* Convert one `row` of `columns` pixels, each of 1 or 3 `channels` of 1 or 2 bytes, to `y`, `u` and `v` around zero.
+ *
+ * `sample_bytes` is the size of one channel's sample, and `matrix` takes RGB from 0 to 1 to YUV. */
 INLINE void row_to_yuv(const void *row, int sample_bytes, int channels, int64_t columns, Matrix matrix, float *restrict y,
                        float *restrict u, float *restrict v)
 {
@@ -163,7 +178,10 @@ INLINE void row_to_yuv(const void *row, int sample_bytes, int channels, int64_t 
     (sample_bytes == 1 ? (channels == 1 ? function(row, 1, 1, __VA_ARGS__) : function(row, 1, 3, __VA_ARGS__))        \
                        : (channels == 1 ? function(row, 2, 1, __VA_ARGS__) : function(row, 2, 3, __VA_ARGS__)))
 
-/* Convert `pixels` (rows, columns, channels) by `matrix` to `yuv` (3, height, width), repeating the edges to fill it. */
+/* Convert `pixels` (rows, columns, channels) by `matrix` to `yuv` (3, height, width), repeating the edges to fill it.
+ *
+ * The pixels are grey or RGB, with samples of `sample_bytes` bytes, 1 or 2, and rows `stride` bytes apart. `matrix`
+ * (3, 3) takes RGB to YUV. */
 void slic_to_yuv(const void *pixels, int sample_bytes, int64_t rows, int64_t columns, int64_t channels, int64_t stride,
                  const float *matrix, float *yuv, int64_t height, int64_t width)
 {
@@ -200,7 +218,10 @@ INLINE void row_to_pixels(void *restrict row, int sample_bytes, int channels, in
     }
 }
 
-/* Fill `pixels` (rows, columns, channels) from `luma` (height, width) and any `chroma`, by the matrix `inverse`. */
+/* Fill `pixels` (rows, columns, channels) from `luma` (height, width) and any `chroma`, by the matrix `inverse`.
+ *
+ * `chroma` is (2, height, width) or NULL, and `inverse` (3, 3) takes YUV to RGB. The pixels are grey or RGB, with
+ * samples of `sample_bytes` bytes, 1 or 2, and rows `stride` bytes apart. */
 void slic_to_pixels(const float *luma, const float *chroma, int64_t height, int64_t width, const float *inverse,
                     void *pixels, int sample_bytes, int64_t rows, int64_t columns, int64_t channels, int64_t stride)
 {
@@ -260,6 +281,10 @@ void slic_project_symbols(const int16_t *symbols, int64_t count, int64_t channel
         }
 }
 
+/* Dequantise `symbols` (count, channels) into `coefficients` of the same shape.
+ *
+ * Each non-zero symbol is moved away from zero by its channel's entry in `shifts`. Each position's are then
+ * multiplied by the row of quantiser `steps` (any, channels) that `table_rows` (count) selects. */
 void slic_dequantise(const int16_t *symbols, const uint8_t *table_rows, int64_t count, int64_t channels,
                      const float *shifts, const float *steps, float *restrict coefficients)
 {

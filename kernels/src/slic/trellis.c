@@ -45,7 +45,11 @@ static void store_magnitudes(const float *row, int64_t columns, int64_t channels
 }
 
 /* Extend the Viterbi search by one column, for a vector of channels whose latents have this `magnitude`. A symbol costs
- * its squared error plus `penalty` for each unit of its magnitude. Update each state's `path_costs`, and fill `decision`. */
+ * its squared error plus `penalty` for each unit of its magnitude. Update each state's `path_costs`, and fill
+ * `decision`.
+ *
+ * `path_costs` has the cost of the best path into each state of the trellis. `decision` receives which transition
+ * won for each state, and the best magnitude in each of the quantiser's four subsets of levels. */
 INLINE void viterbi_step(floats magnitude, floats penalty, floats *path_costs, Decision *decision)
 {
     floats costs[SUBSETS];
@@ -72,7 +76,10 @@ INLINE void viterbi_step(floats magnitude, floats penalty, floats *path_costs, D
 
 /* Follow each column's `decisions` back from the state with the lowest of the final `path_costs`, and write that path's
  * `symbols`, with the signs of `latent`. Both point into a row (columns, channels), at a vector of channels of which
- * only `remaining` may exist. */
+ * only `remaining` may exist.
+ *
+ * A decision is what the Viterbi search kept of one column: which transition won for each state of the trellis, and
+ * the best magnitude in each of the quantiser's four subsets of levels. */
 static void trace_back(const floats *path_costs, const Decision *decisions, const float *latent, int64_t columns,
                        int64_t channels, int64_t remaining, int16_t *symbols)
 {
@@ -102,7 +109,9 @@ static void trace_back(const floats *path_costs, const Decision *decisions, cons
     }
 }
 
-/* Return where a `ring` of three rows, each `row_length` long, holds `row`. Past the latent's `rows`, the edge repeats. */
+/* Return where a `ring` of three rows, each `row_length` long, holds `row`. Past the latent's `rows`, the edge repeats.
+ *
+ * The ring is a buffer for the magnitudes of the latent's last three rows, which take turns in it. */
 INLINE float *ring_row(float *ring, int64_t row_length, int64_t row, int64_t rows)
 {
     return ring + CHANNEL_PADDING + clamp(row, 0, rows - 1) % RING_ROWS * row_length;
@@ -162,7 +171,9 @@ Status slic_trellis_search(const float *latent, int64_t rows, int64_t columns, i
     return scratch_free(&scratch);
 }
 
-/* Run the trellis's state machine along each row of `symbols` (rows, columns, channels), and set `odd` in odd states. */
+/* Run the trellis's state machine along each row of `symbols` (rows, columns, channels), and set `odd` in odd states.
+ *
+ * `odd` has the same shape and starts as zeros. It gets a 1 wherever a symbol is coded in an odd state. */
 Status slic_odd_states(const int16_t *symbols, int64_t rows, int64_t columns, int64_t channels, uint8_t *odd)
 {
     Scratch scratch = {0};

@@ -94,21 +94,31 @@ typedef struct {
     int64_t flag_ones[FLAG_CONTEXTS];
 } TileCoder;
 
-/* Return whether a model has a spatial context, and so needs the history. */
+/* Return whether a model has a spatial context, and so needs the history.
+ *
+ * `model` is one branch's entropy model, and a spatial context reads a position's coded neighbours. The history is
+ * what is kept of recently coded positions, as context for their neighbours. */
 INLINE int has_context(const SlicEntropyModel *model) { return model->masked != NULL; }
 
 /* Return whether a model's symbols are trellis-coded, as in version 2. */
 INLINE int has_trellis(const SlicEntropyModel *model) { return model->odd_offset != NULL; }
 
 /* Apply `layer`, with a ReLU if asked, to a row of `inputs` for each position of the wavefront, and write rows of `out`.
- * Both are among the tile's three working arrays. */
+ * Both are among the tile's three working arrays.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The three
+ * arrays are its `inputs`, `hidden` and `outputs`. */
 static void run_layer(TileCoder *tile, const IntegerLinear *layer, const double *inputs, int relu, double *out)
 {
     int64_t input_stride = inputs == tile->inputs ? layer->inputs : tile->row_stride;
     integer_linear(layer, inputs, tile->count, input_stride, relu, out, tile->row_stride);
 }
 
-/* Add the last layer's `outputs` to the first-layer sums of each position of a complete wavefront. */
+/* Add the last layer's `outputs` to the first-layer sums of each position of a complete wavefront.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The first
+ * layer is that of the network which predicts the symbols' means and scales. The last layer is whichever was run
+ * last. A wavefront is complete until its empty positions are dropped. */
 static void add_outputs_to_first_layer(TileCoder *tile)
 {
     for (int64_t at = 0; at < tile->count; at++)
@@ -116,7 +126,12 @@ static void add_outputs_to_first_layer(TileCoder *tile)
             tile->first_layer[at * tile->width + unit] += tile->outputs[at * tile->row_stride + unit];
 }
 
-/* Run the masked context on the summaries of each position's 12 coded neighbours, and add it to the first layer. */
+/* Run the masked context on the summaries of each position's 12 coded neighbours, and add it to the first layer.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The masked
+ * context is two layers that see only neighbours which are already coded. A summary is a short vector that a linear
+ * layer makes of a position's coded symbols. The first layer is that of the network which predicts the symbols'
+ * means and scales. */
 static void add_masked_context(TileCoder *tile)
 {
     int64_t length = tile->summary_width;
@@ -130,7 +145,10 @@ static void add_masked_context(TileCoder *tile)
 }
 
 /* Predict each position's first channel group from its neighbours', into `tile->linear`, in fixed point. DC is predicted
- * relative to the left neighbour's, or in the first column to the upper neighbour's. */
+ * relative to the left neighbour's, or in the first column to the upper neighbour's.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. DC is each
+ * plane's first channel, the lowest frequency. */
 static void predict_linearly(TileCoder *tile)
 {
     const SlicEntropyModel *model = tile->model;
@@ -159,7 +177,10 @@ static void predict_linearly(TileCoder *tile)
 }
 
 /* For each position of chroma's wavefront, add a term for luma's symbols there to the first layer, and store luma's log
- * magnitude at each chroma channel's frequency. */
+ * magnitude at each chroma channel's frequency.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The first
+ * layer is that of the network which predicts the symbols' means and scales. */
 static void add_luma_context(TileCoder *tile)
 {
     const SlicEntropyModel *model = tile->model;
@@ -187,7 +208,11 @@ static void add_luma_context(TileCoder *tile)
 /* Return the number of bits needed to write `count`, which is 0 for 0. */
 INLINE int bit_length(int32_t count) { return count ? 32 - __builtin_clz((uint32_t)count) : 0; }
 
-/* Return the flag table that best fits the share of ones that this `context` of the flags has had so far. */
+/* Return the flag table that best fits the share of ones that this `context` of the flags has had so far.
+ *
+ * `tile` is the state of coding one branch of one tile, which counts the flags. A flag says whether a position's
+ * last channel group has any non-zero symbol. Its context is the bit length of the number of those in the group
+ * before. */
 static uint8_t choose_flag_table(const TileCoder *tile, int context)
 {
     int64_t frequency = PROBABILITY_TOTAL * (2 * tile->flag_ones[context] + 1) / (2 * tile->flag_counts[context] + 2);
@@ -197,7 +222,10 @@ static uint8_t choose_flag_table(const TileCoder *tile, int context)
     return (uint8_t)table;
 }
 
-/* Update the trellis states and the history for a `position` whose `group`, `size` channels from `start`, is all zero. */
+/* Update the trellis states and the history for a `position` whose `group`, `size` channels from `start`, is all zero.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The history
+ * is what is kept of recently coded positions, as context for their neighbours. */
 static void store_zeros(TileCoder *tile, const Position *position, int64_t group, int64_t start, int64_t size)
 {
     const SlicEntropyModel *model = tile->model;
@@ -214,7 +242,9 @@ static void store_zeros(TileCoder *tile, const Position *position, int64_t group
 }
 
 /* Encode or decode a flag for each position of the wavefront: whether `group`, `size` channels from `start`, has any
- * non-zero symbol there. Keep only those positions in the wavefront. */
+ * non-zero symbol there. Keep only those positions in the wavefront.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. */
 static void drop_empty_positions(TileCoder *tile, int64_t group, int64_t start, int64_t size)
 {
     uint8_t table_by_context[FLAG_CONTEXTS];
@@ -245,7 +275,10 @@ static void drop_empty_positions(TileCoder *tile, int64_t group, int64_t start, 
 }
 
 /* Run the three parameter layers for the channel `group` with this index. Each position's row of `tile->outputs` then
- * holds the group's offsets of the means, followed by its log scales. */
+ * holds the group's offsets of the means, followed by its log scales.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The parameter
+ * layers are the network that predicts the symbols' distributions from their context. */
 static void run_parameter_layers(TileCoder *tile, int64_t group)
 {
     const SlicEntropyModel *model = tile->model;
@@ -268,7 +301,9 @@ static void run_parameter_layers(TileCoder *tile, int64_t group)
 }
 
 /* Write to `indices` the scale index of `size` channels from `start`, for the wavefront's position number `at`. The
- * network's log scale gets terms for the quality, luma's and the neighbours' magnitudes, and an odd trellis state. */
+ * network's log scale gets terms for the quality, luma's and the neighbours' magnitudes, and an odd trellis state.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. */
 INLINE void find_scale_indices(const TileCoder *tile, int64_t at, int64_t start, int64_t size, int32_t *restrict indices)
 {
     const Position *position = &tile->front[at];
@@ -302,7 +337,10 @@ INLINE void find_scale_indices(const TileCoder *tile, int64_t at, int64_t start,
 }
 
 /* Turn the parameter layers' outputs into the ANS coder's means and scale indices, for `size` channels from `start` of
- * the wavefront's position number `at`. They go into `tile->means` and `tile->tables`. */
+ * the wavefront's position number `at`. They go into `tile->means` and `tile->tables`.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The parameter
+ * layers are the network that predicts the symbols' distributions from their context. */
 static void find_distributions(TileCoder *tile, int64_t at, int64_t start, int64_t size)
 {
     const SlicEntropyModel *model = tile->model;
@@ -330,7 +368,11 @@ static void find_distributions(TileCoder *tile, int64_t at, int64_t start, int64
 }
 
 /* Add the symbols in `tile->batch`, those of `group` with `size` channels from `start`, to each position's history.
- * The first group is summarised by its difference from the linear prediction. */
+ * The first group is summarised by its difference from the linear prediction.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The history
+ * is what is kept of recently coded positions, as context for their neighbours. A summary is a short vector that a
+ * linear layer makes of a position's coded symbols. */
 static void store_symbols(TileCoder *tile, int64_t group, int64_t start, int64_t size)
 {
     const SlicEntropyModel *model = tile->model;
@@ -363,7 +405,9 @@ static void store_symbols(TileCoder *tile, int64_t group, int64_t start, int64_t
     }
 }
 
-/* Replace `count` trellis indices in `values` with the symbols that they stand for, and advance each one's state. */
+/* Replace `count` trellis indices in `values` with the symbols that they stand for, and advance each one's state.
+ *
+ * `states` has the trellis's state for each of the values. */
 static void indices_to_symbols(int32_t *restrict values, uint8_t *restrict states, int64_t count)
 {
     for (int64_t at = 0; at < count; at++)
@@ -375,7 +419,9 @@ static void indices_to_symbols(int32_t *restrict values, uint8_t *restrict state
     }
 }
 
-/* Encode or decode one channel `group`, `size` channels from `start`, at every position of the wavefront as one batch. */
+/* Encode or decode one channel `group`, `size` channels from `start`, at every position of the wavefront as one batch.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. */
 static void code_group(TileCoder *tile, int64_t group, int64_t start, int64_t size)
 {
     int encoding = tile->coder->encoding;
@@ -415,7 +461,10 @@ static void code_group(TileCoder *tile, int64_t group, int64_t start, int64_t si
         store_symbols(tile, group, start, size);
 }
 
-/* Return the history's record for the position at `row` and `column` of a tile with `columns`, or 0 if it is outside. */
+/* Return the history's record for the position at `row` and `column` of a tile with `columns`, or 0 if it is outside.
+ *
+ * The history is what is kept of recently coded positions, as context for their neighbours. A record is the number
+ * of one position's place in it, and each row reuses HISTORY_COLUMNS of them. */
 INLINE int64_t record_of(int64_t row, int64_t column, int64_t columns)
 {
     if (row < 0 || column < 0 || column >= columns)
@@ -423,7 +472,10 @@ INLINE int64_t record_of(int64_t row, int64_t column, int64_t columns)
     return 1 + row * HISTORY_COLUMNS + column % HISTORY_COLUMNS;
 }
 
-/* Take all of a tile coder's arrays from `scratch`, for a tile of `rows` rows. Its model and widths must be set. */
+/* Take all of a tile coder's arrays from `scratch`, for a tile of `rows` rows. Its model and widths must be set.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. Check
+ * `scratch->failed` afterwards. */
 static void allocate_arrays(TileCoder *tile, Scratch *scratch, int64_t rows)
 {
     const SlicEntropyModel *model = tile->model;
@@ -459,7 +511,11 @@ static void allocate_arrays(TileCoder *tile, Scratch *scratch, int64_t rows)
     tile->flags = scratch_alloc(scratch, rows, 1);
 }
 
-/* Copy the model's numbers for each channel, and `log_scale_bias`, into the tile coder. What a model lacks stays zero. */
+/* Copy the model's numbers for each channel, and `log_scale_bias`, into the tile coder. What a model lacks stays zero.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The numbers
+ * say how neighbours' and luma's magnitudes and an odd trellis state change a channel's log scale. `log_scale_bias`
+ * (channels) is what the quality and the tune add to it. */
 static void copy_channel_weights(TileCoder *tile, const int64_t *log_scale_bias)
 {
     const SlicEntropyModel *model = tile->model;
@@ -479,7 +535,10 @@ static void copy_channel_weights(TileCoder *tile, const int64_t *log_scale_bias)
 }
 
 /* Encode or decode every channel group of the current wavefront, whose hyper-synthesis features are in `tile->inputs`.
- * `first_layer_bias` (width) is what the quality and the tune add to the first layer. */
+ * `first_layer_bias` (width) is what the quality and the tune add to the first layer.
+ *
+ * `tile` is the state of coding one branch of one tile, with its entropy model and current wavefront. The first
+ * layer is that of the network which predicts the symbols' means and scales. */
 static void code_wavefront(TileCoder *tile, const int64_t *first_layer_bias)
 {
     const SlicEntropyModel *model = tile->model;
@@ -505,7 +564,11 @@ static void code_wavefront(TileCoder *tile, const int64_t *first_layer_bias)
 
 /* Encode `symbols` (rows, columns, channels), whose rows lie `stride` apart, with `coder`, or decode into them, one
  * wavefront at a time. `model` predicts them from earlier symbols, the hyper-synthesis's features, the two biases for
- * quality and tune, and any `luma` symbols. Any `scale_indices` are filled for all channel groups but the last. */
+ * quality and tune, and any `luma` symbols. Any `scale_indices` are filled for all channel groups but the last.
+ *
+ * `hyper_features` (rows, columns, features) is made from the hyper-latent. `first_layer_bias` is added to the
+ * first layer of the model's network, and `log_scale_bias` (channels) to its log scales. `luma` and `scale_indices`
+ * may be NULL. */
 Status slic_code_wavefronts(const SlicEntropyModel *model, Coder *coder, int64_t rows, int64_t columns,
                             const int32_t *hyper_features, const int64_t *first_layer_bias, const int64_t *log_scale_bias,
                             const int16_t *luma, int16_t *symbols, int64_t stride, uint8_t *scale_indices)
