@@ -98,7 +98,8 @@ def audit(original: SourceRaw, sidecar: Container, rebuilt: RawImage) -> Audit:
 
     The size is compared first, then the samples against the PSNR that the sidecar states, and then the tags. Missing
     metadata is a fault in a sidecar of release 1.0.0, which could not declare it. In a later sidecar, it means that the
-    raw was edited after encoding.
+    raw was edited after encoding. The result holds the PSNR, the names of what is wrong (the faults), and the names of
+    what is only left out.
     """
     source = original.raw
     stated_psnr = reported_psnr(sidecar)

@@ -54,7 +54,8 @@ class CodecCall:
         """Return the origin hash to store in `output`, when it is encoded from the bytes in `sources`.
 
         The hash covers the sources, the options and the checkpoint. It is empty unless `output` belongs to a batch.
-        `default_checkpoint` is used in place of the shipped default, if the options name no checkpoint.
+        `default_checkpoint` is used in place of the shipped default, if the options name no checkpoint. `output` is the
+        path to write, with the rules on replacing a file there.
         """
         if not output.in_batch:
             return b""
@@ -71,7 +72,11 @@ class CodecCall:
         return hash_parts(*sources, self._hashed_options(), None)
 
     def has_encoded(self, existing: Container, output: Output, *sources: bytes) -> bool:
-        """Return whether `existing`, the coded file now at `output`, was made from `sources` with these options."""
+        """Return whether `existing`, the coded file now at `output`, was made from `sources` with these options.
+
+        `sources` are the bytes of the files that it would be encoded from. The origin hash in `existing` is compared
+        with theirs.
+        """
         return self.made_with(existing.optional(ORIGIN), output, *sources)
 
     def made_with(self, stored_origin: bytes | None, output: Output, *sources: bytes) -> bool:

@@ -60,7 +60,8 @@ def fingerprint(codec: str, checkpoint: CheckpointPath) -> str:
 def _mismatch_error(worker_name: str, found: object, expected: str) -> TriptychError:
     """Return the error for a worker whose fingerprint, `found`, is not the client's, `expected`.
 
-    `found` is an exception, not a string, if the worker could not compute a fingerprint.
+    `found` is an exception, not a string, if the worker could not compute a fingerprint. A fingerprint is a text with
+    the hashes of a machine's code and weights.
     """
     description = found if isinstance(found, str) else "no usable Triptych"
     return TriptychError(
@@ -72,7 +73,8 @@ def _mismatch_error(worker_name: str, found: object, expected: str) -> TriptychE
 def _run_on_worker(job: Job, codec: str, checkpoint: CheckpointPath, expected: str) -> Outcome:
     """Run `job` on a Dask worker, or fail it if its fingerprint for `codec` and `checkpoint` is not `expected`.
 
-    A worker may join after the batch has begun, so every job makes this check.
+    A worker may join after the batch has begun, so every job makes this check. A fingerprint is a text with the hashes
+    of a machine's code and weights. `checkpoint` is the path of the weights, or None for shipped ones.
     """
     found = fingerprint(codec, checkpoint)
     if found != expected:
@@ -82,7 +84,10 @@ def _run_on_worker(job: Job, codec: str, checkpoint: CheckpointPath, expected: s
 
 
 def _finish_here(job: Job, finish: Finish, remote: Outcome) -> Outcome:
-    """Run `finish`, the last step of `job`, on this machine. Return its outcome, joined with the worker's, `remote`."""
+    """Run `finish`, the last step of `job`, on this machine. Return its outcome, joined with the worker's, `remote`.
+
+    The last step removes or replaces files, given the result of the work that a cluster's worker did.
+    """
     local = run_job(Job(job.source, job.output, partial(finish, remote.result)))
     return dataclasses.replace(local, seconds=remote.seconds + local.seconds, warnings=remote.warnings + local.warnings)
 

@@ -27,7 +27,10 @@ def remove_leftovers_of(jobs: Iterable[Job]) -> None:
 
 
 def run_here(job: Job, dry_run: bool, verifying: bool) -> Outcome:
-    """Run `job` in this process, perhaps as a `dry_run`, which does not start a job that is only `verifying`."""
+    """Run `job` in this process, perhaps as a `dry_run`, which does not start a job that is only `verifying`.
+
+    In a dry run, a job makes its checks but writes nothing. `verifying` says that the job only checks a file.
+    """
     if dry_run and verifying:
         return Outcome(job.source, None, Result(WOULD_CHECK))
     with dry_running() if dry_run else nullcontext():
@@ -60,7 +63,9 @@ def run_plan(
 ) -> Generator[Outcome, None, None]:
     """Yield a failure for each error in `walks`, removing it there, and then the outcomes of `plan`.
 
-    `run_jobs` runs the plan's main jobs. A `dry_run` leaves out its setup and teardown, and cleans nothing up.
+    `run_jobs` runs the plan's main jobs. A `dry_run` leaves out its setup and teardown, and cleans nothing up. Those
+    are jobs on folders, before and after the others. `walks` records the unreadable folders and broken links that were
+    met in listing the sources.
     """
     for path in sorted(walks.errors):
         yield Outcome(path, None, Result(FAILED), error=str(walks.errors.pop(path)))

@@ -196,7 +196,10 @@ class _Walker:
             self.files.append(path)
 
     def _visit_folder(self, folder: Path) -> None:
-        """Visit each entry of `folder`, unless it is to be avoided, was visited before, or links to an ancestor."""
+        """Visit each entry of `folder`, unless it is to be avoided, was visited before, or links to an ancestor.
+
+        The folder to be avoided is the one that a batch writes into.
+        """
         real_path = _real_path(folder)
         if self._avoided and real_path.is_relative_to(self._avoided):
             return
@@ -223,7 +226,10 @@ class _Walker:
                 self._context.errors[folder] = unreadable
 
     def tree(self) -> Tree:
-        """Return what `run` has found."""
+        """Return what `run` has found.
+
+        That is the walked folder's sorted files, and the real paths of the folder and of its links' targets.
+        """
         return Tree(sorted(self.files), frozenset(self.roots))
 
 
@@ -231,7 +237,11 @@ class _WholeWalker(_Walker):
     """A walk that lists entries of every kind, and follows no link."""
 
     def __init__(self, top: Path, avoided: Path | None, context: WalkContext) -> None:
-        """Take the arguments of `_Walker`."""
+        """Take the arguments of `_Walker`.
+
+        The folder `top` is walked without ever entering the real path `avoided`. `context` gives the patterns to
+        exclude, and receives the skipped paths and the errors.
+        """
         super().__init__(top, avoided, context)
         self.folders: list[Path] = []
         self.links: list[Path] = []
@@ -258,7 +268,10 @@ class _WholeWalker(_Walker):
             (self.files if entry.is_file() else self.special_files).append(path)
 
     def tree(self) -> Tree:
-        """Return what `run` has found."""
+        """Return what `run` has found.
+
+        That is the walked folder's real path, and its files, subfolders, links and special files, each sorted.
+        """
         others = map(sorted, (self.folders, self.links, self.special_files))
         return Tree(sorted(self.files), frozenset(self.roots), *others)
 

@@ -39,7 +39,10 @@ def _slic_facts(container: Container) -> dict[str, Any]:
 
 
 def _sidecar_facts(container: Container) -> dict[str, Any]:
-    """Return what `info` says of a sidecar: its mode and PSNR, the camera and sensor, and what it does not store."""
+    """Return what `info` says of a sidecar: its mode and PSNR, the camera and sensor, and what it does not store.
+
+    `container` is the parsed sidecar. Its mode says whether it is lossless or lossy.
+    """
     from ..codec.rawmeta.bitstream import sidecar
     from ..formats.tiff import Tag
 

@@ -110,7 +110,10 @@ class Plan:
 
 
 def _run_steps(job: Job) -> Result:
-    """Do the work of `job`, and then any last step. A dry run goes on to that step too, which then only reports."""
+    """Do the work of `job`, and then any last step. A dry run goes on to that step too, which then only reports.
+
+    The last step removes or replaces files. `job.prepare` notes their state before the work, and returns that step.
+    """
     finish = job.prepare() if job.prepare else None
     try:
         result = job.work()

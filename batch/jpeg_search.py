@@ -73,7 +73,11 @@ class JpegSearch:
         self._listings: dict[Path, _Listing] = {}
 
     def _listing(self, folder: Path) -> _Listing:
-        """List the JPEGs in `folder` and its subfolders that are named for JPEGs. An unreadable folder is empty."""
+        """List the JPEGs in `folder` and its subfolders that are named for JPEGs. An unreadable folder is empty.
+
+        The result has the folder's JPEGs and packs of JPEGs, each by the name of their shot, and its subfolders with
+        names such as `JPG`.
+        """
         if folder not in self._listings:
             listing = _Listing(defaultdict(list), [], defaultdict(list))
             with suppress(OSError):

@@ -97,7 +97,8 @@ class Output:
     def is_finished_decoding(self, origin: bytes) -> bool:
         """Return whether a batch can skip this output, as a PNG or DNG is there that is sealed with `origin`.
 
-        `origin` is the hash of the coded source and the options.
+        `origin` is the hash of the coded source and the options. A seal is a hash of that origin and all the file's
+        other bytes.
         """
 
         def has_right_seal() -> bool:
@@ -140,11 +141,17 @@ class Output:
         self._check_writable(source)
 
     def check_for_pack(self, source: Path) -> None:
-        """Raise an error unless a pack of `source` may be written here. The caller has judged any existing file."""
+        """Raise an error unless a pack of `source` may be written here. The caller has judged any existing file.
+
+        That is, it has decided that whatever is at this output's path may be replaced if `-f` was given.
+        """
         self._check_writable(source)
 
     def check_for_decoder(self, *sources: Path) -> None:
-        """Raise an error unless a decoder may write here. It may replace neither `sources` nor a possible original."""
+        """Raise an error unless a decoder may write here. It may replace neither `sources` nor a possible original.
+
+        An existing file may be an original if its name is a default one, or it lies in a batch's source folder.
+        """
         if self.exists and self.may_be_original:
             raise self.refusal("it exists and may be an original")
         self._check_writable(*sources)
@@ -190,5 +197,9 @@ def single_output(source: Path, destination: Path | None, suffix: str, force: bo
 
 
 def batch_output(path: Path, source_tree: Tree, force: bool) -> Output:
-    """Make the output at `path` for a job in a batch. One within `source_tree` is marked as a possible original."""
+    """Make the output at `path` for a job in a batch. One within `source_tree` is marked as a possible original.
+
+    `source_tree` is the listing of the batch's source folder. `force` is the `-f` flag, which lets an existing output
+    be replaced.
+    """
     return Output(path, force, in_batch=True, may_be_original=source_tree.contains(path))

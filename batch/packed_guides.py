@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 def _open(path: Path, max_pixels: int = MAX_PIXELS) -> "Pack":
-    """Open the pack at `path`. The code for packs is imported only now, since most sidecars never need it."""
+    """Open the pack at `path`. The code for packs is imported only now, since most sidecars never need it.
+
+    A picture of more than `max_pixels` pixels is refused.
+    """
     from ..codec.pack.api import open_pack
 
     return open_pack(path, max_pixels=max_pixels)

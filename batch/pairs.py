@@ -158,6 +158,7 @@ class GuideFinder:
         """Return the pack that holds the JPEG of `sidecar`, or None. A pack's JPEG must be unpacked to be recognised.
 
         So those are tried first that are named like `stem`, the sidecar's, and only then all packs among `files`.
+        `stem` is a path without a suffix, and `files` is the listing of the folder.
         """
         packs = [path for path in files if path.suffix.lower() == PACK_SUFFIX]
         packs.sort(key=lambda path: (not path.name.startswith(stem.name), path.parent != stem.parent))

@@ -18,7 +18,10 @@ from .trees import output_names, sources_under
 
 
 def _for_origin(call: CodecCall) -> CodecCall:
-    """Return `call` without the path of any texture checkpoint, which is no part of an origin hash."""
+    """Return `call` without the path of any texture checkpoint, which is no part of an origin hash.
+
+    A texture checkpoint holds the weights of slic's texture layer.
+    """
     return CodecCall(call.codec, {name: value for name, value in call.options.items() if name != "texture_checkpoint"})
 
 
@@ -33,6 +36,8 @@ def encode_data(call: CodecCall, data: bytes, source: Path, output: Output) -> R
     """Encode the picture file `data`, which was read from `source`, with the codec and options of `call`.
 
     In a batch, the job is skipped if `output` is finished already, or if the picture turns out to be a camera raw.
+    `output` is the path to write, with the rules on replacing a file there. An output is finished if an earlier run
+    made it from the same source and options.
     """
     hashed_call = _for_origin(call)
     sources = [data, *_texture_hashes(call)]
@@ -56,7 +61,8 @@ def decode_data(call: CodecCall, coded: bytes, source: Path, output: Output) -> 
     """Decode the file `coded`, which was read from `source`, with the codec and options of `call`.
 
     The suffix of `output` chooses the picture format, and stdout gets PNG. In a batch, a finished output is skipped.
-    The option `output_quality` is for that format, and the others are for the decoder.
+    The option `output_quality` is for that format, and the others are for the decoder. An output is finished if an
+    earlier run made it from the same source and options.
     """
     options = dict(call.options)
     quality = options.pop("output_quality", None)
@@ -81,12 +87,18 @@ def decode_data(call: CodecCall, coded: bytes, source: Path, output: Output) -> 
 
 
 def encode_file(call: CodecCall, source: Path, output: Output) -> Result:
-    """Read the picture at `source`, or stdin for `-`, and encode it to `output` with the codec of `call`."""
+    """Read the picture at `source`, or stdin for `-`, and encode it to `output` with the codec of `call`.
+
+    `output` is the path to write, with the rules on replacing a file there.
+    """
     return encode_data(call, read_input(source), source, output)
 
 
 def decode_file(call: CodecCall, source: Path, output: Output) -> Result:
-    """Read the coded file at `source`, or stdin for `-`, and decode it to `output` with the codec of `call`."""
+    """Read the coded file at `source`, or stdin for `-`, and decode it to `output` with the codec of `call`.
+
+    `output` is the path to write, with the rules on replacing a file there.
+    """
     return decode_data(call, read_input(source), source, output)
 
 

@@ -99,7 +99,8 @@ def _choose_guide(raw: RawFile, pair: Pair, existing: Container | None, folders:
     """Choose the guide for `raw`, and its path in the destination of `folders`. Nothing is written yet.
 
     It is one of the JPEGs that `pair` lists, or else a JPEG rendered from the raw. `existing` is the raw's present
-    sidecar, if it has one. Raise an error if a different JPEG has the chosen path.
+    sidecar, if it has one. Raise an error if a different JPEG has the chosen path. `folders` holds the batch's source
+    and destination folders.
     """
     found = _find_existing_guide(raw, pair, existing)
     if found is not None:
@@ -131,7 +132,8 @@ def _replacement_options(
     """Return the encoder's options for replacing `existing`, the sidecar at `output`, or None if that is finished.
 
     A sidecar is finished if it was made from `raw` and `guide` with the options in `call`. One from release 1.0.0 is
-    decoded and compared with the raw instead; it is finished if it is right and `call` asks for no other mode.
+    decoded and compared with the raw instead; it is finished if it is right and `call` asks for no other mode. The mode
+    is whether a sidecar is lossless, or else the accuracy that it aims at.
     """
     options = call.options
     is_lossless = math.isinf(reported_psnr(existing))
@@ -166,7 +168,8 @@ def _encode_pair(call: CodecCall, source: Path, pair: Pair, output: Output, fold
     """Run one job of a batch: encode the raw at `source` to the sidecar `output`, with the options in `call`.
 
     `pair` lists the photograph's JPEGs, and `folders` says where a copied or rendered guide goes. The job is skipped if
-    the sidecar is finished, or if the raw is a DNG that rawmeta rebuilt.
+    the sidecar is finished, or if the raw is a DNG that rawmeta rebuilt. An output is finished if an earlier run made
+    it from the same source and options.
     """
     raw = RawFile(source, call.max_pixels)
     existing = existing_sidecar(output, call.max_pixels)

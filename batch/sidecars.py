@@ -91,7 +91,10 @@ class GuideFile:
         }
 
     def write_if_pending(self) -> bool:
-        """Write the guide to its path unless it is there already, and return whether this call made the file."""
+        """Write the guide to its path unless it is there already, and return whether this call made the file.
+
+        A guide is pending if it was rendered from a raw, or is to be copied from another folder.
+        """
         if self.pending_from is None:
             return False
         stop_if_dry_run(output=str(self.path))
@@ -152,7 +155,10 @@ def options_keeping_mode(
 
 
 def check_same_guide(output: Output, existing: Container | None, guide: Guide) -> None:
-    """Raise an error if `existing`, the sidecar now at `output`, was encoded with another picture than `guide`."""
+    """Raise an error if `existing`, the sidecar now at `output`, was encoded with another picture than `guide`.
+
+    `existing` is None if there is no sidecar yet.
+    """
     if existing is not None and not guide.is_guide_of(existing):
         raise output.refusal("it belongs to another JPEG", "name a sidecar for this one, as the third argument")
 
@@ -161,6 +167,7 @@ def write_sidecar(raw: RawFile, jpeg: GuideFile, output: Output, options: Mappin
     """Encode `raw` with the guide `jpeg`, and write the sidecar to `output`. A rendered or copied guide is written too.
 
     `options` are the encoder's keywords. `origin` is the hash by which a batch will recognise the sidecar, or empty.
+    `raw` is the raw file's path and bytes. `jpeg` is the decoded guide, with the path where it is or is to be written.
     """
     output.check_for_encoder("rawmeta", raw.path)
     coded = rawmeta.encode(raw.encoder_input(), jpeg.guide, origin=origin, **options)
@@ -182,7 +189,10 @@ def write_sidecar(raw: RawFile, jpeg: GuideFile, output: Output, options: Mappin
 
 
 def _read_or_render_guide(raw: RawFile, jpeg: Path) -> GuideFile:
-    """Read the guide at the path `jpeg`. If there is no such file, render one from `raw`, to be written there later."""
+    """Read the guide at the path `jpeg`. If there is no such file, render one from `raw`, to be written there later.
+
+    `raw` is the raw file's path and bytes. The result is the decoded guide with its path.
+    """
     if os.path.lexists(jpeg):
         # Both are decoded at once. The raw comes first: with the arguments swapped, the error should be about that.
         _, guide = run_both(raw.decoded, partial(read_guide, jpeg, raw.max_pixels))
@@ -196,7 +206,8 @@ def _read_or_render_guide(raw: RawFile, jpeg: Path) -> GuideFile:
 def encode_file(call: CodecCall, source: Path, jpeg: Path, output: Output) -> Result:
     """Encode the raw at `source` to the sidecar `output`, with the options in `call`.
 
-    `jpeg` is the guide's path. If no file is there, a JPEG is rendered from the raw and written to it.
+    `jpeg` is the guide's path. If no file is there, a JPEG is rendered from the raw and written to it. `output` is the
+    path to write, with the rules on replacing a file there.
     """
     raw = RawFile(source, call.max_pixels)
     guide_file = _read_or_render_guide(raw, jpeg)
@@ -256,7 +267,10 @@ def decode_file(call: CodecCall, jpeg: Path | None, source: Path, output: Output
 
 
 def count_unpaired(files: list[Path], pairs: list[Pair]) -> int:
-    """Count the `files` that belong to none of `pairs`. A pair without a JPEG claims its nearby candidates instead."""
+    """Count the `files` that belong to none of `pairs`. A pair without a JPEG claims its nearby candidates instead.
+
+    Those candidates are the JPEGs in nearby folders that are named like its raw.
+    """
     paired: set[Path | None] = set()
     for pair in pairs:
         paired.update((pair.raw, pair.jpeg, pair.sidecar))

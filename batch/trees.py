@@ -11,7 +11,8 @@ from .outputs import PIPE
 def sources_under(folder: Path, destination: Path, whole: bool = False) -> Tree:
     """List the files under `folder` for a batch that writes into `destination`, which is not itself searched.
 
-    `whole` is as for `walk`. Raise an error if `destination` is a file or stdout.
+    With `whole`, no link is followed, and links, folders and `._*` files are listed too. Raise an error if
+    `destination` is a file or stdout.
     """
     if destination == PIPE or (destination.exists() and not destination.is_dir()):
         raise TriptychError("a folder cannot be written into one file", "name a folder", destination)

@@ -83,9 +83,11 @@ def mount(archive: Path, view: Path, jobs: int | None, quiet: bool, **flags: Any
     from ..batch.archive.mount_view import DELETED
 
     def log(line: TriptychError) -> None:
+        """Print `line`, a message from the mounted view: as a note if it tells of a deletion, and else as an error."""
         print_message(line, "note" if line.cause == DELETED else "error")
 
     def announce() -> None:
+        """Tell the user that the archive is mounted, unless `--quiet` was given."""
         if not quiet:
             print_message(f"{archive} is mounted at {view}; press Ctrl-C to unmount")
 
@@ -108,12 +110,19 @@ def _aligned(rows: Sequence[Sequence[str]], text_columns: int) -> Iterator[str]:
 
 
 def _size_cells(item: "ListedFile | Total") -> list[str]:
-    """Format the size, the packed size and the saving of a file or a total."""
+    """Format the size, the packed size and the saving of a file or a total.
+
+    `item` is one original in an archive's listing, or the sum of several. Sizes are in bytes, and the saving in
+    percent.
+    """
     return [f"{item.size:,}", f"{item.packed_bytes:,}", f"{100 * item.saving:.1f} %"]
 
 
 def _table_lines(listing: "Listing") -> Iterator[str]:
-    """Yield the lines of a table of the files in `listing`, and of one of its totals by camera."""
+    """Yield the lines of a table of the files in `listing`, and of one of its totals by camera.
+
+    `listing` holds the originals in an archive's packs. One is marked as superseded if another file has its name.
+    """
     rows = [["name", "camera", "date", "bytes", "packed", "saved"]]
     for file in listing.files:
         marks = {" (lossy)": not file.is_exact, " (hard link)": file.is_hard_link, " (superseded)": file.is_superseded}
@@ -129,7 +138,11 @@ def _table_lines(listing: "Listing") -> Iterator[str]:
 
 
 def _print_checksums(listing: "Listing") -> None:
-    """Print the lines of `sha256sum` for the files in `listing`, and warn of those that cannot have one."""
+    """Print the lines of `sha256sum` for the files in `listing`, and warn of those that cannot have one.
+
+    `listing` holds the originals in an archive's packs. Those of lossy packs get no line. Nor does a superseded one,
+    whose name another file has.
+    """
     lossy_packs = {file.pack for file in listing.files if not file.is_exact}
     files = [file for file in listing.files if file.pack not in lossy_packs and not file.is_superseded]
     sys.stdout.buffer.writelines(dict.fromkeys(file.checksum_line() for file in files))

@@ -57,7 +57,10 @@ def add_info_command(program: click.Group, codec: str) -> None:
 
 
 def _warn_if_nothing_compared(raw: Path, totals: BatchTotals) -> None:
-    """Warn if the `totals` of a `verify` show that it found none of its originals at `raw`, which the user named."""
+    """Warn if the `totals` of a `verify` show that it found none of its originals at `raw`, which the user named.
+
+    `totals` counts the batch's jobs by their status, and the files that were compared with an original.
+    """
     if not totals.compared_count and not totals.status_counts[FAILED]:
         print_message(f"{raw}: nothing there was compared; check that it holds the originals", "warning")
 

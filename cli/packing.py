@@ -26,7 +26,10 @@ def _check_all_is_for_folder(everything: bool, source: Path) -> None:
 
 
 def _note_removal(removed_count: int, runner: Runner) -> None:
-    """Tell the user what follows from having removed `removed_count` originals, unless `runner` is to be quiet."""
+    """Tell the user what follows from having removed `removed_count` originals, unless `runner` is to be quiet.
+
+    `runner` runs the command's jobs, and holds its `--quiet` flag.
+    """
     if removed_count and not runner.quiet:
         advice = "catalogues and editors now need `rawmeta mount` to see these files; an archive is not a backup"
         print_message(advice, "note")

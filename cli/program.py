@@ -109,7 +109,8 @@ class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         """Run the command, and then report the folders that it could not read and the unused `--exclude` patterns.
 
-        An unreadable folder makes the exit code 1. A batch reports those itself, and leaves none for here.
+        An unreadable folder makes the exit code 1. A batch reports those itself, and leaves none for here. `ctx` is
+        click's context for this run of the command.
         """
         with using_walk_context(ctx.ensure_object(WalkContext)) as walks:
             try:

@@ -48,7 +48,8 @@ class Runner:
     def from_flags(cls, flags: dict[str, Any]) -> "Runner":
         """Make a runner from a command's parsed options, and remove the ones that it uses from `flags`.
 
-        For a cluster, the checkpoint's path in `flags` is also made absolute.
+        For a cluster, the checkpoint's path in `flags` is also made absolute. A runner runs a command's jobs and
+        reports on them, as `--jobs`, `--cluster`, `--dry-run`, `--quiet` and `--json` say.
         """
         runner = cls(**{name: flags.pop(name) for name in ("jobs", "cluster", "dry_run", "quiet", "as_json")})
         if flags.get("checkpoint"):

@@ -44,13 +44,19 @@ def main() -> None:
 
 
 def _encoding_job(call: CodecCall, source: Path, destination: Path | None, force: bool) -> Job:
-    """Make the job that compresses `source` with the options in `call`, to `destination` or to a default name."""
+    """Make the job that compresses `source` with the options in `call`, to `destination` or to a default name.
+
+    `force` is the `-f` flag, which lets an existing output be replaced.
+    """
     output = single_output(source, destination, ".slic", force)
     return Job(source, output.path, partial(encode_file, call, source, output))
 
 
 def _decoding_job(call: CodecCall, source: Path, destination: Path | None, force: bool) -> Job:
-    """Make the job that decompresses `source` with the options in `call`, to `destination` or to a default PNG."""
+    """Make the job that decompresses `source` with the options in `call`, to `destination` or to a default PNG.
+
+    `force` is the `-f` flag, which lets an existing output be replaced.
+    """
     output = single_output(source, destination, ".png", force)
     return Job(source, output.path, partial(decode_file, call, source, output))
 

@@ -25,7 +25,11 @@ def _status_text(status: str) -> str:
 
 
 def _sizes_text(facts: Mapping[str, Any]) -> str:
-    """Format the sizes in a job's `facts` as `1,000 -> 100 bytes (10.0:1)`. A rendered JPEG counts as output."""
+    """Format the sizes in a job's `facts` as `1,000 -> 100 bytes (10.0:1)`. A rendered JPEG counts as output.
+
+    The facts are `source_bytes`, `output_bytes` and perhaps `jpeg_bytes`, the size of a guide that was rendered from a
+    raw.
+    """
     before = facts["source_bytes"]
     after = facts["output_bytes"] + facts.get("jpeg_bytes", 0)
     ratio = f"{before / max(after, 1):.1f}:1" if before >= after else f"1:{after / max(before, 1):.1f}"
@@ -33,7 +37,10 @@ def _sizes_text(facts: Mapping[str, Any]) -> str:
 
 
 def _mode_text(facts: Mapping[str, Any]) -> str:
-    """Format the mode in the `facts` of a sidecar or pack, with its PSNR if it has one: `lossy at 52.10 dB`."""
+    """Format the mode in the `facts` of a sidecar or pack, with its PSNR if it has one: `lossy at 52.10 dB`.
+
+    The mode is a word, such as `lossy`, that says whether the raw comes back exactly.
+    """
     return f"{facts['mode']} at {facts['psnr']:.2f} dB" if facts["psnr"] else facts["mode"]
 
 
@@ -49,7 +56,10 @@ def _removal_text(count: int, removed_bytes: int, freed_bytes: int) -> str:
 
 
 def _removal_remarks(facts: Mapping[str, Any]) -> list[str]:
-    """Return the phrases that say what the job with these `facts` has removed, and what it has not."""
+    """Return the phrases that say what the job with these `facts` has removed, and what it has not.
+
+    Those are the source files that a flag such as `--remove-originals` removes once their outputs are checked.
+    """
     remarks = [f"{path} stays, since {reason}" for path, reason in facts.get("kept", {}).items()]
     if facts.get("removed"):
         remarks.append(_removal_text(len(facts["removed"]), facts["removed_bytes"], facts["freed_bytes"]))
@@ -152,7 +162,10 @@ class BatchTotals:
     _remark_counts: Counter[str] = field(default_factory=Counter)
 
     def add(self, result: Result) -> None:
-        """Count one job's status, sizes and remarks into the totals."""
+        """Count one job's status, sizes and remarks into the totals.
+
+        `result` is what the job returned. A remark is a phrase about a pack, such as its mode or why a file was kept.
+        """
         self.status_counts[result.status] += 1
         self._fact_sums.update({name: result.facts.get(name, 0) for name in _SUMMED_FACTS})
         self.removed_count += len(result.facts.get("removed", ()))
@@ -160,7 +173,10 @@ class BatchTotals:
         self._remark_counts.update(_pack_remarks(result))
 
     def summary(self, plan: Plan, walks: WalkContext) -> str:
-        """Return the batch's last line: the jobs by status, what `plan` and `walks` left out, and the sizes."""
+        """Return the batch's last line: the jobs by status, what `plan` and `walks` left out, and the sizes.
+
+        `walks` records the paths that were skipped in listing the source folders, each with its reason.
+        """
         counts = self.status_counts + Counter({SKIPPED_AS_RAW: plan.raw_count})
         parts = [f"{count} {_status_text(status)}" for status, count in sorted(counts.items())] or ["nothing to do"]
         parts += [f"{count} {remark}" for remark, count in sorted(self._remark_counts.items())]

@@ -57,7 +57,8 @@ __all__ = [
 def read_file(source: Source | StoredFile, max_pixels: int, named: bool = False) -> StoredFile:
     """Read the file at the path `source` with its modification time, and with its name if `named` is set.
 
-    Bytes or a `StoredFile` are passed through. A file larger than `max_pixels` allows is refused before it is read.
+    Bytes or a `StoredFile` are passed through. A file larger than `max_pixels` allows is refused before it is read. A
+    `StoredFile` is a file's bytes with its time, name and other properties.
     """
     if isinstance(source, StoredFile):
         return source
@@ -120,13 +121,20 @@ def pack(
 
 
 def _warn_if_repaired(pack: Pack) -> None:
-    """Warn if anything that has been read of `pack` was damaged."""
+    """Warn if anything that has been read of `pack` was damaged.
+
+    `pack` is an opened pack, which notes whether its parity or second table has made up for any bytes.
+    """
     if pack.was_repaired:
         warn("the pack is damaged, and its parity has made up for that; mend it with `rawmeta repair`")
 
 
 def decode_lossy(packed: Pack, checkpoint: CheckpointPath, device: str, max_pixels: int) -> RawImage:
-    """Decode the raw of the lossy pack `packed` from its sidecar and its preview. The options are those of `decode`."""
+    """Decode the raw of the lossy pack `packed` from its sidecar and its preview. The options are those of `decode`.
+
+    `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones. `device` is where a
+    lossy pack's networks run, such as `auto` or `cpu`. A picture of more than `max_pixels` pixels is refused.
+    """
     from ..rawmeta.api import decode
 
     sidecar = packed.sidecar
@@ -147,8 +155,10 @@ def unpack_files(
 ) -> tuple[StoredFile, StoredFile | None]:
     """Return the raw and any separate JPEG from the pack `packed`, a path or bytes, each checked against its SHA-256.
 
-    A lossy pack gives a DNG for the raw, which `compress` makes a losslessly compressed one. `checkpoint`, `device` and
-    `max_pixels` are as for `pack`. Damage that the parity mends gives a warning.
+    A lossy pack gives a DNG for the raw, which `compress` makes a losslessly compressed one. `checkpoint` is the path
+    of the weights that the pack was made with, or None for shipped ones. `device` is where a lossy pack's networks run,
+    such as `auto` or `cpu`. A picture of more than `max_pixels` pixels is refused. Damage that the parity mends gives a
+    warning.
     """
     check_device(device)
     with errors_naming(packed):
@@ -172,7 +182,10 @@ def unpack(
 ) -> bytes:
     """Return the bytes of the camera's file in the pack `packed`, a path or bytes; or a DNG if the pack is lossy.
 
-    The options are those of `unpack_files`, which also gives the file's time and any separate JPEG.
+    `compress` makes such a DNG a losslessly compressed one. `checkpoint` is the path of the weights that the pack was
+    made with, or None for shipped ones. `device` is where a lossy pack's networks run, such as `auto` or `cpu`. A
+    picture of more than `max_pixels` pixels is refused. `unpack_files` also gives the file's time and any separate
+    JPEG.
     """
     raw, _ = unpack_files(packed, compress=compress, checkpoint=checkpoint, device=device, max_pixels=max_pixels)
     return raw.data
@@ -199,7 +212,9 @@ def salvage(
     """Return whatever is left of the files in the damaged pack `packed`, a path or bytes, and a list of what is lost.
 
     Parity is used first. A lost tile of samples is then filled in from the guide, and other lost bytes with zeros.
-    Raise `TriptychError` if not even a table is left. The options are those of `unpack`.
+    Raise `TriptychError` if not even a table is left. `checkpoint` is the path of the weights that the pack was made
+    with, or None for shipped ones. `device` is where a lossy pack's networks run, such as `auto` or `cpu`. A picture of
+    more than `max_pixels` pixels is refused.
     """
     from .salvaging import salvage_pack
 

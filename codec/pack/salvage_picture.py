@@ -35,14 +35,22 @@ class _Filled(NamedTuple):
     lost_tiles: int
 
     def coarsened(self, side: int, repeat: int) -> np.ndarray:
-        """Return the samples with the filling made of flat blocks, `side` patterns of `repeat` samples wide."""
+        """Return the samples with the filling made of flat blocks, `side` patterns of `repeat` samples wide.
+
+        The filling is the made-up samples in a damaged picture's lost tiles. `repeat` is the side of the colour
+        pattern. Flat blocks take fewer bytes in the camera's coding.
+        """
         rows, columns = (np.arange(length) for length in self.samples.shape[:2])
         sources = (places - places % (side * repeat) + places % repeat for places in (rows, columns))
         return np.where(self.is_lost, self.samples[np.ix_(*sources)], self.samples)
 
 
 def _decode_lattice(picture: CodedPicture) -> np.ndarray | None:
-    """Return the lattice of `picture` from its choices. Raise `TriptychError` if they cannot be read."""
+    """Return the lattice of `picture` from its choices. Raise `TriptychError` if they cannot be read.
+
+    `picture` is one sensor stream of an exact pack, parsed but not decoded. The result is None if its coding has no
+    lattice.
+    """
     choice_coder = ChoiceCoder(Decoder(picture.container.one(CHOICES)), picture.layout, None)
     choice_coder.code_before()
     return choice_coder.code_lattice(picture.sensor, None)
@@ -56,12 +64,14 @@ def _decode_sound_tiles(
 ) -> list[Window]:
     """Call `decode_tile` with the window and the stream of each tile of `picture` that `sound_tiles` allows.
 
-    Return those of the tiles' `windows` that were not sound, or whose streams did not end as they should.
+    Return those of the tiles' `windows` that were not sound, or whose streams did not end as they should. A window is a
+    tile's rectangle, and `sound_tiles` says of each tile whether it is thought to be undamaged.
     """
     streams = picture.container.all(RAW_RESIDUAL_TILE)
     check_tile_count(streams, len(windows))
 
     def is_lost(index: int) -> bool:
+        """Decode the tile with this `index` if it is thought to be undamaged, and return whether it is lost."""
         if sound_tiles[index]:
             with suppress(TriptychError):
                 decode_tile(windows[index], streams[index])
@@ -74,7 +84,9 @@ def _decode_sound_tiles(
 def _decode_or_fill_light(picture: CodedPicture, network: Predictor, sound_tiles: Sequence[bool]) -> _Filled:
     """Do what `_decode_or_fill` does for a `picture` of the light layer, which has no base.
 
-    Each site of a lost tile gets that site's mean in the other tiles, or the black level if all are lost.
+    Each site of a lost tile gets that site's mean in the other tiles, or the black level if all are lost. The tiles
+    that `sound_tiles` marks as undamaged are decoded with `network`. Return the samples, a mask of those that were
+    filled in, and the number of lost tiles.
     """
     sensor = picture.sensor
     layer = picture.light_layer()
@@ -102,8 +114,9 @@ def _decode_or_fill(
 ) -> _Filled:
     """Return the samples of `picture`, with the base in place of each tile that is lost.
 
-    A tile is lost if `sound_tiles` says so, or its stream does not end as it should. `network` and `sources` are as for
-    `CodedPicture.decode`.
+    A tile is lost if `sound_tiles` says so, or its stream does not end as it should. `network` is the residual layer's.
+    `sources` reads the pack's preview and its earlier pictures, any of which may be the guide. The result also says
+    which samples and how many tiles were lost.
     """
     sensor = picture.sensor
     layer = ResidualLayer.read(FieldReader(picture.container.one(RAW_RESIDUAL)), sensor, network)
@@ -114,6 +127,7 @@ def _decode_or_fill(
     mosaic = np.zeros(sensor.shape, np.uint16)
 
     def decode_tile(window: Window, stream: bytes) -> None:
+        """Decode one tile's coded `stream` into its rectangle, `window`, of the mosaic."""
         tile_base, tile_guide = np.ascontiguousarray(base[window]), np.ascontiguousarray(warped_guide[window])
         tile_lattice = None if lattice is None else np.ascontiguousarray(lattice[window])
         mosaic[window] = tile_layer.decode(tile_base, tile_guide, [stream], tile_lattice)
@@ -135,6 +149,7 @@ def _write_plainly(layout: Layout, picture: np.ndarray, file: np.ndarray) -> boo
     """
 
     def write_segment(segment: Segment) -> bool:
+        """Write `segment` from the picture, with its camera's usual choices, and return whether it had room."""
         planes = segment.to_planes(picture)
         try:
             data = segment.coding.write(planes, segment.coding.expected_choices(planes))
@@ -155,8 +170,9 @@ def salvage_picture(
 ) -> tuple[np.ndarray, str]:
     """Write what is left of the damaged `picture` into its segments of `file`. Return its samples, and what was lost.
 
-    `sound_tiles` says of each tile whether it may be decoded. `network` and `sources` are as for `CodedPicture.decode`.
-    Raise `TriptychError` if nothing of the picture can be had.
+    `sound_tiles` says of each tile whether it may be decoded. `network` is the residual or the light layer's. `sources`
+    reads the pack's preview and its earlier pictures, any of which may be the guide. `file` is the `uint8` array of the
+    bytes in which the segments lie. Raise `TriptychError` if nothing of the picture can be had.
     """
     if isinstance(network, Predictor):
         filled = _decode_or_fill_light(picture, network, sound_tiles)

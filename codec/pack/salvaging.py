@@ -49,7 +49,11 @@ class Salvaged:
 def _outcome(
     entries: tuple[FileEntry, FileEntry | None], raw: bytes | None, jpeg: bytes, losses: list[str], is_lossy: bool
 ) -> Salvaged:
-    """Compare the salvaged `raw` and `jpeg` with their `entries`, and report them with the `losses` that are known."""
+    """Compare the salvaged `raw` and `jpeg` with their `entries`, and report them with the `losses` that are known.
+
+    `entries` hold the size and SHA-256 that the pack records for each file. `losses` says in words what is lost.
+    `is_lossy` says that the pack is lossy, so that `raw` is a DNG, or None if that could not be decoded.
+    """
     raw_entry, jpeg_entry = entries
     raw_is_exact = raw is not None and not is_lossy and raw_entry.matches(raw)
     jpeg_is_exact = jpeg_entry is not None and jpeg_entry.matches(jpeg)
@@ -64,7 +68,10 @@ def _outcome(
 
 
 def _reraise_unless_damage(error: TriptychError) -> None:
-    """Raise `error` again if its cause is no damage, but something that the user can put right."""
+    """Raise `error` again if its cause is no damage, but something that the user can put right.
+
+    That is a pack from a newer release, a picture over `--max-pixels`, or a missing checkpoint.
+    """
     if error.remedy == UPGRADE or "--max-pixels" in error.remedy or "--checkpoint" in error.remedy:
         raise error
 
@@ -72,7 +79,12 @@ def _reraise_unless_damage(error: TriptychError) -> None:
 def _lossy_dng(
     guide: bytes | None, sidecar: bytes, checkpoint: CheckpointPath, device: str, max_pixels: int
 ) -> tuple[bytes | None, list[str]]:
-    """Return the DNG from a lossy pack's `guide` and `sidecar` and no losses, or else None and the loss."""
+    """Return the DNG from a lossy pack's `guide` and `sidecar` and no losses, or else None and the loss.
+
+    A loss says in words what could not be saved. `checkpoint` is the path of the weights that the pack was made with,
+    or None for shipped ones. `device` is where a lossy pack's networks run, such as `auto` or `cpu`. A picture of more
+    than `max_pixels` pixels is refused.
+    """
     try:
         return dng_bytes(decode(guide or b"", sidecar, checkpoint=checkpoint, device=device, max_pixels=max_pixels)), []
     except TriptychError as error:
@@ -85,6 +97,11 @@ class _SalvagingDecoder(PartDecoder):
     """Gives bytes for every part, however damaged, and notes what is lost."""
 
     def __init__(self, mended: MendedPack, checkpoint: CheckpointPath, max_pixels: int) -> None:
+        """Prepare to salvage the parts of the pack `mended`, to which its parity has been applied already.
+
+        `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones. A picture of more
+        than `max_pixels` pixels is refused.
+        """
         super().__init__(mended.table, mended.payload, checkpoint, max_pixels)
         self._mended = mended
         self._damaged = {part.index for part in mended.damaged_parts}
@@ -113,7 +130,10 @@ class _SalvagingDecoder(PartDecoder):
         return left[: part.size].ljust(part.size, b"\0"), None
 
     def _salvage_sensor(self, part: Part) -> tuple[bytes, np.ndarray | None]:
-        """Return what is left of the sensor's damaged `part`, and any samples. Raise `TriptychError` if nothing is."""
+        """Return what is left of the sensor's damaged `part`, and any samples. Raise `TriptychError` if nothing is.
+
+        A sensor's part is one that holds a picture's samples, and so is slow to decode.
+        """
         payload = SensorPayload.parse(self._mended.payload(part), self.table.header)
         if part.method != SAMPLES:
             return self._salvage_transcoded(part, payload), None
@@ -153,7 +173,11 @@ class _SalvagingDecoder(PartDecoder):
 
 
 def _salvage_v2(mended: MendedPack, checkpoint: CheckpointPath, device: str, max_pixels: int) -> Salvaged:
-    """Salvage the pack of version 2 that its parity has `mended`. The options are those of `unpack`."""
+    """Salvage the pack of version 2 that its parity has `mended`. The options are those of `unpack`.
+
+    `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones. `device` is where a
+    lossy pack's networks run, such as `auto` or `cpu`. A picture of more than `max_pixels` pixels is refused.
+    """
     table = mended.table
     decoder = _SalvagingDecoder(mended, checkpoint, max_pixels)
     raw: bytes | None
@@ -172,8 +196,9 @@ def _salvage_v2(mended: MendedPack, checkpoint: CheckpointPath, device: str, max
 def _salvage_v1(data: bytes, checkpoint: CheckpointPath, device: str, max_pixels: int) -> Salvaged:
     """Salvage the pack of version 1 in `data`, whose chunks and non-sensor bytes must still be readable.
 
-    It has one checksum for everything, so a tile counts as lost only if its stream does not end as it should. The
-    options are those of `unpack`.
+    It has one checksum for everything, so a tile counts as lost only if its stream does not end as it should.
+    `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones. `device` is where a
+    lossy pack's networks run, such as `auto` or `cpu`. A picture of more than `max_pixels` pixels is refused.
     """
     container: Container = peek(io.BytesIO(data), PACK, string.ascii_letters, max_pixels)
     pack = V1Container.from_container(container, max_pixels)
@@ -201,7 +226,11 @@ def _salvage_v1(data: bytes, checkpoint: CheckpointPath, device: str, max_pixels
 
 
 def salvage_pack(data: bytes, checkpoint: CheckpointPath, device: str, max_pixels: int) -> Salvaged:
-    """Salvage the pack of either version in `data`. The options are those of `unpack`."""
+    """Salvage the pack of either version in `data`. The options are those of `unpack`.
+
+    `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones. `device` is where a
+    lossy pack's networks run, such as `auto` or `cpu`. A picture of more than `max_pixels` pixels is refused.
+    """
     try:
         mended = MendedPack.from_bytes(data, max_pixels)
     except TriptychError:

@@ -98,7 +98,9 @@ def check_pack(packed: PackInput, *, max_pixels: int = MAX_PIXELS) -> Health:
 def _pack_again(old: Pack, effort: int, parity: float | None, checkpoint: CheckpointPath, max_pixels: int) -> bytes:
     """Unpack the exact pack `old`, and return a new one of its files. The other arguments are as for `pack`.
 
-    `checkpoint` serves only to unpack: the new pack has the shipped weights.
+    `checkpoint` serves only to unpack: the new pack has the shipped weights. `effort` is from 1 to 9. `parity` is the
+    percentage of the pack that serves to repair damage, or None for the default. A picture of more than `max_pixels`
+    pixels is refused.
     """
     from .encoder.exact import ExactPacker
 
@@ -110,7 +112,8 @@ def _pack_again(old: Pack, effort: int, parity: float | None, checkpoint: Checkp
 def _as_draft(pack: Pack, checkpoint: CheckpointPath, max_pixels: int) -> Draft:
     """Return the checked content of `pack` in version 2. Only an exact pack of version 1 has to be coded again.
 
-    `checkpoint` and `max_pixels` are as for `unpack`.
+    `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones. A picture of more
+    than `max_pixels` pixels is refused.
     """
     if isinstance(pack, V2Pack):
         return Draft.of_pack(pack)
@@ -138,7 +141,9 @@ def update_pack(
 
     The time, mode, owner and attributes are taken from `raw` and `jpeg`, and the JPEG's name too; their bytes are not
     looked at. `parity` is in percent. Without it, `add_parity` gives a pack that has none the default, unless it would
-    outgrow its source. Nothing is coded again but an exact pack of version 1, which may need `checkpoint`.
+    outgrow its source. Nothing is coded again but an exact pack of version 1, which may need `checkpoint`. That is the
+    path of the weights that it was made with. `origin` is a new origin hash. A picture of more than `max_pixels` pixels
+    is refused.
     """
     check_parity(parity)
     with errors_naming(packed):
@@ -160,7 +165,11 @@ def update_pack(
 
 
 def _is_up_to_date(pack: Pack, effort: int) -> bool:
-    """Return whether coding the exact `pack` again at `effort` cannot be expected to make it smaller."""
+    """Return whether coding the exact `pack` again at `effort` cannot be expected to make it smaller.
+
+    That is so for a pack of version 2 with no note that its samples are uncoded, if it was made at a higher effort, or
+    at this one with the weights that would be used now or with none.
+    """
     if not isinstance(pack, V2Pack) or pack.note or pack.table.settings.effort < effort:
         return False
     has_weights = any(part.method == SAMPLES for part in pack.table.parts)
@@ -181,8 +190,9 @@ def repack(
     """Return a smaller or better protected pack of the files in `packed`, a path or bytes; or else its own bytes.
 
     Times, modes, a separate JPEG and the origin stay. A lossy pack is never coded again, and only gains parity.
-    `parity` is in percent; with None a pack keeps what it has, or gains the default. `effort` and `max_pixels` are as
-    for `pack`. `checkpoint` is the path of the weights that the old pack needs; a new coding uses the shipped ones.
+    `parity` is in percent; with None a pack keeps what it has, or gains the default. `effort` is from 1 to 9. A picture
+    of more than `max_pixels` pixels is refused. `checkpoint` is the path of the weights that the old pack needs; a new
+    coding uses the shipped ones.
     """
     check_parity(parity)
     Target(effort=effort)

@@ -37,7 +37,7 @@ class ChoiceCoder:
         """Code each sample's step and offset, and return their sums in the shape of the samples.
 
         Offsets count from the lowest sample of `sensor`. The result is None if the coding has no lattice. A decoder
-        passes None for `samples`.
+        passes None for `samples`. `sensor` gives the picture's size, colour pattern and range of sample values.
         """
         if not self._layout.has_lattice:
             return None

@@ -30,7 +30,10 @@ def _table_at(data: bytes, offset: int, max_pixels: int) -> tuple[Table, bytes]:
 
 
 def _table_candidates(data: bytes) -> Iterator[int]:
-    """Yield the offsets, from the last, at which the pack `data` may have its second table."""
+    """Yield the offsets, from the last, at which the pack `data` may have its second table.
+
+    A pack with parity repeats its table after its parts, in case the first is damaged.
+    """
     offset = len(data)
     for _ in range(_MAX_TABLE_CANDIDATES):
         offset = data.rfind(_TABLE_START, 1, offset)
@@ -40,7 +43,10 @@ def _table_candidates(data: bytes) -> Iterator[int]:
 
 
 def _either_table(data: bytes, max_pixels: int) -> tuple[Table, bytes]:
-    """Return the first table of the pack `data` or else its second, parsed and as bytes, or raise the first's error."""
+    """Return the first table of the pack `data` or else its second, parsed and as bytes, or raise the first's error.
+
+    A pack with parity repeats its table after its parts. A picture of more than `max_pixels` pixels is refused.
+    """
     try:
         return _table_at(data, 0, max_pixels)
     except TriptychError:
@@ -78,7 +84,10 @@ class MendedPack:
         return cls(table, table_bytes, data, geometry) if is_own_parity else cls(table, table_bytes, packed, None)
 
     def payload(self, part: Part) -> bytes:
-        """Return the payload of `part` as it is, unchecked. It is short if the pack ends early."""
+        """Return the payload of `part` as it is, unchecked. It is short if the pack ends early.
+
+        The payload is the part's coded bytes, taken from a pack to which its parity has been applied.
+        """
         start = len(self.table_bytes) + part.offset
         return self.data[start : start + part.payload_bytes]
 
@@ -94,7 +103,10 @@ def is_sound(part: Part, payload: bytes) -> bool:
 
 
 def beyond_repair(table: Table, is_cut_short: bool) -> TriptychError:
-    """Return the error for a pack with this `table` that has a part which cannot be mended."""
+    """Return the error for a pack with this `table` that has a part which cannot be mended.
+
+    `is_cut_short` says that the file ends before that part does.
+    """
     remedy = "restore it from a backup, or save what is left with `rawmeta unpack --salvage`"
     if is_cut_short:
         return TriptychError("the file is cut short", f"copy it again, {remedy}")

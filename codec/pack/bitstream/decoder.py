@@ -90,18 +90,25 @@ class PartDecoder:
         return file.data, samples
 
     def network(self) -> "PictureNetwork":
-        """Load the network for its pictures from the checkpoint that the pack names."""
+        """Load the network for its pictures from the checkpoint that the pack names.
+
+        The pictures are the pack's parts of the method `samples`. The network is the residual or the light layer's.
+        """
         from .picture import load_picture_network
 
         return load_picture_network(checkpoint_to_decode("rawmeta", self.table.header.weights_hash, self._checkpoint))
 
     def guide_sources(self, part: Part) -> "GuideSources":
-        """Return what the picture in `part` may take its guide from: the preview, and the pictures before it."""
+        """Return what the picture in `part` may take its guide from: the preview, and the pictures before it.
+
+        The result has functions that read them on demand. A picture is a part of the method `samples`.
+        """
         from .picture import GuideSources
 
         earlier = [other for other in self.table.parts[: part.index] if other.method == SAMPLES]
 
         def read_picture(index: int) -> np.ndarray:
+            """Decode the pack's earlier picture with this `index`, and return its samples, which must be in colour."""
             self.decode(earlier[index])
             samples = self._slots[earlier[index].index].samples
             if samples is None:
@@ -122,7 +129,10 @@ class PartDecoder:
         return jpeg
 
     def members(self, *members: int) -> list[bytes]:
-        """Return all the bytes of each of `members`, decoding their parts on several threads."""
+        """Return all the bytes of each of `members`, decoding their parts on several threads.
+
+        Each is a member's number, such as `RAW` or `JPEG`.
+        """
         parts = [part for part in self.table.parts if part.member in members and part.spans and not part.is_copy]
         for part in parts:
             check_method_is_known(part)

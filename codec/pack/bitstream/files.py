@@ -58,11 +58,17 @@ class FileEntry:
 
     @classmethod
     def for_file(cls, file: StoredFile) -> "FileEntry":
-        """Return the entry that describes `file`."""
+        """Return the entry that describes `file`.
+
+        A pack's entry for a file holds its size, SHA-256, time, name, mode, owner and attributes.
+        """
         return cls(len(file.data), hashlib.sha256(file.data).digest(), None, "").with_status_of(file)
 
     def with_status_of(self, other: "StoredFile | FileEntry") -> "FileEntry":
-        """Return this entry with the time, name, mode, owner and attributes of `other`."""
+        """Return this entry with the time, name, mode, owner and attributes of `other`.
+
+        An entry is what a pack records of one of its files. Its size and SHA-256 stay as they are.
+        """
         return FileEntry(self.size, self.sha256, other.modified, other.name, other.mode, other.owner, other.attributes)
 
     def with_data(self, data: bytes) -> StoredFile:
@@ -81,7 +87,10 @@ class FileEntry:
         return self.with_data(data)
 
     def to_bytes(self) -> bytes:
-        """Serialise the entry as version 2 has it. Raise `TriptychError` if the format cannot hold a field."""
+        """Serialise the entry as version 2 has it. Raise `TriptychError` if the format cannot hold a field.
+
+        An entry is what a pack records of one file: its size, SHA-256, time, name, mode, owner and attributes.
+        """
         if self.mode is not None:
             check_range("the file's mode", self.mode, 0, _MAX_MODE)
         for number in self.owner or ():
@@ -97,7 +106,8 @@ class FileEntry:
     def parse(cls, payload: bytes, has_status: bool = True) -> "FileEntry":
         """Read an entry from the `payload` of its chunk, refusing a name that is not safe.
 
-        Without `has_status` it ends after the name, as in version 1.
+        Without `has_status` it ends after the name, as in version 1. An entry is what a pack records of one file. Its
+        status is the mode, the owner and the extended attributes.
         """
         reader = FieldReader(payload)
         size = reader.varint(MAX_FILE_BYTES)
@@ -123,7 +133,10 @@ def _name_bytes(name: str) -> bytes:
 
 
 def _read_name(reader: FieldReader) -> str:
-    """Read what `_name_bytes` wrote."""
+    """Read what `_name_bytes` wrote.
+
+    That is the name of a file or an attribute, as length-prefixed UTF-8 at the position of `reader`.
+    """
     return reader.length_prefixed(_MAX_NAME_BYTES).decode(errors=_NAME_ERRORS)
 
 
@@ -135,7 +148,10 @@ def _attributes_to_bytes(attributes: Mapping[str, bytes]) -> bytes:
 
 
 def _read_attributes(reader: FieldReader) -> dict[str, bytes]:
-    """Read what `_attributes_to_bytes` wrote."""
+    """Read what `_attributes_to_bytes` wrote.
+
+    That is a file's extended attributes, at the position of `reader`: a count, and then each name and value.
+    """
     attributes = {}
     for _ in range(reader.varint(_MAX_ATTRIBUTES)):
         name = _read_name(reader)

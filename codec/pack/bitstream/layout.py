@@ -89,6 +89,7 @@ class Layout:
         """
 
         def write_segment(index: int) -> int:
+            """Write the segment with this `index` into the file, and return how many of its bytes stay unwritten."""
             segment = self.segments[index]
             data = segment.write(picture, choices[index])
             file[segment.offset : segment.offset + len(data)] = data

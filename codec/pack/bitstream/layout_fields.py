@@ -28,7 +28,10 @@ def _parse_coding(reader: FieldReader, version: int) -> CameraCoding:
 
 
 def _parse_segment(reader: FieldReader, previous_end: int, file_size: int, version: int) -> Segment:
-    """Read one segment of a file of `file_size` bytes. Its offset is stored as the gap after `previous_end`."""
+    """Read one segment of a file of `file_size` bytes. Its offset is stored as the gap after `previous_end`.
+
+    `previous_end` is where the segment before it ends. `reader` gives the stored fields, and `version` is the pack's.
+    """
     offset = previous_end + reader.varint(file_size - previous_end)
     return Segment(
         offset=offset,

@@ -33,13 +33,19 @@ def lzma_filters(size: int) -> list[dict[str, int]]:
 
 
 def runs_to_bytes(runs: Iterable[Run]) -> bytes:
-    """Serialise `runs`: their count, and then each one's size and length-prefixed payload."""
+    """Serialise `runs`: their count, and then each one's size and length-prefixed payload.
+
+    A run is a stretch of bytes that is stored as it is or in LZMA2, and can be decompressed on its own.
+    """
     parts = [varint(run.size) + length_prefixed(run.payload) for run in runs]
     return b"".join([varint(len(parts)), *parts])
 
 
 def _decompress_run(run: Run) -> bytes:
-    """Return the bytes that one `run` stands for. Raise `TriptychError` unless they have exactly its stated size."""
+    """Return the bytes that one `run` stands for. Raise `TriptychError` unless they have exactly its stated size.
+
+    A run is a stretch of bytes that is stored as it is or in LZMA2, and can be decompressed on its own.
+    """
     if len(run.payload) == run.size:
         return run.payload
     decompressor = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=lzma_filters(run.size))
@@ -55,7 +61,8 @@ def _decompress_run(run: Run) -> bytes:
 def decompress_runs(data: bytes, limit: int) -> bytes:
     """Decompress the serialised runs in `data`, on several threads, and join them.
 
-    Raise `TriptychError`, before any run is decompressed, if they claim more than `limit` bytes in all.
+    Raise `TriptychError`, before any run is decompressed, if they claim more than `limit` bytes in all. A run is a
+    stretch of bytes that is stored as it is or in LZMA2, and can be decompressed on its own.
     """
     reader = FieldReader(data)
     runs = []
@@ -73,7 +80,10 @@ def decompress_runs(data: bytes, limit: int) -> bytes:
 
 
 def _salvage_run(run: Run) -> bytes:
-    """Return as many bytes as the damaged `run` stands for: whatever LZMA gives before it fails, and then zeros."""
+    """Return as many bytes as the damaged `run` stands for: whatever LZMA gives before it fails, and then zeros.
+
+    A run is a stretch of bytes that is stored as it is or in LZMA2, and can be decompressed on its own.
+    """
     if len(run.payload) == run.size:
         return run.payload
     decompressor = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=lzma_filters(min(run.size, MAX_RUN_BYTES)))
@@ -85,7 +95,10 @@ def _salvage_run(run: Run) -> bytes:
 
 
 def salvage_runs(data: bytes, limit: int) -> bytes:
-    """Decompress the damaged runs in `data` as far as they can be followed, to at most `limit` bytes."""
+    """Decompress the damaged runs in `data` as far as they can be followed, to at most `limit` bytes.
+
+    A run is a stretch of bytes that is stored as it is or in LZMA2, and can be decompressed on its own.
+    """
     # The padding lets a last run that is cut short be read too.
     reader = FieldReader(data.ljust(limit, b"\0"))
     pieces = []

@@ -51,6 +51,7 @@ class Pack(ABC):
 
     @property
     def version(self) -> int:
+        """The version of the pack's format: 1 or 2."""
         return self.header.version
 
     @property
@@ -96,14 +97,20 @@ class Pack(ABC):
 
     @abstractmethod
     def decode_part(self, part: Part, checkpoint: CheckpointPath = None) -> bytes:
-        """Return the checked bytes of `part`, one of those from `parts_for`. `checkpoint` is as for `files`."""
+        """Return the checked bytes of `part`, one of those from `parts_for`. `checkpoint` is as for `files`.
+
+        `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones.
+        """
 
     @abstractmethod
     def _map(self, member: int) -> MemberMap:
         """Return where the bytes of `member` lie."""
 
     def _locate(self, member: int, offset: int, length: int) -> list[Extent]:
-        """Return the extents that make up `length` bytes of `member` from `offset`, or as many as there are."""
+        """Return the extents that make up `length` bytes of `member` from `offset`, or as many as there are.
+
+        `member` is `RAW` or `JPEG`. Raise `TriptychError` if the pack does not hold that file exactly.
+        """
         if member == RAW and self.is_lossy:
             raise TriptychError("the pack is lossy, and does not hold the camera's file", "unpack it to get a DNG")
         if member != RAW and (member != JPEG or self.jpeg is None):
@@ -115,7 +122,10 @@ class Pack(ABC):
         return list({extent.part.index: extent.part for extent in self._locate(member, offset, length)}.values())
 
     def quick_length(self, member: int, offset: int, length: int) -> int:
-        """Return how many of the `length` bytes from `offset` of `member` come before any that need a sensor's part."""
+        """Return how many of the `length` bytes from `offset` of `member` come before any that need a sensor's part.
+
+        `member` is `RAW` or `JPEG`. A sensor's part is one that holds a picture's samples, and so is slow to decode.
+        """
         end = offset
         for extent in self._locate(member, offset, length):
             if extent.part.is_sensor:

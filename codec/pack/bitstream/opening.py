@@ -42,7 +42,11 @@ def _open_undamaged(source: PackSource, stream: BinaryIO, max_pixels: int) -> Pa
 
 
 def _open_damaged(source: PackSource, error: Exception, max_pixels: int) -> Pack:
-    """Open the pack at `source` by its parity or second table. If it has neither, raise the first table's `error`."""
+    """Open the pack at `source` by its parity or second table. If it has neither, raise the first table's `error`.
+
+    `source` reads the pack's bytes, from a path, memory or an open file. A picture of more than `max_pixels` pixels is
+    refused.
+    """
     packed = source.read()
     try:
         mended = MendedPack.from_bytes(packed, max_pixels)

@@ -41,6 +41,7 @@ class Geometry:
 
     @property
     def protected_bytes(self) -> int:
+        """The length of the start of the pack that parity protects: both tables, the parts and any padding."""
         return self.blocks * self.block_bytes
 
     @property
@@ -50,11 +51,15 @@ class Geometry:
 
     @property
     def record_bytes(self) -> int:
+        """The length of one parity record: its fixed fields, the checksums of its group, and one parity block."""
         return RECORD_OVERHEAD_BYTES + self.group_blocks * _CRC.itemsize + self.block_bytes
 
     @property
     def parity_bytes(self) -> int:
-        """The length of all the records."""
+        """The length of all the records.
+
+        A parity record holds one parity block, with the geometry and the checksums of its group's data blocks.
+        """
         return self.groups * self.depth * self.record_bytes
 
     @property
@@ -64,19 +69,28 @@ class Geometry:
 
     @property
     def is_valid(self) -> bool:
-        """Whether the fields make a Reed-Solomon code, of a size that is in proportion to what it protects."""
+        """Whether the fields make a Reed-Solomon code, of a size that is in proportion to what it protects.
+
+        The fields are a geometry's block size, and its numbers of data blocks, groups and parity blocks in a group.
+        """
         if min(self.blocks, self.groups, self.depth) < 1 or self.block_bytes < _MIN_BLOCK_BYTES:
             return False
         is_in_proportion = self.parity_bytes <= _MAX_PARITY_RATIO * self.protected_bytes + _PARITY_ALLOWANCE_BYTES
         return is_in_proportion and self.group_blocks + self.depth <= MAX_BLOCKS
 
     def group_of_record(self, index: int) -> int:
-        """Return the group of the record with this `index`. Records take their turns on from the last data block."""
+        """Return the group of the record with this `index`. Records take their turns on from the last data block.
+
+        A parity record holds one parity block, with the geometry and the checksums of its group's data blocks.
+        """
         return (self.blocks + index) % self.groups
 
 
 def parity_records(protected: bytes, geometry: Geometry) -> bytes:
-    """Return all the parity records for the bytes `protected`, which are the whole blocks of `geometry`."""
+    """Return all the parity records for the bytes `protected`, which are the whole blocks of `geometry`.
+
+    A parity record holds one parity block, with the geometry and the checksums of its group's data blocks.
+    """
     size = geometry.block_bytes
     # A stripe has one block of every group, so coding whole stripes codes all groups at once.
     stripe_bytes = geometry.groups * size
@@ -111,7 +125,10 @@ class _Record:
 
 
 def _record_at(data: bytes, offset: int) -> _Record | None:
-    """Return the record whose marker is at `offset` of the pack `data`, or None unless it is whole and this pack's."""
+    """Return the record whose marker is at `offset` of the pack `data`, or None unless it is whole and this pack's.
+
+    A parity record holds one parity block, with the geometry and the checksums of its group's data blocks.
+    """
     if offset + _RECORD_START.size > len(data):
         return None
     _, *fields, index = _RECORD_START.unpack_from(data, offset)
@@ -131,7 +148,10 @@ def _record_at(data: bytes, offset: int) -> _Record | None:
 
 
 def _find_records(data: bytes) -> Iterator[_Record]:
-    """Yield the undamaged parity records of the pack `data`, in order."""
+    """Yield the undamaged parity records of the pack `data`, in order.
+
+    A parity record holds one parity block, with the geometry and the checksums of its group's data blocks.
+    """
     offset = data.find(MARKER)
     while offset >= 0:
         record = _record_at(data, offset)
@@ -143,7 +163,9 @@ def _find_records(data: bytes) -> Iterator[_Record]:
 def _mend_group(data: bytes, group: int, records: list[_Record], shift: int, mended: bytearray) -> None:
     """Put into `mended` each data block of `group` that can be had from the damaged pack `data` and its `records`.
 
-    A block is sought in its proper place, and `shift` bytes before that.
+    A block is sought in its proper place, and `shift` bytes before that. `records` are the group's undamaged parity
+    records, each with one parity block and the data blocks' checksums. `shift` is how many bytes the file has lost, and
+    `mended` is the pack's protected bytes.
     """
     geometry = records[0].geometry
     size = geometry.block_bytes
@@ -166,7 +188,8 @@ def mend(data: bytes) -> tuple[bytes, Geometry | None]:
     """Return the protected bytes of the pack `data`, mended as far as its parity reaches, and the parity's geometry.
 
     Blocks that cannot be mended stay as they are; the table's checksums tell. If no record is found, the result is
-    `data` itself and None.
+    `data` itself and None. A parity record holds one parity block, with the geometry and the checksums of its group's
+    data blocks.
     """
     records = list(_find_records(data))
     if not records:

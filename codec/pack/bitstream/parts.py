@@ -141,7 +141,11 @@ class MemberMap:
             raise damaged("its copies overlap, or lie outside the file")
 
     def locate(self, offset: int, length: int) -> list[Extent]:
-        """Return the extents that make up `length` bytes from `offset`, or as many as there are, copies first."""
+        """Return the extents that make up `length` bytes from `offset`, or as many as there are, copies first.
+
+        `offset` counts in the member's bytes. Where a copy repeats some of them, its extent is given in place of that
+        of the sensor's part.
+        """
         if min(offset, length) < 0:
             raise TriptychError("an offset or a length is negative")
         end = min(offset + length, self.size)

@@ -61,7 +61,8 @@ def flat_base(
     """Return the warped guide and the base for a mosaic of `sensor` that has no guide.
 
     The guide is black, (rows, columns, 3). The base repeats `levels`, one sample value for each site of the pattern.
-    `shape` is their rows and columns, if those are not the whole mosaic's.
+    `shape` is their rows and columns, if those are not the whole mosaic's. `sensor` gives the picture's size, colour
+    pattern and range of sample values.
     """
     rows, columns = shape or sensor.shape
     cell = sensor.to_fine(levels)
@@ -118,7 +119,8 @@ class CodedPicture:
     def parse(cls, chunks: Container, file_size: int, max_pixels: int) -> "CodedPicture":
         """Read the size, sensor and layout of a picture from its `chunks`, which have the pack's header.
 
-        Its segments lie within `file_size` bytes. A picture of more than `max_pixels` pixels is refused.
+        Its segments lie within `file_size` bytes. A picture of more than `max_pixels` pixels is refused. A picture is
+        one sensor stream of an exact pack. Its sensor is its size, colour pattern and range of sample values.
         """
         container, layout = parse_size_and_layout(chunks, file_size, max_pixels)
         if layout.transcodes:
@@ -129,7 +131,10 @@ class CodedPicture:
         return cls(container, sensor, layout)
 
     def _read_guide(self, sources: GuideSources) -> np.ndarray:
-        """Return the 8-bit RGB pixels of the picture's guide: a JPEG in its chunks, or one of the `sources`."""
+        """Return the 8-bit RGB pixels of the picture's guide: a JPEG in its chunks, or one of the `sources`.
+
+        `sources` reads the pack's preview and its earlier pictures, any of which may be the guide.
+        """
         from ...rawmeta.bitstream.guide import read_guide_of  # A light picture does not wait for Pillow.
 
         picture_index = self.container.optional(GUIDE_PICTURE)
@@ -144,7 +149,10 @@ class CodedPicture:
         return read_guide_of(self.container, jpeg, sources.max_pixels).pixels
 
     def _flat_levels(self) -> np.ndarray | None:
-        """Return the levels of the picture's flat base, in the shape of its pattern, or None if it has a guide."""
+        """Return the levels of the picture's flat base, in the shape of its pattern, or None if it has a guide.
+
+        A flat base repeats one sample value, its level, for each site of the colour pattern.
+        """
         payload = self.container.optional(FLAT_LEVELS)
         if payload is None:
             return None
@@ -156,7 +164,8 @@ class CodedPicture:
     def _try_nearly_empty_tiles(self, layer: ResidualLayer, streams: list[bytes]) -> None:
         """If a flat picture's `streams` are very short, decode each by `layer` on its own, to fail in little memory.
 
-        Version 1 lets a few bytes stand for a whole tile, and they may be true: the frame may be black.
+        Version 1 lets a few bytes stand for a whole tile, and they may be true: the frame may be black. A flat picture
+        is one without a guide. `streams` has the coded bytes of each tile, and `layer` is the picture's residual layer.
         """
         levels = self._flat_levels()
         rows, columns = self.sensor.shape
@@ -170,7 +179,10 @@ class CodedPicture:
             tile_layer.decode(base, guide, [stream])
 
     def warped_guide_and_base(self, sources: GuideSources) -> tuple[np.ndarray, np.ndarray]:
-        """Return the guide warped onto the mosaic, and the base. The guide may come from `sources`, or be absent."""
+        """Return the guide warped onto the mosaic, and the base. The guide may come from `sources`, or be absent.
+
+        `sources` reads the pack's preview and its earlier pictures, any of which may be the guide.
+        """
         from ...rawmeta.bitstream.base import BaseLayer
 
         sensor = self.sensor
@@ -181,13 +193,17 @@ class CodedPicture:
         return layer.apply(self._read_guide(sources), sensor)
 
     def light_layer(self) -> LightLayer:
-        """Parse the picture's light layer, which it has if the pack's checkpoint is a light one."""
+        """Parse the picture's light layer, which it has if the pack's checkpoint is a light one.
+
+        A light checkpoint holds the small network that `pack -e 1` uses.
+        """
         return LightLayer.read(FieldReader(self.container.one(LIGHT_LAYER)), self.sensor)
 
     def decode(self, network: PictureNetwork, sources: GuideSources) -> tuple[np.ndarray, list[Choices]]:
         """Decode the picture with the checkpoint's `network`, and a guide that may come from `sources`.
 
         Return its samples, (height, width) or (height, width, channels), and the camera's choices for each segment.
+        `sources` reads the pack's preview and its earlier pictures, any of which may be the guide.
         """
         sensor = self.sensor
         tiles = self.container.all(RAW_RESIDUAL_TILE)
@@ -200,6 +216,7 @@ class CodedPicture:
         self._try_nearly_empty_tiles(layer, tiles)
 
         def decode_samples(lattice: np.ndarray | None) -> np.ndarray:
+            """Decode the picture's samples by the residual layer, given their `lattice`, or None if they have none."""
             mosaic_lattice = None if lattice is None else sensor.to_mosaic(lattice)
             warped_guide, base = self.warped_guide_and_base(sources)
             mosaic = layer.decode(base, warped_guide, tiles, mosaic_lattice)

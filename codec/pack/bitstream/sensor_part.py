@@ -39,7 +39,11 @@ _MAX_SAMPLES_PER_PIXEL = 4
 
 
 def sensor_payload(chunks: Iterable[Chunk]) -> bytes:
-    """Serialise the `chunks` of a sensor's part as its payload."""
+    """Serialise the `chunks` of a sensor's part as its payload.
+
+    A sensor's part is one that holds a picture's samples, and so is slow to decode. Its large chunks, which are the
+    tiles, transcoded segments and choices, come last, each with its own checksum.
+    """
     small: list[Chunk] = []
     large: list[Chunk] = []
     for chunk in chunks:
@@ -65,7 +69,10 @@ class SensorPayload:
 
     @classmethod
     def parse(cls, payload: bytes, header: Header) -> "SensorPayload":
-        """Split `payload`, from a pack with this `header`, into its chunks. Only the small ones are checked."""
+        """Split `payload`, from a pack with this `header`, into its chunks. Only the small ones are checked.
+
+        The large chunks are a picture's tiles, transcoded segments and choices. All others are small.
+        """
         stream = io.BytesIO(payload)
         small = Container(header, read_segment(FieldReader(stream)))
         small.check_understood(_KNOWN_CHUNKS)
@@ -85,17 +92,26 @@ class SensorPayload:
             raise damaged("it claims a larger picture than it can hold")
 
     def picture(self, size: int, max_pixels: int) -> CodedPicture:
-        """Return the picture in a part of `size` bytes, refusing one of more than `max_pixels` pixels."""
+        """Return the picture in a part of `size` bytes, refusing one of more than `max_pixels` pixels.
+
+        The result has the picture's size, layout and chunks; its samples are not decoded yet.
+        """
         picture = CodedPicture.parse(self.chunks, size, max_pixels)
         self._check_can_hold(picture.layout)
         return picture
 
     def soundness(self, kind: str) -> list[bool]:
-        """Return, for each large chunk of type `kind`, whether its checksum is right."""
+        """Return, for each large chunk of type `kind`, whether its checksum is right.
+
+        The large chunks of a sensor's part are its tiles, transcoded segments and choices. `kind` is a chunk's letter.
+        """
         return [zlib.crc32(chunk.payload) == crc for chunk, crc in self.checksums if chunk.kind == kind]
 
     def with_gaps_filled(self, layout: Layout, size: int) -> np.ndarray:
-        """Return the part's `size` bytes as `uint8`, with zeros in the segments of its `layout`."""
+        """Return the part's `size` bytes as `uint8`, with zeros in the segments of its `layout`.
+
+        The gaps are the bytes between the segments, such as padding, which the payload stores apart from the samples.
+        """
         spans = non_sensor_spans([layout], size)
         runs = self.chunks.optional(GAPS)
         gaps = b"" if runs is None else decompress_runs(runs, size)
@@ -116,7 +132,10 @@ class SensorPayload:
 
 
 def restore_segment(segment: Segment, data: bytes, file: np.ndarray) -> int:
-    """Write `segment` from its transcoded `data` into its place in `file`. Return how many bytes stay unwritten."""
+    """Write `segment` from its transcoded `data` into its place in `file`. Return how many bytes stay unwritten.
+
+    `file` is the `uint8` array of the bytes in which the segment's offset counts.
+    """
     content = segment.coding.restore(data, segment.shape)
     written = np.frombuffer(segment.coding.write(content.planes, content.choices), np.uint8)[: segment.length]
     file[segment.offset : segment.offset + len(written)] = written
@@ -124,13 +143,19 @@ def restore_segment(segment: Segment, data: bytes, file: np.ndarray) -> int:
 
 
 def check_all_written(unwritten_bytes: int) -> None:
-    """Raise `TriptychError` if a part's segments claim bytes that their coding did not write."""
+    """Raise `TriptychError` if a part's segments claim bytes that their coding did not write.
+
+    `unwritten_bytes` is the number of such bytes.
+    """
     if unwritten_bytes:
         raise damaged("a strip or tile is shorter than it claims")
 
 
 def decode_transcoded(payload: SensorPayload, size: int, max_pixels: int) -> memoryview:
-    """Return the `size` bytes of the transcoded part with this `payload`. Refuse a picture of over `max_pixels`."""
+    """Return the `size` bytes of the transcoded part with this `payload`. Refuse a picture of over `max_pixels`.
+
+    `payload` is parsed into chunks already: the layout, the bytes between segments, and each segment's transcoded data.
+    """
     layout, streams = payload.transcoded_segments(size, max_pixels)
     file = payload.with_gaps_filled(layout, size)
     pairs = zip(layout.segments, streams, strict=True)

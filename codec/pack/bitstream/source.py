@@ -45,6 +45,7 @@ class PackSource:
     """Where a pack's bytes are. A path is opened anew for each read, so that nothing has to be closed."""
 
     def __init__(self, source: PackInput) -> None:
+        """Read a pack from `source`: its bytes, its path, or a seekable binary file that holds nothing else."""
         self.source = source
         #: Guards an open file's position.
         self._lock = threading.Lock()

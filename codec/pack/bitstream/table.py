@@ -70,12 +70,19 @@ class Settings:
     had_no_room: bool = False
 
     def to_bytes(self) -> bytes:
-        """Serialise the settings as three varints."""
+        """Serialise the settings as three varints.
+
+        They are a pack's effort, its parity in hundredths of a percent, and whether the default parity had no room.
+        """
         return varint(self.effort, round(self.parity_percent * PARITY_UNITS_PER_PERCENT), self.had_no_room)
 
     @classmethod
     def parse(cls, reader: FieldReader) -> "Settings":
-        """Read what `to_bytes` wrote."""
+        """Read what `to_bytes` wrote.
+
+        That is three varints from `reader`: a pack's effort, its parity in hundredths of a percent, and whether the
+        default parity was left out for lack of room.
+        """
         effort = reader.varint(_MAX_EFFORT)
         parity_units = reader.varint(MAX_PARITY_PERCENT * PARITY_UNITS_PER_PERCENT)
         return cls(effort, parity_units / PARITY_UNITS_PER_PERCENT, bool(reader.varint(1)))
@@ -96,7 +103,11 @@ def _parts_to_bytes(parts: tuple[Part, ...]) -> bytes:
 
 
 def _parse_parts(reader: FieldReader) -> tuple[Part, ...]:
-    """Read what `_parts_to_bytes` wrote, and give each part its index and its payload's offset."""
+    """Read what `_parts_to_bytes` wrote, and give each part its index and its payload's offset.
+
+    That is a table's list of parts, from `reader`: the names of the methods, and then each part's method, member,
+    length, checksums and spans.
+    """
     methods = [read_identifier(reader) for _ in range(reader.varint(MAX_PARTS))]
     parts = []
     offset = 0
@@ -121,7 +132,10 @@ def _parse_parts(reader: FieldReader) -> tuple[Part, ...]:
 
 
 def _shot_chunks(shot: Shot) -> list[Chunk]:
-    """Return the chunk that stores `shot`, or none if nothing is known of it."""
+    """Return the chunk that stores `shot`, or none if nothing is known of it.
+
+    A shot is a photograph's camera make and model, date and orientation.
+    """
     if shot == Shot():
         return []
     texts = (length_prefixed(text.encode(errors="replace")) for text in (shot.make, shot.model, shot.taken))
@@ -182,7 +196,10 @@ class Table:
         return table
 
     def _check_parts(self) -> None:
-        """Raise `TriptychError` unless the parts make up the members, and the preview lies in quick ones."""
+        """Raise `TriptychError` unless the parts make up the members, and the preview lies in quick ones.
+
+        A quick part is one that holds no sensor's samples: it is stored, or in LZMA or JPEG XL.
+        """
         maps = self.maps
         if sum(part.method == SIDECAR for part in self.parts) > 1:
             raise damaged("it has two sidecars")

@@ -40,7 +40,10 @@ class V1Container:
 
     @classmethod
     def from_container(cls, container: Container, max_pixels: int) -> "V1Container":
-        """Parse the file entries of `container`, and check their sizes against `max_pixels`' limit."""
+        """Parse the file entries of `container`, and check their sizes against `max_pixels`' limit.
+
+        `container` holds a pack of version 1. An entry gives the size, SHA-256, time and name of one of its files.
+        """
         container.check_understood(_KNOWN_CHUNKS)
         jpeg_payload = container.optional(JPEG_FILE)
         raw = FileEntry.parse(container.one(RAW_FILE), has_status=False)

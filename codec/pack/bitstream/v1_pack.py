@@ -29,7 +29,11 @@ class V1Pack(Pack):
     """A pack of version 1, as three parts: the raw's non-sensor bytes, all its pictures, and the separate JPEG."""
 
     def __init__(self, source: PackSource, outline: V1Container, packed_bytes: int, max_pixels: int) -> None:
-        """Open the pack of `packed_bytes` bytes at `source`. Of `outline`, only `TABLE_CHUNKS` need their payloads."""
+        """Open the pack of `packed_bytes` bytes at `source`. Of `outline`, only `TABLE_CHUNKS` need their payloads.
+
+        The pack is of version 1. `outline` is its parsed container, and `TABLE_CHUNKS` are the chunks that describe its
+        files. A picture of more than `max_pixels` pixels is refused.
+        """
         self._source = source
         self._max_pixels = max_pixels
         self.header = outline.container.header
@@ -64,6 +68,7 @@ class V1Pack(Pack):
         return MemberMap(both, self.raw.size)
 
     def _map(self, member: int) -> MemberMap:
+        """Return the map of which parts hold each byte of `member`, which is `RAW` or `JPEG`."""
         if member == RAW:
             return self._raw_map
         size = self.size - self.raw.size
@@ -71,6 +76,7 @@ class V1Pack(Pack):
 
     @cached_property
     def shot(self) -> Shot:
+        """The camera, date and orientation of the photograph. The whole pack is read for them."""
         contents = self.contents()
         if contents.sidecar is not None:
             return shot_of_tags(read_tags(read_container(contents.sidecar, "rawmeta", self._max_pixels)))
@@ -79,6 +85,7 @@ class V1Pack(Pack):
 
     @property
     def method_bytes(self) -> dict[str, int]:
+        """How many bytes of the pack each method takes."""
         methods = {NON_SENSOR: parts.LZMA, SIDECAR: parts.SIDECAR}
         sizes = Counter[str]()
         for chunk in self.contents().container.chunks:
@@ -88,20 +95,31 @@ class V1Pack(Pack):
 
     @property
     def preview(self) -> bytes | None:
+        """The JPEG that the pack names as its preview, or None if it names none."""
         return self.contents().preview if self.has_preview else None
 
     @property
     def sidecar(self) -> bytes | None:
+        """The sidecar of a lossy pack, or None for an exact pack."""
         return self.contents().sidecar if self.is_lossy else None
 
     def stored_jpeg(self) -> StoredFile | None:
+        """Return the JPEG that was packed with the raw, checked against its SHA-256, or None if there is none."""
         return None if self.jpeg is None else self.contents().stored_jpeg()
 
     def files(self, checkpoint: CheckpointPath = None) -> tuple[StoredFile, StoredFile | None]:
+        """Return the raw of an exact pack and any JPEG that was packed with it, each checked against its SHA-256.
+
+        `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones.
+        """
         contents = self.contents()
         return self.raw.verify(rebuild_raw(contents, checkpoint, self._max_pixels)), contents.stored_jpeg()
 
     def decode_part(self, part: Part, checkpoint: CheckpointPath = None) -> bytes:
+        """Return the bytes of `part`: the raw's bytes outside its pictures, those pictures, or the separate JPEG.
+
+        `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones.
+        """
         if part.index == _NON_SENSOR_PART:
             return self.contents().non_sensor_bytes[: part.size]
         file = self.stored_jpeg() if part.index == _JPEG_PART else self.files(checkpoint)[0]

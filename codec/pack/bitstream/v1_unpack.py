@@ -14,7 +14,8 @@ from .v1_container import V1Container
 def parse_pictures(pack: V1Container, max_pixels: int) -> tuple[list[CodedPicture], list[Span]]:
     """Return the coded pictures of the exact `pack`, and the ranges of the raw that its non-sensor bytes fill.
 
-    A picture of more than `max_pixels` pixels is refused.
+    A picture of more than `max_pixels` pixels is refused. `pack` is of version 1, and its non-sensor bytes are all
+    those of the raw outside its coded pictures.
     """
     containers = [Container(pack.container.header, chunks) for chunks in pack.pictures]
     pictures = [CodedPicture.parse(container, pack.raw.size, max_pixels) for container in containers]

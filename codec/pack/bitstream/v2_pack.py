@@ -23,7 +23,11 @@ class V2Pack(Pack):
     """A pack of version 2."""
 
     def __init__(self, source: PackSource, table: Table, table_bytes: int, packed_bytes: int, max_pixels: int) -> None:
-        """Open the pack of `packed_bytes` bytes at `source`, which starts with `table`, of `table_bytes` bytes."""
+        """Open the pack of `packed_bytes` bytes at `source`, which starts with `table`, of `table_bytes` bytes.
+
+        `source` reads the pack's bytes, from a path, memory or an open file. A picture of more than `max_pixels` pixels
+        is refused.
+        """
         self.table = table
         self._source = source
         self._table_bytes = table_bytes
@@ -68,14 +72,17 @@ class V2Pack(Pack):
         return PartDecoder(self.table, self.payload, checkpoint, self._max_pixels)
 
     def _map(self, member: int) -> MemberMap:
+        """Return the map of which parts hold each byte of `member`, such as `RAW` or `JPEG`."""
         return self.table.maps[member]
 
     @property
     def shot(self) -> Shot:
+        """The camera, date and orientation of the photograph, from the pack's table."""
         return self.table.shot
 
     @property
     def method_bytes(self) -> dict[str, int]:
+        """How many bytes of the pack each method takes."""
         sizes = Counter[str]()
         for part in self.table.parts:
             sizes[part.method] += part.payload_bytes
@@ -83,6 +90,7 @@ class V2Pack(Pack):
 
     @property
     def preview(self) -> bytes | None:
+        """The JPEG that the pack names as its preview, with its parts' checksums checked, or None if it names none."""
         if self.table.preview is None:
             return None
         decoder = self._decoder()
@@ -93,17 +101,27 @@ class V2Pack(Pack):
 
     @property
     def sidecar(self) -> bytes | None:
+        """The sidecar of a lossy pack, or None for an exact pack."""
         part = self.table.sidecar_part
         return None if part is None else self.payload(part)
 
     def stored_jpeg(self) -> StoredFile | None:
+        """Return the JPEG that was packed with the raw, checked against its SHA-256, or None if there is none."""
         return None if self.jpeg is None else self.jpeg.verify(self._decoder().members(JPEG)[0])
 
     def files(self, checkpoint: CheckpointPath = None) -> tuple[StoredFile, StoredFile | None]:
+        """Return the raw of an exact pack and any JPEG that was packed with it, each checked against its SHA-256.
+
+        `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones.
+        """
         raw, jpeg = self._decoder(checkpoint).members(RAW, JPEG)
         return self.raw.verify(raw), None if self.jpeg is None else self.jpeg.verify(jpeg)
 
     def decode_part(self, part: Part, checkpoint: CheckpointPath = None) -> bytes:
+        """Return the decoded bytes of `part`, checked against their checksum in the table.
+
+        `checkpoint` is the path of the weights that the pack was made with, or None for shipped ones.
+        """
         data = self._decoder(checkpoint).decode(part)
         _check_decoded(part, data)
         return bytes(data)

@@ -38,7 +38,10 @@ def check_jpeg_name(name: str) -> None:
 
 
 def exact_checkpoint(path: CheckpointPath, effort: int, raw_bytes: int) -> Checkpoint:
-    """Return the weights for the samples of a raw of `raw_bytes`: those at `path`, or the shipped ones for `effort`."""
+    """Return the weights for the samples of a raw of `raw_bytes`: those at `path`, or the shipped ones for `effort`.
+
+    `raw_bytes` is the file's size. At effort 1, a raw that is not small gets the light layer's weights.
+    """
     if path is None and effort == MIN_EFFORT and raw_bytes >= _MIN_LIGHT_BYTES:
         return find_checkpoint("rawmeta", role="light")
     return checkpoint_to_encode("rawmeta", path)
@@ -61,7 +64,10 @@ class CodedPart:
     def of(
         cls, method: str, member: int, data: bytes, spans: Sequence[Span], payload: bytes, is_copy: bool = False
     ) -> "CodedPart":
-        """Describe the `payload` from which `method` gives the `spans` of `data`, which is the whole of `member`."""
+        """Describe the `payload` from which `method` gives the `spans` of `data`, which is the whole of `member`.
+
+        `is_copy` marks a part that only repeats bytes of a sensor's part.
+        """
         view = memoryview(data)
         crc = 0
         for start, end in spans:
@@ -85,7 +91,11 @@ class Description:
     effort: int
 
     def draft(self, header: Header, parts: Sequence[CodedPart], preview: MemberRange | None, note: str = "") -> "Draft":
-        """Return the pack of these files with this `header`, these `parts`, the `preview` among them and a `note`."""
+        """Return the pack of these files with this `header`, these `parts`, the `preview` among them and a `note`.
+
+        `preview` says where in which member the preview JPEG lies, or is None. The note is the table's sentence on why
+        the sensor's samples are not coded.
+        """
         entries = tuple(part.entry for part in parts)
         table = Table(
             header, self.raw, self.jpeg, entries, preview, Settings(self.effort), self.shot, note, self.origin
@@ -107,7 +117,10 @@ class Draft:
         return cls(pack.table, [pack.payload(part) for part in pack.table.parts])
 
     def table_bytes(self, percent: float = 0, had_no_room: bool = False) -> bytes:
-        """Serialise the table, saying that the parity is `percent`, and whether the default `had_no_room`."""
+        """Serialise the table, saying that the parity is `percent`, and whether the default `had_no_room`.
+
+        `had_no_room` records that the default parity was left out because it would have made the pack too large.
+        """
         settings = Settings(self.table.settings.effort, percent, had_no_room)
         return dataclasses.replace(self.table, settings=settings).to_bytes()
 
@@ -121,7 +134,10 @@ class Draft:
         return b"".join([self.table_bytes(0, had_no_room), *self.payloads])
 
     def geometry(self, percent: float) -> Geometry:
-        """Return the geometry for this pack's parity of `percent`."""
+        """Return the geometry for this pack's parity of `percent`.
+
+        `percent` is the share of the pack's size that is to serve to repair damage.
+        """
         return plan_parity(2 * len(self.table_bytes(percent)) + self.table.payload_bytes, percent)
 
     def with_parity(self, percent: float, geometry: Geometry | None = None) -> bytes:
@@ -129,7 +145,10 @@ class Draft:
         return with_parity(self.table_bytes(percent), b"".join(self.payloads), geometry or self.geometry(percent))
 
     def finish(self, parity: float | None) -> bytes:
-        """Return the pack with `parity` percent of parity. None is the default, if its source has room for that."""
+        """Return the pack with `parity` percent of parity. None is the default, if its source has room for that.
+
+        The default is 1 percent. There is room if the pack is then no larger than the files that it was made from.
+        """
         if parity is not None:
             return self.with_parity(stored_percent(parity)) if parity else self.without_parity()
         geometry = self.geometry(DEFAULT_PARITY_PERCENT)

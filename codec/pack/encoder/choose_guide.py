@@ -90,7 +90,10 @@ def _usable_candidates(
 
 
 def _fit_flat_base(mosaic: np.ndarray, sensor: Sensor) -> GuideChoice:
-    """Predict `mosaic` without a guide, by the mean of its samples at each site of the pattern of `sensor`."""
+    """Predict `mosaic` without a guide, by the mean of its samples at each site of the pattern of `sensor`.
+
+    `sensor` gives the picture's size, colour pattern and range of sample values.
+    """
     rows, columns = sensor.pattern.shape
     means = [mosaic[row::rows, column::columns].mean() for row, column in np.ndindex(rows, columns)]
     levels = np.rint(means).astype(int).reshape(rows, columns)
@@ -102,7 +105,7 @@ def choose_guide(mosaic: np.ndarray, sensor: Sensor, candidates: Iterable[GuideC
     """Fit the base to the first of `candidates` that shows the scene of `mosaic`, or use a flat base if none does.
 
     `sensor` gives the mosaic's pattern and levels. Candidates are taken one at a time, so later ones need not be
-    decoded.
+    decoded. A flat base repeats one sample value for each site of the pattern.
     """
     for candidate in _usable_candidates(candidates, mosaic, sensor):
         registration = register(mosaic, sensor, _fill_black_bars(candidate.pixels))

@@ -22,7 +22,10 @@ def _may_shrink(piece: bytes) -> bool:
 
 
 def _compressible_spans(data: bytes) -> list[tuple[int, int]]:
-    """Return the start and end of each stretch of `data` that is worth trying with LZMA, none longer than one run."""
+    """Return the start and end of each stretch of `data` that is worth trying with LZMA, none longer than one run.
+
+    A run is a stretch that is compressed on its own, and has at most `MAX_RUN_BYTES` bytes.
+    """
     starts = range(0, len(data), _PIECE_BYTES)
     verdicts = in_threads(lambda start: _may_shrink(data[start : start + _PIECE_BYTES]), starts)
     spans: list[tuple[int, int]] = []
@@ -41,7 +44,8 @@ def _compressible_spans(data: bytes) -> list[tuple[int, int]]:
 def compress_runs(data: bytes) -> bytes:
     """Compress `data` into serialised runs, with LZMA where that pays. The result is at most 16 bytes larger.
 
-    `decompress_runs` undoes it.
+    `decompress_runs` undoes it. A run is a stretch of bytes that is stored as it is or in LZMA2, and can be
+    decompressed on its own.
     """
 
     def compress_span(span: tuple[int, int]) -> bytes:

@@ -22,7 +22,11 @@ _AFFORDABLE_SHARE = 0.01
 
 
 def _edge_spans(sensor_spans: Sequence[Span], size: int) -> list[Span]:
-    """Return the ranges within `sensor_spans`, of a file of `size` bytes, that reads of their neighbours may touch."""
+    """Return the ranges within `sensor_spans`, of a file of `size` bytes, that reads of their neighbours may touch.
+
+    `sensor_spans` are the ranges that hold samples. Programs read whole pages and fill buffers, so a read of the bytes
+    beside such a range reaches into its ends.
+    """
     interiors = []
     for start, end in sensor_spans:
         first_page = -(-(start + _BUFFER_BYTES) // _PAGE_BYTES)

@@ -122,7 +122,11 @@ class ExactPacker:
             )
 
     def _code_or_store(self) -> Draft:
-        """Return a pack that codes the raw's streams, unless that makes it larger than its files."""
+        """Return a pack that codes the raw's streams, unless that makes it larger than its files.
+
+        The streams are the raw's sensor streams. If coding them does not pay, they go through general compression
+        instead.
+        """
         draft = self._code()
         if draft.size > draft.table.source_bytes and any(part.is_sensor for part in draft.table.parts):
             return self._store("it is too small to repay the coding of its samples")
@@ -139,14 +143,18 @@ class ExactPacker:
     def _store_verbatim(self) -> Draft:
         """Return a pack that compresses nothing, for files that hold another pack's parity records.
 
-        Those then lie after their proper places, by which a repair knows that they are not this pack's own.
+        Those then lie after their proper places, by which a repair knows that they are not this pack's own. A parity
+        record holds one parity block, with the geometry and the checksums of its group's data blocks.
         """
         members = (RAW, self.raw), (JPEG, self.jpeg)
         parts = [part for member, data in members for part in store_file(member, data)]
         return self.description.draft(STORED_HEADER, parts, None, "it is a pack, or holds one")
 
     def _store(self, reason: str) -> Draft:
-        """Return a pack that codes no samples, and so needs no checkpoint, with a note that gives the `reason`."""
+        """Return a pack that codes no samples, and so needs no checkpoint, with a note that gives the `reason`.
+
+        The note is the table's sentence on why the sensor's samples are not coded.
+        """
         return self._code_with([], reason)
 
     def _code(self) -> Draft:
@@ -173,7 +181,8 @@ class ExactPacker:
     def _read(self, stream: SensorStream, is_sensor: bool) -> _ReadStream:
         """Decode one `stream` of the raw. Raise `TriptychError` if it is damaged, or its tiles exceed `max_pixels`.
 
-        If it `is_sensor` and is itself over that limit, the error is an `OverLimitError`.
+        If it `is_sensor` and is itself over that limit, the error is an `OverLimitError`. `is_sensor` says that the
+        stream holds the raw's main picture, and not a thumbnail or a further frame.
         """
         try:
             check_pixels(stream.width, stream.height, self.max_pixels)
@@ -188,7 +197,11 @@ class ExactPacker:
         return _ReadStream(parsed.layout, (width, height, stream.channels), parsed, [])
 
     def _code_with(self, streams: list[_ReadStream], fault: str) -> Draft:
-        """Return a pack of `streams` and all other bytes. The last is the sensor's, unless `fault` says why not."""
+        """Return a pack of `streams` and all other bytes. The last is the sensor's, unless `fault` says why not.
+
+        `streams` are the raw's sensor streams that have been read. `fault` is the reason why the main picture's could
+        not be, or is empty.
+        """
         other_spans = list(spans_outside((span for stream in streams for span in stream.spans), len(self.raw)))
         previews = self._find_previews(other_spans)
         coded, other_parts = run_both(
@@ -206,7 +219,9 @@ class ExactPacker:
     def _note(self, streams: list[_ReadStream], coded: _CodedStreams, other_parts: list[CodedPart], fault: str) -> str:
         """Return why the sensor's samples are not `coded`, or nothing if they are, or the file is a transcoded JPEG.
 
-        `streams` and `fault` are as for `_code_with`, and `other_parts` hold the bytes outside the streams.
+        `streams` are the sensor streams that were read, and `coded` holds their parts and says whether the last one got
+        smaller. `fault` is the reason why the main picture's stream could not be read, or is empty. `other_parts` hold
+        the bytes outside the streams.
         """
         if not streams and self.raw.startswith(SIGNATURE):
             jpegs = (part.entry for part in other_parts if part.entry.method == JPEG_XL and part.entry.member == RAW)
@@ -230,16 +245,28 @@ class ExactPacker:
         return Header(PACK, *sensor.size, bits, weights_hash, VERSION)
 
     def _find_previews(self, spans: list[Span]) -> list[Preview]:
-        """Return the separate JPEG, and then the JPEGs within the raw's `spans` from the largest down."""
+        """Return the separate JPEG, and then the JPEGs within the raw's `spans` from the largest down.
+
+        The separate JPEG is the camera's own file that is packed with the raw. Each result has its bytes, member and
+        offset.
+        """
         separate = [Preview(0, self.jpeg, JPEG)] if self.jpeg.startswith(SIGNATURE) else []
         return separate + find_previews(self.raw, spans)
 
     def _code_other_bytes(self, spans: list[Span]) -> list[CodedPart]:
-        """Return parts for the raw's `spans`, which lie outside its streams, and for the separate JPEG."""
+        """Return parts for the raw's `spans`, which lie outside its streams, and for the separate JPEG.
+
+        The streams are the raw's sensor streams. JPEGs are transcoded by JPEG XL, and the rest is in LZMA where that
+        pays.
+        """
         return code_spans(RAW, self.raw, spans, self.max_pixels) + code_file(JPEG, self.jpeg, self.max_pixels)
 
     def _code_streams(self, streams: list[_ReadStream], previews: list[Preview]) -> _CodedStreams:
-        """Code `streams` in order, with a guide from `previews` or an earlier one. LZMA takes any where it wins."""
+        """Code `streams` in order, with a guide from `previews` or an earlier one. LZMA takes any where it wins.
+
+        `streams` are the raw's sensor streams that have been read. Return their parts, the preview that became a guide,
+        and whether the last stream repaid its coding.
+        """
         coded = _CodedStreams([])
         pictures: list[ParsedStream] = []
         for stream in streams:

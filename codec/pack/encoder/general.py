@@ -105,6 +105,7 @@ def compress_spans(member: int, data: bytes, spans: Sequence[Span], is_copy: boo
     """
 
     def compress(batch: list[Span]) -> CodedPart:
+        """Return one part for the spans in `batch`: in LZMA if that is smaller, and otherwise stored."""
         plain = gather(data, batch)
         runs = compress_runs(plain)
         method, payload = (LZMA, runs) if len(runs) < len(plain) else (STORED, plain)
@@ -114,7 +115,10 @@ def compress_spans(member: int, data: bytes, spans: Sequence[Span], is_copy: boo
 
 
 def store_file(member: int, data: bytes) -> list[CodedPart]:
-    """Return parts that hold the whole file `data` as `member`, in order and just as it is."""
+    """Return parts that hold the whole file `data` as `member`, in order and just as it is.
+
+    `member` is the file's number in the pack, such as `RAW` or `JPEG`.
+    """
     return [CodedPart.of(STORED, member, data, batch, gather(data, batch)) for batch in _in_batches([(0, len(data))])]
 
 
@@ -135,5 +139,8 @@ def code_spans(member: int, data: bytes, spans: Sequence[Span], max_pixels: int)
 
 
 def code_file(member: int, data: bytes, max_pixels: int) -> list[CodedPart]:
-    """Return parts that hold the whole file `data` as `member`, as `code_spans` does."""
+    """Return parts that hold the whole file `data` as `member`, as `code_spans` does.
+
+    JPEGs in it of at most `max_pixels` pixels are transcoded by JPEG XL, and the rest is in LZMA where that pays.
+    """
     return code_spans(member, data, [(0, len(data))], max_pixels)

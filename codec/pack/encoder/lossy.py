@@ -69,7 +69,10 @@ class _LossyGuide:
 
 
 def _guide_budget(sample_count: int, target: Target) -> float:
-    """Return the bytes that the guide may take in a lossy pack of `sample_count` samples that aims at `target`."""
+    """Return the bytes that the guide may take in a lossy pack of `sample_count` samples that aims at `target`.
+
+    `target` gives the quality, bits per sample or PSNR that was asked for.
+    """
     quality = _USUAL_QUALITY if target.quality is None else target.quality
     halvings = max(_USUAL_QUALITY - quality, 0) / _QUALITY_STEP_PER_HALVING
     expected_bpp = target.bpp or _USUAL_BPP / 2**halvings
@@ -120,13 +123,20 @@ class _LossyContent:
     def of(
         cls, description: Description, guide: bytes, jpeg: bytes, code: Callable[[int, bytes], list[CodedPart]]
     ) -> "_LossyContent":
-        """Make parts of the separate `jpeg`, and of the `guide` if that is another, by `code(member, data)`."""
+        """Make parts of the separate `jpeg`, and of the `guide` if that is another, by `code(member, data)`.
+
+        `code` returns the parts for a member's bytes. `jpeg` is empty if there is none. `description` is what the table
+        says of the files, such as their sizes, hashes and camera. The result is all of a lossy pack but its sidecar.
+        """
         if guide == jpeg:
             return cls(description, code(JPEG, jpeg), MemberRange(JPEG, 0, len(jpeg)))
         return cls(description, code(GUIDE, guide) + code(JPEG, jpeg), MemberRange(GUIDE, 0, len(guide)))
 
     def draft(self, sidecar: bytes, max_pixels: int) -> Draft:
-        """Return the pack with this `sidecar`, which has at most `max_pixels` pixels. An empty one is a stand-in."""
+        """Return the pack with this `sidecar`, which has at most `max_pixels` pixels. An empty one is a stand-in.
+
+        The stand-in serves to measure how large the rest of a lossy pack is before its sidecar is coded.
+        """
         header = read_container(sidecar, "rawmeta", max_pixels).header if sidecar else STORED_HEADER
         parts = [*self.parts, CodedPart.of(SIDECAR, RAW, b"", [], sidecar)]
         return self.description.draft(dataclasses.replace(header, codec=PACK, version=VERSION), parts, self.preview)
@@ -155,7 +165,9 @@ class _SizePlan:
     def of(cls, budget: int, sample_count: int, empty: Draft, parity: float | None) -> "_SizePlan":
         """Share `budget` bytes for `sample_count` samples, given `parity` and the pack `empty` of its sidecar.
 
-        Raise `TriptychError` if a separate JPEG, or parity that was asked for, leaves nothing.
+        Raise `TriptychError` if a separate JPEG, or parity that was asked for, leaves nothing. The shares go to a lossy
+        pack's sidecar and its parity. `parity` is the percentage of the pack that serves to repair damage, or None for
+        the default.
         """
         used_bytes = empty.size + _LENGTH_BYTES
         spare_bytes = budget - used_bytes
@@ -172,7 +184,10 @@ class _SizePlan:
         return cls(max(8 * spare_bytes / sample_count, _MIN_BPP), None)
 
     def finish(self, draft: Draft, parity: float | None) -> bytes:
-        """Return the bytes of `draft` with the `parity` that was planned for, in percent or None for the default."""
+        """Return the bytes of `draft` with the `parity` that was planned for, in percent or None for the default.
+
+        The plan is how a lossy pack's size target was shared between its sidecar and its parity.
+        """
         if self.geometry is None:
             return draft.without_parity(had_no_room=parity is None)
         percent = stored_percent(parity or DEFAULT_PARITY_PERCENT)
@@ -208,8 +223,11 @@ def pack_lossy(
 ) -> bytes:
     """Return a lossy pack of the camera's `file` and of its `separate_jpeg`, which is empty if there is none.
 
-    `description` identifies those files. A size in `target` is for the whole pack, JPEGs and parity included. The other
-    arguments are as for `pack`.
+    `description` identifies those files. A size in `target` is for the whole pack, JPEGs and parity included. `target`
+    gives the effort, and the quality, bits per sample or PSNR to aim at. `parity` is the percentage of the pack that
+    serves to repair damage, or None for the default. `checkpoint` is the path of other weights than the shipped ones,
+    or None. `device` is where a lossy pack's networks run, such as `auto` or `cpu`. A picture of more than `max_pixels`
+    pixels is refused.
     """
     original = read_source_raw(file, max_pixels)
     raw = original.raw
@@ -255,6 +273,8 @@ def no_larger_than(
 
     Only one of them may have had room for the default parity. So they are compared without it, and a lossy pack that
     only the default makes the larger loses that. One that `has_size_target` never gives way to a larger exact pack.
+    `is_default_parity` says that the user named no parity, and `has_size_target` that they gave a size in bpp. A
+    picture of more than `max_pixels` pixels is refused.
     """
     exact_pack, lossy_pack = (open_pack(packed, max_pixels=max_pixels) for packed in (exact, lossy))
     exact_codes_better = len(exact) - exact_pack.parity.size <= len(lossy) - lossy_pack.parity.size
@@ -267,7 +287,10 @@ def no_larger_than(
 
 
 def convert_lossy(old: Pack, max_pixels: int) -> Draft:
-    """Return the lossy pack `old`, of version 1, in version 2 with the very same sidecar and JPEGs."""
+    """Return the lossy pack `old`, of version 1, in version 2 with the very same sidecar and JPEGs.
+
+    A picture of more than `max_pixels` pixels is refused.
+    """
     guide, sidecar, jpeg = old.preview, old.sidecar, old.stored_jpeg()
     if guide is None or not sidecar:
         raise damaged("its guide is missing")

@@ -66,7 +66,10 @@ def compare_rewritten(file: bytes, segment: Segment, written: np.ndarray) -> tup
 
 
 def layout_of(file: bytes, compared: list[tuple[Segment, np.ndarray]]) -> Layout:
-    """Return the layout of a stream in the camera's `file`, given what `compare_rewritten` said of each segment."""
+    """Return the layout of a stream in the camera's `file`, given what `compare_rewritten` said of each segment.
+
+    For each segment, `compared` has the segment and the offsets in the file at which its rewritten bytes differ.
+    """
     offsets = np.concatenate([differing for _, differing in compared])
     return Layout(tuple(segment for segment, _ in compared), Patch(offsets, np.frombuffer(file, np.uint8)[offsets]))
 

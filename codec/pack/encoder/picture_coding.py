@@ -33,8 +33,9 @@ def payload_bytes(chunks: Iterable[Chunk]) -> int:
 def _encode_choices(parsed: ParsedStream, sensor: Sensor, has_value_map: bool) -> tuple[list[Chunk], np.ndarray | None]:
     """Entropy-code the camera's choices in the stream `parsed`, for its `sensor`.
 
-    Return their chunk, or none if the coding has no choices; and the samples' lattice, or None. A value map spaces
-    the samples unevenly, so there is no lattice if their layer `has_value_map`.
+    Return their chunk, or none if the coding has no choices; and the samples' lattice, or None. A value map spaces the
+    samples unevenly, so there is no lattice if their layer `has_value_map`. `parsed` holds a sensor stream's samples,
+    choices and layout. `sensor` gives the picture's size, colour pattern and range of sample values.
     """
     if not parsed.layout.has_choices:
         return [], None
@@ -58,7 +59,11 @@ def _with_maps_or_lattice(
 
 
 def _encode_light_picture(parsed: ParsedStream, sensor: Sensor, network: Predictor) -> list[Chunk]:
-    """Return the chunks of the stream `parsed`, whose `sensor` is given, coded with the light layer's `network`."""
+    """Return the chunks of the stream `parsed`, whose `sensor` is given, coded with the light layer's `network`.
+
+    `parsed` holds a sensor stream's samples, choices and layout. `sensor` gives the picture's size, colour pattern and
+    range of sample values.
+    """
 
     def encode_with(maps: ValueMaps) -> list[Chunk]:
         """Return the chunks of the camera's choices and of the light layer, coded with the value `maps`."""
@@ -80,7 +85,7 @@ def encode_picture(
 
     The guide is the first of `candidates` that shows the same scene, and `effort` is from 1 to 9. Return the picture's
     chunks, without its size and layout, and the candidate that became the guide, or None. The light layer's network
-    takes no guide.
+    takes no guide. `parsed` holds a sensor stream's samples, choices and layout.
     """
     sensor = infer_sensor(parsed.samples)
     if isinstance(network, Predictor):

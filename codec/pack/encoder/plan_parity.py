@@ -17,7 +17,10 @@ _SIZE_TOLERANCE = 1.03
 
 
 def _smallest_geometry(size: int, percent: float, block_bytes: int, depth: int) -> Geometry:
-    """Return the geometry of this block size and `depth` with the fewest groups for `size` bytes at `percent`."""
+    """Return the geometry of this block size and `depth` with the fewest groups for `size` bytes at `percent`.
+
+    `depth` is the number of parity blocks in each group, and `percent` the share of `size` that parity should take.
+    """
     blocks = -(-size // block_bytes)
     groups_for_the_code = -(-blocks // (MAX_BLOCKS - depth))
     # A sector that straddles blocks touches one more than it fills, and those fall to the groups in turn.
@@ -36,6 +39,7 @@ def plan_parity(size: int, percent: float) -> Geometry:
     """
 
     def cost(geometry: Geometry) -> int:
+        """Return the bytes that `geometry` adds to a pack: its padding up to a whole block, and its parity."""
         return geometry.protected_bytes - size + geometry.parity_bytes
 
     depths = range(_COVERED_SECTORS, MAX_BLOCKS // 2 + 1)

@@ -40,6 +40,7 @@ def _within_part(layout: Layout, spans: Sequence[Span]) -> Layout:
     skipped_bytes = np.cumsum(starts - np.concatenate([[0], ends[:-1]]))
 
     def moved(offsets: np.ndarray) -> np.ndarray:
+        """Turn `offsets` in the camera's file into offsets in the joined spans of the part."""
         return offsets - skipped_bytes[starts.searchsorted(offsets, "right") - 1]
 
     offsets = moved(np.array([segment.offset for segment in layout.segments])).tolist()
@@ -71,6 +72,10 @@ def transcode_stream(file: bytes, stream: SensorStream) -> tuple[Layout, list[Ch
     """
 
     def transcode_segment(segment: Segment) -> tuple[tuple[Segment, np.ndarray], Chunk]:
+        """Transcode one `segment` of the camera's file, and check that its coding writes it back.
+
+        Return the segment with the offsets of the bytes that need a patch, and the chunk of its transcoded content.
+        """
         content = segment.read(file)
         written = np.frombuffer(segment.coding.write(content.planes, content.choices), np.uint8)[: segment.length]
         compared = compare_rewritten(file, segment, written)
