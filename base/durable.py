@@ -16,7 +16,7 @@ _ANY_MODE = 0o777
 
 
 def sync_descriptor(descriptor: int) -> None:
-    """Wait until an open file or folder is on the disk."""
+    """Wait until the file or folder that is open as `descriptor` is on the disk."""
     if sys.platform == "darwin":
         # There, `fsync` leaves the data in the drive's own cache. Network shares lack the stronger call.
         with suppress(OSError):
@@ -69,7 +69,10 @@ def make_folders(folder: Path, like: Path | None = None) -> None:
 
 
 def bypass_cache(descriptor: int) -> None:
-    """Make the next reads of an open, synced file come from the disk and not from memory, where the system allows."""
+    """Make the next reads of an open, synced file come from the disk and not from memory, where the system allows.
+
+    `descriptor` is the file's descriptor. To be synced is to have been written out to the disk.
+    """
     with suppress(OSError):
         if sys.platform == "darwin":
             fcntl.fcntl(descriptor, fcntl.F_NOCACHE, 1)

@@ -10,12 +10,14 @@ class TriptychError(Exception):
     """A failure that the user can act on: its cause, its remedy and, when known, the file."""
 
     def __init__(self, cause: str, remedy: str = "", path: str | os.PathLike[str] | None = None) -> None:
+        """Make an error that says what went wrong (`cause`), what to do (`remedy`), and to which file (`path`)."""
         super().__init__(cause, remedy, path)
         self.cause = cause
         self.remedy = remedy
         self.path = path
 
     def __str__(self) -> str:
+        """Return the error as one line, `path: cause; remedy`, without the parts that it lacks."""
         text = f"{self.cause}; {self.remedy}" if self.remedy else self.cause
         return text if self.path is None else f"{os.fspath(self.path)}: {text}"
 
@@ -25,7 +27,7 @@ class TriptychWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `TriptychWarning`, which a command prints as one line."""
+    """Issue a `TriptychWarning` with the text `message`, which a command prints as one line."""
     warnings.warn(message, TriptychWarning, stacklevel=3)
 
 

@@ -66,7 +66,10 @@ else:
 
 @contextmanager
 def locked_folders_of(files: Iterable[Path]) -> Iterator[None]:
-    """Hold the locks of the folders that `files` lie in. All runs take them in one order, so none waits for ever."""
+    """Hold the locks of the folders that `files` lie in. All runs take them in one order, so none waits for ever.
+
+    A run is one invocation of a command. It holds these locks within the `with` block, to remove or replace a file.
+    """
     folders = {}
     for file in files:
         status = file.parent.stat()

@@ -86,12 +86,12 @@ def _open_unnamed(folder: Path, mode: int) -> BinaryIO | None:
 
 
 def _open_new(path: Path, mode: int) -> BinaryIO:
-    """Create a file of `mode` at `path`, which must be free, and open it for writing."""
+    """Create a file with the permission bits `mode` at `path`, which must be free, and open it for writing."""
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))
 
 
 def _link_unnamed(stream: BinaryIO, path: Path) -> None:
-    """Give the name `path` to the open file `stream`, which came from `_open_unnamed`."""
+    """Give the free name `path` to `stream`, an open file that was created without a name (Linux's `O_TMPFILE`)."""
     # Only with a folder's descriptor does Python call `linkat`, which can follow the link to an open file.
     folder = os.open(_OPEN_FILES, os.O_RDONLY)
     try:
@@ -125,7 +125,10 @@ def _write_errors_naming(path: Path) -> Iterator[None]:
 
 
 def warn_of_lost_properties(path: Path, lost: list[str]) -> None:
-    """Warn that the output `path` could not be given the properties in `lost`, if there are any."""
+    """Warn that the output `path` could not be given the properties in `lost`, if there are any.
+
+    `lost` names each in words, such as "the modification time".
+    """
     if lost:
         warn(f"{path} cannot hold {', '.join(lost)} on its file system")
 
@@ -134,8 +137,9 @@ def warn_of_lost_properties(path: Path, lost: list[str]) -> None:
 def open_output(path: Path, replace: bool = False, like: PropertySource = None) -> Iterator[BinaryIO]:
     """Yield a binary stream whose bytes appear at `path` only once the `with` block has ended without an error.
 
-    By then the file and its name are synced to the disk. `replace` allows an existing file to be replaced. The new
-    file takes its modification time and its permissions from `like`.
+    By then the file and its name are synced to the disk. `replace` allows an existing file to be replaced. The new file
+    takes its modification time and its permissions from `like`. `like` is the file that it was made from, the limits
+    that it inherits from several such files, the exact properties of a file that it restores, or None for the defaults.
     """
     check_output_path(path, replace)
     properties = inherit_from(like) if isinstance(like, Path) else like or Inherited()
@@ -174,6 +178,8 @@ def write_output(path: Path, data: bytes, replace: bool = False, like: PropertyS
     """Write `data` to `path`, whole or not at all.
 
     `replace` allows an existing file to be replaced. The new file takes its time and its permissions from `like`.
+    `like` is the file that it was made from, the limits that it inherits from several such files, the exact properties
+    of a file that it restores, or None for the defaults.
     """
     with open_output(path, replace, like) as stream:
         stream.write(data)

@@ -34,7 +34,10 @@ _watched: list[Progress] = []
 
 @contextmanager
 def watching() -> Iterator[Progress]:
-    """Yield a record that follows the stages of whatever work is done within the `with` block."""
+    """Yield a record that follows the stages of whatever work is done within the `with` block.
+
+    A stage is one labelled part of the work, with a count of its finished steps. A progress bar reads the record.
+    """
     progress = Progress()
     _watched.append(progress)
     try:
@@ -47,7 +50,8 @@ def watching() -> Iterator[Progress]:
 def stage(name: str, total: int | None) -> Iterator[Callable[[], None]]:
     """Report the `with` block as a stage called `name`, and yield the function to call after each of `total` steps.
 
-    A stage within another is not shown.
+    A stage within another is not shown. A stage is one labelled part of the work, which a progress bar shows. `total`
+    is None if it is not known.
     """
     current = Stage(name, total)
     counter = itertools.count(1)
@@ -55,6 +59,7 @@ def stage(name: str, total: int | None) -> Iterator[Callable[[], None]]:
     progress = _watched[-1] if is_shown else Progress()
 
     def advance() -> None:
+        """Count one more step of the current progress stage as done."""
         current.done = next(counter)
 
     progress.stage = current

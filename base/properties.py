@@ -55,7 +55,7 @@ def read_properties(file: Path | int) -> FileProperties:
 
 
 def _without_group_privileges(mode: int) -> int:
-    """Return `mode` with only those permissions for the group that everybody else has too."""
+    """Return the permission bits `mode`, with only those for the group that everybody else has too."""
     return mode & (~stat.S_IRWXG | (mode & stat.S_IRWXO) << _GROUP_SHIFT)
 
 
@@ -80,7 +80,8 @@ def inherit_from(*sources: Path) -> Inherited:
 def _attempt(change: Callable[..., None], *arguments: object, **options: object) -> bool:
     """Call `change` on a file's properties, and return whether it was allowed. Only a failing disk raises an error.
 
-    Memory cards and network shares refuse modes, owners or dates, each with an error number of its own.
+    Memory cards and network shares refuse modes, owners or dates, each with an error number of its own. `change` is a
+    function such as `os.chmod`, and is given `arguments` and the keyword `options`.
     """
     try:
         change(*arguments, **options)
@@ -94,12 +95,18 @@ def _attempt(change: Callable[..., None], *arguments: object, **options: object)
 
 
 def set_time(file: Path | int, modified: int | None) -> bool:
-    """Give `file` the time `modified`, in nanoseconds since 1970, unless that is None. Return False if it refuses."""
+    """Give `file` the time `modified`, in nanoseconds since 1970, unless that is None. Return False if it refuses.
+
+    `file` is a path or a descriptor. Both its access time and its modification time are set.
+    """
     return modified is None or _attempt(os.utime, file, ns=(modified, modified))
 
 
 def _set_owner(file: Path | int, owner: tuple[int, int]) -> tuple[int, int]:
-    """Give `file` the user and group in `owner`, or the group alone, as far as is allowed. Return what it has then."""
+    """Give `file` the user and group in `owner`, or the group alone, as far as is allowed. Return what it has then.
+
+    `file` is a path or a descriptor. `owner` and the result are each (user id, group id).
+    """
     if not _attempt(os.chown, file, *owner):
         _attempt(os.chown, file, _UNCHANGED_ID, owner[1])
     status = os.stat(file)  # noqa: PTH116
@@ -107,7 +114,12 @@ def _set_owner(file: Path | int, owner: tuple[int, int]) -> tuple[int, int]:
 
 
 def restrict_to_sources(descriptor: int, inherited: Inherited) -> None:
-    """Make sure that a new file, which was created with the mode of `inherited`, is not open to another group."""
+    """Make sure that a new file, which was created with the mode of `inherited`, is not open to another group.
+
+    `descriptor` is the open file. `inherited` holds the permissions and the owner of the files that it is made from.
+    The file gets their group where that matters, and their user if `inherited.keeps_user`. If the group is refused, its
+    own group keeps only the permissions that everybody has.
+    """
     if inherited.owner is None or not HAS_OWNERS:
         return
     user, group = inherited.owner
@@ -165,7 +177,7 @@ class FileState:
 
     @classmethod
     def of(cls, status: os.stat_result) -> "FileState":
-        """Return the state that is in a file's `status`."""
+        """Return the state (identity, size and times) that is in a file's `status`, the result of `os.stat`."""
         return cls((status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
     def equals_but_for_links(self, other: "FileState") -> bool:

@@ -35,6 +35,10 @@ class _Call:
     """
 
     def __init__(self, work: Callable[[Any], Any], items: list[Any], parent: "_Call | None") -> None:
+        """Record a request to apply `work` to each of `items` on a pool of threads. None of them has begun yet.
+
+        `parent` is the request from within whose work this one was made, or None if it is not nested.
+        """
         self.work = work
         #: The items that have not begun, as (index, item), with the next one last.
         self.waiting = list(enumerate(items))[::-1]
@@ -46,7 +50,10 @@ class _Call:
         self.failures: dict[int, BaseException] = {}
 
     def first_failure(self) -> BaseException:
-        """Return the exception to raise: an interruption such as Ctrl-C if any, or else the earliest item's error."""
+        """Return the exception to raise: an interruption such as Ctrl-C if any, or else the earliest item's error.
+
+        This object applies one function to many items on threads, and has kept what each failed item raised.
+        """
         index = min(self.failures, key=lambda index: (isinstance(self.failures[index], Exception), index))
         return self.failures[index]
 
@@ -55,6 +62,7 @@ class _Pool:
     """Worker threads that last as long as the process, and sleep while there is no work."""
 
     def __init__(self) -> None:
+        """Set up a pool of worker threads that has no work yet. Its threads are started when they are first needed."""
         #: Guards all the state of the pool and its calls.
         self._changed = threading.Condition()
         #: Its attribute `call` is the call for which the current thread is working.
@@ -65,7 +73,11 @@ class _Pool:
         self._wanted_workers = 0
 
     def _next_call(self, within: _Call | None) -> _Call | None:
-        """Return the newest call that has items waiting. If `within` is given, only it and calls nested in it count."""
+        """Return the newest call that has items waiting. If `within` is given, only it and calls nested in it count.
+
+        A call is one request to the pool of threads, to apply a function to each item of a list. The result is None if
+        no such call has an item that has not begun.
+        """
         for call in reversed(self._calls):
             if call.waiting and (within is None or within is call or within in call.ancestors):
                 return call
@@ -74,7 +86,9 @@ class _Pool:
     def _run_item_or_wait(self, within: _Call | None) -> None:
         """Do one waiting item, or sleep until something changes. `within` limits the choice to one call's own work.
 
-        The caller holds the pool's lock, which is released for the work itself.
+        The caller holds the pool's lock, which is released for the work itself. A call is one request to the pool of
+        threads, to apply a function to each item of a list. `within` is such a call, whose nested calls count too, or
+        None for any. The item's result or exception is stored in its call.
         """
         call = self._next_call(within)
         if call is None:
@@ -99,7 +113,11 @@ class _Pool:
                 self._changed.notify_all()
 
     def _worker_loop(self, worker_index: int) -> None:
-        """Run items for ever as the worker with this index, sleeping whenever fewer workers are wanted."""
+        """Run items for ever as the worker with this index, sleeping whenever fewer workers are wanted.
+
+        This is the body of one thread of the pool. An item is one input of a function that a caller wants applied to a
+        list. `worker_index` counts the pool's threads from 0.
+        """
         with self._changed:
             while True:
                 if worker_index < self._wanted_workers:
@@ -145,6 +163,7 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item], stage: str
         with progress.stage(stage, len(items)) as advance:
 
             def work_and_count(item: Item) -> Result:
+                """Return the result of `work` on `item`, and move the progress bar on by one step."""
                 result = work(item)
                 advance()
                 return result

@@ -69,7 +69,7 @@ class Report:
 
     @property
     def failures(self) -> list[dict[str, Any]]:
-        """Those of `files` that failed."""
+        """The reports of the files whose jobs failed, each as the dictionary that `--json` prints."""
         return [file for file in self.files if file["status"] == FAILED]
 
     @property
@@ -86,7 +86,12 @@ def _folder(path: Folder) -> Path:
 
 
 def _run(make_plan: Callable[[CodecCall], Plan], batch: Batch | None, checks: bool = False, **options: Any) -> Report:
-    """Run the plan that `make_plan` makes for the codec's `options`, as `batch` says. With `checks`, it only checks."""
+    """Plan and run a batch of rawmeta's jobs, and return the report of what became of each file.
+
+    `make_plan` makes the plan from a call that holds the codec's keyword `options`. `batch` says how the jobs are run
+    (workers, exclusions, a dry run and so on), or is None for the defaults. `checks` says that the jobs only check
+    files and write none.
+    """
     batch = batch or Batch()
     if batch.jobs is not None:
         check_range("the number of jobs", batch.jobs, 1, _MAX_WORKERS)
@@ -95,6 +100,7 @@ def _run(make_plan: Callable[[CodecCall], Plan], batch: Batch | None, checks: bo
     check_call(call)
 
     def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
+        """Yield the outcomes of `jobs`, which run in workers if any were asked for, but here in a dry run."""
         if batch.dry_run or not (batch.jobs or batch.cluster):
             return (run_here(job, batch.dry_run, checks) for job in jobs)
         return run_elsewhere(jobs, call, batch.jobs, batch.cluster)
@@ -126,7 +132,14 @@ def pack_folder(
     force: bool = False,
     batch: Batch | None = None,
 ) -> Report:
-    """Pack the raws under `folder` into `destination`, or in place. `everything` is the command's `--all`."""
+    """Pack the raws under `folder` into `destination`, or in place. `everything` is the command's `--all`.
+
+    With `everything`, JPEGs are packed too, and all other files are copied. `remove_originals` deletes each original
+    once its pack has been checked. `with_jpegs` puts a raw's JPEG into the raw's pack. `parity` is the amount of repair
+    data in percent, or None for the default. One of `quality`, `bpp` and `psnr` asks for lossy packs with that target.
+    `force` allows an existing pack to be replaced, if nothing in it is lost. `batch` says how the jobs are run
+    (workers, exclusions, a dry run and so on), or is None for the defaults.
+    """
     Target(quality, bpp, psnr, effort)
     flags = PackFlags(force, with_jpegs, everything, remove_originals)
     places = _folder(folder), Path(destination or folder).absolute()
@@ -147,7 +160,13 @@ def unpack_folder(
     force: bool = False,
     batch: Batch | None = None,
 ) -> Report:
-    """Unpack the packs under `archive` into `destination`, or in place. `everything` is the command's `--all`."""
+    """Unpack the packs under `archive` into `destination`, or in place. `everything` is the command's `--all`.
+
+    With `everything`, all other files are copied too. `remove_packs` deletes each pack once its files are back on the
+    disk. `salvage` saves what is left of a pack that is past repair. `compress` stores the samples of a lossy pack's
+    DNG as lossless JPEG. `force` allows a DNG that rawmeta rebuilt to be replaced. `batch` says how the jobs are run
+    (workers, exclusions, a dry run and so on), or is None for the defaults.
+    """
     flags = UnpackFlags(force, compress, salvage, everything, remove_packs)
     places = _folder(archive), Path(destination or archive).absolute()
     return _run(lambda call: plan_unpacking(call, *places, flags), batch, device="auto")
@@ -164,12 +183,16 @@ def verify_folder(
 ) -> Report:
     """Check the packs and sidecars under `archive`, against the originals under the folder `raw` if that is given.
 
-    `checksums` is the file that the command takes as `--list`, and implies `strict`.
+    `checksums` is the file that the command takes as `--list`, and implies `strict`. That file lists SHA-256 hashes and
+    names. With `strict`, even repairable damage fails, and so does any file of `raw` or of the list that the archive
+    lacks. With `quick`, nothing is decoded. `batch` says how the jobs are run (workers, exclusions, a dry run and so
+    on), or is None for the defaults.
     """
     paths = [_folder(archive)]
     source = None if raw is None else _folder(raw)
 
     def make_plan(call: CodecCall) -> Plan:
+        """Plan the strict or the ordinary checks of the archive, with the decoder's options in `call`."""
         if strict or checksums is not None:
             return plan_strict_checks(call, paths, quick, None, source, None if checksums is None else Path(checksums))
         return plan_rawmeta_checks(call, paths, quick, None, source)
@@ -180,12 +203,19 @@ def verify_folder(
 def repack_folder(
     archive: Folder, *, parity: float | None = None, effort: int = DEFAULT_EFFORT, batch: Batch | None = None
 ) -> Report:
-    """Replace each pack under `archive` that would be smaller, or newly protected by parity, if it were made now."""
+    """Replace each pack under `archive` that would be smaller, or newly protected by parity, if it were made now.
+
+    `parity` is the amount of repair data in percent, if a certain one is wanted. `effort` is the encoder's. `batch`
+    says how the jobs are run (workers, exclusions, a dry run and so on), or is None for the defaults.
+    """
     paths = [_folder(archive)]
     return _run(lambda call: plan_rewriting(call, paths, repairing=False), batch, parity=parity, effort=effort)
 
 
 def repair_folder(archive: Folder, *, batch: Batch | None = None) -> Report:
-    """Replace each damaged pack under `archive` by the mended one, where its parity reaches that far."""
+    """Replace each damaged pack under `archive` by the mended one, where its parity reaches that far.
+
+    `batch` says how the jobs are run (workers, exclusions, a dry run and so on), or is None for the defaults.
+    """
     paths = [_folder(archive)]
     return _run(lambda call: plan_rewriting(call, paths, repairing=True), batch)

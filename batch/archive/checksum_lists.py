@@ -28,7 +28,10 @@ class Listed:
 
 
 def _lines(data: bytes) -> list[str]:
-    """Split the list `data` into lines. It may be as Windows saves it: with CR LF, a byte order mark, or in UTF-16."""
+    """Split the list `data` into lines. It may be as Windows saves it: with CR LF, a byte order mark, or in UTF-16.
+
+    `data` is the bytes of a list of files and their hashes, as `sha256sum` writes it.
+    """
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", errors="replace")
     else:
@@ -39,7 +42,10 @@ def _lines(data: bytes) -> list[str]:
 
 
 def _parse_line(line: str, number: int) -> Listed:
-    """Parse `line`, which is line `number` of a list."""
+    """Return the relative path and the SHA-256 on `line`, from a list such as `sha256sum` writes.
+
+    `number` is the line's number, for the error that a malformed line or a path outside the archive raises.
+    """
     line = line.lstrip(" \t\ufeff")
     is_escaped = line.startswith("\\")
     line = line.removeprefix("\\")
@@ -56,7 +62,8 @@ def _parse_line(line: str, number: int) -> Listed:
 def read_checksum_list(path: Path) -> list[Listed]:
     """Read the list at `path`, or on stdin for `-`. Empty lines and comments after `#` are passed over.
 
-    Any other line that cannot be read is an error, and so is a list without a file: neither may pass for a check.
+    Any other line that cannot be read is an error, and so is a list without a file: neither may pass for a check. The
+    list is as `sha256sum` writes it. Each item of the result is a file's relative path with its SHA-256.
     """
     lines = enumerate(_lines(read_input(path)), 1)
     try:

@@ -60,22 +60,22 @@ class PackedFile:
 
     @property
     def entry(self) -> FileEntry | None:
-        """What the pack records of it, or None if the pack cannot be read."""
+        """The size, hash and properties that a pack records of this original, or None if it cannot be read."""
         return self.contents.jpeg if self.member == JPEG else self.contents.raw
 
     @property
     def attributes(self) -> Mapping[str, bytes]:
-        """The extended attributes that the pack records of it."""
+        """The extended attributes that a pack records of this original, by name."""
         return (self.entry.attributes if self.entry else None) or {}
 
     @property
     def is_exact(self) -> bool:
-        """Whether the pack holds its very bytes. Even a lossy pack holds those of its JPEG."""
+        """Whether the pack holds this original's very bytes. Even a lossy pack holds those of its JPEG."""
         return self.member == JPEG or not self.contents.is_lossy
 
     @property
     def path(self) -> Path:
-        """Its path beside the pack, under the name that it had before it was packed."""
+        """The path of this packed original beside its pack, under the name that it had before it was packed."""
         raw = self.pack.with_name(raw_name(self.pack, self.contents.is_lossy) or self.pack.name)
         return jpeg_path(self.contents.jpeg, raw) if self.member == JPEG and self.contents.jpeg else raw
 
@@ -89,7 +89,8 @@ def exact_files_by_path(files: Iterable[PackedFile]) -> dict[Path, PackedFile]:
     """Map the path of each exact one of `files` to it.
 
     Where several have one path, a pack of its own wins over a JPEG that was packed with a raw, as it does in unpacking.
-    After that, the pack whose name sorts first wins, and `.rwm` wins over `.RWM`.
+    After that, the pack whose name sorts first wins, and `.rwm` wins over `.RWM`. Each of `files` is one original in a
+    pack. It is exact if the pack holds its very bytes, and its path is where it would be unpacked beside the pack.
     """
     winners: dict[Path, PackedFile] = {}
     for file in sorted(files, key=lambda file: (file.member, file.pack.stem, file.pack.suffix.swapcase())):

@@ -28,7 +28,10 @@ def _linux_views() -> dict[int, Path]:
 
 
 def _bsd_views() -> dict[int, Path]:
-    """Do what `_linux_views` does on systems that show no subtype. Any FUSE mount of a folder counts as a view."""
+    """Return the archive behind each mounted view, by the view's device number, on macOS and the BSDs.
+
+    Their `mount` does not show which program serves a FUSE mount, so any FUSE mount of a folder counts as a view.
+    """
     import subprocess
 
     table = os.fsdecode(subprocess.run(["/sbin/mount"], capture_output=True, check=False).stdout)

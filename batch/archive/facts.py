@@ -51,7 +51,10 @@ def pack_size_facts(pack: Pack, source_bytes: int, output_bytes: int) -> dict[st
 
 
 def repairable_damage(health: Health) -> str | None:
-    """Describe the damage in a pack's `health`, or return None if it has none. Raise an error if it is past repair."""
+    """Describe the damage in a pack's `health`, or return None if it has none. Raise an error if it is past repair.
+
+    `health` is what a check of every byte found: whether the pack is intact, repairable or lost, and why in words.
+    """
     if health.state == LOST and health.detail == _NO_PACK:
         raise TriptychError(health.detail, "name a file from `rawmeta pack`; if this was one, restore it from a backup")
     if health.state == LOST:
@@ -61,5 +64,5 @@ def repairable_damage(health: Health) -> str | None:
 
 
 def repair_advice(damage: str) -> str:
-    """Return the warning for a pack that has this repairable `damage`."""
+    """Return the warning for a pack that its parity can mend. `damage` says in words what is wrong with it."""
     return f"the pack is damaged ({damage}), and its parity has made up for that; mend it with `rawmeta repair`"

@@ -52,15 +52,15 @@ class ListedFile:
 
     @property
     def saving(self) -> float:
-        """The share of its size that packing has saved, up to 1."""
+        """The share of this original's size that packing has saved, up to 1."""
         return _saving(self.size, self.packed_bytes)
 
     def to_json(self) -> dict[str, Any]:
-        """Return the object that `rawmeta list --json` prints for it."""
+        """Return the object that `rawmeta list --json` prints for this original: all its fields, and its saving."""
         return {**vars(self), "saving": round(self.saving, 4)}
 
     def checksum_line(self) -> bytes:
-        """Return its line as `sha256sum` writes it, with the end of the line."""
+        """Return this original's hash and name as a line of `sha256sum`'s output, with the end of the line."""
         escaped = self.name.translate(_CHECKSUM_ESCAPES)
         prefix = "\\" if escaped != self.name else ""
         # `sha256sum -c` takes a lone dash for standard input.
@@ -77,12 +77,15 @@ class Total:
 
     @property
     def saving(self) -> float:
-        """The share of their size that packing has saved, up to 1."""
+        """The share of these files' total size that packing has saved, up to 1."""
         return _saving(self.size, self.packed_bytes)
 
 
 def _add_up(files: Sequence[ListedFile]) -> Total:
-    """Return the total of `files`."""
+    """Return the number, the total size and the total packed size of `files`, the originals in a listing.
+
+    A file whose pack is a hard link to an earlier one's is counted, but adds no bytes.
+    """
     stored = [file for file in files if not file.is_hard_link]
     return Total(len(files), sum(file.size for file in stored), sum(file.packed_bytes for file in stored))
 
@@ -102,12 +105,12 @@ class Listing:
 
     @property
     def total(self) -> Total:
-        """The total of all the files."""
+        """The number, the total size and the total packed size of all the originals in the archive."""
         return _add_up(self.files)
 
     @property
     def totals_by_camera(self) -> dict[str, Total]:
-        """The total of each camera's files, sorted by camera."""
+        """The number, the total size and the total packed size of each camera's originals, sorted by camera."""
         groups = defaultdict(list)
         for file in self.files:
             groups[file.camera].append(file)
@@ -115,7 +118,10 @@ class Listing:
 
 
 def camera_name(shot: Shot) -> str:
-    """Return the make and the model in `shot` as one name. Many a model repeats its make, which is then left out."""
+    """Return the make and the model in `shot` as one name. Many a model repeats its make, which is then left out.
+
+    `shot` is what a file's metadata says of its photograph: the camera, the date and the orientation.
+    """
     brand = shot.make.partition(" ")[0].casefold()
     return shot.model if shot.model.casefold().startswith(brand) else f"{shot.make} {shot.model}".strip()
 
@@ -132,12 +138,19 @@ class _PackFacts:
 
     @classmethod
     def of(cls, pack: Pack, is_hard_link: bool) -> "_PackFacts":
-        """Return the facts of the opened `pack`, which `is_hard_link` if it has been seen under another name."""
+        """Return what a listing needs of the opened `pack`: its camera and date, its size and its compression ratio.
+
+        `is_hard_link` says that the listing has already met this pack under another name.
+        """
         return cls(pack.shot, pack.packed_bytes / max(pack.size, 1), pack.packed_bytes, is_hard_link)
 
 
 def _listed(file: PackedFile, facts: _PackFacts, is_superseded: bool) -> ListedFile:
-    """Describe `file`, whose pack has been read, has `facts`, and has its path relative to the archive."""
+    """Return the row of an archive's listing for `file`, one original in a pack whose path is relative to the archive.
+
+    `facts` holds that pack's camera, date and size, which a raw and its JPEG share in proportion. `is_superseded` says
+    that a view shows other bytes under the file's name: those of a real file, or of one in another pack.
+    """
     entry = file.entry
     if entry is None:
         raise TriptychError("the pack holds no such file", path=file.pack)
@@ -157,9 +170,10 @@ def _listed(file: PackedFile, facts: _PackFacts, is_superseded: bool) -> ListedF
 
 
 def _is_superseded(file: PackedFile, winners: dict[Path, PackedFile], top: Path) -> bool:
-    """Return whether a view of the folder `top` shows other bytes in the place of the exact `file`.
+    """Return whether a view of the folder `top` shows other bytes in the place of `file`, an exactly packed original.
 
-    `winners` is from `exact_files_by_path`. A real file is read only if it has the original's size but not its time.
+    `winners` maps each path, relative to `top`, to the packed original that gets it when several packs claim it. A real
+    file wins over them all. It is read only if it has the original's size but not its time.
     """
     entry, winner = file.entry, winners[file.path].entry
     real = top / file.path

@@ -58,7 +58,10 @@ def _update_properties(source: Path, copy: Path) -> None:
 
 
 def _make_way(path: Path, force: bool) -> None:
-    """Free `path`, at which there is another file than the one to be copied, by renaming that. It needs `force`."""
+    """Free `path`, at which there is another file than the one to be copied, by renaming that. It needs `force`.
+
+    `force` is the `-f` flag, without which this raises an error. The new name is such as `a.earlier.xmp`.
+    """
     if path.is_dir() and not path.is_symlink():
         raise TriptychError("it is a folder, where the source has a file", "move one of them away", path)
     if not force:
@@ -125,7 +128,10 @@ class Mirror:
 
     @classmethod
     def survey(cls, source: Path, destination: Path) -> "Mirror":
-        """List everything under the folder `source`, and find what cannot be written at its place in `destination`."""
+        """List everything under the folder `source`, and find what cannot be written at its place in `destination`.
+
+        Return the mirror of the two folders, which holds that listing and a failing job for each such path.
+        """
         tree = sources_under(source, destination, whole=True)
         if is_same_folder(source, destination):
             return cls(source, source, tree, [])
@@ -140,6 +146,7 @@ class Mirror:
         failures += [failing_job(path, TriptychError(cause, "skip it with --exclude")) for path in tree.special_files]
 
         def is_reachable(path: Path) -> bool:
+            """Return whether `path` lies in no folder whose place in the destination a file or a link has taken."""
             return not blocked or blocked.isdisjoint([path, *path.parents])
 
         lists = {name: list(filter(is_reachable, getattr(tree, name))) for name in ("files", "links", "folders")}
@@ -147,6 +154,7 @@ class Mirror:
 
     @property
     def is_in_place(self) -> bool:
+        """Whether the folder of sources is also the destination, so that nothing needs copying."""
         return self.source == self.destination
 
     def place_of(self, path: Path) -> Path:
@@ -154,7 +162,11 @@ class Mirror:
         return self.destination / path.relative_to(self.source)
 
     def _copy_jobs(self, files: Sequence[Path], force: bool, updates: bool) -> list[Job]:
-        """Return the jobs that copy `files` and every symbolic link. `force` and `updates` are as for `copy_file`."""
+        """Return the jobs that copy `files`, and every symbolic link of the source, to the mirror's destination.
+
+        With `force`, a different file in a copy's place is renamed, rather than being an error. With `updates`, a copy
+        that is there already gets its source's present properties.
+        """
         paths = [*files, *self.tree.links]
         name_counts = Counter((path.parent, fold_name(path.name)) for path in paths)
         jobs = []
@@ -169,8 +181,9 @@ class Mirror:
     def complete(self, jobs: list[Job], other_files: Sequence[Path], force: bool, updates: bool) -> Plan:
         """Return a plan of a codec's `jobs`, and of those that mirror `other_files`, the links and the folders.
 
-        `force` and `updates` are as for `copy_file`. The destination itself takes the source's properties only if it
-        is new or empty, since it may gather many sources.
+        With `force`, a different file in a copy's place is renamed, rather than being an error. With `updates`, a copy
+        that is there already gets its source's present properties. The destination itself takes the source's properties
+        only if it is new or empty, since it may gather many sources.
         """
         if self.is_in_place:
             return Plan(jobs)

@@ -71,7 +71,10 @@ class _Operations:
     use_ns = True
 
     def __init__(self, view: ArchiveView, on_ready: Callable[[], None]) -> None:
-        """Serve `view`, and call `on_ready` once it is mounted."""
+        """Serve `view`, and call `on_ready` once it is mounted.
+
+        This object receives FUSE's calls, and passes them to `view`, which has the file system's operations.
+        """
         self._view = view
         self._on_ready = on_ready
         self._declines_read_ahead = _can_decline_read_ahead()
@@ -82,6 +85,10 @@ class _Operations:
             setattr(self, name, getattr(view, name))
 
     def init_with_config(self, connection: Any, config: Any) -> None:
+        """Set the kernel's caching and read-ahead as FUSE starts, and report that the view is ready.
+
+        `connection` is libfuse's record of the settings agreed with the kernel. `config`, its own settings, is unused.
+        """
         if sys.platform == "linux":
             connection.want &= ~_FUSE_CAP_AUTO_INVAL_DATA
         if not self._declines_read_ahead:
@@ -90,14 +97,20 @@ class _Operations:
         self._on_ready()
 
     def getattr(self, path: str | None, info: Any = None) -> dict[str, int]:
+        """Return the status fields of the open file `info`, or else of `path` in the view.
+
+        `info` is libfuse's record of the open file, which holds its handle.
+        """
         return self._view.getattr(path, info.fh if info else None)
 
     def readdir(self, path: str | None, handle: int) -> list[tuple[str, dict[str, int], int]]:
+        """List the view's folder at `path` for FUSE, as (name, status, 0), with `.` and `..`. `handle` is unused."""
         own = self._view.getattr(path)
         parent = self._view.getattr(path and path.rpartition("/")[0])
         return [(name, status, 0) for name, status in ({".": own, "..": parent} | self._view.readdir(path)).items()]
 
     def open(self, path: str, info: Any) -> None:
+        """Open the view's file at `path`. `info` is libfuse's record, which has the flags and gets the handle."""
         info.fh = self._view.open(path, info.flags)
         # Through the page cache, a reader of the earlier file would get this one's bytes.
         if self._view.is_open_as_another_file(info.fh):
@@ -105,48 +118,86 @@ class _Operations:
             self._direct_handles.add(info.fh)
 
     def create(self, path: str, mode: int, info: Any) -> None:
+        """Open the view's file at `path`, and create it with the permission bits `mode` if it is missing.
+
+        `info` is libfuse's record of the open file, which has the flags and gets the handle.
+        """
         info.fh = self._view.create(path, mode, info.flags)
 
     def read(self, path: str | None, size: int, offset: int, info: Any) -> bytes:
+        """Return `size` bytes from `offset` of an open file of the view, whose present name is `path`.
+
+        `info` is libfuse's record of the open file, which holds its handle.
+        """
         # A read that passes the page cache by is the program's own, and would not be tried again.
         is_direct = bool(info.flags & vars(os).get("O_DIRECT", 0) or info.lock_owner)
         is_direct |= info.fh in self._direct_handles
         return self._view.read(path, size, offset, info.fh, self._declines_read_ahead and not is_direct)
 
     def write(self, path: str | None, data: bytes, offset: int, info: Any) -> int:
+        """Write `data` at `offset` of an open file, and return how many bytes were written. `path` is unused.
+
+        `info` is libfuse's record of the open file, which holds its handle.
+        """
         return self._view.write(data, offset, info.fh)
 
     def truncate(self, path: str | None, length: int, info: Any = None) -> None:
+        """Cut or extend the open file `info`, or else the view's file at `path`, to `length` bytes.
+
+        `info` is libfuse's record of the open file, which holds its handle.
+        """
         self._view.truncate(path, length, info.fh if info else None)
 
     def fsync(self, path: str | None, data_only: int, info: Any) -> None:
+        """Wait until an open file is on the disk. FUSE's `path` and `data_only` are unused.
+
+        `info` is libfuse's record of the open file, which holds its handle.
+        """
         self._view.fsync(info.fh)
 
     def fsyncdir(self, path: str | None, data_only: int, handle: int) -> None:
+        """Wait until the names in the view's folder `path` are on the disk. `data_only` and `handle` are unused."""
         self._view.fsyncdir(path)
 
     def release(self, path: str | None, info: Any) -> None:
+        """Close an open file of the view. `path` is unused.
+
+        `info` is libfuse's record of the open file, which holds its handle.
+        """
         self._direct_handles.discard(info.fh)
         self._view.release(info.fh)
 
     def getxattr(self, path: str, name: str, position: int = 0) -> bytes:
+        """Return the value of the extended attribute `name` of the view's file at `path`, from byte `position` on."""
         return self._view.getxattr(path, name)[position:]
 
     def setxattr(self, path: str, name: str, value: bytes, flags: int, position: int = 0) -> None:
+        """Set the extended attribute `name` of the view's file at `path` to `value`, with `os.setxattr`'s `flags`.
+
+        The first `position` bytes of its present value are kept before `value`.
+        """
         if position:  # macOS writes a large resource fork in pieces.
             value = self._view.getxattr(path, name)[:position] + value
         self._view.setxattr(path, name, value, flags)
 
 
 def _session_class(fuse: Any) -> Any:
-    """Return a subclass of the class `FUSE` in the module `fuse`, which heeds two arguments that this one drops."""
+    """Return a subclass of the class `FUSE` in the module `fuse`, which heeds two arguments that this one drops.
+
+    `fuse` is mfusepy. The two are the flags of a rename, and the open file of a truncation.
+    """
 
     class Session(fuse.FUSE):
         def rename_fuse_3(self, old: bytes, new: bytes, flags: int) -> int:
+            """Rename the path `old` to `new` for libfuse 3, and return 0 or a negative error number.
+
+            `flags` are those of Linux's `renameat2`. Any but `RENAME_NOREPLACE` is refused.
+            """
             # An exchange of two files must not pass for a rename, which would lose one of them.
             return -errno.EINVAL if flags & ~_RENAME_NOREPLACE else self.rename_fuse_2(old, new)
 
         def truncate_fuse_3(self, path: bytes | None, length: int, info: Any) -> int:
+            """Cut or extend the file at `path` to `length` bytes, passing on `info`, libfuse's record if it is open."""
             return self.ftruncate(path, length, info)
 
     return Session
@@ -215,10 +266,12 @@ class _UnexpectedErrors(logging.Handler):
     """Turns mfusepy's report of an unexpected exception, which has a traceback, into one line for the log."""
 
     def __init__(self, log: Log) -> None:
+        """Make a logging handler that passes each error to `log`, the function that prints a view's messages."""
         super().__init__(logging.ERROR)
         self._log = log
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Pass the exception in the logging `record`, or else its message, to the view's log as a `TriptychError`."""
         error = record.exc_info[1] if record.exc_info else None
         self._log(as_triptych_error(error) if isinstance(error, Exception) else TriptychError(record.getMessage()))
 
@@ -244,6 +297,8 @@ def mount(archive: Path, view: Path, options: ViewOptions, log: Log, on_ready: C
     """Show the folder `archive` at the folder `view`, until it is unmounted or the process gets Ctrl-C or SIGTERM.
 
     Call this on the main thread. `on_ready` is called once the view can be used, and `log` for damage and refusals.
+    `options` gives the cache's size, the checkpoint, the pixel limit, and whether packs may be deleted and other users
+    let in. `log` is given each message as an error that names its file.
     """
     check_places(archive, view)
     fuse = load_fuse()

@@ -25,7 +25,7 @@ class PartCache:
     """Keeps the parts that were used last. Threads that ask for one part at the same time share its decoding."""
 
     def __init__(self, max_bytes: int) -> None:
-        """Keep at most `max_bytes` of files that are closed."""
+        """Make an empty cache of packs' decoded parts, which keeps at most `max_bytes` of files that are closed."""
         self._max_bytes = max_bytes
         #: Guards all the state, but is not held while decoding.
         self._lock = threading.Lock()
@@ -39,7 +39,10 @@ class PartCache:
         self.held_bytes = 0
 
     def _shrink_to(self, limit: int, may_drop: Callable[[_Key], bool]) -> None:
-        """Drop the oldest of the parts that `may_drop` allows, until at most `limit` bytes are held."""
+        """Drop the oldest of the parts that `may_drop` allows, until at most `limit` bytes are held.
+
+        These are the decoded parts in a view's cache. `may_drop` is given each one's key: (its file's SHA-256, part).
+        """
         dropped = []
         for key, data in self._parts.items():
             if self.held_bytes <= limit:
@@ -51,7 +54,11 @@ class PartCache:
             del self._parts[key]
 
     def _trim(self) -> None:
-        """Bring the cache within its size. The caller holds the lock."""
+        """Bring the cache within its size. The caller holds the lock.
+
+        It drops the decoded parts that were used longest ago. Those of open files go only if the size is exceeded by
+        `OPEN_FILE_BYTES`, and then the newest part stays.
+        """
         self._shrink_to(self._max_bytes, lambda key: key[0] not in self._open_counts)
         newest = next(reversed(self._parts), None)
         self._shrink_to(self._max_bytes + OPEN_FILE_BYTES, lambda key: key is not newest)
@@ -62,7 +69,10 @@ class PartCache:
             self._open_counts[sha256] += 1
 
     def note_closed(self, sha256: bytes) -> None:
-        """Undo one call of `note_opened` with `sha256`."""
+        """Note that the original with the hash `sha256` has been closed once, and shrink the cache to its size.
+
+        When it is no longer open at all, its decoded parts lose their protection from being dropped.
+        """
         with self._lock:
             self._open_counts -= Counter([sha256])
             self._trim()

@@ -75,7 +75,11 @@ class OpenOriginal:
     """An open file that is read from its pack. The pack stays open too, so it may be renamed or replaced meanwhile."""
 
     def __init__(self, file: PackedFile, cache: PartCache, options: ViewOptions, log: Log) -> None:
-        """Open `file`, to be read through `cache`. If its pack is damaged, tell `log` and raise an I/O error."""
+        """Open `file`, to be read through `cache`. If its pack is damaged, tell `log` and raise an I/O error.
+
+        `file` is one original in a pack, and `cache` keeps decoded parts in memory. `options` are the mount's, which
+        give the pixel limit and the checkpoint. `log` is a function that prints an error.
+        """
         self._cache = cache
         self._options = options
         self._log = log
@@ -113,7 +117,10 @@ class OpenOriginal:
 
     @one_blas_thread()
     def _decode(self, part: Part) -> bytes:
-        """Return the checked bytes of `part`, from the pack."""
+        """Return the checked bytes of `part`, from the pack.
+
+        `part` is decoded and compared with its checksum. One that has failed before raises the same error at once.
+        """
         if part in self._lost_parts:
             raise self._lost_parts[part]
         try:
@@ -140,7 +147,9 @@ class OpenOriginal:
     def read(self, size: int, offset: int, may_be_read_ahead: bool = False) -> bytes:
         """Return `size` bytes from `offset`, or fewer if the file ends first. Damage is logged, and is an I/O error.
 
-        With `may_be_read_ahead`, a read that would decode the sensor may fail with `EAGAIN` instead.
+        With `may_be_read_ahead`, a read that would decode the sensor may fail with `EAGAIN` instead. The file is an
+        original that is decoded from its pack. The flag says that the kernel may only be reading ahead, and will ask
+        again for what a program really needs.
         """
         try:
             data = None

@@ -69,7 +69,11 @@ class ArchiveIndex:
     """Looks names up in an archive, and remembers the tables of its packs until they change. Any thread may use it."""
 
     def __init__(self, max_pixels: int, log: Callable[[TriptychError], None]) -> None:
-        """`log` is told of each pack that cannot be read, which includes those of more than `max_pixels` pixels."""
+        """Make an empty index, which finds what the names in a view stand for and remembers the tables of packs.
+
+        The function `log` is given an error for each pack that cannot be read, which includes those of more than
+        `max_pixels` pixels.
+        """
         self._max_pixels = max_pixels
         self._log = log
         self._tables = lru_cache(_REMEMBERED_TABLES)(self._read_table)
@@ -84,7 +88,10 @@ class ArchiveIndex:
         return contents
 
     def contents(self, path: Path, status: os.stat_result | None) -> Contents | None:
-        """Return the contents of the pack at `path`, which has `status`. Return None if no pack is there."""
+        """Return the contents of the pack at `path`, which has `status`. Return None if no pack is there.
+
+        `status` is the result of `lstat` on `path`, or None if nothing has that name.
+        """
         if status is None or not stat.S_ISREG(status.st_mode) or not has_pack_name(path):
             return None
         contents = self._tables(str(path), FileState.of(status))
@@ -93,12 +100,18 @@ class ArchiveIndex:
         return contents
 
     def is_hidden(self, path: Path, status: os.stat_result | None) -> bool:
-        """Return whether the file at `path`, which has `status`, is a pack that the view shows as its original."""
+        """Return whether the file at `path`, which has `status`, is a pack that the view shows as its original.
+
+        `status` is the result of `lstat` on `path`, or None if nothing has that name.
+        """
         contents = self.contents(path, status)
         return contents is not None and not contents.is_lossy
 
     def _member_at(self, path: Path, pack: Path, member: int) -> Node | None:
-        """Return the node for `member` of the pack at `pack`, if that exists, is exact and has the path `path`."""
+        """Return the node for `member` of the pack at `pack`, if that exists, is exact and has the path `path`.
+
+        `member` is `RAW` or `JPEG`, and `path` is where it would be unpacked beside the pack. Otherwise return None.
+        """
         status = status_at(pack)
         contents = self.contents(pack, status)
         for file in files_in(pack, contents) if contents else ():
@@ -130,7 +143,10 @@ class ArchiveIndex:
         return self.packed_at(path)
 
     def _scan(self, folder: Path) -> tuple[dict[str, Node], dict[str, Node]]:
-        """Return the nodes of the real files in `folder` by name, and those of the packed ones."""
+        """Return the nodes of the real files in `folder` by name, and those of the packed ones.
+
+        It also remembers which pack holds each JPEG that was packed with a raw, to speed up later searches.
+        """
         last = self._last_scan(folder)[0]
         state = FileState.at(folder)
         now = time.monotonic()

@@ -18,7 +18,10 @@ from .replacing import discard_successors, install_successor, read_back, success
 
 
 def _state_to_rewrite(file: PackedFile) -> FileState:
-    """Return the state of the pack that holds `file`. Raise an error if that pack is not to be written anew."""
+    """Return the state of the pack that holds `file`. Raise an error if that pack is not to be written anew.
+
+    `file` is one original in a pack. A pack that is lossy or has hard links is never written anew.
+    """
     status = file.pack.lstat()
     if file.contents.is_lossy or status.st_nlink > 1:
         cause = "its raw and its JPEG stay together, since it is lossy or has hard links"
@@ -27,9 +30,10 @@ def _state_to_rewrite(file: PackedFile) -> FileState:
 
 
 def rename_jpeg(file: PackedFile, name: str, options: ViewOptions) -> None:
-    """Give the `name` of another JPEG in the same folder to `file`, a JPEG that was packed with a raw.
+    """Rename `file`, a JPEG that was packed with a raw, to the file name `name` in the same folder.
 
-    The pack records that name. So it is replaced, once its successor has been read back from the disk and unpacked.
+    The pack records that name. So it is replaced, once the new pack has been read back from the disk and unpacked.
+    `options` are the mount's, which give the checkpoint and the pixel limit.
     """
     state = _state_to_rewrite(file)
     entry = file.contents.jpeg and dataclasses.replace(file.contents.jpeg, name=name)
@@ -42,7 +46,7 @@ def split_pair(jpeg: PackedFile, options: ViewOptions) -> None:
     """Give `jpeg`, which was packed with a raw, a pack of its own, and pack that raw again without it.
 
     The old pack is replaced only once both new ones have been read back from the disk and unpacked. At every moment,
-    the view shows the same two files.
+    the view shows the same two files. `options` are the mount's, which give the checkpoint and the pixel limit.
     """
     state = _state_to_rewrite(jpeg)
     old = open_pack(read_pack_bytes(jpeg.pack), max_pixels=options.max_pixels)
@@ -56,6 +60,7 @@ def split_pair(jpeg: PackedFile, options: ViewOptions) -> None:
         raise TriptychError("it also holds a JPEG whose name another pack has", "rename that JPEG first", jpeg.pack)
 
     def pack_alone(file: StoredFile) -> bytes:
+        """Return a pack of just `file`, an original's bytes and properties, with the old pack's share of parity."""
         parity = old.parity.percent or None
         return pack(dataclasses.replace(file, name=""), parity=parity, max_pixels=options.max_pixels)
 

@@ -23,7 +23,10 @@ def is_root() -> bool:
 
 
 def _inode_number(node: Node, archive_device: int) -> int:
-    """Return a number for `node` that only its hard links share. `archive_device` is the disk of the top folder."""
+    """Return the inode number that a view shows for `node`, which only its hard links share.
+
+    `archive_device` is the device number of the archive's top folder.
+    """
     number = node.status.st_ino
     if node.status.st_dev != archive_device:
         number ^= (node.status.st_dev % _DEVICE_RANGE + 1) << _DEVICE_SHIFT
@@ -31,7 +34,10 @@ def _inode_number(node: Node, archive_device: int) -> int:
 
 
 def _closed_as(mode: int, pack_mode: int) -> int:
-    """Return `mode` without any permission for the group, or for others, if `pack_mode` does not let them read."""
+    """Return `mode` without any permission for the group, or for others, if `pack_mode` does not let them read.
+
+    `mode` holds the permission bits of an original, and `pack_mode` those of its pack.
+    """
     for read_bit, all_bits in ((stat.S_IRGRP, stat.S_IRWXG), (stat.S_IROTH, stat.S_IRWXO)):
         if not pack_mode & read_bit:
             mode &= ~all_bits

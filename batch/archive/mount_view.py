@@ -48,7 +48,11 @@ class ArchiveView:
     """Shows each exact pack of an archive as its original, and all else as it is. Any thread may call any method."""
 
     def __init__(self, archive: Path, options: ViewOptions, log: Log) -> None:
-        """Show the folder `archive`. `log` is told of damage, of each deleted pack, and of why a call is refused."""
+        """Show the folder `archive`. `log` is told of damage, of each deleted pack, and of why a call is refused.
+
+        `options` gives the cache's size, the checkpoint, the pixel limit, and whether packs may be deleted and other
+        users let in. `log` is a function that takes each message as an error.
+        """
         self.archive = archive.resolve()
         self.cache = PartCache(options.cache_bytes)
         #: Returns the ids of the user and the group that made the present call, where that is known.
@@ -69,7 +73,10 @@ class ArchiveView:
         return self.archive / path.lstrip("/")
 
     def _node(self, path: str | None) -> Node:
-        """Return what the view shows at `path`."""
+        """Return the node that the view shows at `path`, which starts with a slash at the view's top.
+
+        Raise `ENOENT` if there is none, or if `path` is None, which stands for a deleted file.
+        """
         place = self._locate(path)
         node = Node(place, place.stat()) if place == self.archive else self._index.find(place)
         if node is None:
@@ -79,7 +86,11 @@ class ArchiveView:
     # The rules that protect packs.
 
     def _refusal(self, place: Path, cause: str, remedy: str, number: int = errno.EPERM) -> OSError:
-        """Log the `cause` and `remedy` of a refusal at `place`, and return the error with this `number` to raise."""
+        """Log the `cause` and `remedy` of a refusal at `place`, and return the error with this `number` to raise.
+
+        A refusal is an operation that the view denies, to protect a pack. `place` is the path in the archive, and
+        `number` is an `errno` code.
+        """
         self._log(TriptychError(cause, remedy, place))
         return os_error(number)
 
@@ -92,7 +103,10 @@ class ArchiveView:
         return is_alias and stat.S_ISREG(node.status.st_mode) and codec_at(node.path) == PACK
 
     def _changeable(self, path: str | None) -> Path:
-        """Return the real file, folder or link at `path`. Refuse if changing it would change a pack."""
+        """Return the real file, folder or link at `path`. Refuse if changing it would change a pack.
+
+        `path` is a name in the view, or None for a deleted file, which fails. The result is its path in the archive.
+        """
         node = self._node(path)
         has_hard_links = stat.S_ISREG(node.status.st_mode) and node.status.st_nlink > 1
         if self._is_protected(node) or (has_hard_links and codec_at(node.path) == PACK):
@@ -100,12 +114,18 @@ class ArchiveView:
         return node.path
 
     def _check_not_hidden(self, place: Path) -> None:
-        """Refuse if a hidden pack is at `place`."""
+        """Log a refusal and raise `EPERM` if the archive's path `place` is that of a hidden pack.
+
+        A pack is hidden if it is exact, since the view shows its original instead.
+        """
         if self._index.is_hidden(place, status_at(place)):
             raise self._refusal(place, "a hidden pack has this name", "choose another name")
 
     def _check_not_named_as_pack(self, place: Path) -> None:
-        """Refuse if a file at `place` would be taken for a pack, and so vanish from the view."""
+        """Refuse if a file at `place` would be taken for a pack, and so vanish from the view.
+
+        `place` is a path in the archive. To refuse is to log the reason and raise `EPERM`.
+        """
         if has_pack_name(place):
             raise self._refusal(place, "this is a pack's name", "choose another, or put packs into the archive itself")
 
@@ -171,7 +191,10 @@ class ArchiveView:
     # Open files.
 
     def _register(self, file: RealFile | OpenOriginal) -> int:
-        """Return a new handle for the open `file`."""
+        """Return a new handle for the open `file`.
+
+        `file` is a real file, or an original that is read from its pack. The view keeps it until it is released.
+        """
         handle = next(self._handles)
         self._open_files[handle] = file
         return handle
@@ -203,7 +226,10 @@ class ArchiveView:
         return handle
 
     def _has_been_replaced(self, path: str | None, file: OpenOriginal) -> bool:
-        """Return whether the view now shows other bytes at `path` than those of `file`, which was opened there."""
+        """Return whether the view now shows other bytes at `path` than those of `file`, which was opened there.
+
+        `file` is an open original that is read from its pack. `path` is None once it is deleted, which gives False.
+        """
         node = None if path is None else self._index.find(self._locate(path))
         if node is None:
             return False
@@ -223,7 +249,8 @@ class ArchiveView:
     def read(self, path: str | None, size: int, offset: int, handle: int, may_be_read_ahead: bool = False) -> bytes:
         """Return `size` bytes from `offset` of the open file with `handle`.
 
-        `path` is its present name, or None once it is deleted. `may_be_read_ahead` is as for `OpenOriginal.read`.
+        `path` is its present name, or None once it is deleted. `may_be_read_ahead` says that the kernel may only be
+        reading ahead, so a read that would decode a pack's sensor data may fail with `EAGAIN` instead.
         """
         file = self._open_files[handle]
         if isinstance(file, RealFile):
@@ -285,7 +312,11 @@ class ArchiveView:
     # Renaming and deleting.
 
     def _jpeg_to_part_from(self, node: Node) -> PackedFile | None:
-        """Return the JPEG that was packed with a raw in the pack behind `node`, unless a copy of it is in its place."""
+        """Return the JPEG that was packed with a raw in the pack behind `node`, unless a copy of it is in its place.
+
+        Such a JPEG depends on the pack, so it needs one of its own before that is moved or deleted. The result is None
+        if there is no such JPEG.
+        """
         contents = self._index.contents(node.path, node.status)
         if contents is None or contents.jpeg is None:
             return None
@@ -307,7 +338,11 @@ class ArchiveView:
         return self._node(path)
 
     def _rename_packed(self, old: str, file: PackedFile, target: Path) -> None:
-        """Rename `file`, which the view shows at `old`, so that it is shown in the place of `target`."""
+        """Rename `file`, which the view shows at `old`, so that it is shown in the place of `target`.
+
+        `file` is one original in a pack, and `target` is a path in the archive. The pack is renamed, after a raw and
+        its JPEG have been parted if need be. A JPEG that stays beside its raw is renamed within the pack.
+        """
         new_pack = target.with_name(pack_name(target))
         if not has_pack_name(new_pack):
             raise os_error(errno.EINVAL)
@@ -328,7 +363,11 @@ class ArchiveView:
             node.path.rename(new_pack)
 
     def _rename_real(self, source: Node, target: Path) -> None:
-        """Rename the real file, folder or link `source` to `target`."""
+        """Rename the real file, folder or link `source` to `target`.
+
+        `target` is a path in the archive. A rename is refused if it would replace an exact pack, give or take away a
+        pack's suffix, or move a packed JPEG along with a lossy pack.
+        """
         is_pack = self._index.contents(source.path, source.status) is not None
         if is_pack and not has_pack_name(target):
             raise self._refusal(source.path, "a pack must keep its suffix", "end the name with .rwm")

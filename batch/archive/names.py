@@ -77,7 +77,10 @@ def fits_name_limit(name: str) -> bool:
 
 
 def marked_name(name: str, mark: str) -> str:
-    """Return a file's `name` with `mark` before its suffix: `a.salvaged.NEF`, or for a pack `a.earlier.NEF.rwm`."""
+    """Return a file's `name` with `mark` before its suffix: `a.salvaged.NEF`, or for a pack `a.earlier.NEF.rwm`.
+
+    `mark` is a word, such as "salvaged" or "earlier", that says how the file differs from the one with that name.
+    """
     path = Path(name)
     if has_pack_name(path):
         return marked_name(path.stem, mark) + path.suffix

@@ -52,7 +52,8 @@ class Original:
     def read(cls, path: Path, max_pixels: int, named: bool = False) -> "Original":
         """Read the file at `path`, or stdin for `-`, unless it is larger than `max_pixels` allows.
 
-        With `named`, the file's name is recorded too.
+        With `named`, the file's name is recorded too. The result holds the file's path, its bytes and properties, and
+        its state from before it was read.
         """
         if path == PIPE:
             return cls(path, StoredFile(read_input(path)), None)
@@ -91,7 +92,9 @@ def recorded_properties(member: FileEntry | StoredFile) -> FileProperties:
 def properties_not_held(held: FileProperties, present: FileProperties, pack: Path | None = None) -> list[str]:
     """Name those of a file's `present` properties that would not come back from an archive which has `held`.
 
-    Where no mode is recorded, as in packs of version 1, a file takes that of its `pack`.
+    Where no mode is recorded, as in packs of version 1, a file takes that of its `pack`. `held` is the properties that
+    the archive keeps for the file. The names are "time", "mode", "owner" and "attributes". `pack` is the path of the
+    file's pack, or None for a plain copy.
     """
     if held.mode is None and pack is not None:
         held = dataclasses.replace(held, mode=inherit_from(pack).mode)

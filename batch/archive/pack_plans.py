@@ -47,7 +47,11 @@ def _is_jpeg_file(path: Path) -> bool:
 
 
 def _pack_unless_it_stays(work: "partial[Result]", packed: Packed) -> Result:
-    """Do the `work` of packing in place, unless the original of `packed` would stay, and its pack waste room."""
+    """Call `work`, which packs a file beside its original, unless that could not be removed afterwards.
+
+    The pack would then only waste room, so the result says that the file is kept, and why. `packed` holds the paths of
+    one original's hard links and of their packs, any JPEG that is packed with it, and the folders that the user named.
+    """
     reason = reason_to_keep(packed.names, packed.folders)
     if reason is None:
         return work()
@@ -59,6 +63,9 @@ def _job(call: CodecCall, outputs: dict[Path, Output], packed: Packed, flags: Pa
     """Return the job that packs the file of `packed`, with the encoder's options in `call` and the other `flags`.
 
     `outputs` gives the output for each of its hard links. `in_place` says that the pack goes beside its original.
+    `packed` holds the paths of one original's hard links and of their packs, any JPEG that is packed with it, and the
+    folders that the user named. `flags` says which of `-f`, `--all`, the packing of JPEGs with their raws and the
+    removal of originals were asked for.
     """
     source = packed.names[0]
     saves_in_place = flags.remove_originals and in_place
@@ -80,7 +87,12 @@ def _job(call: CodecCall, outputs: dict[Path, Output], packed: Packed, flags: Pa
 
 
 def single_pack_job(call: CodecCall, source: Path, jpeg: Path | None, output: Output, flags: PackFlags) -> Job:
-    """Return the job that packs the file `source` and any `jpeg` to `output`, as `call` and `flags` say."""
+    """Return the job that packs the file `source` and any `jpeg` to `output`, as `call` and `flags` say.
+
+    `call` holds the encoder's options. `output` is the path to write, with what decides whether a file there may be
+    replaced. `flags` says which of `-f`, `--all`, the packing of JPEGs with their raws and the removal of originals
+    were asked for.
+    """
     if flags.remove_originals:
         check_options_allow_removal(call)
     if jpeg and (fold_name(jpeg.name) == fold_name(source.name) or os.path.realpath(jpeg) == os.path.realpath(source)):
@@ -106,7 +118,11 @@ def _jpegs_beside_raws(folder: Path, files: list[Path]) -> dict[Path, Path]:
 
 
 def _earlier_pack_holds(pack_path: Path, jpeg: Path, max_pixels: int) -> bool:
-    """Return whether the pack at `pack_path` seems to hold the file `jpeg`. Its job will compare every byte."""
+    """Return whether the pack at `pack_path` seems to hold the file `jpeg`. Its job will compare every byte.
+
+    It does if its JPEG has that name, and either that size and time or that hash. A pack that is unreadable, or has
+    more than `max_pixels` pixels, does not.
+    """
     try:
         entry = open_pack(pack_path, max_pixels=max_pixels).jpeg
         if entry is None or entry.name != jpeg.name:
@@ -121,7 +137,11 @@ class _PackPlanner:
     """Decides how each file under a folder is archived."""
 
     def __init__(self, call: CodecCall, folder: Path, destination: Path, tree: Tree, flags: PackFlags) -> None:
-        """Prepare to pack `tree`, the listing of `folder`, into `destination`, with the options `call` and `flags`."""
+        """Prepare to pack `tree`, the listing of `folder`, into `destination`, with the options `call` and `flags`.
+
+        `call` holds the encoder's options. `flags` says which of `-f`, `--all`, the packing of JPEGs with their raws
+        and the removal of originals were asked for.
+        """
         self._call = call
         self._folder = folder
         self._destination = destination
@@ -132,7 +152,10 @@ class _PackPlanner:
         self._taken_names = {*tree.folders, *tree.links}
 
     def _output(self, source: Path, lossy: bool) -> Output:
-        """Return the output for the pack of `source`, which may be `lossy`."""
+        """Return where in the destination the pack of the file `source` is written, and whether it may replace a file.
+
+        With `lossy`, it has a lossy pack's name, such as `a.NEF.lossy.rwm`.
+        """
         path = self._destination / source.parent.relative_to(self._folder) / pack_name(source, lossy)
         return batch_output(path, self._tree, self._flags.force)
 
@@ -146,6 +169,8 @@ class _PackPlanner:
 
         Where files must come back or be removed exactly once, a JPEG goes into one pack only, and one with hard links
         into none. With `--all`, it stays with an earlier pack that holds it, and is packed alone if that does not.
+        `files` is all the files that were found, and each of `groups` is the paths of one of them. The result maps a
+        raw's path to its JPEG's.
         """
         flags = self._flags
         if not (flags.with_jpegs or flags.everything):
@@ -168,7 +193,11 @@ class _PackPlanner:
         return {raw: jpeg for jpeg, raw in raws_by_jpeg.items()}
 
     def job(self, names: Sequence[Path], jpeg: Path | None, is_a_raw: bool) -> Job:
-        """Return the job that packs the file with these `names`, and any `jpeg`. Only a raw's pack can be lossy."""
+        """Return the job that packs the file with these `names`, and any `jpeg`. Only a raw's pack can be lossy.
+
+        `names` are the paths of the file's hard links, and `jpeg` goes into the same pack. `is_a_raw` says whether the
+        file is a camera's raw.
+        """
         call = self._call
         if not is_a_raw:
             call = dataclasses.replace(call, options=without_lossy_target(call.options))
@@ -189,7 +218,8 @@ def _plan_whole_archive(call: CodecCall, folder: Path, destination: Path, flags:
     """Plan `pack --all`: raws and JPEGs under `folder` are packed into `destination`, and all else is copied there.
 
     A source's own `.rwm` file is packed too, so that unpacking gives that file and not what it holds. In place, such a
-    file is a part of the archive already.
+    file is a part of the archive already. `call` holds the encoder's options. `flags` says which of `-f`, `--all`, the
+    packing of JPEGs with their raws and the removal of originals were asked for.
     """
     mirror = Mirror.survey(folder, destination)
     planner = _PackPlanner(call, folder, mirror.destination, mirror.tree, flags)

@@ -46,7 +46,8 @@ def _read_earlier_pack(output: Output, raw: Original, max_pixels: int) -> tuple[
     """Return the pack that is now at `output`, and any repairable damage that it has.
 
     It may be the only copy of something, so raise an error if it is unreadable within `max_pixels`, or if it holds
-    another file than `raw`.
+    another file than `raw`. `output` is the path to write, with what decides whether a file there may be replaced.
+    `raw` is the file that has been read to be packed. The damage is in words, or None.
     """
     if not output.path.is_file():
         raise output.refusal("it exists and is not a pack")
@@ -65,7 +66,11 @@ def _read_earlier_pack(output: Output, raw: Original, max_pixels: int) -> tuple[
 
 
 def _holds_another_file(output: Output, raw: Original, max_pixels: int) -> bool:
-    """Return whether a pack is at `output`, within the limit `max_pixels`, that was made of other bytes than `raw`."""
+    """Return whether a pack is at `output`, within the limit `max_pixels`, that was made of other bytes than `raw`.
+
+    `output` is the path to write, with what decides whether a file there may be replaced. `raw` is the file that has
+    been read to be packed. An unreadable pack gives False.
+    """
     try:
         return output.is_existing_file and not open_pack(output.path, max_pixels=max_pixels).raw.matches(raw.file.data)
     except TriptychError:
@@ -73,7 +78,11 @@ def _holds_another_file(output: Output, raw: Original, max_pixels: int) -> bool:
 
 
 def _check_nothing_is_lost(output: Output, earlier: Pack, jpeg: Original | None, lossy: bool) -> None:
-    """Raise an error if `earlier`, the pack at `output`, holds more than a new one would, with `jpeg` and `lossy`."""
+    """Raise an error if `earlier`, the pack at `output`, holds more than a new one would, with `jpeg` and `lossy`.
+
+    `jpeg` is the JPEG that the new pack would hold beside its raw, or None, and `lossy` says whether it would be lossy.
+    `output` is the place that it would be written to.
+    """
     if lossy and not earlier.is_lossy:
         raise output.refusal("it exists and is exact, where the new one would be lossy")
     if earlier.jpeg and not jpeg:
@@ -88,7 +97,8 @@ def _is_finished(
     """Return whether `earlier`, the pack of `raw` at `output`, can stand for a new one with `jpeg` under `rules`.
 
     A pack that was made with the options in `call` is finished. Where an exact pack is wanted, so is any exact pack,
-    unless `-f` was given.
+    unless `-f` was given. `raw` and `jpeg` are the files that have been read to be packed. Of `rules`, only `removes`
+    counts, which says that the originals are to be removed. Outside a batch, no pack is finished without that.
     """
     if not (output.in_batch or rules.removes):
         return False
@@ -103,14 +113,22 @@ def _is_finished(
 
 
 def _exact_counterpart(source: Path, output: Output) -> Output | None:
-    """Return the output for an exact pack of `source`, if `output` has the default name for a lossy one."""
+    """Return the output for an exact pack of `source`, if `output` has the default name for a lossy one.
+
+    `output` is the path to write, with what decides whether a file there may be replaced. The result is the same, but
+    named as in `a.NEF.rwm` and unable to replace a file. If `output` has another name, the result is None.
+    """
     if output.path.name != pack_name(source, lossy=True):
         return None
     return dataclasses.replace(output, path=output.path.with_name(pack_name(source)), force=False)
 
 
 def _holds_exactly(output: Output, raw: Original, jpeg: Original | None, max_pixels: int) -> Pack | None:
-    """Return the pack at `output` if it is an exact one of `raw` and of any `jpeg`, or else None."""
+    """Return the pack at `output` if it is an exact one of `raw` and of any `jpeg`, or else None.
+
+    `output` is the path to write, with what decides whether a file there may be replaced. `raw` and `jpeg` are the
+    files that have been read to be packed. A pack of more than `max_pixels` pixels gives None.
+    """
     if not output.exists:
         return None
     try:
@@ -125,7 +143,9 @@ def _write_pack(data: bytes, originals: Sequence[Original], output: Output, repl
     """Write the pack `data` to `output`, if its `originals` have not changed.
 
     Packing takes a while, and another file may have appeared meanwhile. Only the pack that was checked before is
-    replaced: the one in the state `replaced`.
+    replaced: the one in the state `replaced`. If `replaced` is None, nothing is replaced. `originals` are the files
+    that were read for the pack, with their states then. `output` is the path to write, with what decides whether a file
+    there may be replaced.
     """
     like = pack_permissions(*(original.path for original in originals))
     if replaced is None:
@@ -145,7 +165,9 @@ def pack_file(call: CodecCall, source: Path, jpeg_path: Path | None, output: Out
     """Pack the file at `source` to `output` with the options in `call`, together with the JPEG at `jpeg_path` if given.
 
     A batch skips a finished pack. An existing pack is replaced only with `-f`, and only if nothing in it would be lost.
-    `rules` says what changes when the originals are to be removed.
+    `output` is the path to write, with what decides whether a file there may be replaced. `rules` says whether the
+    originals are to be removed, whether a pack must be smaller than its files, and whether an earlier pack of other
+    bytes is renamed.
     """
     max_pixels = call.max_pixels
     raw = Original.read(source, max_pixels)
@@ -186,7 +208,9 @@ def pack_file(call: CodecCall, source: Path, jpeg_path: Path | None, output: Out
 def pack_hard_links(call: CodecCall, outputs: dict[Path, Output], rules: PackRules) -> Result:
     """Pack a file that has several hard links once, and make the packs of its other names hard links to that.
 
-    `outputs` gives the output for each name. `call` and `rules` are as for `pack_file`.
+    `outputs` maps the path of each link to where its pack is written. `call` holds the encoder's options. `rules` says
+    whether the originals are to be removed, whether a pack must be smaller than its files, and whether an earlier pack
+    of other bytes is renamed.
     """
     first, *others = sorted(outputs, key=lambda name: not outputs[name].exists)
     pack = outputs[first].path

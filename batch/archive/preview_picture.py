@@ -71,7 +71,11 @@ def _without_sensor_data(pack: Pack) -> bytes:
 
 
 def _tiff_thumbnail(pack: Pack, max_pixels: int) -> Image.Image | None:
-    """Return the largest finished picture in the TIFF directories of the raw in the exact `pack`, or None."""
+    """Return the largest finished picture in the TIFF directories of the raw in the exact `pack`, or None.
+
+    A finished picture is a grey, RGB or YCbCr one, as opposed to sensor samples. One of more than `max_pixels` pixels
+    is an error.
+    """
     directories = [found for main in read_directories(_without_sensor_data(pack)) for found in main.descendants()]
     viewable = [found for found in directories if found.integer(Tag.PHOTOMETRIC) in _VIEWABLE]
     viewable.sort(key=lambda found: found.integer(Tag.WIDTH) * found.integer(Tag.HEIGHT), reverse=True)
@@ -100,7 +104,10 @@ def _stored_jpeg(pack: Pack) -> bytes | None:
 
 
 def _rendered_jpeg(pack: Pack, max_pixels: int) -> bytes:
-    """Unpack the raw in `pack`, and render it. This is for a raw that has no picture of its own at all."""
+    """Unpack the raw in `pack`, and render it. This is for a raw that has no picture of its own at all.
+
+    The result is the bytes of a JPEG file. A raw of more than `max_pixels` pixels is refused.
+    """
     from ...codec.rawmeta import render_jpeg
 
     raw = unpack_files(pack, max_pixels=max_pixels)[0].data
@@ -113,14 +120,21 @@ def _rendered_jpeg(pack: Pack, max_pixels: int) -> bytes:
 
 
 def _orientation(picture: Image.Image, pack: Pack) -> int:
-    """Return EXIF's orientation for `picture`, a preview from `pack` that has no orientation of its own."""
+    """Return EXIF's orientation for `picture`, a preview from `pack` that has no orientation of its own.
+
+    It is the raw's, from 1 to 8, unless the preview's shape shows that it has been turned upright already.
+    """
     sensor_is_wide = pack.header.width > pack.header.height
     is_turned_already = sensor_is_wide and picture.height > picture.width
     return 1 if is_turned_already and pack.shot.orientation >= _FIRST_SIDEWAYS_ORIENTATION else pack.shot.orientation
 
 
 def _exif_block(main: Directory, shot: Shot) -> bytes:
-    """Return the payload of an EXIF segment that has the `main` directory, with the date and orientation in `shot`."""
+    """Return the payload of an EXIF segment that has the `main` directory, with the date and orientation in `shot`.
+
+    `main` is the first TIFF directory of the EXIF data. `shot` holds the time at which the photograph was taken, and
+    its EXIF orientation.
+    """
     main = main.changed({Tag.ORIENTATION: shorts(shot.orientation)})
     if shot.taken:
         date = Field.of_text(shot.taken.replace("-", ":").replace("T", " "))
@@ -129,7 +143,11 @@ def _exif_block(main: Directory, shot: Shot) -> bytes:
 
 
 def _with_exif(jpeg: bytes, shot: Shot) -> bytes:
-    """Return the file `jpeg` with the date and orientation in `shot`. Its coded picture is not touched."""
+    """Return the file `jpeg` with the date and orientation in `shot`. Its coded picture is not touched.
+
+    `jpeg` is the file's bytes, whose EXIF segment is replaced or added. `shot` holds the time at which the photograph
+    was taken, and its EXIF orientation.
+    """
     start = end = len(jpeg_markers.START_OF_IMAGE)
     main = Directory()
     for segment in jpeg_markers.image_segments(jpeg):
@@ -146,7 +164,11 @@ def _with_exif(jpeg: bytes, shot: Shot) -> bytes:
 
 
 def _encoded(picture: Image.Image, shot: Shot, size: int | None) -> bytes:
-    """Return a JPEG file of `picture`, turned upright and dated as `shot` says, with no side longer than `size`."""
+    """Return a JPEG file of `picture`, turned upright and dated as `shot` says, with no side longer than `size`.
+
+    `shot` holds the time at which the photograph was taken, and its EXIF orientation. `size` is in pixels, or None to
+    keep the picture's size.
+    """
     profile = picture.info.get("icc_profile") if picture.mode in ("RGB", "L") else None
     if size:
         picture.thumbnail((size, size), Image.Resampling.LANCZOS)

@@ -27,6 +27,8 @@ def write_preview(source: Path, output: Output, size: int | None, max_pixels: in
 
     A pack of more than `max_pixels` pixels is refused. A different file at `output` is never replaced if it names a
     camera, or is one of Triptych's coded files. Only this pack's own preview, under a preview's name, is exempt.
+    `output` is the path to write, with what decides whether a file there may be replaced. `size` is in pixels, or None
+    for the preview's own size.
     """
     output.require_suffix(JPEG_SUFFIXES, "the preview is a JPEG")
     pack = open_pack(source if source != PIPE and source.is_file() else read_input(source), max_pixels=max_pixels)
@@ -57,7 +59,8 @@ def write_preview(source: Path, output: Output, size: int | None, max_pixels: in
 def plan_previews(folder: Path, destination: Path, size: int | None, force: bool, max_pixels: int) -> Plan:
     """Plan a job for each pack under `folder`, to write its preview at the same place under `destination`.
 
-    `force` is the `-f` flag. `size` and `max_pixels` are as for `write_preview`.
+    `size` is the most pixels that a preview's side may have, or None for its own size. `force` is the `-f` flag, which
+    allows a file to be replaced. A pack of more than `max_pixels` pixels is refused.
     """
     if destination.suffix.lower() in JPEG_SUFFIXES and not destination.is_dir():
         raise TriptychError("a folder's previews cannot be written into one file", "name a folder", destination)

@@ -76,7 +76,11 @@ def reason_to_keep(names: Sequence[Path], folders: Sequence[Path]) -> str | None
 
 
 def reason_not_worth_it(pack: Pack, parity: float | None) -> str | None:
-    """Say why `pack` saves too little to replace its files, or return None. `parity` is what the user asked for."""
+    """Say why `pack` saves too little to replace its files, or return None. `parity` is what the user asked for.
+
+    That is a percentage, where 0 means no parity and None the default. A pack saves too little if it is no smaller than
+    its files, or if it lacks wanted parity, codes no samples (its `note` says why) and saves under 5 %.
+    """
     if pack.packed_bytes >= pack.size:
         return DOES_NOT_SHRINK
     lacks_parity = parity != 0 and not pack.parity.percent
@@ -98,7 +102,10 @@ def sync_keeper(path: Path) -> FileState:
 
 
 def check_keepers(keepers: Keepers) -> None:
-    """Raise an error if one of `keepers` has changed or gone since it was read back."""
+    """Raise an error if one of `keepers` has changed or gone since it was read back.
+
+    `keepers` maps the path of each file that is to stay to its state from before its content was checked.
+    """
     for path, state in keepers.items():
         if FileState.at(path) != state:
             cause = "it changed or went after it had been checked, so nothing is removed on its account"
@@ -106,7 +113,10 @@ def check_keepers(keepers: Keepers) -> None:
 
 
 def _unlink_all(names: Sequence[Path], state: FileState) -> None:
-    """Unlink each of `names`, after a last look that it is still the file in `state`, and sync its folder."""
+    """Unlink each of `names`, after a last look that it is still the file in `state`, and sync its folder.
+
+    `names` are the paths of one file's hard links. One that has changed raises `ChangedError`.
+    """
     for index, name in enumerate(names):
         present = FileState.of(name.lstat())
         if not (present == state if index == 0 else present.equals_but_for_links(state)):
@@ -116,7 +126,11 @@ def _unlink_all(names: Sequence[Path], state: FileState) -> None:
 
 
 def _put_back(stream: BinaryIO, names: Sequence[Path], identity: tuple[int, int]) -> None:
-    """Restore those `names` of the open file `stream` that have been unlinked. `identity` is that file's."""
+    """Restore those `names` of the open file `stream` that have been unlinked. `identity` is that file's.
+
+    This undoes a removal that went wrong. `names` are the paths of the file's hard links, and `identity` is its
+    (device, inode). A name is linked to one that remains, or else written anew from `stream`.
+    """
     states = {name: FileState.at(name) for name in names}
     remaining = next((name for name, state in states.items() if state and state.identity == identity), None)
     for name in (name for name, state in states.items() if state is None):
@@ -139,7 +153,8 @@ def remove_file(
     """Remove the file that has these `names`, if it is still what `keepers` were found to hold. Any failure keeps it.
 
     `state` is the file's from before the job began, and `sha256` is the hash that it must have when it is read again.
-    If `properties` are given, it must have those too.
+    If `properties` are given, it must have those too. `names` are the paths of its hard links. `keepers` maps each file
+    that stays to its state from before its content was checked.
     """
     with locked_folders_of([*names, *keepers]):
         state = check_unchanged(names[0], state)
@@ -185,7 +200,8 @@ def removal_facts(
     """Return what a job reports of its removals, and warn of the files that it `kept` for an unusual reason.
 
     `removed` has the names and the last state of each file that went, or in a dry run would go. What the job wrote at
-    `keeper`, as its `result` says, counts against the space that was freed, if that lies on the same disk.
+    `keeper`, as its `result` says, counts against the space that was freed, if that lies on the same disk. `kept` maps
+    each file that stays to the reason, in words. The usual reason is that it does not shrink enough.
     """
     for path, reason in kept.items():
         if reason not in (DOES_NOT_SHRINK, _SHRINKS_TOO_LITTLE):

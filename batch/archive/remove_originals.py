@@ -45,11 +45,15 @@ class Packed:
 
     @property
     def names(self) -> list[Path]:
+        """The paths of the original that is being packed: one for each of its hard links."""
         return list(self.packs)
 
     @property
     def files(self) -> list[list[Path]]:
-        """The names of each file in the pack. The JPEG is first: once the raw has gone, no later run would find it."""
+        """The names of each file in the pack. The JPEG is first: once the raw has gone, no later run would find it.
+
+        A file's names are the paths of its hard links. The files are a raw, and any JPEG that is packed with it.
+        """
         return [[self.jpeg], self.names] if self.jpeg else [self.names]
 
 
@@ -66,7 +70,8 @@ def check_options_allow_removal(call: CodecCall) -> None:
 def _is_stale(entry: FileEntry, original: Original, pack: Path, removes: bool) -> bool:
     """Return whether `entry`, in the earlier `pack`, lacks properties that `original` has now.
 
-    If the job `removes` the original, all must be recorded. Otherwise it is enough that they would come back.
+    If the job `removes` the original, all must be recorded. Otherwise it is enough that they would come back. `entry`
+    is what the pack at the path `pack` records of the file, and `original` is that file as just read.
     """
     present = recorded_properties(original.file)
     if removes:
@@ -78,7 +83,8 @@ def _update_earlier_pack(call: CodecCall, packed: Packed, removes: bool) -> bool
     """Write the pack of `packed` again if it lacks its files' present properties. Return whether it was written.
 
     If the job `removes` the originals, the pack must also be undamaged, have the parity that `call` asks for, and be
-    one file under all its names.
+    one file under all its names. `packed` holds the paths of one original's hard links and of their packs, any JPEG
+    that is packed with it, and the folders that the user named.
     """
     max_pixels = call.max_pixels
     paths = list(packed.packs.values())
@@ -120,7 +126,10 @@ def _update_earlier_pack(call: CodecCall, packed: Packed, removes: bool) -> bool
 
 
 def _reason_against_pack(call: CodecCall, pack: Pack) -> str | None:
-    """Say why no original may be removed for `pack`, given the options in `call`, or return None."""
+    """Say why no original may be removed for `pack`, given the options in `call`, or return None.
+
+    The reasons are that it is lossy, needs a checkpoint that is not shipped, or saves too little.
+    """
     if pack.is_lossy:
         return "its pack is lossy"
     if not pack.checkpoint_is_shipped:
@@ -129,7 +138,11 @@ def _reason_against_pack(call: CodecCall, pack: Pack) -> str | None:
 
 
 def _reasons_to_keep(call: CodecCall, packed: Packed) -> dict[Path, str]:
-    """Return the files of `packed` that must stay after a job with `call`, by their first names, with the reasons."""
+    """Return the files of `packed` that must stay after a job with `call`, by their first names, with the reasons.
+
+    `packed` holds the paths of one original's hard links and of their packs, any JPEG that is packed with it, and the
+    folders that the user named. A file's first name is the path of its first hard link.
+    """
     reasons = {names[0]: reason_to_keep(names, packed.folders) for names in packed.files}
     for path in packed.packs.values():
         if not has_pack_name(path):
@@ -146,7 +159,9 @@ def _reasons_to_keep(call: CodecCall, packed: Packed) -> dict[Path, str]:
 def _remove(call: CodecCall, packed: Packed, files: list[list[Path]], states: States) -> None:
     """Remove `files`, which are among those of `packed`, once its pack has been read back from the disk and unpacked.
 
-    `states` are those of the originals from before packing. `call` holds the options of the job.
+    `states` are those of the originals from before packing. `call` holds the options of the job. `packed` holds the
+    paths of one original's hard links and of their packs, any JPEG that is packed with it, and the folders that the
+    user named. Each of `files` is the paths of one file's hard links, and `states` has the first as its key.
     """
     keepers = {path: sync_keeper(path) for path in packed.packs.values()}
     distinct = {state.identity: path for path, state in keepers.items()}
@@ -169,7 +184,10 @@ def _remove(call: CodecCall, packed: Packed, files: list[list[Path]], states: St
 def _make_way_for_next_run(packed: Packed, error: ChangedError, max_pixels: int) -> None:
     """Rename the pack that this job wrote, if its raw has been rewritten since, and say so in `error`.
 
-    A later run would refuse to replace it. It is not removed, since nothing else holds the raw's earlier bytes.
+    A later run would refuse to replace it. It is not removed, since nothing else holds the raw's earlier bytes. A run
+    is one invocation of `rawmeta pack`. `packed` holds the paths of one original's hard links and of their packs, any
+    JPEG that is packed with it, and the folders that the user named. `error` is about to be raised, because a file
+    changed during the job. `max_pixels` limits the pack that is opened.
     """
     source = packed.names[0]
     if source.is_file() and not is_copy_of(source, open_pack(packed.packs[source], max_pixels=max_pixels).raw):
@@ -177,7 +195,12 @@ def _make_way_for_next_run(packed: Packed, error: ChangedError, max_pixels: int)
 
 
 def _finish_removal(call: CodecCall, packed: Packed, states: States, result: Result) -> Result:
-    """Remove the originals of `packed`, which were in `states` before a job with `call` gave `result`."""
+    """Remove the originals of `packed`, which were in `states` before a job with `call` gave `result`.
+
+    `packed` holds the paths of one original's hard links and of their packs, any JPEG that is packed with it, and the
+    folders that the user named. `states` maps each original's path to its state. A file that must stay is kept, and an
+    earlier pack is first brought up to date. Return `result`, with the facts of what was removed and kept.
+    """
     if result.status == KEPT:
         return result
     kept = _reasons_to_keep(call, packed)
@@ -202,17 +225,32 @@ def _finish_removal(call: CodecCall, packed: Packed, states: States, result: Res
 
 
 def _finish_update(call: CodecCall, packed: Packed, result: Result) -> Result:
-    """Bring the pack of `packed` up to date, if the job with `call` that gave `result` found it finished."""
+    """Bring the pack of `packed` up to date, if the job with `call` that gave `result` found it finished.
+
+    `packed` holds the paths of one original's hard links and of their packs, any JPEG that is packed with it, and the
+    folders that the user named. A pack is up to date if it records its originals' present properties. Return `result`,
+    with whether the pack was written again.
+    """
     if result.status != SKIPPED or is_dry_run() or not all(path.exists() for path in packed.packs.values()):
         return result
     return Result(result.status, {**result.facts, "updated": _update_earlier_pack(call, packed, removes=False)})
 
 
 def prepare_removal(call: CodecCall, packed: Packed) -> Finish:
-    """Note the state of the originals of `packed`, and return the step that removes them after packing with `call`."""
+    """Note the state of the originals of `packed`, and return the step that removes them after packing with `call`.
+
+    `packed` holds the paths of one original's hard links and of their packs, any JPEG that is packed with it, and the
+    folders that the user named. The step is a function that takes the job's result and adds its own facts. `call` holds
+    the codec's options.
+    """
     return partial(_finish_removal, call, packed, {names[0]: FileState.at(names[0]) for names in packed.files})
 
 
 def prepare_update(call: CodecCall, packed: Packed) -> Finish:
-    """Return the step that gives a finished pack the present properties of its originals, after a job with `call`."""
+    """Return the step that gives a finished pack the present properties of its originals, after a job with `call`.
+
+    `packed` holds the paths of one original's hard links and of their packs, any JPEG that is packed with it, and the
+    folders that the user named. The step is a function that takes the job's result and adds its own facts. `call` holds
+    the codec's options.
+    """
     return partial(_finish_update, call, packed)

@@ -21,13 +21,19 @@ _NAME_HASH_DIGITS = 24
 
 
 def successor_path(pack: Path) -> Path:
-    """Return the hidden path beside `pack` at which its successor waits to be checked."""
+    """Return the hidden path beside `pack` at which its successor waits to be checked.
+
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it.
+    """
     digest = hashlib.sha256(os.fsencode(pack.name)).hexdigest()[:_NAME_HASH_DIGITS]
     return pack.with_name(f"{TEMPORARY_PREFIX}{digest}.next")
 
 
 def discard_successors(names: Iterable[Path]) -> None:
-    """Remove any successors that wait beside the packs `names`. The packs themselves are not touched."""
+    """Remove any successors that wait beside the packs `names`. The packs themselves are not touched.
+
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it.
+    """
     for name in names:
         with suppress(OSError):
             successor_path(name).unlink()
@@ -36,7 +42,9 @@ def discard_successors(names: Iterable[Path]) -> None:
 def write_successor(names: Sequence[Path], data: bytes, like: PropertySource) -> None:
     """Write `data` as the successor of the pack that has these hard-linked `names`, with the properties of `like`.
 
-    Every name gets its link before any is replaced. So a later run can finish what a killed one began.
+    Every name gets its link before any is replaced. So a later run can finish what a killed one began. A successor is a
+    new pack that waits under a hidden name beside an old one, to be checked and then replace it. `like` is a file to
+    take the time and permissions from, those properties themselves, or None.
     """
     discard_successors(names)
     first, *others = map(successor_path, names)
@@ -54,7 +62,8 @@ def write_successor(names: Sequence[Path], data: bytes, like: PropertySource) ->
 def read_back(path: Path, max_pixels: int, checkpoint: CheckpointPath = None) -> Pack:
     """Read the synced pack at `path` from the disk, check every byte, and unpack it. Any damage is an error.
 
-    So each file that the result records is known to come out of it. `checkpoint` and `max_pixels` are as for unpacking.
+    Return the opened pack, each of whose files is thus known to come out of it. `checkpoint` is the path of the user's
+    weights, or None for the shipped ones. A pack of more than `max_pixels` pixels is refused.
     """
     with errors_naming(path):
         data = read_from_disk(path)
@@ -67,7 +76,10 @@ def read_back(path: Path, max_pixels: int, checkpoint: CheckpointPath = None) ->
 
 
 def _check_holds_as_much(new: Pack, old: Pack) -> None:
-    """Raise an error unless the pack `new` gives all that `old` does, and needs no checkpoint that `old` does not."""
+    """Raise an error unless the pack `new` gives all that `old` does, and needs no checkpoint that `old` does not.
+
+    `new` is the successor that is about to replace `old`. A checkpoint that is shipped does not count.
+    """
     has_same_raw = new.raw.sha256 == old.raw.sha256 and new.is_lossy == old.is_lossy
     has_same_jpeg = old.jpeg is None or (new.jpeg is not None and new.jpeg.sha256 == old.jpeg.sha256)
     has_same_picture = not old.is_lossy or (new.sidecar, new.preview) == (old.sidecar, old.preview)
@@ -78,10 +90,12 @@ def _check_holds_as_much(new: Pack, old: Pack) -> None:
 
 
 def install_successor(states: dict[Path, FileState | None], max_pixels: int, checkpoint: CheckpointPath) -> None:
-    """Put the successors that `write_successor` left in the place of their packs, once they are known to be as good.
+    """Put the successors of some packs in their place, once they are known to hold as much.
 
-    `states` has each pack's path, with its state from before the job began. `max_pixels` and `checkpoint` are as for
-    unpacking. After a failure, the packs that were not yet replaced are as they were.
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it.
+    `states` has each pack's path, with its state from before the job began. `checkpoint` is the path of the user's
+    weights, or None for the shipped ones. A pack of more than `max_pixels` pixels is refused. After a failure, the
+    packs that were not yet replaced are as they were.
     """
     names = list(states)
     replaced_count = 0

@@ -25,7 +25,8 @@ UP_TO_DATE = "up to date"
 def _leave_successor(call: CodecCall, names: Sequence[Path], old_data: bytes, new_data: bytes) -> Result:
     """Write `new_data` as the successor of the pack `old_data` at `names`, and return the result that describes it.
 
-    `call` gives the pixel limit.
+    `call` gives the pixel limit. A successor is a new pack that waits under a hidden name beside an old one, to be
+    checked and then replace it. `names` are the paths of the pack's hard links.
     """
     write_successor(names, new_data, read_properties(names[0]))
     pack = open_pack(new_data, max_pixels=call.max_pixels)
@@ -34,7 +35,12 @@ def _leave_successor(call: CodecCall, names: Sequence[Path], old_data: bytes, ne
 
 
 def _repack(call: CodecCall, names: Sequence[Path], folders: Sequence[Path]) -> Result:
-    """Write a successor for the pack at `names`, found in `folders`, if one with `call`'s options would be better."""
+    """Write a successor for the pack at `names`, found in `folders`, if one with `call`'s options would be better.
+
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it.
+    `names` are the paths of the pack's hard links. `folders` are those that the user named. Better means smaller, or
+    newly protected by parity.
+    """
     data = read_pack_bytes(names[0])
     damage = repairable_damage(check_pack(data, max_pixels=call.max_pixels))
     reason = reason_to_keep(names, folders)
@@ -52,7 +58,11 @@ def _repack(call: CodecCall, names: Sequence[Path], folders: Sequence[Path]) -> 
 
 
 def _repair(call: CodecCall, names: Sequence[Path], folders: Sequence[Path]) -> Result:
-    """Write a successor for the pack at `names`, found in `folders`, if it is damaged. `call` gives the pixel limit."""
+    """Write a successor for the pack at `names`, found in `folders`, if it is damaged. `call` gives the pixel limit.
+
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it. Here
+    it is the mended pack. `names` are the paths of the pack's hard links. `folders` are those that the user named.
+    """
     data = read_pack_bytes(names[0])
     damage = repairable_damage(check_pack(data, max_pixels=call.max_pixels))
     if damage is None:
@@ -67,7 +77,12 @@ def _repair(call: CodecCall, names: Sequence[Path], folders: Sequence[Path]) -> 
 
 
 def _resume(call: CodecCall, names: Sequence[Path]) -> Result:
-    """Report the successor that waits at `names` from a killed run. `call` gives the pixel limit."""
+    """Report the successor that waits at `names` from a killed run. `call` gives the pixel limit.
+
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it.
+    `names` are the paths of the pack's hard links. The result has the sizes and facts of the successor, which the job's
+    last step will put in place.
+    """
     stop_if_dry_run(replaces=True)
     pack = open_pack(successor_path(names[0]), max_pixels=call.max_pixels)
     sizes = pack_size_facts(pack, source_bytes=names[0].stat().st_size, output_bytes=pack.packed_bytes)
@@ -75,21 +90,31 @@ def _resume(call: CodecCall, names: Sequence[Path]) -> Result:
 
 
 def _install(call: CodecCall, states: dict[Path, FileState | None], result: Result) -> Result:
-    """Replace the packs in `states` by their successors, if the job with `call` that gave `result` has written any."""
+    """Replace the packs in `states` by their successors, if the job with `call` that gave `result` has written any.
+
+    A successor is a new pack that waits under a hidden name beside an old one, to be checked and then replace it.
+    `states` maps each pack's path to its state from before the job. `result` is returned as it is.
+    """
     if result.status == DONE:
         install_successor(states, call.max_pixels, call.options.get("checkpoint"))
     return result
 
 
 def _prepare_install(call: CodecCall, names: Sequence[Path]) -> Finish:
-    """Note the state of the pack at `names`, and return the step that replaces it after a job with `call`."""
+    """Note the state of the pack at `names`, and return the step that replaces it after a job with `call`.
+
+    `names` are the paths of the pack's hard links. The step is a function that takes the job's result, and puts in
+    place the new pack that the job has written beside the old one, if any.
+    """
     return partial(_install, call, {name: FileState.at(name) for name in names})
 
 
 def _half_replaced(groups: list[tuple[Path, ...]]) -> dict[tuple[Path, ...], tuple[Path, ...]]:
     """Find the packs among `groups` of hard links that a killed run replaced under only some of their names.
 
-    Return a map from the names that still have the old pack to those that have its successor.
+    Return a map from the names that still have the old pack to those that have its successor. A successor is a new pack
+    that waits under a hidden name beside an old one, to be checked and then replace it. Each of `groups` is the paths
+    of one pack. A run is one invocation of `repack` or `repair`.
     """
     waiting = {names: FileState.at(successor_path(names[0])) for names in groups}
     if not any(waiting.values()):

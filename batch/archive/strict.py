@@ -47,7 +47,9 @@ class Expected:
     def check(self, sha256: bytes, held: FileProperties, pack: Path | None = None) -> None:
         """Raise an error unless this file has `sha256`, the hash of what the archive holds, perhaps in `pack`.
 
-        If the properties that the archive has `held` are not the source's, a warning says so.
+        If the properties that the archive has `held` are not the source's, a warning says so. This file is one that the
+        archive must hold: either a source's file, which is hashed now, or one whose hash a checksum list gives. `pack`
+        is the path of the pack that holds it, or None for a plain copy.
         """
         if self.listed_sha256 is not None:
             if sha256 != self.listed_sha256:
@@ -70,7 +72,10 @@ def _drop_from_cache(path: Path) -> None:
 
 
 def _check_members(pack: Pack, path: Path, expected: Sequence[Expected]) -> None:
-    """Raise an error unless `pack`, at `path`, holds exactly the files that are `expected` of it."""
+    """Raise an error unless `pack`, at `path`, holds exactly the files that are `expected` of it.
+
+    Each of `expected` is a source's file, or a hash from a checksum list, that the archive's bytes must match.
+    """
     for file in expected:
         entry = pack.jpeg if file.is_separate_jpeg else pack.raw
         if entry is None or (pack.is_lossy and not file.is_separate_jpeg):
@@ -81,7 +86,9 @@ def _check_members(pack: Pack, path: Path, expected: Sequence[Expected]) -> None
 def _check_pack(call: CodecCall, path: Path, expected: Sequence[Expected], originals: Originals, quick: bool) -> Result:
     """Verify the pack at `path` with the options in `call`. Fail on any damage, or if it lacks an `expected` file.
 
-    `originals` and `quick` are as for `verify_pack`.
+    Each of `expected` is a source's file, or a hash from a checksum list, that the archive's bytes must match.
+    `originals` holds the raw and the JPEG that the user named, if any, and the folder in which to seek them otherwise.
+    With `quick`, nothing is decoded, and only checksums and hashes are compared.
     """
     _drop_from_cache(path)
     data = read_pack_input(path)
@@ -98,7 +105,11 @@ def _check_pack(call: CodecCall, path: Path, expected: Sequence[Expected], origi
 
 
 def _check_copy(copy: Path, expected: Sequence[Expected]) -> Result:
-    """Check that the plain file `copy`, in the archive, is the file that is `expected`."""
+    """Check that the plain file `copy`, in the archive, is the file that is `expected`.
+
+    Each of `expected` is a source's file, or a hash from a checksum list, that the archive's bytes must match. Return
+    the verdict, or raise an error if one differs.
+    """
     sha256 = sha256_of(copy)
     for file in expected:
         file.check(sha256, read_properties(copy))
@@ -114,7 +125,10 @@ def _check_link(link: Path, copy: Path) -> Result:
 
 
 def _report_skipped(reason: str) -> Result:
-    """Report a path of the source that is not compared, for `reason`, one of those of a folder walk."""
+    """Warn that a path of the source was skipped and so is not compared, and return the verdict "not checked".
+
+    `reason` names, in the plural, the kind of file or folder that the listing of the source passed over.
+    """
     warn(f"it is not checked, and may not be in the archive ({reason} are skipped)")
     return Result(NOT_CHECKED, {"reason": reason})
 
@@ -128,7 +142,10 @@ class _Contents:
     """Finds the file of an archive that holds an original, and collects what is expected of each."""
 
     def __init__(self, archive: Path, tree: Tree, max_pixels: int) -> None:
-        """Index `tree`, the whole listing of the folder `archive`. `max_pixels` limits the packs that are opened."""
+        """Index `tree`, the whole listing of the folder `archive`. `max_pixels` limits the packs that are opened.
+
+        The index finds the pack or the copy that holds each original, and collects the files that each must hold.
+        """
         self._archive = archive
         self._max_pixels = max_pixels
         self._files = {path.relative_to(archive).as_posix(): path for path in tree.files}
@@ -157,7 +174,11 @@ class _Contents:
         return self._jpegs_by_folder[folder].get(_composed(name.name))
 
     def expect(self, name: PurePosixPath, file: Expected) -> bool:
-        """Note that `file` must be what the archive has for the relative path `name`. False if it has nothing."""
+        """Note that `file` must be what the archive has for the relative path `name`. False if it has nothing.
+
+        `file` is a source's file, or a hash from a checksum list. It is noted under the plain copy or the pack that
+        holds that name, whose job will compare them.
+        """
         copy = self._file(str(name))
         pack = self._file(f"{name}{PACK_SUFFIX}")
         if copy and not (pack and has_pack_name(copy)):
@@ -172,7 +193,10 @@ class _Contents:
 
 
 def _check_is_another_place(source: Path, archive: Path, files: Sequence[Path]) -> None:
-    """Raise an error if `source`, or one of its `files`, is `archive` itself or its view. It would vouch for itself."""
+    """Raise an error if `source`, or one of its `files`, is `archive` itself or its view. It would vouch for itself.
+
+    `source` is the file or folder of originals that the user named with `--raw`, and `files` are paths under it.
+    """
     remedy = "name the folder that was packed, or leave out --raw"
     real_archive = archive.resolve()
     places = [source.resolve(), *source.resolve().parents]
@@ -191,7 +215,9 @@ def _check_is_another_place(source: Path, archive: Path, files: Sequence[Path]) 
 def _expect_source(source: Path, archive: Path, archive_tree: Tree, contents: _Contents) -> list[Job]:
     """Note every file under `source` in the `contents` of `archive`, whose whole listing is `archive_tree`.
 
-    Return the jobs for what is not a file of both: links, and whatever is missing or skipped.
+    Return the jobs for what is not a file of both: links, and whatever is missing or skipped. `source` is the folder
+    that was packed. Here `contents` is an index of the archive, which collects the files that each pack or copy must
+    hold, for later jobs to compare.
     """
     skipped_before = skipped_paths().keys()
     _check_is_another_place(source, archive, [])
@@ -201,9 +227,11 @@ def _expect_source(source: Path, archive: Path, archive_tree: Tree, contents: _C
         raise TriptychError("it holds no file, so nothing was compared", "check that its disk is mounted", source)
 
     def missing(path: Path) -> Job:
+        """Return a job that fails, saying that the source's `path` is not in the archive."""
         return failing_job(path, TriptychError("it is not in the archive", "run `rawmeta pack --all`"))
 
     def place_of(path: Path) -> Path:
+        """Return the path in the archive that corresponds to `path` in the source."""
         return archive / path.relative_to(source)
 
     jobs = [missing(path) for path in tree.special_files]
@@ -221,7 +249,11 @@ def _expect_source(source: Path, archive: Path, archive_tree: Tree, contents: _C
 
 
 def _expect_listed(listed: Sequence[Listed], archive: Path, contents: _Contents) -> list[Job]:
-    """Note every `listed` file in the `contents` of `archive`, and return a failing job for each that is missing."""
+    """Note every `listed` file in the `contents` of `archive`, and return a failing job for each that is missing.
+
+    Each of `listed` is a relative path and a SHA-256 from a checksum list. Here `contents` is an index of the archive,
+    which collects the files that each pack or copy must hold, for later jobs to compare.
+    """
     jobs = []
     for line in listed:
         file = Expected(archive / line.path, line.sha256)
@@ -234,7 +266,10 @@ def _expect_listed(listed: Sequence[Listed], archive: Path, contents: _Contents)
 
 
 def _sidecar_jobs(call: CodecCall, archive: Path, tree: Tree, quick: bool) -> list[Job]:
-    """Return a job to verify each sidecar in `tree`, the listing of `archive`, with the options `call` and `quick`."""
+    """Return a job to verify each sidecar in `tree`, the listing of `archive`, with the options `call` and `quick`.
+
+    `call` holds the decoder's options. With `quick`, nothing is decoded.
+    """
     files = [path for path in tree.files if not path.name.startswith(APPLE_DOUBLE_PREFIX)]
     return [
         Job(pair.sidecar, None, partial(verify_sidecar, call, pair.sidecar, pair.jpeg, pair.raw, False, quick))
@@ -244,7 +279,11 @@ def _sidecar_jobs(call: CodecCall, archive: Path, tree: Tree, quick: bool) -> li
 
 
 def _folder_jobs(call: CodecCall, archive: Path, source: Path | None, checksums: Path | None, quick: bool) -> list[Job]:
-    """Return the jobs that check the folder `archive`. The other arguments are as for `plan_strict_checks`."""
+    """Return the jobs of `verify --strict` for the folder `archive`, with the decoder's options in `call`.
+
+    `source` is the folder that was packed, and `checksums` a file of names and SHA-256 hashes. If either is given, the
+    archive must hold all its files. With `quick`, nothing is decoded.
+    """
     listed = read_checksum_list(checksums) if checksums else []
     tree = walk(archive, whole=True)
     contents = _Contents(archive, tree, call.max_pixels)
@@ -260,7 +299,11 @@ def _folder_jobs(call: CodecCall, archive: Path, source: Path | None, checksums:
 
 
 def _single_pack_job(call: CodecCall, pack: Path, raw: Path | None, jpeg: Path | None, quick: bool) -> Job:
-    """Return the job that checks one `pack`, against the file `raw` or its namesake in that folder, and any `jpeg`."""
+    """Return the job that checks one `pack`, against the file `raw` or its namesake in that folder, and any `jpeg`.
+
+    `raw` is the original, or a folder in which it has the pack's name without `.rwm`, or None. `jpeg` is the JPEG that
+    was packed with it. `call` holds the decoder's options. With `quick`, nothing is decoded.
+    """
     if raw and raw.is_dir():
         raw = raw / pack.stem.removesuffix(LOSSY_MARK)
     if raw and not raw.exists():
@@ -278,7 +321,8 @@ def plan_strict_checks(
     """Plan the strict checks of the archives or packs at `paths`, with the decoder's options in `call`.
 
     `raw` is the folder that was packed, or a single pack's original, and `jpeg` that pack's JPEG. `checksums` is a list
-    of hashes. With `quick`, nothing is decoded, and originals are compared with the hashes that their packs record.
+    of hashes. With `quick`, nothing is decoded, and originals are compared with the hashes that their packs record. A
+    strict check fails even on repairable damage, and on any file of `raw` or of the list that the archive lacks.
     """
     check_named_originals(raw, jpeg)
     jobs = []

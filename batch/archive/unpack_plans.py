@@ -27,7 +27,11 @@ Outputs = dict[Path, UnpackOutputs]
 
 
 def _unpacked_files(pack: Pack, outputs: Outputs) -> dict[Path, FileEntry]:
-    """Return the path of every file that the exact `pack` is unpacked to, for all its `outputs`, with its entry."""
+    """Return the path of every file that the exact `pack` is unpacked to, for all its `outputs`, with its entry.
+
+    `outputs` maps each hard link of the pack to where its raw is written: one place if it is exact, and one if it is
+    lossy. An entry is the size, hash and properties that the pack records of a file.
+    """
     raws = [choices.exact.path for choices in outputs.values() if choices.exact]
     files = dict.fromkeys(raws, pack.raw)
     if pack.jpeg:
@@ -39,6 +43,7 @@ def _what_is_missing(path: Path, entry: FileEntry) -> str | None:
     """Say what a pack has in `entry` that the file at `path` lacks, or return None if that has it all.
 
     A file that was there already may have been given another time, mode or tag since. That gives only a warning.
+    `entry` is the size, hash and properties that the pack records of the file.
     """
     if not is_copy_of(path, entry):
         return f"it holds another {path.name} than the one that is there"
@@ -56,7 +61,9 @@ def _what_is_missing(path: Path, entry: FileEntry) -> str | None:
 def _remove_pack(call: CodecCall, outputs: Outputs, folder: Path, state: FileState | None, result: Result) -> Result:
     """Remove the pack whose names are the keys of `outputs`, once all its files are read back from the disk identical.
 
-    It was found under `folder`, and was in `state` before the job with `call` that gave `result`.
+    It was found under `folder`, and was in `state` before the job with `call` that gave `result`. `outputs` maps each
+    hard link of the pack to where its raw is written: one place if it is exact, and one if it is lossy. Return
+    `result`, with the facts of the removal, or with the reason why the pack stays.
     """
     names = list(outputs)
     data = read_pack_bytes(names[0])
@@ -79,14 +86,19 @@ def _remove_pack(call: CodecCall, outputs: Outputs, folder: Path, state: FileSta
 
 
 def _prepare_removal(call: CodecCall, outputs: Outputs, folder: Path) -> Finish:
-    """Note the state of the pack in `outputs`, under `folder`. Return the step that removes it after `call`."""
+    """Note the state of the pack in `outputs`, under `folder`. Return the step that removes it after `call`.
+
+    `outputs` maps each hard link of the pack to where its raw is written: one place if it is exact, and one if it is
+    lossy. The step is a function that takes the job's result and adds its own facts. `call` holds the codec's options.
+    """
     return partial(_remove_pack, call, outputs, folder, FileState.at(next(iter(outputs))))
 
 
 def unpack_job(call: CodecCall, outputs: Outputs, folder: Path, flags: UnpackFlags) -> Job:
-    """Return the job that unpacks one pack under `folder`, with the decoder's options in `call` and the other `flags`.
+    """Return the job that unpacks one pack under `folder`, with the decoder's options in `call`.
 
-    `outputs` gives the outputs for each of its hard links.
+    `outputs` maps each hard link of the pack to where its raw is written: one place if it is exact, and one if it is
+    lossy. `flags` says which of `-f`, `--all`, `--compress`, `--salvage` and the removal of packs were asked for.
     """
     source = next(iter(outputs))
     if len(outputs) > 1:
@@ -111,8 +123,9 @@ def _unpack_jobs(
 ) -> list[Job]:
     """Return the jobs that unpack `packs`, from `tree`, the listing of `folder`, to their places under `destination`.
 
-    `call` and `flags` are as for `plan_unpacking`. Where a DNG would have another file's name, it keeps the raw's
-    suffix too, as in `a.NEF.dng`.
+    `call` holds the decoder's options. `flags` says which of `-f`, `--all`, `--compress`, `--salvage` and the removal
+    of packs were asked for. Where a DNG would have another file's name, it keeps the raw's suffix too, as in
+    `a.NEF.dng`.
     """
     name_counts = Counter(map(_default_output_key, packs))
     if flags.everything and folder != destination:
@@ -134,7 +147,11 @@ def _unpack_jobs(
 
 
 def _with_contested_copies_first(plan: Plan, unpack_jobs: list[Job]) -> Plan:
-    """Return `plan` with those copies in its setup whose names `unpack_jobs` want too. A plain file wins."""
+    """Return `plan` with those copies in its setup whose names `unpack_jobs` want too. A plain file wins.
+
+    A copy here is a job that copies a plain file. The setup is the jobs that run before all others, so such a file
+    takes its name before a pack can be unpacked to it.
+    """
     unpacked = {path for job in unpack_jobs for path in job.other_outputs}
     packs = {job.source for job in unpack_jobs}
     first = [job for job in plan.jobs if job.source not in packs and not unpacked.isdisjoint(job.other_outputs)]

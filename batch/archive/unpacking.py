@@ -93,7 +93,8 @@ def _checked_raw_output(output: Output, source: Path) -> Output:
     """Check that the raw from the pack at `source` may be written to `output`, and return the output to write to.
 
     Only a DNG that rawmeta rebuilt may be replaced. If no file is there now, the result has `force` switched off, so
-    that it cannot replace one that appears later.
+    that it cannot replace one that appears later. `output` is the path to write, with what decides whether a file there
+    may be replaced.
     """
     if output.exists and not (output.path.is_file() and is_rebuilt_dng(read_directory(read_source(output.path)))):
         raise output.refusal("it exists and may be a camera's file")
@@ -102,14 +103,19 @@ def _checked_raw_output(output: Output, source: Path) -> Output:
 
 
 def jpeg_path(entry: FileEntry, raw: Path) -> Path:
-    """Return where a pack's separate JPEG, of `entry`, goes when its raw goes to `raw`. Its name was checked."""
+    """Return the path for the JPEG that was packed with a raw, when that raw is unpacked to the path `raw`.
+
+    `entry` is what the pack records of the JPEG. It goes beside the raw, under its recorded name, which was checked
+    when the pack was opened, or else under the raw's stem.
+    """
     return raw.with_name(entry.name or raw.stem + JPEG_SUFFIXES[0])
 
 
 def _has_later_jpeg(source: Path, entry: FileEntry, copies_files: bool) -> bool:
     """Return whether the archive has another JPEG than that of `entry`, under its name, beside the pack `source`.
 
-    That is a pack of its own or, if the batch `copies_files`, a plain file. It was archived later, so it wins.
+    That is a pack of its own or, if the batch `copies_files`, a plain file. It was archived later, so it wins. `entry`
+    is the name, size and hash that the pack records of the JPEG that was packed with its raw.
     """
     if not entry.name:
         return False
@@ -123,7 +129,9 @@ def _jpeg_output(source: Path, pack: Pack, raw_output: Output, flags: UnpackFlag
     """Return the output beside `raw_output` for the separate JPEG in `pack`, or None if there is none to write.
 
     Nothing is written if the raw goes to stdout, or if a file has that name already. If that file differs, as after a
-    rating, a warning says so. `source` is the pack's path, and `flags` are the command's.
+    rating, a warning says so. `source` is the pack's path, and `flags` are the command's. An output is a path to write,
+    with whether it may replace a file. The separate JPEG is one that was packed with the raw. Of `flags`, only `--all`
+    counts, with which a plain JPEG in the archive wins the name.
     """
     if pack.jpeg is None:
         return None
@@ -144,7 +152,10 @@ def _jpeg_output(source: Path, pack: Pack, raw_output: Output, flags: UnpackFlag
 
 
 def _properties_for(file: StoredFile, source: Path) -> PropertySource:
-    """Return the properties with which to write `file`. If its pack records no mode, that of `source` is the limit."""
+    """Return the properties with which to write `file`. If its pack records no mode, that of `source` is the limit.
+
+    `file` is an unpacked file's bytes with its recorded properties. `source` is the pack's path, or `-` for stdin.
+    """
     if file.mode is None and not file.attributes:
         return dataclasses.replace(inherit_from(*([] if source == PIPE else [source])), modified=file.modified)
     return recorded_properties(file)
@@ -154,7 +165,8 @@ def _unpack_raw(call: CodecCall, pack: Pack, output: Output, origin: bytes, comp
     """Return the camera's file from an exact `pack`, or a DNG from a lossy one, using the decoder options in `call`.
 
     With `compress`, the DNG's samples are stored as lossless JPEG. If `output` belongs to a batch, the DNG is sealed
-    with the hash `origin`, so that a later run can skip it.
+    with the hash `origin`, so that a later run can skip it. The result holds the file's bytes, with the properties that
+    the pack records. `output` is where the caller will write it.
     """
     if not pack.is_lossy:
         return pack.files(call.options.get("checkpoint"))[0]
@@ -165,7 +177,11 @@ def _unpack_raw(call: CodecCall, pack: Pack, output: Output, origin: bytes, comp
 
 
 def _raw_output(pack: Pack, outputs: UnpackOutputs) -> Output:
-    """Return the one of `outputs` that the raw of `pack` goes to."""
+    """Return the one of `outputs` that the raw of `pack` goes to.
+
+    `outputs` holds two places to write: one for an exact pack's raw, and one for a lossy pack's DNG. Raise an error if
+    the one that is needed is not known, or if a DNG's has another suffix.
+    """
     output = outputs.lossy if pack.is_lossy else outputs.exact
     if output is None:
         raise TriptychError("its name does not end with .rwm, so the raw's name is not known", "name the output file")
@@ -175,9 +191,10 @@ def _raw_output(pack: Pack, outputs: UnpackOutputs) -> Output:
 
 
 def _beside_later_file(output: Output, source: Path, entry: FileEntry) -> Output:
-    """Return `output`, or one with a marked name if a different plain file beside the pack `source` is copied there.
+    """Return `output`, or one named as in `a.earlier.NEF` if a different plain file is copied to its path.
 
-    `entry` is the pack's of its raw. The plain file wins the name, as it does in a mounted view.
+    `output` is where the raw of the pack at `source` would be written, and `entry` has that raw's size and hash. The
+    plain file lies beside the pack. It wins the name, as it does in a mounted view.
     """
     plain = source.with_name(output.path.name)
     is_copied = plain != output.path and os.path.lexists(plain) and not stands_for_original(plain)
@@ -191,7 +208,8 @@ def _beside_later_file(output: Output, source: Path, entry: FileEntry) -> Output
 def _write_salvaged(file: StoredFile, is_exact: bool, output: Output, source: Path) -> Path:
     """Write `file`, from the damaged pack `source`, and return its path. Unless it `is_exact`, its name says so.
 
-    `output` is where the undamaged file would go. Nothing is replaced.
+    `output` is where the undamaged file would go. Nothing is replaced. `file` holds the saved bytes with their recorded
+    properties, and `is_exact` says that they are the original's. Otherwise, the name is as in `a.salvaged.NEF`.
     """
     if not is_exact and output.path != PIPE:
         output = dataclasses.replace(output, path=output.path.with_name(marked_name(output.path.name, _SALVAGED_MARK)))
@@ -205,7 +223,8 @@ def _write_salvaged(file: StoredFile, is_exact: bool, output: Output, source: Pa
 def _salvage_file(call: CodecCall, data: bytes, source: Path, outputs: UnpackOutputs) -> TriptychError:
     """Write what is left of the pack `data`, from `source`, near `outputs`. Return the error that says what is lost.
 
-    `call` holds the decoder's options.
+    `call` holds the decoder's options. `outputs` holds two places to write: one for an exact pack's raw, and one for a
+    lossy pack's DNG.
     """
     pack = open_pack(data, max_pixels=call.max_pixels)
     output = _raw_output(pack, outputs)
@@ -225,7 +244,9 @@ def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, flags: Un
     """Unpack the pack at `source` to one of `outputs`, and write its separate JPEG beside that, if it has one.
 
     `call` holds the decoder's options, and `flags` the command's others. Files that are there already with the right
-    bytes are not written again.
+    bytes are not written again. `outputs` holds two places to write: one for an exact pack's raw, and one for a lossy
+    pack's DNG. The separate JPEG is one that was packed with the raw. `flags` says which of `-f`, `--all`,
+    `--compress`, `--salvage` and the removal of packs were asked for.
     """
     data = read_pack_input(source)
     health = check_pack(data, max_pixels=call.max_pixels)
@@ -268,7 +289,9 @@ def unpack_file(call: CodecCall, source: Path, outputs: UnpackOutputs, flags: Un
 def unpack_hard_links(call: CodecCall, outputs: dict[Path, UnpackOutputs], flags: UnpackFlags) -> Result:
     """Unpack a pack that has several hard links once, and make the raws of its other names hard links to that one.
 
-    `outputs` gives the outputs for each name. `call` and `flags` are as for `unpack_file`.
+    `outputs` maps each hard link of the pack to where its raw is written: one place if it is exact, and one if it is
+    lossy. `call` holds the decoder's options. `flags` says which of `-f`, `--all`, `--compress`, `--salvage` and the
+    removal of packs were asked for.
     """
     pack = open_pack(next(iter(outputs)), max_pixels=call.max_pixels)
     raw_outputs = {name: _raw_output(pack, choices) for name, choices in outputs.items()}

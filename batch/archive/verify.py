@@ -59,8 +59,10 @@ def _mismatch_error(original: Path) -> TriptychError:
 def _compare_jpeg(pack: Pack, originals: Originals, raw: Path | None) -> dict[str, Any]:
     """Compare the separate JPEG in `pack` with its original, if both exist, and return the facts to report.
 
-    Unless `originals` names it, the original is sought beside the file `raw`, or else in the folder of `originals`.
-    One whose metadata differs, as after a rating, gives a warning. Another picture is an error.
+    Unless `originals` names it, the original is sought beside the file `raw`, or else in the folder of `originals`. One
+    whose metadata differs, as after a rating, gives a warning. Another picture is an error. The separate JPEG is one
+    that was packed with the raw. `originals` holds the raw and the JPEG that the user named, if any, and the folder in
+    which to seek them otherwise.
     """
     entry = pack.jpeg
     name = entry.name if entry else None
@@ -93,6 +95,8 @@ def _verify_quickly(pack: Pack, raw: Path | None, originals: Originals, is_damag
     """Give the verdict on `pack`, whose checksums have been checked and which perhaps `is_damaged`, without decoding.
 
     If the user named the `originals`, the file `raw` and any JPEG must have the hashes that the pack records.
+    `originals` holds the raw and the JPEG that the user named, if any, and the folder in which to seek them otherwise.
+    `raw` is the path of the pack's original, or None if it was not found.
     """
     if not originals.were_named:
         return Result(REPAIRABLE if is_damaged else INTACT)
@@ -132,7 +136,8 @@ def _verify_lossy(call: CodecCall, pack: Pack, sidecar: bytes, raw: Path | None,
 def verify_pack(call: CodecCall, data: bytes, source: Path, originals: Originals, quick: bool) -> Result:
     """Unpack the pack in `data`, which was read from `source`, and compare it with those `originals` that exist.
 
-    `call` holds the decoder's options. With `quick`, only the checksums are checked.
+    `call` holds the decoder's options. With `quick`, only the checksums are checked. `originals` holds the raw and the
+    JPEG that the user named, if any, and the folder in which to seek them otherwise.
     """
     damage = repairable_damage(check_pack(data, max_pixels=call.max_pixels))
     pack = open_pack(data, max_pixels=call.max_pixels)
@@ -149,7 +154,11 @@ def verify_pack(call: CodecCall, data: bytes, source: Path, originals: Originals
 
 
 def _verify_pack_file(call: CodecCall, source: Path, originals: Originals, quick: bool) -> Result:
-    """Read the pack at `source` and verify it against `originals`, or with `quick` check only its checksums."""
+    """Read the pack at `source` and verify it against `originals`, or with `quick` check only its checksums.
+
+    `call` holds the decoder's options. `originals` holds the raw and the JPEG that the user named, if any, and the
+    folder in which to seek them otherwise.
+    """
     return verify_pack(call, read_pack_input(source), source, originals, quick)
 
 
