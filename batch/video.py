@@ -272,7 +272,11 @@ def decode_picture_or_video(
             output = single_output(source, destination, ".png", force)
             result = decode_data(call, reader.rewind().read(), source, output)
         else:
-            decoder = StreamDecoder(reader.rewind(), recover=True, **call.options)
+            options = dict(call.options)
+            output_quality = options.pop("output_quality", None)
+            decoder = StreamDecoder(reader.rewind(), recover=True, **options)
+            if output_quality is not None:
+                raise TriptychError("--output-quality is for pictures, and it is a video", "leave that out")
             output = single_output(source, destination, ".y4m", force)
             result = _decode_stream(decoder, reader, source, output, report)
     return Result(result.status, {"output": str(output.path), **result.facts})

@@ -122,13 +122,14 @@ def encode(key_interval: int, bitrate: float | None, **flags: Any) -> None:
     show_default=True,
     help="Draw the picture at this many times its size, from 0.001 to 64.",
 )
+@pictures.output_quality_option
 @options.combined(options.force, options.max_pixels, options.runner_options, _ignored_options)
 def decode(**flags: Any) -> None:
     """Decompress a .smoe file, or a folder of them.
 
-    For a picture, the suffix of DEST chooses PNG, TIFF, PNM or JPEG; for a video, it chooses Y4M, or through ffmpeg
-    MP4, MOV, MKV or WebM. By default, photo.smoe becomes photo.png beside it, and a folder always gives PNGs. `-` means
-    stdin or stdout.
+    For a picture, the suffix of DEST chooses PNG, TIFF, PNM, JPEG, WebP, AVIF or JPEG XL; for a video, it chooses Y4M,
+    or through ffmpeg MP4, MOV, MKV or WebM. By default, photo.smoe becomes photo.png beside it, and a folder always
+    gives PNGs. `-` means stdin or stdout.
 
     A video may start at any byte, and is decoded from its next key frame. After damage, the last good frame is repeated
     until the next key frame, and the exit code is 1.

@@ -9,11 +9,12 @@ from ...base.limits import MAX_PIXELS
 from ...formats.container import Container, Source, open_source, origin_chunks, read_start
 from ...formats.fields import FieldReader
 from ...formats.picture import Picture
-from ...formats.picture_files import PictureSource, read_picture
+from ...formats.picture_files import AnyPictureSource, read_picture
 from ..common import picture_chunks
 from ..common.blas_threads import one_blas_thread
 from ..common.chunks import SMOE_FRAME, SMOE_TILE
 from ..common.rate_control import DEFAULT_EFFORT, Target, warn_if_over
+from ..common.sample_range import SAMPLE_RANGE, SampleRange, read_sample_range, sample_range_chunks, shrink, stretch
 from ..common.weights import CheckpointPath
 from .bitstream.blocks import Blocks
 from .bitstream.planes import Plane, read_frame
@@ -27,7 +28,7 @@ _STILL_VERSION = 1
 
 
 def encode(
-    source: PictureSource,
+    source: AnyPictureSource,
     *,
     quality: float | None = None,
     bpp: float | None = None,
@@ -58,9 +59,12 @@ def encode_picture(picture: Picture, profile: Profile, target: Target, origin: b
 
     `origin` is stored as it is: it is the hash by which a batch recognises its outputs.
     """
-    encoder = FrameEncoder(profile, picture_planes(picture.pixels))
+    sample_range = SampleRange.of(picture.pixels)
+    pixels = stretch(picture.pixels, sample_range)
+    encoder = FrameEncoder(profile, picture_planes(pixels))
     header = picture_chunks.picture_header("smoe", picture)
-    side_chunks = picture_chunks.alpha_and_metadata_chunks(picture) + origin_chunks(origin)
+    side_chunks = picture_chunks.alpha_and_metadata_chunks(picture)
+    side_chunks += sample_range_chunks(sample_range) + origin_chunks(origin)
 
     def file_bytes(frame: CodedFrame) -> bytes:
         """Return the whole file: the header, the picture's alpha and metadata, and the chunks of `frame`."""
@@ -70,7 +74,7 @@ def encode_picture(picture: Picture, profile: Profile, target: Target, origin: b
         return file_bytes(encoder.encode(DEFAULT_QUALITY if target.quality is None else target.quality))
     budget = target.budget(picture.width * picture.height)
     overhead = len(Container(header, side_chunks).to_bytes())
-    scale = initial_search_scale(picture.pixels, profile, budget - overhead)
+    scale = initial_search_scale(pixels, profile, budget - overhead)
     data = file_bytes(encode_within_budget(encoder, lambda frame: len(file_bytes(frame)), budget, scale))
     warn_if_over(len(data), budget)
     return data
@@ -85,7 +89,7 @@ def _read_still(source: Source, max_pixels: int) -> Container:
         if container.header.version != _STILL_VERSION:
             raise damaged(f"a still picture has no version {container.header.version}")
         reader.finish()
-    container.check_understood(SMOE_FRAME + SMOE_TILE + picture_chunks.REQUIRED_KINDS)
+    container.check_understood(SMOE_FRAME + SMOE_TILE + SAMPLE_RANGE + picture_chunks.REQUIRED_KINDS)
     picture_chunks.sample_type(container.header)  # This refuses channels and depths that no picture has.
     return container
 
@@ -108,7 +112,7 @@ def decode(source: Source, *, scale: float = 1.0, max_pixels: int = MAX_PIXELS) 
         dtype = picture_chunks.sample_type(header)
         shape = scaled_shape((header.height, header.width), scale, max_pixels)
         alpha, metadata = picture_chunks.read_alpha_and_metadata(container)
-        pixels = reconstruct(_read_planes(container), shape, dtype)
+        pixels = shrink(reconstruct(_read_planes(container), shape, dtype), read_sample_range(container))
         return Picture(pixels, resize_alpha(alpha, shape), metadata)
 
 

@@ -146,3 +146,11 @@ def test_the_paper_profile_meets_table_four(name, bpp, floor):
     data = smoe.encode(pixels, bpp=bpp, profile="paper")
     assert 8 * len(data) <= bpp * pixels.size
     assert psnr(pixels, smoe.decode(data).pixels) >= floor
+
+
+def test_ten_bits_in_sixteen_are_coded_as_well_as_the_full_range():
+    def relative_error(factor):
+        pixels = photo().astype(np.uint16) * factor
+        return np.sqrt(np.mean((smoe.decode(smoe.encode(pixels)).pixels - pixels.astype(float)) ** 2)) / factor
+
+    assert relative_error(4) < 1.06 * relative_error(257)

@@ -103,3 +103,12 @@ def test_inspect_draws_a_frame_of_a_stream_or_of_a_clip(run, fails, here, frames
     assert np.array_equal(drawn, encoded) and not np.array_equal(drawn, key)
     fails("smoe inspect clip.smoe late.png --frame 6", "no frame 6")
     fails("smoe inspect photo.png --frame 2", "for video")
+
+
+def test_an_output_quality_is_for_pictures(run, fails, here, frames):
+    (here / "clip.smoe").write_bytes(stream_bytes(VIDEO, frames))
+    fails("smoe decode clip.smoe --output-quality 50", "for pictures")
+    run("smoe encode photo.png")
+    run("smoe decode photo.smoe low.jpg --output-quality 20")
+    run("smoe decode photo.smoe high.jpg --output-quality 95")
+    assert (here / "low.jpg").stat().st_size < (here / "high.jpg").stat().st_size

@@ -1,5 +1,6 @@
 """How hard the search works, for each profile and effort. The values were chosen on training clips."""
 
+import math
 from dataclasses import dataclass, replace
 
 from ....common.rate_control import DEFAULT_EFFORT, MAX_EFFORT
@@ -19,8 +20,8 @@ class Effort:
     mixture_depth: int = 1
     smallest_mixture: int = 2
     #: A square with less error than the first gets no mixture, and one that costs less than the second is not split.
-    mixture_bits: float = 12
-    mixture_split_bits: float = 70
+    mixture_bits: float = 16
+    mixture_split_bits: float = 110
     #: Whether grid mixtures are tried above 4 samples a side, where free ones could serve too.
     uses_grids: bool = True
     #: The network is asked for a free mixture where the grid mixture takes this many bits.
@@ -36,26 +37,28 @@ class Effort:
     #: Every so many directions of a new block are tried first, and then those between. With 0, only the smooth one is.
     direction_stride: int = 4
     #: A new block is tried if motion takes this many bits, and painted if its error is within this factor of that.
-    new_bits: float = 15
+    new_bits: float = 22
     new_ratio: float = 1.2
     #: Whether every promising mode is given mixtures before one is chosen, and not only the best prediction.
     compares_all: bool = False
     #: A block is skipped without a search if its error is under `skip_bits`, plus this factor times what the last
     #: search left there. The first factor is for the zero vector, and the second for others.
-    still_ratio: float = 1.0
+    still_ratio: float = 1.1
     moving_ratio: float = 0.6
-    skip_bits: float = 20
+    skip_bits: float = 30
     #: No vector is sought for a block whose best candidate leaves less error than this.
-    search_bits: float = 50
+    search_bits: float = 70
+    #: A large block's vector is sought far away too if each sample has more error than this.
+    far_search_bits: float = 0.5
     #: A block is not split if it takes fewer bits than the first, and costs less than the second times its side.
-    split_bits: float = 32
-    split_error: float = 8
+    split_bits: float = 45
+    split_error: float = 12
+    #: A superblock is split without a search if its best candidate leaves more error than this.
+    superblock_bits: float = 400
 
 
 _DEFAULT = Effort()
-_QUICK = replace(
-    _DEFAULT, smallest_mixture=3, still_ratio=1.1, moving_ratio=1, skip_bits=40, new_bits=30, split_bits=45
-)
+_QUICK = replace(_DEFAULT, smallest_block=4, smallest_mixture=3, moving_ratio=1, skip_bits=50, split_bits=70)
 _QUICKEST = replace(
     _QUICK,
     largest_block=5,
@@ -71,10 +74,16 @@ _QUICKEST = replace(
     still_ratio=1.2,
     moving_ratio=1.2,
     skip_bits=120,
-    search_bits=150,
+    search_bits=400,
+    far_search_bits=6,
+    vector_rounds=0,
 )
 _CAREFUL = replace(
     _DEFAULT,
+    superblock_bits=math.inf,
+    skip_bits=20,
+    new_bits=15,
+    still_ratio=1,
     mixture_bits=9,
     mixture_split_bits=40,
     candidates=5,

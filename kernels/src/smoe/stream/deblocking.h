@@ -103,6 +103,15 @@ INLINE void filter_cell_edge(const StreamFrame *frame, const Cell *before, const
     }
 }
 
+/* Return 0 if two cells have no edge between them in any plane, by a test that is quick and holds for most. */
+INLINE int may_have_edge(const Cell *before, const Cell *after)
+{
+    int is_painted = 0;
+    for (int plane = 0; plane < 3; plane++)
+        is_painted |= before->painted[plane] | after->painted[plane];
+    return is_painted || before->mode == NEW || after->mode == NEW || !same_vector(before->vector, after->vector);
+}
+
 /* Filter the left edges, if `is_vertical`, or else the top edges, of the row of cells at luma row `y`. */
 INLINE void filter_row_of_edges(const StreamFrame *frame, int y, int is_vertical)
 {
@@ -114,7 +123,7 @@ INLINE void filter_row_of_edges(const StreamFrame *frame, int y, int is_vertical
         int is_inside_skipped = cell->mode == SKIPPED && (is_vertical ? x : y) & (side - 1);
         if (is_inside_skipped)
             x = (x | (side - 1)) + 1 - CELL;
-        else
+        else if (may_have_edge(cell - back, cell))
             filter_cell_edge(frame, cell - back, cell, y, x, is_vertical);
     }
 }

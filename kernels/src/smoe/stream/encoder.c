@@ -6,8 +6,6 @@
 
 /* Mixtures will remove much of a prediction's error, so in choosing a direction its bits count this much more. */
 #define DIRECTION_BIT_WEIGHT 2.f
-/* A large block's vector is sought far away if its error for each sample is worth this many bits. */
-#define FAR_SEARCH_BITS 0.5f
 /* A vector that lowers the best candidate's cost by this share is taken without giving that candidate mixtures. */
 #define CLEAR_GAIN 0.15f
 
@@ -186,7 +184,8 @@ static void record_errors(SliceEncoder *encoder, Square block, int is_settled, f
 }
 
 /* Try the modes that predict from the frame before. `hint` is the vector of the block's parent, and is replaced by the
- * block's own. Return whether the block is settled: skipping it leaves about the error that the last search accepted. */
+ * block's own. Return whether the block is settled: skipping it leaves about the error that the last search accepted.
+ * A superblock that is far from that is left with no choice at all. */
 static int try_motion(SliceEncoder *encoder, BlockSearch *search, Vector *hint)
 {
     const StreamEffort *effort = encoder->effort;
@@ -213,11 +212,14 @@ static int try_motion(SliceEncoder *encoder, BlockSearch *search, Vector *hint)
             return 1;
     }
 
+    if (block.log_size == LOG_SUPERBLOCK && merged.error > effort->superblock_bits * lambda)
+        return 0;
+
     Match moved = merged;
     if (merged.error > effort->search_bits * lambda) {
         MotionSearch motion = {encoder, block, &search->candidates};
         int is_large = block.log_size >= LOG_SUPERBLOCK - (effort->compares_all ? 2 : 1);
-        int looks_far = is_large && merged.error > FAR_SEARCH_BITS * lambda * (float)(1 << 2 * block.log_size);
+        int looks_far = is_large && merged.error > effort->far_search_bits * lambda * (float)(1 << 2 * block.log_size);
         moved = search_motion(&motion, merged, *hint, looks_far);
     }
     *hint = moved.vector;
@@ -268,6 +270,8 @@ static float search_tree(SliceEncoder *encoder, Square block, Vector hint)
     if (!frame->is_key) {
         search.candidates = find_candidates(&encoder->slice, block);
         is_settled = try_motion(encoder, &search, &hint);
+        if (search.best->cost == INFINITY)
+            return search_quarters(encoder, block, hint, 0, INFINITY);
     }
     if (frame->is_key || (!is_settled && search.best->rate_cost > effort->new_bits * encoder->lambda))
         try_new(encoder, &search);

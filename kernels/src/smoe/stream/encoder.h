@@ -30,7 +30,7 @@ typedef struct {
     int compares_all;
     int kernel_moves;
     float mixture_bits, mixture_split_bits, proposal_bits;
-    float skip_bits, search_bits, split_bits, split_error;
+    float skip_bits, search_bits, far_search_bits, split_bits, split_error, superblock_bits;
     float new_bits, new_ratio;
     float still_ratio, moving_ratio;
 } StreamEffort;

@@ -195,7 +195,8 @@ INLINE void filter_rows(uint8_t *restrict to, ptrdiff_t stride, View from, ptrdi
 #endif
 }
 
+/* Do the work of `filter_rows` for any `width`. One under 8 reads and writes 8. */
 SHARED void filter_block(uint8_t *to, ptrdiff_t stride, View from, ptrdiff_t step, const int8_t *taps, int height, int width)
 {
-    WITH_CONSTANT_SIDE(width, filter_rows(to, stride, from, step, taps, height, SIDE))
+    WITH_CONSTANT_SIDE(max_int(width, 8), filter_rows(to, stride, from, step, taps, height, SIDE))
 }

@@ -1,6 +1,6 @@
 /* Predicting a block from the frame before, or from its neighbours. The reference is `prediction.py`.
  *
- * A prediction is written with rows SUPERBLOCK apart. One that is 4 samples wide may write 8.
+ * A prediction is written with rows SUPERBLOCK apart. One that is under 8 samples wide may write 8.
  */
 #pragma once
 
