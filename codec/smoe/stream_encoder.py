@@ -19,7 +19,7 @@ from ..common.weights import CheckpointPath, find_checkpoint
 from .bitstream.stream.frame import MAX_FRAME_NUMBER
 from .bitstream.stream.framing import MARKER_START
 from .encoder.profiles import DEFAULT_QUALITY, Profile, check_profile
-from .encoder.stream.efforts import effort_for
+from .encoder.stream.efforts import effort_for, quality_loss
 from .encoder.stream.rate_control import Bitrate, Ceiling, ConstantQuality, FramePlace
 from .encoder.stream.writers import Version1Writer, Writer
 
@@ -81,13 +81,16 @@ class StreamEncoder:
         self.header = self._writer.header
         #: How many frames have been encoded.
         self.frames = 0
-        self._rate_control = self._choose_rate_control(target, bitrate)
+        self._rate_control = self._choose_rate_control(target, bitrate, profile)
 
-    def _choose_rate_control(self, target: Target, bitrate: float | None) -> ConstantQuality | Ceiling | Bitrate:
-        """Return the rate control for the quality or bpp of `target`, or for a `bitrate` in kilobits a second."""
+    def _choose_rate_control(
+        self, target: Target, bitrate: float | None, profile: str
+    ) -> ConstantQuality | Ceiling | Bitrate:
+        """Return `profile`'s rate control for the quality or bpp of `target`, or a `bitrate` in kilobits a second."""
         end_bytes = len(self._writer.end(MAX_FRAME_NUMBER))
         if bitrate is None and target.bpp is None:
-            return ConstantQuality(DEFAULT_QUALITY if target.quality is None else target.quality)
+            quality = DEFAULT_QUALITY if target.quality is None else target.quality
+            return ConstantQuality(quality - quality_loss(profile, target.effort))
         if bitrate is None:
             return Ceiling(target.budget(8 * self._video.width * self._video.height) / 8, len(self.header), end_bytes)
         if target.quality is not None or target.bpp is not None:

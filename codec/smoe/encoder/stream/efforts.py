@@ -110,6 +110,13 @@ _EFFORTS = {
 _ADAPTIVE_LEAD = 4
 #: The paper's blocks have 16 samples a side.
 _PAPER_BLOCK = 4
+#: The quickest search also gives up this many points of quality, since a coarser step leaves fewer blocks to search.
+_QUICKEST_QUALITY_LOSS = 8
+
+
+def quality_loss(profile: str, effort: int) -> int:
+    """Return the points by which `profile` at `effort` lowers the quality that is asked for, to save time."""
+    return _QUICKEST_QUALITY_LOSS if effort_for(profile, effort) is _QUICKEST else 0
 
 
 def effort_for(profile: str, effort: int) -> Effort:
