@@ -44,17 +44,26 @@ _SHIFT_SUM_VALUES = 2 * _MAX_SHIFT + 1
 
 
 def _to_blocks(samples: np.ndarray) -> np.ndarray:
-    """Regroup the mosaic `samples` (rows, columns) as ARW2's blocks, (blocks, 16)."""
+    """Regroup the mosaic `samples` (rows, columns) as ARW2's blocks, (blocks, 16).
+
+    Every 32 samples of a row are a pair of Sony's blocks: one has the 16 even ones, and the next the odd ones.
+    """
     return samples.reshape(-1, _BLOCK_SAMPLES, 2).swapaxes(1, 2).reshape(-1, _BLOCK_SAMPLES)
 
 
 def _to_mosaic(blocks: np.ndarray, shape: Shape) -> np.ndarray:
-    """Regroup `blocks` (blocks, 16) as a mosaic of `shape`."""
+    """Regroup `blocks` (blocks, 16) as a mosaic of `shape`.
+
+    Every 32 samples of a row are a pair of Sony's blocks: one has the 16 even ones, and the next the odd ones.
+    """
     return blocks.reshape(-1, 2, _BLOCK_SAMPLES).swapaxes(1, 2).reshape(shape)
 
 
 def _require_block_pairs(sample_count: int) -> None:
-    """Guard a kernel: raise `KernelArgumentError` unless `sample_count` samples make whole pairs of ARW2 blocks."""
+    """Guard a kernel: raise `KernelArgumentError` unless `sample_count` samples make whole pairs of ARW2 blocks.
+
+    Every 32 samples of a row are a pair of Sony's blocks: one has the 16 even ones, and the next the odd ones.
+    """
     kernels.require(sample_count % (2 * _BLOCK_SAMPLES) == 0, "the samples make whole pairs of blocks")
 
 
@@ -103,7 +112,8 @@ class BlockHeaders:
     def has_delta(self) -> np.ndarray:
         """Return booleans (blocks, 16) that mark the 14 positions of each block that have a delta.
 
-        Those are all but the two extremes'. If a damaged header puts both in one position, the last goes without.
+        Those are all but the two extremes'. If a damaged header puts both in one position, the last goes without. A
+        delta is a sample's distance above its block's lowest, in steps of `2 ** shift`.
         """
         positions = np.arange(_BLOCK_SAMPLES, dtype=np.int16)
         is_other = (self.highest_position[:, None] != positions) & (self.lowest_position[:, None] != positions)
@@ -122,7 +132,10 @@ class Extremes:
 
 
 def _find_extremes_in_c(samples: np.ndarray) -> Extremes:
-    """Find the highest and lowest value of each ARW2 block of the mosaic `samples`, using the kernel."""
+    """Find the highest and lowest value of each ARW2 block of the mosaic `samples`, using the kernel.
+
+    Every 32 samples of a row are a pair of Sony's blocks: one has the 16 even ones, and the next the odd ones.
+    """
     _require_block_pairs(samples.size)
     block_count = samples.size // _BLOCK_SAMPLES
     fields = np.empty((4, block_count), np.uint16)
@@ -132,7 +145,10 @@ def _find_extremes_in_c(samples: np.ndarray) -> Extremes:
 
 @kernels.reference_for(_find_extremes_in_c)
 def find_extremes(samples: np.ndarray) -> Extremes:
-    """Find the highest and lowest value of each ARW2 block of the mosaic `samples`, and where they lie."""
+    """Find the highest and lowest value of each ARW2 block of the mosaic `samples`, and where they lie.
+
+    Every 32 samples of a row are a pair of Sony's blocks: one has the 16 even ones, and the next the odd ones.
+    """
     blocks = _to_blocks(samples)
     highest = blocks.max(1)
     lowest = blocks.min(1)
@@ -155,12 +171,20 @@ class BlockChoices:
 
     @classmethod
     def from_headers(cls, headers: BlockHeaders) -> "BlockChoices":
-        """Take from the blocks' `headers` what cannot be worked out from their decoded samples."""
+        """Take from the blocks' `headers` what cannot be worked out from their decoded samples.
+
+        The choices are each block's shift, the places of its highest and lowest sample, and its excess. A block's
+        excess is what its highest sample lost when it was rounded to the lattice, plus half a step.
+        """
         excess = headers.range_plus_half_step() & ((1 << headers.shift) - 1)
         return cls(headers.shift, excess, headers.highest_position, headers.lowest_position)
 
     def header_words(self, extremes: Extremes) -> np.ndarray:
-        """Return each block's 30 header bits as `uint32`, from these choices and the `extremes` of its samples."""
+        """Return each block's 30 header bits as `uint32`, from these choices and the `extremes` of its samples.
+
+        A block's excess is what its highest sample lost when it was rounded to the lattice, plus half a step.
+        `extremes` has the highest and the lowest decoded sample of each block.
+        """
         highest = extremes.highest + self.excess - ((1 << self.shift) >> 1)
         values = highest, extremes.lowest, self.highest_position, self.lowest_position
         words = np.zeros(len(highest), np.uint32)
@@ -208,6 +232,7 @@ def _write_blocks_in_c(samples: np.ndarray, header_words: np.ndarray) -> bytes:
     library = kernels.compiled()
 
     def write_span(span: slice) -> None:
+        """Encode the blocks whose indices are in `span` into the enclosing function's `stored`."""
         library.write_arw2(rows[span], header_words[span], len(stored[span]), stored[span])
 
     in_threads(write_span, _block_spans(len(stored)))
@@ -231,7 +256,7 @@ def _write_blocks(samples: np.ndarray, header_words: np.ndarray) -> bytes:
 def _code_unary(coder: Coder, context: np.ndarray, shifts: np.ndarray | None) -> np.ndarray:
     """Entropy-code `shifts` (n,) from 0 to 4 in unary flags, each under its `context` (n,), and return them.
 
-    A decoder passes None for `shifts`.
+    A decoder passes None for `shifts`. A shift is the number of low bits that the samples of one of Sony's blocks lose.
     """
     result = code_flags(coder, context, None if shifts is None else shifts > 0).astype(np.int16)
     remaining = np.flatnonzero(result > 0)
@@ -246,7 +271,8 @@ def _code_shifts(coder: Coder, shape: Shape, shifts: np.ndarray | None) -> np.nd
     """Entropy-code the `shifts` (blocks,) of a mosaic of `shape`, and return them. A decoder passes None.
 
     A block's context is the shift of its partner, which covers the same 32 columns in the other colour, and the shifts
-    of both in the nearest coded rows above and below. What is not yet coded counts as 0.
+    of both in the nearest coded rows above and below. What is not yet coded counts as 0. A shift is the number of low
+    bits that the samples of one of Sony's blocks lose.
     """
     row_count, columns = shape
     known = np.zeros((row_count, columns // (2 * _BLOCK_SAMPLES), 2), np.int16)
@@ -281,7 +307,8 @@ def _code_position(coder: Coder, masks: np.ndarray, shift: np.ndarray, position:
 
     All are (blocks,). `masks` has a bit at each candidate position, and `shift` is context. A flag says whether it is
     the first candidate, another whether it is the last, and then a number says which of those between. A position that
-    is no candidate comes back as one that is.
+    is no candidate comes back as one that is. An extreme is a block's highest or lowest sample, and a candidate is any
+    of its 16 places with that value.
     """
     counts = np.bitwise_count(masks)
     # Most blocks have one candidate, and cost nothing. The arrays below cover only the others.
@@ -334,14 +361,19 @@ class Arw2(CameraCoding):
         return b""
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether each row of `shape` is whole pairs of blocks, and `length` is one byte for each sample."""
+        """Return whether each row of `shape` is whole pairs of blocks, and `length` is one byte for each sample.
+
+        Every 32 samples of a row are a pair of Sony's blocks: one has the 16 even ones, and the next the odd ones.
+        """
         rows, columns = shape
         return columns % (2 * _BLOCK_SAMPLES) == 0 and length == rows * columns
 
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
         """Decode the blocks in `data` to one plane of `shape` (rows, columns), and their `BlockChoices`.
 
-        The samples are those before the camera's tone curve, and are not clipped to 11 bits.
+        The samples are those before the camera's tone curve, and are not clipped to 11 bits. The choices are each
+        block's shift, the places of its highest and lowest sample, and its excess. A block's excess is what its highest
+        sample lost when it was rounded to the lattice, plus half a step.
         """
         stored = np.frombuffer(data, np.uint8, shape[0] * shape[1]).reshape(-1, _BLOCK_BYTES)
         planes = (_read_blocks(stored, shape),)
@@ -350,7 +382,10 @@ class Arw2(CameraCoding):
         return SegmentContent(planes, self.code_choices_after(Encoder(), planes, choices.shift, choices))
 
     def write(self, planes: Planes, choices: BlockChoices) -> bytes:
-        """Encode the one plane in `planes` as blocks, whose headers follow from its samples and the `choices`."""
+        """Encode the one plane in `planes` as blocks, whose headers follow from its samples and the `choices`.
+
+        The choices give each block's shift, the places of its extremes, and what rounding took from its highest sample.
+        """
         (samples,) = planes
         return _write_blocks(samples, choices.header_words(find_extremes(samples)))
 
@@ -365,7 +400,10 @@ class Arw2(CameraCoding):
         return BlockChoices(shift, ((1 << shift) >> 1) + limited - highest, first_highest, last_lowest)
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: BlockChoices | None) -> np.ndarray:
-        """Entropy-code and return each block's shift in a mosaic of `shape`. A decoder passes None for `choices`."""
+        """Entropy-code and return each block's shift in a mosaic of `shape`. A decoder passes None for `choices`.
+
+        The choices give each block's shift, the places of its extremes, and what rounding took from its highest sample.
+        """
         return _code_shifts(coder, shape, choices.shift if choices else None)
 
     def code_lattice(

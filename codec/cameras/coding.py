@@ -36,6 +36,10 @@ class UnknownCodingError(TriptychError):
     """A file's samples are in a coding that is not supported. The argument names that coding for the user."""
 
     def __init__(self, description: str) -> None:
+        """Make the error for a camera coding that is not supported.
+
+        `description` names that coding for the user.
+        """
         super().__init__(f"its samples are in a coding that Triptych cannot write ({description})")
 
 
@@ -81,7 +85,8 @@ class CameraCoding(ABC):
     def locate_in_tiff(cls, image: "TiffImage") -> "SensorStream | None":
         """Return the stream of one `image` of a TIFF-based file if it is in this coding, and otherwise None.
 
-        It is called for each image that is no preview, if no coding's `locate` has claimed the file.
+        It is called for each image that is no preview, if no coding's `locate` has claimed the file. `image` is one
+        TIFF directory, with its strips or tiles and the whole file's bytes.
         """
         return None
 
@@ -110,7 +115,10 @@ class CameraCoding(ABC):
 
     @abstractmethod
     def write(self, planes: Planes, choices: Choices) -> bytes:
-        """Encode the `planes` and `choices` that `read` gave as the camera did. A damaged pack may give any values."""
+        """Encode the `planes` and `choices` that `read` gave as the camera did. A damaged pack may give any values.
+
+        The planes are a segment's decoded arrays of integers: its samples, or one array for each wavelet subband.
+        """
 
     def expected_choices(self, planes: Planes) -> Choices:
         """Return choices with which `write` gives a valid stream of any `planes`, as the camera might have made it.
@@ -120,11 +128,17 @@ class CameraCoding(ABC):
         return None
 
     def transcode(self, content: SegmentContent, shape: Shape) -> bytes:
-        """Entropy-code the whole `content` of a segment of `shape`. This is called only if `transcodes` is set."""
+        """Entropy-code the whole `content` of a segment of `shape`. This is called only if `transcodes` is set.
+
+        The content is the decoded planes and the camera's choices, and `shape` is (rows, columns).
+        """
         raise NotImplementedError
 
     def restore(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Undo `transcode` for a segment of `shape`. Any `data` must give some content, or raise `TriptychError`."""
+        """Undo `transcode` for a segment of `shape`. Any `data` must give some content, or raise `TriptychError`.
+
+        `data` is a segment's planes and choices, entropy-coded by the coding itself. `shape` is (rows, columns).
+        """
         raise NotImplementedError
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Choices | None) -> Any:

@@ -80,7 +80,11 @@ _PROBE_BYTES = 1 << 14
 
 
 def _read_blocks_in_c(data: bytes, lookups: np.ndarray, block_count: int) -> np.ndarray:
-    """Decode `block_count` CRW blocks from `data` with the decoding tables `lookups` (2, 65536), using the kernel."""
+    """Decode `block_count` CRW blocks from `data` with the decoding tables `lookups` (2, 65536), using the kernel.
+
+    A block of Canon's CRW is 64 successive differences, which are Huffman-coded as runs of zeros and values. The first
+    table is for a block's first value, and the second for the others.
+    """
     kernels.require(lookups.shape == (2, 1 << huffman.MAX_CODE_BITS), "there are two whole decoding tables")
     values = np.zeros(block_count * _BLOCK_VALUES, np.int16)
     if not kernels.compiled().read_crw_blocks(np.frombuffer(data, np.uint8), len(data), lookups, block_count, values):
@@ -93,7 +97,7 @@ def _read_blocks(data: bytes, lookups: np.ndarray, block_count: int) -> np.ndarr
     """Decode `block_count` CRW blocks from `data`, which has no stuffing, to a vector of 64 `int16` for each.
 
     `lookups` (2, 65536) has the decoding tables for a block's first value and for the others. Raise `TriptychError` if
-    a code is invalid or the data ends.
+    a code is invalid or the data ends. Stuffing is the zero byte that a file has after every 0xff of its Huffman codes.
     """
     first_lookup, later_lookup = lookups.tolist()
     values = np.zeros(block_count * _BLOCK_VALUES, np.int16)
@@ -127,7 +131,8 @@ def _encode_batch(blocks: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np
     """Return the bits of each symbol that the CRW `blocks` (n, 64) need, with its extra bits, and the number of those.
 
     `codes` (2, 256, 2) has each symbol's code and length, for a block's first value and for the others. The symbol for
-    16 zeros, or for a block's end, takes the position of the last zero that it stands for.
+    16 zeros, or for a block's end, takes the position of the last zero that it stands for. A block of Canon's CRW is 64
+    successive differences, which are Huffman-coded as runs of zeros and values.
     """
     positions = np.arange(_BLOCK_VALUES)
     is_value = (blocks != 0) | (positions == 0)
@@ -145,7 +150,11 @@ def _encode_batch(blocks: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _write_blocks_in_c(blocks: np.ndarray, codes: np.ndarray) -> bytes:
-    """Encode the CRW `blocks`, `int16` (n, 64), with the encoding tables `codes` (2, 256, 2), using the kernel."""
+    """Encode the CRW `blocks`, `int16` (n, 64), with the encoding tables `codes` (2, 256, 2), using the kernel.
+
+    A block of Canon's CRW is 64 successive differences, which are Huffman-coded as runs of zeros and values. The first
+    table is for a block's first value, and the second for the others.
+    """
     kernels.require(blocks.shape[1:] == (_BLOCK_VALUES,), "each block has 64 values")
     kernels.require(codes.shape == (2, 256, 2), "there are two whole encoding tables")
     buffer = np.empty(huffman.MAX_VALUE_BYTES * blocks.size, np.uint8)
@@ -156,7 +165,8 @@ def _write_blocks_in_c(blocks: np.ndarray, codes: np.ndarray) -> bytes:
 def _write_blocks(blocks: np.ndarray, codes: np.ndarray) -> bytes:
     """Encode the CRW `blocks`, `int16` (n, 64), without stuffing.
 
-    `codes` (2, 256, 2) has each symbol's code and length, for a block's first value and for the others.
+    `codes` (2, 256, 2) has each symbol's code and length, for a block's first value and for the others. Stuffing is the
+    zero byte that a file has after every 0xff of its Huffman codes.
     """
     batch_blocks = huffman.BATCH_VALUES // _BLOCK_VALUES
     starts = range(0, len(blocks), batch_blocks)
@@ -176,7 +186,8 @@ def _initial_predictions(rows: int) -> np.ndarray:
 def _starts_with_low_bits(file: bytes, start: int, end: int) -> bool:
     """Guess whether the sensor stream between the offsets `start` and `end` of a CRW `file` begins with low bits.
 
-    No record says so. But in Huffman codes every 0xff is followed by zero, and among low bits one soon is not.
+    No record says so. But in Huffman codes every 0xff is followed by zero, and among low bits one soon is not. A CRW of
+    12 bits stores the two low bits of all its samples uncompressed, before the Huffman codes of the rest.
     """
     probe = np.frombuffer(file[start + _GAP_BYTES : min(start + _PROBE_BYTES, end)], np.uint8)
     after_ff = probe[1:][probe[:-1] == 0xFF]
@@ -217,20 +228,32 @@ class Crw(CameraCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the two Huffman tables and the flag for low bits that `to_bytes` wrote."""
+        """Read the two Huffman tables and the flag for low bits that `to_bytes` wrote.
+
+        A CRW of 12 bits stores the two low bits of all its samples uncompressed, before the Huffman codes of the rest.
+        """
         return cls(HuffmanTable.parse(reader), HuffmanTable.parse(reader), bool(reader.varint(1)))
 
     def to_bytes(self) -> bytes:
-        """Serialise the two Huffman tables, and then 1 if there are low bits or else 0."""
+        """Serialise the two Huffman tables, and then 1 if there are low bits or else 0.
+
+        A CRW of 12 bits stores the two low bits of all its samples uncompressed, before the Huffman codes of the rest.
+        """
         return self.first_table.to_bytes() + self.later_table.to_bytes() + varint(self.has_low_bits)
 
     def _codes_offset(self, sample_count: int) -> int:
-        """Return the offset in bytes at which the Huffman codes begin, in a stream of `sample_count` samples."""
+        """Return the offset in bytes at which the Huffman codes begin, in a stream of `sample_count` samples.
+
+        A CRW of 12 bits stores the two low bits of all its samples uncompressed, before the Huffman codes of the rest.
+        """
         low_bytes = sample_count * _LOW_BITS // 8 if self.has_low_bits else 0
         return low_bytes + _GAP_BYTES
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether `shape` (rows, columns) makes whole blocks, and `length` bytes leave a bit for each."""
+        """Return whether `shape` (rows, columns) makes whole blocks, and `length` bytes leave a bit for each.
+
+        A block of Canon's CRW is 64 successive differences, which are Huffman-coded as runs of zeros and values.
+        """
         rows, columns = shape
         block_count, spare_samples = divmod(rows * columns, _BLOCK_VALUES)
         are_whole_blocks = not spare_samples and columns * _BAND_ROWS % _BLOCK_VALUES == 0

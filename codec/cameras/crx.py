@@ -50,6 +50,7 @@ class Crx(CameraCoding):
         """Return a stream for each frame of each raw track of the CR3 `file`, lossless or not, the sensor's first.
 
         Raise `TriptychError` if the file is cut short, or the sensor's headers are bad. Other bad frames are left out.
+        A track is a series of pictures of one size and coding in a CR3, and a frame is one of those pictures.
         """
         frames = list_frames(file)
         if any(frame.offset + frame.length > len(file) for frame in frames):
@@ -62,18 +63,29 @@ class Crx(CameraCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the parameters that `to_bytes` wrote. Raise `TriptychError` if they are invalid."""
+        """Read the parameters that `to_bytes` wrote. Raise `TriptychError` if they are invalid.
+
+        The pattern is the first band's site in the 2 x 2 cell, and the origin is added to a band's values to give
+        samples.
+        """
         plane_count = parse_plane_count(reader)
         pattern = reader.varint(MAX_PATTERN)
         origin = reader.varint(_MAX_SAMPLE)
         return cls(tuple(Band.parse(reader) for _ in range(plane_count)), pattern, origin)
 
     def to_bytes(self) -> bytes:
-        """Serialise the number of bands, the pattern, the origin, and then each band."""
+        """Serialise the number of bands, the pattern, the origin, and then each band.
+
+        The pattern is the first band's site in the 2 x 2 cell, and the origin is added to a band's values to give
+        samples.
+        """
         return varint(len(self.bands), self.pattern, self.origin) + b"".join(band.to_bytes() for band in self.bands)
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether `shape` is whole cells, and `length` is that of all the bands."""
+        """Return whether `shape` is whole cells, and `length` is that of all the bands.
+
+        `shape` is a tile's (rows, columns), a cell has one sample of each band, and `length` counts bytes.
+        """
         has_length = length == sum(band.length for band in self.bands)
         return has_length and holds_planes(shape, len(self.bands)) and self.pattern < len(self.bands)
 
@@ -104,7 +116,10 @@ class Crx(CameraCoding):
         return SegmentContent((samples,), tuple(in_threads(read_sites, range(len(self.bands)))))
 
     def write(self, planes: Planes, choices: tuple[BandChoices, ...]) -> bytes:
-        """Encode the one mosaic in `planes` as bands, each with its `choices`."""
+        """Encode the one mosaic in `planes` as bands, each with its `choices`.
+
+        A band's choices are its padding, and the places where the camera did not write the usual code.
+        """
         (samples,) = planes
 
         def write_sites(index: int) -> bytes:
@@ -123,7 +138,8 @@ class Crx(CameraCoding):
     ) -> tuple[BandChoices, ...]:
         """Entropy-code all the `choices` as compressed bytes, and return them. A decoder passes None.
 
-        There is one `BandChoices` for each band. The tile's `shape` is not needed.
+        There is one `BandChoices` for each band. The tile's `shape` is not needed. A band's choices are its padding,
+        and the places where the camera did not write the usual code.
         """
         data = None if choices is None else choices_to_bytes(choices)
         size = int.from_bytes(_code_bytes(coder, _SIZE_BYTES, len(data or b"").to_bytes(_SIZE_BYTES)))
@@ -133,7 +149,11 @@ class Crx(CameraCoding):
 
 
 def _tile_segment(track: Track, tile: Tile, is_lossless: bool) -> Segment:
-    """Return the segment of one `tile` of a `track`, in the lossless coding if `is_lossless`, or else in the lossy."""
+    """Return the segment of one `tile` of a `track`, in the lossless coding if `is_lossless`, or else in the lossy.
+
+    A track is a series of pictures of one size and coding in a CR3, and a frame is one of those pictures. `tile` has
+    the tile's place in the file and in the mosaic, and the parameters of its bands.
+    """
     offset = tile.offset
     length = sum(band.length for band in tile.bands)
     coding: CameraCoding
@@ -147,7 +167,10 @@ def _tile_segment(track: Track, tile: Tile, is_lossless: bool) -> Segment:
 
 
 def _locate_frame(file: bytes, frame: Frame) -> SensorStream:
-    """Return the stream of a `frame` of `file`, with a segment for each tile. Raise `TriptychError` if one is bad."""
+    """Return the stream of a `frame` of `file`, with a segment for each tile. Raise `TriptychError` if one is bad.
+
+    A track is a series of pictures of one size and coding in a CR3, and a frame is one of those pictures.
+    """
     track = frame.track
     tiles = parse_tiles(file, frame)
     is_lossless = not track.levels and all(band.mode != Mode.ROUNDED for tile in tiles for band in tile.bands)

@@ -72,16 +72,27 @@ class Band:
 
     @property
     def tolerance(self) -> int:
-        """Half the step of the rounded mode."""
+        """Half the step of the rounded mode.
+
+        That mode of a CR3's band quantises differences in steps of `2 ** rounded_bits`. In other modes this is 0.
+        """
         return (1 << self.rounded_bits) >> 1
 
     def to_bytes(self) -> bytes:
-        """Serialise the band's parameters as four varints."""
+        """Serialise the band's parameters as four varints.
+
+        They are its mode of coding, its length in bytes, the bits that rounding drops, and whether each row may change
+        the quantiser.
+        """
         return varint(self.mode, self.length, self.rounded_bits, self.has_row_qp)
 
     @classmethod
     def parse(cls, reader: FieldReader) -> "Band":
-        """Read the parameters that `to_bytes` wrote. Raise `TriptychError` if they are invalid."""
+        """Read the parameters that `to_bytes` wrote. Raise `TriptychError` if they are invalid.
+
+        They are its mode of coding, its length in bytes, the bits that rounding drops, and whether each row may change
+        the quantiser.
+        """
         mode = Mode(reader.varint(max(Mode)))
         length = reader.varint(MAX_BAND_BYTES)
         rounded_bits = reader.varint(_MAX_ROUNDED_BITS, 1) if mode == Mode.ROUNDED else reader.varint(0)
@@ -99,7 +110,10 @@ class BandChoices:
 
 
 def choices_to_bytes(choices: Sequence[BandChoices]) -> bytes:
-    """Serialise and compress the `choices` of a segment's bands. If all are empty, so is the result."""
+    """Serialise and compress the `choices` of a segment's bands. If all are empty, so is the result.
+
+    A band's choices are its padding, and the places where the camera did not write the usual code.
+    """
     fields = []
     for band_choices in choices:
         for cases in band_choices.deviations:
@@ -110,7 +124,10 @@ def choices_to_bytes(choices: Sequence[BandChoices]) -> bytes:
 
 
 def max_choice_bytes(bands: Sequence[Band]) -> int:
-    """Return a bound on the size of the choices of `bands`, compressed or not."""
+    """Return a bound on the size of the choices of `bands`, compressed or not.
+
+    A band's choices are its padding, and the places where the camera did not write the usual code.
+    """
     return _CHOICE_BYTES_PER_BYTE * sum(band.length for band in bands) + _SPARE_CHOICE_BYTES
 
 
@@ -126,7 +143,11 @@ def _parse_cases(field: bytes) -> np.ndarray:
 
 
 def parse_choices(data: bytes, bands: Sequence[Band]) -> tuple[BandChoices, ...]:
-    """Undo `choices_to_bytes` for a segment with these `bands`. Raise `TriptychError` if `data` is damaged."""
+    """Undo `choices_to_bytes` for a segment with these `bands`. Raise `TriptychError` if `data` is damaged.
+
+    A band's choices are its padding, and the places where the camera did not write the usual code. `data` is those
+    choices, serialised and compressed with zlib. Return one item for each band.
+    """
     if not data:
         return (BandChoices(),) * len(bands)
     reader = FieldReader(inflate(data, max_choice_bytes(bands), "the list of the camera's choices"))

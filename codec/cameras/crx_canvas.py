@@ -87,26 +87,46 @@ class Grid:
 
     @classmethod
     def of_subband(cls, subband: Subband) -> "Grid":
-        """Return the grid of all the coefficients of `subband`."""
+        """Return the grid of all the coefficients of `subband`.
+
+        A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. `subband`
+        gives the shape, and how many of the first rows and columns lie in the tile before.
+        """
         return cls((MARGIN - subband.lead[0], MARGIN - subband.lead[1]), subband.shape, 1)
 
     def at_site(self, site: Shape) -> "Grid":
-        """Return the part of this grid, of spacing 1, that has this `site` in each 2 x 2 cell."""
+        """Return the part of this grid, of spacing 1, that has this `site` in each 2 x 2 cell.
+
+        A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. `site` is
+        a (row, column), each 0 or 1.
+        """
         rows, columns = ((side - first + 1) // 2 for side, first in zip(self.shape, site, strict=True))
         return Grid((self.start[0] + site[0], self.start[1] + site[1]), (rows, columns), 2)
 
     def view(self, canvas: np.ndarray, offset: Shape = (0, 0)) -> np.ndarray:
-        """Return a view, in the grid's shape, of the items of `canvas` that lie at `offset` from its places."""
+        """Return a view, in the grid's shape, of the items of `canvas` that lie at `offset` from its places.
+
+        A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. An offset
+        is (rows down, columns to the right).
+        """
         top = self.start[0] + offset[0]
         left = self.start[1] + offset[1]
         return canvas[top :: self.spacing, left :: self.spacing][: self.shape[0], : self.shape[1]]
 
     def flat_index(self, stride: int, offset: Shape) -> int:
-        """Return the index of the item at `offset` from the first place, in a flattened canvas of `stride` columns."""
+        """Return the index of the item at `offset` from the first place, in a flattened canvas of `stride` columns.
+
+        A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. An offset
+        is (rows down, columns to the right).
+        """
         return (self.start[0] + offset[0]) * stride + self.start[1] + offset[1]
 
     def weighted_sums(self, features: Sequence[Feature], weights: np.ndarray) -> np.ndarray:
-        """Return the sum of `features` times their `int16` `weights` at each place, as `int32` that wraps."""
+        """Return the sum of `features` times their `int16` `weights` at each place, as `int32` that wraps.
+
+        A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. A feature
+        is a canvas and some offsets. Its value at a place is the sum of the items at those offsets from it.
+        """
         sums = np.zeros(self.shape, np.int32)
         used = [(feature, weight) for feature, weight in zip(features, weights.tolist(), strict=True) if weight]
         for _, group in groupby(used, lambda pair: id(pair[0].canvas)):
@@ -116,7 +136,11 @@ class Grid:
         return sums
 
     def sample(self, features: Sequence[Feature], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the `features` as `float32` (features, n), at the grid's `rows` and `columns`, which are (n,)."""
+        """Return the `features` as `float32` (features, n), at the grid's `rows` and `columns`, which are (n,).
+
+        A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. A feature
+        is a canvas and some offsets. Its value at a place is the sum of the items at those offsets from it.
+        """
         values = np.zeros((len(features), len(rows)), np.float32)
         if features:
             stride = features[0].canvas.shape[1]
@@ -130,7 +154,8 @@ class Grid:
 def _add_taps_in_c(grid: Grid, canvas: np.ndarray, taps: list[tuple[Shape, int]], sums: np.ndarray) -> None:
     """Add items of `canvas` to the `int32` `sums` of a `grid`. Each of `taps` is an item's offset and its weight.
 
-    This is the compiled version of `_add_taps`.
+    This is the compiled version of `_add_taps`. A grid is a rectangle of places on a canvas, one or two apart, at which
+    a subband's coefficients lie. An offset is (rows down, columns to the right).
     """
     rows, columns = sums.shape
     stride = canvas.shape[1]
@@ -146,6 +171,10 @@ def _add_taps_in_c(grid: Grid, canvas: np.ndarray, taps: list[tuple[Shape, int]]
 
 @kernels.reference_for(_add_taps_in_c)
 def _add_taps(grid: Grid, canvas: np.ndarray, taps: list[tuple[Shape, int]], sums: np.ndarray) -> None:
-    """Add items of `canvas` to the `int32` `sums` of a `grid`. Each of `taps` is an item's offset and its weight."""
+    """Add items of `canvas` to the `int32` `sums` of a `grid`. Each of `taps` is an item's offset and its weight.
+
+    A grid is a rectangle of places on a canvas, one or two apart, at which a subband's coefficients lie. An offset is
+    (rows down, columns to the right).
+    """
     for offset, weight in taps:
         sums += weight * grid.view(canvas, offset).astype(np.int32)

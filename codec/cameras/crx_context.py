@@ -75,7 +75,9 @@ class _CodedSubband:
 def _scale_lookups() -> tuple[np.ndarray, np.ndarray]:
     """Return the scale index for each expected deviation below `_LOOKUP_SIZE`, and for each coarse one.
 
-    It is that of the first table whose own mean magnitude, averaged with the next table's, is above the deviation.
+    It is that of the first table whose own mean magnitude, averaged with the next table's, is above the deviation. A
+    deviation is the magnitude that a residual is expected to have, in fixed point. A coarse one has lost its lowest
+    `_COARSE_BITS` bits.
     """
     magnitudes = []
     for table in tables.TABLE_OF[:, ONE // 2].tolist():
@@ -108,7 +110,9 @@ def _code_prediction(
     """Fit weights with which `features` predict `target` on a `grid`, entropy-code them, and return the prediction.
 
     The prediction has `_WEIGHT_BITS` fraction bits. It, the dequantised coefficients `target` and the quantiser's
-    `steps` have the grid's shape. A decoder passes None for `target`, and reads the weights.
+    `steps` have the grid's shape. A decoder passes None for `target`, and reads the weights. The grid is the places on
+    a canvas of the coefficients to be coded. A feature is the sum of one canvas's items at some offsets from such a
+    place.
     """
     weights = None
     if target is not None:
@@ -124,7 +128,8 @@ def _code_scales(
 
     Return the scale indices. They, the `distances` and the quantiser's `steps` have the shape of the `grid`. A decoder
     passes None for the distances. Two more weights are the square roots of constants: one in dequantised units, and one
-    in steps.
+    in steps. The grid is the places on a canvas of the coefficients to be coded. A feature is the sum of one canvas's
+    items at some offsets from such a place.
     """
     weights = None
     if distances is not None:
@@ -150,7 +155,9 @@ def _code_subband(
     """Entropy-code the `values` of a subband, on a `grid` of canvases of `shape`. A decoder passes None.
 
     The features are those of other subbands. The values and the quantiser's `steps` are `int32` of the grid's shape.
-    Return the values, and what later subbands read of them.
+    Return the values, and what later subbands read of them. The grid is the places on a canvas of the coefficients to
+    be coded. A feature is the sum of one canvas's items at some offsets from such a place. `mean_features` predict the
+    values, and `scale_features` the size of that prediction's errors.
     """
     result = np.empty(grid.shape, np.int32) if values is None else values
     dequantised, errors, magnitudes = (np.zeros(shape, np.int16) for _ in range(3))
@@ -189,7 +196,10 @@ def _code_subband(
 
 
 def _synthesise_rows(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Undo the 5/3 wavelet transform down the columns of `low` and `high`, `int32` of one shape. Edges are mirrored."""
+    """Undo the 5/3 wavelet transform down the columns of `low` and `high`, `int32` of one shape. Edges are mirrored.
+
+    `low` and `high` are the low-pass and high-pass coefficients. The result has twice their rows.
+    """
     result = np.empty((2 * len(low), low.shape[1]), np.int32)
     even = low - ((np.concatenate([high[:1], high[:-1]]) + high + 2) >> 2)
     result[::2] = even
@@ -214,6 +224,11 @@ class Level:
     def __init__(
         self, subbands: Sequence[Subband], low_pass: Sequence[np.ndarray] = (), coarser: "Level | None" = None
     ) -> None:
+        """Prepare to code the `subbands` of one wavelet level, which are given by their geometry.
+
+        `low_pass` has each colour plane's dequantised low-pass picture, and `coarser` is the level coded before, if
+        there is one.
+        """
         self._subbands = subbands
         self._shape = canvas_shape(subbands)
         self._low_pass = [resample(picture, self._shape) for picture in low_pass]
@@ -224,7 +239,11 @@ class Level:
         self._slopes: dict[int, list[Feature]] = {}
 
     def _slope_features(self, direction: int) -> list[Feature]:
-        """Return the features of the low-pass pictures for subbands of this `direction`: slopes along its high axes."""
+        """Return the features of the low-pass pictures for subbands of this `direction`: slopes along its high axes.
+
+        `direction` is the subband's index in its wavelet level: 0 for HL, 1 for LH and 2 for HH. Its high axes are
+        those along which it is high-pass. Each feature is a canvas of slopes with one offset into it.
+        """
         if direction not in self._slopes:
             axes = _HIGH_AXES[direction]
             offsets = _rectangle(*(range(-2, 3) if axis in axes else range(-1, 2) for axis in range(2)))
@@ -234,7 +253,11 @@ class Level:
         return self._slopes[direction]
 
     def _scale_features(self, direction: int, plane: int) -> list[Feature]:
-        """Return the features that predict the scale of the subband of this `direction` and `plane`."""
+        """Return the features that predict the scale of the subband of this `direction` and `plane`.
+
+        `direction` is the subband's index in its wavelet level: 0 for HL, 1 for LH and 2 for HH. `plane` numbers the
+        colour plane. Each feature is a canvas of the magnitudes of an earlier subband's residuals.
+        """
         canvases = []
         for (other_direction, other_plane), coded in self._coded.items():
             if other_direction == direction or other_plane == plane:
@@ -250,6 +273,8 @@ class Level:
         """Entropy-code the `values` of the subband of this `direction` and `plane`, and return them.
 
         They and the quantiser's `steps` are `int32` of the subband's shape. A decoder passes None for the values.
+        `direction` is the subband's index in its wavelet level: 0 for HL, 1 for LH and 2 for HH. `plane` is the number
+        of a colour plane.
         """
         mean_features = self._slope_features(direction) + [
             Feature(coded.dequantised, (offset,)) for coded in self._coded.values() for offset in _SQUARE
@@ -261,7 +286,11 @@ class Level:
         return values
 
     def synthesise(self, plane: int) -> np.ndarray:
-        """Return the next finer level's low-pass picture of a `plane`. It need not be the camera's at the edges."""
+        """Return the next finer level's low-pass picture of a `plane`. It need not be the camera's at the edges.
+
+        `plane` is the number of a colour plane. It is the inverse wavelet transform of this level's low-pass picture
+        and its three subbands.
+        """
         low = inside(self._low_pass[plane])
         hl, lh, hh = (
             inside(self._coded[direction, plane].dequantised).astype(np.int32)

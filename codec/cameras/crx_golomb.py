@@ -78,6 +78,10 @@ class _Codes:
     """
 
     def __init__(self, length: int, data: bytes | None, deviations: _Deviations) -> None:
+        """Prepare to read a CR3 band's codes from `data`, or with None to write up to `length` bytes of them.
+
+        `deviations` has, for each kind, the (position, value) pairs where the camera did not write the usual code.
+        """
         self.reading = data is not None
         #: One character, 0 or 1, for each bit.
         self._digits = bytearray(np.unpackbits(np.frombuffer(data or b"", np.uint8)) + ord("0"))
@@ -178,6 +182,10 @@ class _Walk:
     """Codes the rows of a `band` of so many `columns` through `codes`. A writer gets each row; a reader fills it."""
 
     def __init__(self, band: Band, columns: int, codes: _Codes) -> None:
+        """Prepare to code a CR3's `band`, whose rows have so many `columns`.
+
+        `codes` reads or writes its bits.
+        """
         self._band = band
         self._columns = columns
         self._codes = codes
@@ -243,7 +251,11 @@ class _Walk:
         return number
 
     def _predicted_row(self, y: int, above: list[int], row: list[int]) -> list[int]:
-        """Code `row`, number `y` of a predicted band or a QP map, below the row `above`. Return it."""
+        """Code `row`, number `y` of a predicted band or a QP map, below the row `above`. Return it.
+
+        A writer encodes the values in `row`, and a reader fills it with those that it decodes. Each value is predicted
+        from its neighbours, and flat stretches are coded as runs, except in a QP map.
+        """
         is_map = self._band.mode == Mode.QP_MAP
         rice = _QP_RICE if is_map else _VALUE_RICE
         last = self._columns - 1
@@ -271,7 +283,11 @@ class _Walk:
         return row
 
     def _detail_row(self, y: int, above: list[int], row: list[int]) -> list[int]:
-        """Code `row`, number `y` of a band of detail, below the row `above`. Return it."""
+        """Code `row`, number `y` of a band of detail, below the row `above`. Return it.
+
+        A writer encodes the values in `row`, and a reader fills it with those that it decodes. Such a band is a
+        high-pass wavelet subband. Its values are not predicted, and zeros are coded as runs.
+        """
         last = self._columns - 1
         left = 0
         x = 0
@@ -293,7 +309,10 @@ class _Walk:
         return row
 
     def _rounded_row(self, y: int, above: list[int], row: list[int]) -> list[int]:
-        """Code `row`, the quantised differences of row `y`, below the samples `above`. Return the samples they give."""
+        """Code `row`, the quantised differences of row `y`, below the samples `above`. Return the samples they give.
+
+        A writer encodes the values in `row`, and a reader fills it with those that it decodes.
+        """
         tolerance = self._band.tolerance
         last = self._columns - 1
         samples: list[int] = []
@@ -322,7 +341,11 @@ class _Walk:
 
 
 def _kernel_band(band: Band, values: np.ndarray, data: np.ndarray, deviations: _Deviations) -> kernels.Struct:
-    """Return the kernels' struct for a `band` with these `values` (rows, columns), bytes `data` and `deviations`."""
+    """Return the kernels' struct for a `band` with these `values` (rows, columns), bytes `data` and `deviations`.
+
+    `band` has the parameters of a CR3's band. Deviations are the places where the camera did not write the usual code,
+    as one array of (position, value) pairs for each kind.
+    """
     kernels.require(values.ndim == 2 and values.size, "a band has rows and columns")
     kernels.require(band.mode != Mode.ROUNDED or band.tolerance, "a rounded band has a step")
     kernels.require([cases.shape[1:] for cases in deviations] == [(2,)] * len(Deviation), "deviations are pairs")
@@ -342,7 +365,11 @@ def _kernel_band(band: Band, values: np.ndarray, data: np.ndarray, deviations: _
 
 
 def _read_codes_in_c(band: Band, data: bytes, values: np.ndarray) -> tuple[int, _Deviations]:
-    """Decode the `data` of a `band` into `values`, using the kernel. Return the bits used, and the deviations."""
+    """Decode the `data` of a `band` into `values`, using the kernel. Return the bits used, and the deviations.
+
+    `band` has the parameters of a CR3's band. Deviations are the places where the camera did not write the usual code,
+    as one array of (position, value) pairs for each kind.
+    """
     # Most bands have no deviation. The others are read again, once it is known how much room theirs need.
     counts = [0] * len(Deviation)
     while True:
@@ -359,14 +386,22 @@ def _read_codes_in_c(band: Band, data: bytes, values: np.ndarray) -> tuple[int, 
 
 @kernels.reference_for(_read_codes_in_c)
 def _read_codes(band: Band, data: bytes, values: np.ndarray) -> tuple[int, _Deviations]:
-    """Decode the `data` of a `band` into `values`, which start as zeros. Return the bits used, and the deviations."""
+    """Decode the `data` of a `band` into `values`, which start as zeros. Return the bits used, and the deviations.
+
+    `band` has the parameters of a CR3's band. Deviations are the places where the camera did not write the usual code,
+    as one array of (position, value) pairs for each kind.
+    """
     codes = _Codes(len(data), data, BandChoices().deviations)
     _Walk(band, values.shape[1], codes).code(values)
     return codes.bits, tuple(np.array(cases, np.int64).reshape(-1, 2) for cases in codes.cases)
 
 
 def _write_codes_in_c(band: Band, values: np.ndarray, deviations: _Deviations) -> tuple[int, np.ndarray]:
-    """Encode the `values` and `deviations` of a `band`, using the kernel. Return the bits used, and all its bytes."""
+    """Encode the `values` and `deviations` of a `band`, using the kernel. Return the bits used, and all its bytes.
+
+    `band` has the parameters of a CR3's band. Deviations are the places where the camera did not write the usual code,
+    as one array of (position, value) pairs for each kind.
+    """
     data = np.zeros(band.length, np.uint8)
     state = _kernel_band(band, values, data, deviations)
     kernels.compiled().write_crx_band(state)
@@ -377,7 +412,11 @@ def _write_codes_in_c(band: Band, values: np.ndarray, deviations: _Deviations) -
 
 @kernels.reference_for(_write_codes_in_c)
 def _write_codes(band: Band, values: np.ndarray, deviations: _Deviations) -> tuple[int, np.ndarray]:
-    """Encode the `values` (rows, columns) and `deviations` of a `band`. Return the bits used, and all its bytes."""
+    """Encode the `values` (rows, columns) and `deviations` of a `band`. Return the bits used, and all its bytes.
+
+    `band` has the parameters of a CR3's band. Deviations are the places where the camera did not write the usual code,
+    as one array of (position, value) pairs for each kind.
+    """
     codes = _Codes(band.length, None, deviations)
     _Walk(band, values.shape[1], codes).code(values)
     return codes.bits, np.frombuffer(codes.written().ljust(band.length, b"\0"), np.uint8).copy()
@@ -386,7 +425,8 @@ def _write_codes(band: Band, values: np.ndarray, deviations: _Deviations) -> tup
 def read_band(band: Band, data: bytes, shape: Shape) -> tuple[np.ndarray, BandChoices]:
     """Decode the bytes `data` of a `band` to `int32` values of `shape` (rows, columns), and the encoder's choices.
 
-    Raise `TriptychError` if they are not valid.
+    Raise `TriptychError` if they are not valid. `band` has the parameters of a CR3's band. The choices are its padding,
+    and the places with unusual codes.
     """
     values = np.zeros(shape, np.int32)
     bits, deviations = _read_codes(band, data, values)
@@ -400,7 +440,8 @@ def read_band(band: Band, data: bytes, shape: Shape) -> tuple[np.ndarray, BandCh
 def write_band(band: Band, values: np.ndarray, choices: BandChoices) -> bytes:
     """Encode the integers `values` (rows, columns) of a `band` with the encoder's `choices`, as `band.length` bytes.
 
-    Raise `TriptychError` if they do not fit, or are out of range.
+    Raise `TriptychError` if they do not fit, or are out of range. `band` has the parameters of a CR3's band. The
+    choices are its padding, and the places with unusual codes.
     """
     if max(int(values.max()), -int(values.min())) >= VALUE_LIMIT:
         raise _bad_band()

@@ -77,13 +77,19 @@ class Track:
 
     @classmethod
     def parse(cls, payload: bytes) -> "Track":
-        """Parse the `payload` of a box `CMP1`, without checking its values."""
+        """Parse the `payload` of a box `CMP1`, without checking its values.
+
+        A raw track is a series of pictures in a CR3, called frames, whose size and coding its box `CMP1` describes.
+        """
         *first_fields, planes, encoding, header_bytes = _TRACK_HEADER.unpack_from(payload)
         fields = *first_fields, *divmod(planes, 16), *divmod(encoding, 16), header_bytes
         return cls(*fields)
 
     def check(self) -> None:
-        """Raise `TriptychError` if the track is of an unknown kind, or its header is damaged."""
+        """Raise `TriptychError` if the track is of an unknown kind, or its header is damaged.
+
+        A raw track is a series of pictures in a CR3, called frames, whose size and coding its box `CMP1` describes.
+        """
         has_known_planes = self.plane_count in CELL_SIDES and self.pattern <= MAX_PATTERN
         if self.version not in _VERSIONS or not has_known_planes or self.levels > MAX_LEVELS:
             raise UnknownCodingError("a newer kind of Canon's CR3")
@@ -92,7 +98,10 @@ class Track:
 
     @property
     def origin(self) -> int:
-        """What to add to a plane's values to get samples that are not negative."""
+        """What to add to a plane's values to get samples that are not negative.
+
+        A raw track is a series of pictures in a CR3, called frames, whose size and coding its box `CMP1` describes.
+        """
         bits = self.bits if self.encoding_type == _UNSIGNED_ENCODING else _MAX_BITS
         return 1 << (bits - 1)
 
@@ -174,7 +183,8 @@ def _frame_ranges(file: bytes, table: bmff.Box) -> Iterator[tuple[int, int]]:
 def list_frames(file: bytes) -> list[Frame]:
     """Return the frames of all raw tracks of `file`, the sensor's first; or none if it is no CR3.
 
-    Raise `TriptychError` or `struct.error` if a track's boxes are bad. The frames may lie beyond the file's end.
+    Raise `TriptychError` or `struct.error` if a track's boxes are bad. The frames may lie beyond the file's end. A raw
+    track is a series of pictures in a CR3, called frames, whose size and coding its box `CMP1` describes.
     """
     if not file.startswith(_SIGNATURE, _SIGNATURE_OFFSET):
         return []
@@ -199,11 +209,16 @@ class _PartHeaders:
     """Reads the headers of a frame's parts, one after another, from the bytes `data`."""
 
     def __init__(self, data: bytes) -> None:
+        """Start at the beginning of `data`, the headers of the tiles, planes and bands of one picture in a CR3."""
         self._data = data
         self._offset = 0
 
     def _next(self, markers: tuple[int, int]) -> tuple[int, bytes]:
-        """Read the header of a part that has one of `markers`. Return the part's size and the other fields."""
+        """Read the header of a part that has one of `markers`. Return the part's size and the other fields.
+
+        A part is here a tile, plane or band of a CR3. `markers` are the numbers that start its header in the two
+        versions.
+        """
         marker, header_size, size = _PART_HEADER.unpack_from(self._data, self._offset)
         if marker not in markers or header_size < _SIZE_BYTES + _FLAGS.size:
             raise damaged("the header of a tile, plane or band is not valid")
@@ -260,7 +275,10 @@ class _PartHeaders:
 
 
 def parse_tiles(file: bytes, frame: Frame) -> list[Tile]:
-    """Return the tiles of a `frame` of `file`. Raise `TriptychError` or `struct.error` if their headers are bad."""
+    """Return the tiles of a `frame` of `file`. Raise `TriptychError` or `struct.error` if their headers are bad.
+
+    A raw track is a series of pictures in a CR3, called frames, whose size and coding its box `CMP1` describes.
+    """
     track = frame.track
     track.check()
     tops = range(0, track.height, track.tile_height)

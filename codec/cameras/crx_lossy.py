@@ -75,6 +75,7 @@ class LossyCrx(CameraCoding):
 
     @property
     def _plane_count(self) -> int:
+        """The number of colour planes in the tile."""
         return len(self.bands) // subband_count(self.levels)
 
     @property
@@ -84,7 +85,10 @@ class LossyCrx(CameraCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the parameters that `to_bytes` wrote. Raise `TriptychError` if they are invalid."""
+        """Read the parameters that `to_bytes` wrote. Raise `TriptychError` if they are invalid.
+
+        The levels are those of the wavelet transform, and the neighbours say on which sides the tile touches another.
+        """
         plane_count = parse_plane_count(reader)
         levels = reader.varint(MAX_LEVELS)
         neighbours = Neighbours(*(bool(reader.varint(1)) for _ in Neighbours._fields))
@@ -95,17 +99,27 @@ class LossyCrx(CameraCoding):
         return cls(levels, neighbours, qp_map, bands, quantisers)
 
     def to_bytes(self) -> bytes:
-        """Serialise the number of planes, the levels, the neighbours, the QP map, each band and each quantiser."""
+        """Serialise the number of planes, the levels, the neighbours, the QP map, each band and each quantiser.
+
+        The levels are those of the wavelet transform, and the neighbours say on which sides the tile touches another.
+        """
         bands = b"".join(band.to_bytes() for band in self._all_bands)
         quantisers = b"".join(varint(quantiser.base, quantiser.gain) for quantiser in self.quantisers)
         return varint(self._plane_count, self.levels, *self.neighbours) + bands + quantisers
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether `shape` is whole cells, and `length` is that of the QP map and all the bands."""
+        """Return whether `shape` is whole cells, and `length` is that of the QP map and all the bands.
+
+        `shape` is the tile's (rows, columns) in the mosaic.
+        """
         return holds_planes(shape, self._plane_count) and length == sum(band.length for band in self._all_bands)
 
     def _geometry(self, shape: Shape) -> tuple[Subband, list[Subband]]:
-        """Return the geometry of the QP map, and of the subbands of any one plane, in a tile of `shape`."""
+        """Return the geometry of the QP map, and of the subbands of any one plane, in a tile of `shape`.
+
+        `shape` is the tile's (rows, columns) in the mosaic. A geometry is an array's shape, its wavelet level, and how
+        far it reaches into the tiles before.
+        """
         plane = plane_shape(shape, self._plane_count)
         return Subband(qp_map_shape(plane), 0, (0, 0)), list_subbands(plane, self.levels, self.neighbours)
 
@@ -124,7 +138,9 @@ class LossyCrx(CameraCoding):
     def _code_planes(self, coder: Coder, shape: Shape, planes: Planes | None) -> Planes:
         """Entropy-code the `planes` of a tile of `shape`, and return them. A decoder passes None.
 
-        The QP map comes first. Then the subbands go from coarse to fine, each for all colour planes in turn.
+        The QP map comes first. Then the subbands go from coarse to fine, each for all colour planes in turn. `shape` is
+        the tile's (rows, columns) in the mosaic. The planes are the quantised values of the QP map, and then those of
+        each subband.
         """
         map_geometry, subbands = self._geometry(shape)
         given = planes or (None,) * len(self._all_bands)
@@ -134,7 +150,11 @@ class LossyCrx(CameraCoding):
         values = {}
 
         def code(level: Level, index: int, direction: int, plane: int) -> np.ndarray:
-            """Code subband `index` of a `plane` into `values`, as `direction` of its `level`. Return its steps."""
+            """Code subband `index` of a `plane` into `values`, as `direction` of its `level`. Return its steps.
+
+            `level` is the context model of its wavelet level, `direction` its index there, and `plane` its colour
+            plane's number.
+            """
             at = plane * len(subbands) + index
             steps = quantiser_steps(subbands[index], self.quantisers[at], qp_map)
             values[at] = _code_band(coder, self.bands[at], level, direction, plane, steps, given[1 + at])
@@ -153,13 +173,21 @@ class LossyCrx(CameraCoding):
         return qp_map, *(values[at] for at in range(len(self.bands)))
 
     def transcode(self, content: SegmentContent, shape: Shape) -> bytes:
-        """Return the `content` of a tile of `shape` in fewer bytes: its choices, and then its planes on ANS."""
+        """Return the `content` of a tile of `shape` in fewer bytes: its choices, and then its planes on ANS.
+
+        `shape` is the tile's (rows, columns) in the mosaic. The planes are the quantised values of the QP map, and then
+        those of each subband.
+        """
         encoder = Encoder(TABLE_SET)
         self._code_planes(encoder, shape, content.planes)
         return length_prefixed(choices_to_bytes(content.choices)) + encoder.finish()
 
     def restore(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Undo `transcode` for a tile of `shape`. Raise `TriptychError` if `data` is damaged."""
+        """Undo `transcode` for a tile of `shape`. Raise `TriptychError` if `data` is damaged.
+
+        `shape` is the tile's (rows, columns) in the mosaic. `data` has the camera's choices, and then the entropy-coded
+        values of the QP map and the subbands. Return both.
+        """
         reader = FieldReader(data)
         choices = parse_choices(reader.length_prefixed(), self._all_bands)
         decoder = Decoder(reader.rest(), TABLE_SET)

@@ -103,7 +103,7 @@ def _split_side(side: int, levels: int, has_before: bool, has_after: bool) -> li
     """Return the number of low-pass and of high-pass coefficients along a plane's `side`, for each of `levels`.
 
     The finest level comes first. If the tile `has_before` or `has_after` it another, it also holds those coefficients
-    of that tile which the 5/3 synthesis of its own samples needs.
+    of that tile which the 5/3 synthesis of its own samples needs. `side` is the plane's number of rows or of columns.
     """
     counts = []
     for level in range(1, levels + 1):

@@ -46,7 +46,10 @@ class _Fujifilm(CameraCoding):
 
     @abstractmethod
     def _block(self, rows: int) -> Block:
-        """Return the parameters of a block that is said to have this many `rows`."""
+        """Return the parameters of a block that is said to have this many `rows`.
+
+        They are the bits of a sample, whether the sensor is X-Trans, and each band's tolerance.
+        """
 
     def fits(self, shape: Shape, length: int) -> bool:
         """Return whether `shape` is a block of whole bands, and `length` bytes have a bit for each of its samples."""
@@ -56,12 +59,18 @@ class _Fujifilm(CameraCoding):
         return self._block(rows).shape == (rows, columns) and 8 * length >= rows * BLOCK_COLUMNS
 
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Decode the block in `data` to one plane of `shape` (rows, 768), and its `CodeChoices`."""
+        """Decode the block in `data` to one plane of `shape` (rows, 768), and its `CodeChoices`.
+
+        The choices are the codes that the camera wrote otherwise than expected, and the bits that fill the last byte.
+        """
         samples, choices = read_block(self._block(shape[0]), data)
         return SegmentContent((samples,), choices)
 
     def write(self, planes: Planes, choices: CodeChoices | None) -> bytes:
-        """Encode the one plane in `planes` as a block, with the camera's `choices`, or for None the usual ones."""
+        """Encode the one plane in `planes` as a block, with the camera's `choices`, or for None the usual ones.
+
+        The choices are the codes that the camera wrote otherwise than expected, and the bits that fill the last byte.
+        """
         (samples,) = planes
         return write_block(self._block(len(samples)), samples, choices or USUAL_CHOICES)
 
@@ -83,11 +92,17 @@ class FujifilmLossless(_Fujifilm):
         return varint(self.bits, self.is_x_trans)
 
     def _block(self, rows: int) -> Block:
-        """Return the parameters of a block of this many `rows`, whose tolerances are all zero."""
+        """Return the parameters of a block of this many `rows`, whose tolerances are all zero.
+
+        They are the bits of a sample, whether the sensor is X-Trans, and each band's tolerance.
+        """
         return Block(self.bits, self.is_x_trans, bytes(rows // BAND_ROWS))
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: CodeChoices | None) -> CodeChoices:
-        """Entropy-code and return all the `choices` of a block of `shape`. A decoder passes None."""
+        """Entropy-code and return all the `choices` of a block of `shape`. A decoder passes None.
+
+        The choices are the codes that the camera wrote otherwise than expected, and the bits that fill the last byte.
+        """
         return code_choices(coder, shape[0] * shape[1], choices)
 
 
@@ -114,11 +129,17 @@ class FujifilmLossy(_Fujifilm):
         return varint(self.bits, self.is_x_trans) + length_prefixed(self.tolerances)
 
     def _block(self, rows: int) -> Block:
-        """Return the block's parameters. Its tolerances fix its height, whatever `rows` is."""
+        """Return the block's parameters. Its tolerances fix its height, whatever `rows` is.
+
+        They are the bits of a sample, whether the sensor is X-Trans, and each band's tolerance.
+        """
         return Block(self.bits, self.is_x_trans, self.tolerances)
 
     def transcode(self, content: SegmentContent, shape: Shape) -> bytes:
-        """Entropy-code the `content` that `read` gave for a block of `shape`, as one ANS stream."""
+        """Entropy-code the `content` that `read` gave for a block of `shape`, as one ANS stream.
+
+        The content is the block's samples and the camera's choices, and `shape` is (rows, 768).
+        """
         from .fujifilm_fit import fit_weights
 
         (samples,) = content.planes
@@ -129,7 +150,10 @@ class FujifilmLossy(_Fujifilm):
         return encoder.finish()
 
     def restore(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Decode the `data` that `transcode` gave for a block of `shape`. Raise `TriptychError` if it is damaged."""
+        """Decode the `data` that `transcode` gave for a block of `shape`. Raise `TriptychError` if it is damaged.
+
+        The content is the block's samples and the camera's choices, and `shape` is (rows, 768).
+        """
         decoder = Decoder(data)
         choices = code_choices(decoder, shape[0] * shape[1], None)
         samples = code_samples(decoder, self._block(shape[0]), None, None)

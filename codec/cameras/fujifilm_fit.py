@@ -72,17 +72,30 @@ class _Regression:
     anchors: np.ndarray
 
     def fit(self, chosen: np.ndarray | slice, variances: np.ndarray) -> np.ndarray:
-        """Fit weights (neighbours,) to the `chosen` samples, whose errors have about these `variances`."""
+        """Fit weights (neighbours,) to the `chosen` samples, whose errors have about these `variances`.
+
+        The samples are those of one site of a RAF's block. Each is predicted as its first neighbour, plus weighted
+        differences of its neighbours from the first of their colour. `chosen` is indices or a slice, and there is one
+        variance for each chosen sample.
+        """
         differences = self.differences[:, chosen].astype(np.float64)
         weighted = differences / variances
         return np.linalg.solve(weighted @ differences.T + np.eye(len(weighted)), weighted @ self.targets[chosen])
 
     def errors(self, weights: np.ndarray) -> np.ndarray:
-        """Return the magnitude of each sample's error when it is predicted with `weights` (neighbours,)."""
+        """Return the magnitude of each sample's error when it is predicted with `weights` (neighbours,).
+
+        The samples are those of one site of a RAF's block. Each is predicted as its first neighbour, plus weighted
+        differences of its neighbours from the first of their colour.
+        """
         return np.abs(self.targets - weights.astype(np.float32) @ self.differences)
 
     def to_integers(self, weights: np.ndarray) -> np.ndarray:
-        """Turn the `weights` of the differences into those of the samples themselves, as multiples of `1 / ONE`."""
+        """Turn the `weights` of the differences into those of the samples themselves, as multiples of `1 / ONE`.
+
+        The samples are those of one site of a RAF's block. Each is predicted as its first neighbour, plus weighted
+        differences of its neighbours from the first of their colour.
+        """
         rounded = np.rint(weights * ONE)
         rounded -= np.bincount(self.anchors, rounded, len(rounded))
         rounded[0] += ONE
@@ -90,7 +103,10 @@ class _Regression:
 
 
 def _fit_deviation_weights(nearby: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """Fit the integer weights (neighbours,) that estimate `deviations` (n,) from those `nearby` (neighbours, n)."""
+    """Fit the integer weights (neighbours,) that estimate `deviations` (n,) from those `nearby` (neighbours, n).
+
+    A deviation is a sample's distance from its prediction.
+    """
     scale = nearby.mean(0, np.float64) + _ERROR_FLOOR
     relative = nearby / scale
     normal_matrix = relative @ relative.T + _EQUAL_SHARES_PULL * np.eye(len(nearby))
@@ -103,6 +119,7 @@ class _Fitter:
     """Fits `weights` to the `samples` of a `block`. Call `start_site` for all sites, and then `finish_site`."""
 
     def __init__(self, block: Block, samples: np.ndarray) -> None:
+        """Prepare to fit prediction weights to an excerpt of the `samples` (rows, 768) of a lossy RAF's `block`."""
         self._model = neighbourhoods(block.is_x_trans)
         excerpt, row_distances = _excerpt(samples)
         self._width = excerpt.shape[1]
@@ -113,14 +130,22 @@ class _Fitter:
         self.weights = Weights.unfitted(self._model)
 
     def _around(self, site: int, at: np.ndarray) -> np.ndarray:
-        """Return the places (neighbours, n) in the flattened excerpt of the neighbours of the places `at` of `site`."""
+        """Return the places (neighbours, n) in the flattened excerpt of the neighbours of the places `at` of `site`.
+
+        `site` numbers a place in the small cell that repeats over a RAF's block. The excerpt is the stack of windows
+        from the block that the fit looks at, and `at` (n,) has indices into it.
+        """
         offsets = self._model.offsets[site]
         offsets = offsets[offsets != 0]
         rows_down = (offsets + MARGIN) // STRIDE
         return (offsets - rows_down * (STRIDE - self._width))[:, None] + at
 
     def start_site(self, site: int) -> None:
-        """Fit one rough set of weights for `site`, and note the deviations that it leaves."""
+        """Fit one rough set of weights for `site`, and note the deviations that it leaves.
+
+        A deviation is a sample's distance from its prediction. `site` numbers a place in the small cell that repeats
+        over a RAF's block.
+        """
         cell_rows, cell_columns = self._model.cell
         rows = np.arange(site // cell_columns, len(self._samples) // self._width, cell_rows)
         at = (rows[:, None] * self._width + np.arange(site % cell_columns, self._width, cell_columns)).ravel()
@@ -135,7 +160,12 @@ class _Fitter:
         self._started[site] = at, regression
 
     def finish_site(self, site: int, set_count: int) -> None:
-        """Fit the weights of the deviations around `site`, and `set_count` sets of weights of its samples."""
+        """Fit the weights of the deviations around `site`, and `set_count` sets of weights of its samples.
+
+        A deviation is a sample's distance from its prediction. `site` numbers a place in the small cell that repeats
+        over a RAF's block. A set of weights predicts a sample from its neighbours. A site has up to three, from quiet
+        areas to busy ones.
+        """
         at, regression = self._started.pop(site)
         usable = np.flatnonzero(self._edge_distances[at] >= 2 * MARGIN)
         if not len(usable):
@@ -158,7 +188,10 @@ class _Fitter:
 
 
 def fit_weights(block: Block, samples: np.ndarray) -> Weights:
-    """Fit weights to the `samples` (rows, 768) of `block`, with as many sets as so many samples can pay for."""
+    """Fit weights to the `samples` (rows, 768) of `block`, with as many sets as so many samples can pay for.
+
+    A set of weights predicts a sample from its neighbours. A site has up to three, from quiet areas to busy ones.
+    """
     fitter = _Fitter(block, samples)
     site_count = len(fitter.weights.set_counts)
     set_count = int(_SAMPLES_FOR_SETS.searchsorted(samples.size // site_count, "right"))

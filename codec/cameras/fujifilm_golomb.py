@@ -46,7 +46,11 @@ class CodeChoices:
     padding: int
 
     def are_valid(self, sample_count: int) -> bool:
-        """Return whether the unusual codes are in order, within `sample_count` samples, and within their limits."""
+        """Return whether the unusual codes are in order, within `sample_count` samples, and within their limits.
+
+        A RAF block's choices are its last byte's padding and its unusual codes: those that the camera wrote otherwise
+        than expected, each as its index, its leading zeros and the bits after them.
+        """
         limits = sample_count, _ZEROS_LIMIT, _SUFFIX_LIMIT
         are_in_order = (np.diff(self.unusual[:, 0]) > 0).all()
         return bool(are_in_order and (self.unusual >= 0).all() and (self.unusual < limits).all())
@@ -57,7 +61,11 @@ USUAL_CHOICES = CodeChoices(np.zeros((0, 3), np.int32), padding=0)
 
 
 def code_choices(coder: Coder, sample_count: int, choices: CodeChoices | None) -> CodeChoices:
-    """Entropy-code the `choices` of a block of `sample_count` samples, and return them. A decoder passes None."""
+    """Entropy-code the `choices` of a block of `sample_count` samples, and return them. A decoder passes None.
+
+    A RAF block's choices are its last byte's padding and its unusual codes: those that the camera wrote otherwise than
+    expected, each as its index, its leading zeros and the bits after them.
+    """
     (padding,) = coder.uniform(np.array([_PADDING_LIMIT]), np.array([choices.padding]) if choices else None).tolist()
     indices = code_positions(coder, sample_count, choices.unusual[:, 0] if choices else None)
     zeros = code_numbers(coder, len(indices), choices.unusual[:, 1] if choices else None)
@@ -71,7 +79,10 @@ def code_choices(coder: Coder, sample_count: int, choices: CodeChoices | None) -
 def read_block(block: Block, data: bytes) -> tuple[np.ndarray, CodeChoices]:
     """Decode the start of `data` to the `uint16` samples of `block` (rows, 768), and return them with its choices.
 
-    Only packing reads, so this has no reference. Raise `TriptychError` if `data` is damaged, or there are no kernels.
+    Only packing reads, so this has no reference. Raise `TriptychError` if `data` is damaged, or there are no kernels. A
+    RAF block's choices are its last byte's padding and its unusual codes: those that the camera wrote otherwise than
+    expected, each as its index, its leading zeros and the bits after them. `block` gives the bits of a sample, the kind
+    of sensor and each band's tolerance.
     """
     library = kernels.active()
     if library is None:
@@ -113,12 +124,20 @@ class _Context:
     """Writes the codes of one context, whose Golomb-Rice parameter follows the magnitudes of its recent errors."""
 
     def __init__(self, quantiser: _Quantiser) -> None:
+        """Start an adaptive Golomb-Rice code.
+
+        `quantiser` gives the number of quantised errors and the form of an escape.
+        """
         self._quantiser = quantiser
         self._sum = max(2, (quantiser.range + 32) >> 6)
         self._count = 1
 
     def encode(self, error: int, unusual: list[int] | None) -> str:
-        """Return the bits, as 0 and 1, of the usual code of the quantised `error`; or of `unusual`, (zeros, suffix)."""
+        """Return the bits, as 0 and 1, of the usual code of the quantised `error`; or of `unusual`, (zeros, suffix).
+
+        A code is some zeros, a one, and a binary suffix. `unusual` is one that the camera wrote in place of the
+        expected code, or None. The context's statistics are updated.
+        """
         quantiser = self._quantiser
         rice_bits = min((max(self._sum - 1, 0) // self._count).bit_length(), _MAX_RICE_BITS)
         wrapped = (error + quantiser.range // 2) % quantiser.range - quantiser.range // 2
@@ -155,7 +174,11 @@ class _Error(NamedTuple):
 
 
 def _errors_of_next_line(lines: Lines, colour: int, samples: np.ndarray) -> Iterator[_Error]:
-    """Move `lines`, which are of `colour`, on to their next, and yield its errors. `samples` is the flattened block."""
+    """Move `lines`, which are of `colour`, on to their next, and yield its errors. `samples` is the flattened block.
+
+    `lines` walks down one colour's lines of a RAF's block, and predicts them as the camera does. Each error is a
+    sample's quantised difference from that prediction, with its place in the coding order and its context.
+    """
     lines.start_line()
     for is_odd in (False, True):
         predicted = lines.predict(is_odd)
@@ -170,7 +193,12 @@ def _errors_of_next_line(lines: Lines, colour: int, samples: np.ndarray) -> Iter
 
 
 def _codes_by_band(block: Block, samples: np.ndarray, choices: CodeChoices) -> Iterator[str]:
-    """Yield the bits of each band of `block`, as 0 and 1, given its `samples` (rows, 768) and its `choices`."""
+    """Yield the bits of each band of `block`, as 0 and 1, given its `samples` (rows, 768) and its `choices`.
+
+    A RAF block's choices are its last byte's padding and its unusual codes: those that the camera wrote otherwise than
+    expected, each as its index, its leading zeros and the bits after them. `block` gives the bits of a sample, the kind
+    of sensor and each band's tolerance.
+    """
     clipped = np.minimum(samples, block.highest).ravel()
     lines = [Lines(block, colour) for colour in (RED, GREEN, BLUE)]
     unusual = {index: code for index, *code in choices.unusual.tolist()}
@@ -193,7 +221,12 @@ def _codes_by_band(block: Block, samples: np.ndarray, choices: CodeChoices) -> I
 
 
 def _write_block_in_c(block: Block, samples: np.ndarray, choices: CodeChoices) -> bytes:
-    """Encode the `samples` (rows, 768) of `block` with its `choices`, using the kernel."""
+    """Encode the `samples` (rows, 768) of `block` with its `choices`, using the kernel.
+
+    A RAF block's choices are its last byte's padding and its unusual codes: those that the camera wrote otherwise than
+    expected, each as its index, its leading zeros and the bits after them. `block` gives the bits of a sample, the kind
+    of sensor and each band's tolerance.
+    """
     kernels.require(samples.shape == block.shape, "the samples fill the block")
     kernels.require(choices.are_valid(samples.size), "the unusual codes are in order and within their limits")
     unusual = np.ascontiguousarray(choices.unusual)
@@ -206,7 +239,12 @@ def _write_block_in_c(block: Block, samples: np.ndarray, choices: CodeChoices) -
 
 @kernels.reference_for(_write_block_in_c)
 def write_block(block: Block, samples: np.ndarray, choices: CodeChoices) -> bytes:
-    """Encode the `uint16` `samples` (rows, 768) of `block` with its `choices`, as the camera did."""
+    """Encode the `uint16` `samples` (rows, 768) of `block` with its `choices`, as the camera did.
+
+    A RAF block's choices are its last byte's padding and its unusual codes: those that the camera wrote otherwise than
+    expected, each as its index, its leading zeros and the bits after them. `block` gives the bits of a sample, the kind
+    of sensor and each band's tolerance.
+    """
     pieces = []
     pending = ""
     for codes in _codes_by_band(block, samples, choices):

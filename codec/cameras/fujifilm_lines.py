@@ -101,14 +101,19 @@ class Predictions:
     def steps_to(self, samples: np.ndarray) -> np.ndarray:
         """Return how many steps lead from each predicted value to its one of `samples`.
 
-        Where clipping has put a sample between two steps, it is the one that lies outside the samples' range.
+        Where clipping has put a sample between two steps, it is the one that lies outside the samples' range. A step is
+        the distance between the values that a RAF allows a sample: twice its tolerance, plus one.
         """
         difference = samples - self.values
         return np.where(samples == 0, difference // self.step, -(-difference // self.step))
 
 
 def _gradient_classes(gradients: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-    """Return the class, from -4 to 4, of each of `gradients` (n,) under its one of `tolerances` (n,)."""
+    """Return the class, from -4 to 4, of each of `gradients` (n,) under its one of `tolerances` (n,).
+
+    A gradient is the difference of two neighbouring samples. Its class is its sign, times the number of thresholds that
+    its magnitude reaches.
+    """
     thresholds = tolerances[:, None] * _THRESHOLD_SLOPES + _THRESHOLD_BASES
     return np.sign(gradients) * (np.abs(gradients)[:, None] >= thresholds).sum(1)
 
@@ -120,6 +125,7 @@ class Lines:
     """
 
     def __init__(self, block: Block, colour: int) -> None:
+        """Start above the first line of one `colour` (`RED`, `GREEN` or `BLUE`) of a RAF's `block`."""
         self._block = block
         self._band_sites = band_sites(block.is_x_trans, colour)
         #: The number of lines in the whole block.
@@ -129,7 +135,10 @@ class Lines:
         self._current, self._above, self._two_above = np.zeros((3, self._band_sites.shape[1] + 2), np.int64)
 
     def start_line(self) -> None:
-        """Move on to the next line: copy its borders from the ends of the line above, and fill its gaps."""
+        """Move on to the next line: copy its borders from the ends of the line above, and fill its gaps.
+
+        Gaps are the positions of an X-Trans line that have no sample. The borders are one extra position at either end.
+        """
         self._line += 1
         self._current, self._above, self._two_above = self._two_above, self._current, self._above
         self._current[[0, -1]] = self._above[[1, -2]]
@@ -157,7 +166,10 @@ class Lines:
         return np.where(is_extreme, (sides + 2 * above) >> 2, sides >> 1)
 
     def predict(self, is_odd: bool) -> Predictions:
-        """Return what the camera expects of the samples at the current line's odd positions, or at its even ones."""
+        """Return what the camera expects of the samples at the current line's odd positions, or at its even ones.
+
+        `is_odd` chooses which. The result has each sample's place, predicted value, quantiser, tolerance and context.
+        """
         band, line = divmod(self._line, len(self._band_sites))
         sites = self._band_sites[line]
         positions = 2 * np.flatnonzero(sites[is_odd::2] != GAP) + is_odd
@@ -181,5 +193,8 @@ class Lines:
         return Predictions(positions, indices, values, quantisers, tolerances, contexts)
 
     def store(self, predictions: Predictions, samples: np.ndarray) -> None:
-        """Put into the current line the `samples` (n,) that these `predictions` were for."""
+        """Put into the current line the `samples` (n,) that these `predictions` were for.
+
+        Only the predictions' positions in the line are used.
+        """
         self._current[predictions.positions + 1] = samples

@@ -43,7 +43,10 @@ class Neighbourhoods:
     colour_differences: np.ndarray
 
     def sites_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the number of the site of each sample at these `rows` and `columns` of a block."""
+        """Return the number of the site of each sample at these `rows` and `columns` of a block.
+
+        A site is a place in the small cell that repeats over a RAF's block. The sites are numbered row by row.
+        """
         return rows % self.cell[0] * self.cell[1] + columns % self.cell[1]
 
 
@@ -65,7 +68,11 @@ def _coding_order(is_x_trans: bool, bands: int) -> np.ndarray:
 
 @cache
 def neighbourhoods(is_x_trans: bool) -> Neighbourhoods:
-    """Return the neighbours of each site of an X-Trans or a Bayer block. They are part of the pack's format."""
+    """Return the neighbours of each site of an X-Trans or a Bayer block. They are part of the pack's format.
+
+    A site is a place in the small cell that repeats over a RAF's block. The sites are numbered row by row. `is_x_trans`
+    chooses the sensor. A site's neighbours are the nearby samples that a pack codes before it.
+    """
     cell = (6, 6) if is_x_trans else (2, 4)
     # The cell that is looked at lies this far in, where it has all its surroundings.
     top, left = BAND_ROWS, 12
@@ -103,12 +110,19 @@ class Weights:
 
     @property
     def has_set(self) -> np.ndarray:
-        """Booleans (sites, `WEIGHT_SETS`) that mark the sets in use."""
+        """Booleans (sites, `WEIGHT_SETS`) that mark the sets in use.
+
+        A set of weights predicts a sample from its neighbours. A site has up to three, from quiet areas to busy ones.
+        """
         return np.arange(WEIGHT_SETS) < self.set_counts[:, None]
 
     @classmethod
     def unfitted(cls, model: Neighbourhoods) -> "Weights":
-        """Return weights for the sites of `model` that keep the camera's predictions, and count deviations alike."""
+        """Return weights for the sites of `model` that keep the camera's predictions, and count deviations alike.
+
+        A site is a place in the small cell that repeats over a RAF's block. The sites are numbered row by row. `model`
+        lists each site's neighbours. A deviation is a neighbour's distance from its own prediction.
+        """
         sites = len(model.offsets)
         is_neighbour = model.offsets != 0
         equal_shares = is_neighbour * ((1 << DEVIATION_WEIGHT_BITS) // is_neighbour.sum(1, keepdims=True))

@@ -42,18 +42,30 @@ _WEIGHT_SCALE_INDEX = 52
 
 @cache
 def _scale_thresholds() -> np.ndarray:
-    """Return the mean deviations, in steps, at which the scale indices begin, as `int32`. The first is 0."""
+    """Return the mean deviations, in steps, at which the scale indices begin, as `int32`. The first is 0.
+
+    A deviation is a RAF sample's distance from its predicted mean, in fixed point. A step is the distance between the
+    values that the sample can take.
+    """
     scales = np.array([table_scale(index, _STEP_DEVIATION_BITS) for index in range(1, SCALE_COUNT)], np.int32)
     return np.pad(scales, (1, 0)) * _DEVIATION_PER_SCALE // 64
 
 
 def _scale_indices(deviations: np.ndarray) -> np.ndarray:
-    """Return the scale index for each of the mean `deviations`, which count steps."""
+    """Return the scale index for each of the mean `deviations`, which count steps.
+
+    A deviation is a RAF sample's distance from its predicted mean, in fixed point. A step is the distance between the
+    values that the sample can take.
+    """
     return _scale_thresholds().searchsorted(deviations, "right") - 1
 
 
 def _in_steps(deviations: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Convert weighted sums of `deviations` to fixed-point numbers of steps of `step`."""
+    """Convert weighted sums of `deviations` to fixed-point numbers of steps of `step`.
+
+    A deviation is a RAF sample's distance from its predicted mean, in fixed point. A step is the distance between the
+    values that the sample can take.
+    """
     return (deviations >> (DEVIATION_BITS + DEVIATION_WEIGHT_BITS - _STEP_DEVIATION_BITS)) // step
 
 
@@ -61,17 +73,28 @@ class _Calibration:
     """Learns which mean deviation follows each estimate, for the even or the odd positions of one colour."""
 
     def __init__(self) -> None:
+        """Start the statistics of how far samples lie from their means, as if each estimate had been right."""
         self._sums = _INITIAL_COUNT * np.tile(_scale_thresholds(), 2).astype(np.int64)
         self._counts = np.full(2 * SCALE_COUNT, _INITIAL_COUNT)
         self._contexts = np.zeros(0, np.intp)
 
     def scale_indices(self, estimates: np.ndarray, uses_weights: np.ndarray) -> np.ndarray:
-        """Return a batch's scale indices, from the `estimates` of its deviations and whether it `uses_weights`."""
+        """Return a batch's scale indices, from the `estimates` of its deviations and whether it `uses_weights`.
+
+        A deviation is a RAF sample's distance from its predicted mean, in fixed point. A step is the distance between
+        the values that the sample can take. Both arguments have an item for each sample. `uses_weights` is true where
+        fitted weights give the mean, and false where the camera's prediction does. Each estimate is replaced by the
+        mean deviation that followed such estimates before.
+        """
         self._contexts = SCALE_COUNT * uses_weights + _scale_indices(estimates)
         return _scale_indices(self._sums // self._counts)[self._contexts]
 
     def update(self, deviations: np.ndarray) -> None:
-        """Count the true `deviations`, in steps, of the batch that `scale_indices` was last called for."""
+        """Count the true `deviations`, in steps, of the batch that `scale_indices` was last called for.
+
+        A deviation is a RAF sample's distance from its predicted mean, in fixed point. A step is the distance between
+        the values that the sample can take.
+        """
         np.add.at(self._sums, self._contexts, deviations)
         np.add.at(self._counts, self._contexts, 1)
         is_full = self._counts > _MAX_COUNT
@@ -83,6 +106,11 @@ class _SampleCoder:
     """Encodes the `samples` of a `block` on `coder`, or decodes them if None, one batch at a time."""
 
     def __init__(self, coder: Coder, block: Block, weights: Weights, samples: np.ndarray | None) -> None:
+        """Prepare to encode the `samples` (rows, 768) of a lossy RAF's `block` on `coder`, or to decode them if None.
+
+        The weights are fitted to one block of a lossy RAF. They predict each sample, and the size of that prediction's
+        error, from its neighbours.
+        """
         self._coder = coder
         self._block = block
         self._weights = weights
@@ -92,7 +120,11 @@ class _SampleCoder:
         self._samples, self._deviations = np.zeros((2, (block.shape[0] + 2 * MARGIN) * STRIDE), np.uint16)
 
     def _estimate(self, at: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weighted sums of the samples, and of the deviations, around the places `at` of these `sites`."""
+        """Return the weighted sums of the samples, and of the deviations, around the places `at` of these `sites`.
+
+        `at` (n,) indexes the flattened block with its margins, and `sites` (n,) has each one's place in the repeating
+        cell. A deviation is a coded sample's distance from its predicted mean.
+        """
         weights = self._weights
         around = at[:, None] + self._model.offsets[sites]
         deviations = (weights.of_deviations[sites] * self._deviations[around]).sum(1)
@@ -113,7 +145,10 @@ class _SampleCoder:
     def code_batch(self, predicted: Predictions, calibration: _Calibration, is_first: bool) -> np.ndarray:
         """Code the samples that the camera has `predicted`, with the `calibration` of their kind, and return them.
 
-        For a batch that `is_first` of its colour, the camera predicts zeros in steps of one, which is of no use.
+        For a batch that `is_first` of its colour, the camera predicts zeros in steps of one, which is of no use. A
+        batch is the even or the odd positions of one line, and `predicted` has their places, the camera's predictions
+        and its steps. `calibration` learns how large the errors really are after each estimate of their size, and so
+        chooses the scale indices.
         """
         rows, columns = np.divmod(predicted.indices, BLOCK_COLUMNS)
         sites = self._model.sites_of(rows, columns)
@@ -146,7 +181,11 @@ class _SampleCoder:
 
 
 def _code_with_weights_in_c(coder: Coder, block: Block, weights: Weights, samples: np.ndarray | None) -> np.ndarray:
-    """Encode the `samples` of `block` with these `weights`, or decode them if None, using the kernel."""
+    """Encode the `samples` of `block` with these `weights`, or decode them if None, using the kernel.
+
+    The weights are fitted to one block of a lossy RAF. They predict each sample, and the size of that prediction's
+    error, from its neighbours.
+    """
     library = kernels.compiled()
     model = neighbourhoods(block.is_x_trans)
     coded = np.empty(block.shape, np.uint16) if samples is None else np.ascontiguousarray(samples)
@@ -171,7 +210,11 @@ def _code_with_weights_in_c(coder: Coder, block: Block, weights: Weights, sample
 
 @kernels.reference_for(_code_with_weights_in_c)
 def _code_with_weights(coder: Coder, block: Block, weights: Weights, samples: np.ndarray | None) -> np.ndarray:
-    """Encode the `samples` of `block` with these `weights`, or decode them if None, and return them."""
+    """Encode the `samples` of `block` with these `weights`, or decode them if None, and return them.
+
+    The weights are fitted to one block of a lossy RAF. They predict each sample, and the size of that prediction's
+    error, from its neighbours.
+    """
     sample_coder = _SampleCoder(coder, block, weights, samples)
     for colour in COLOUR_ORDER:
         lines = Lines(block, colour)
@@ -187,7 +230,11 @@ def _code_with_weights(coder: Coder, block: Block, weights: Weights, samples: np
 
 
 def _code_weights(coder: Coder, block: Block, weights: Weights | None) -> Weights:
-    """Entropy-code the `weights` of `block`, and return them. A decoder passes None."""
+    """Entropy-code the `weights` of `block`, and return them. A decoder passes None.
+
+    The weights are fitted to one block of a lossy RAF. They predict each sample, and the size of that prediction's
+    error, from its neighbours.
+    """
     model = neighbourhoods(block.is_x_trans)
     coded = Weights.unfitted(model)
     # A decoder ignores the values that it is given.
@@ -211,6 +258,7 @@ def _code_weights(coder: Coder, block: Block, weights: Weights | None) -> Weight
 def code_samples(coder: Coder, block: Block, weights: Weights | None, samples: np.ndarray | None) -> np.ndarray:
     """Entropy-code the `weights`, and with them the `uint16` `samples` (rows, 768) that reading `block` gave.
 
-    Return the samples. A decoder passes None for both.
+    Return the samples. A decoder passes None for both. The weights are fitted to one block of a lossy RAF. They predict
+    each sample, and the size of that prediction's error, from its neighbours.
     """
     return _code_with_weights(coder, block, _code_weights(coder, block, weights), samples)

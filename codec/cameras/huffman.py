@@ -89,7 +89,8 @@ class HuffmanTable:
     def codes_by_size(self) -> np.ndarray:
         """Return an encoding table (17, 3) by a difference's size: its first code, its length, and dropped bits.
 
-        A size that has no code gets zeros.
+        A size that has no code gets zeros. Dropped bits are the lowest extra bits of a difference, which Nikon's lossy
+        tables leave out.
         """
         codes = np.zeros((_SIZE_COUNT, 3), np.int32)
         for symbol, code, length in reversed(list(self._codes())):
@@ -109,11 +110,19 @@ class TableSchedule:
     split: int = 0
 
     def values_before_split(self, count: int) -> int:
-        """Return how many of a stream's `count` values use the tables in `cycle`."""
+        """Return how many of a stream's `count` values use the tables in `cycle`.
+
+        A schedule has a cycle of Huffman tables that successive values use in turn, and perhaps one more for all values
+        from an index called the split.
+        """
         return min(self.split, count) if self.after_split else count
 
     def table_indices(self, value_indices: np.ndarray) -> np.ndarray:
-        """Return the table for each of the rising `value_indices`: an index into `cycle`, or one past its end."""
+        """Return the table for each of the rising `value_indices`: an index into `cycle`, or one past its end.
+
+        A schedule has a cycle of Huffman tables that successive values use in turn, and perhaps one more for all values
+        from an index called the split.
+        """
         split = self.values_before_split(value_indices[-1] + 1)
         return np.where(value_indices < split, value_indices % len(self.cycle), len(self.cycle))
 
@@ -122,7 +131,8 @@ class TableSchedule:
 def _stack_tables(schedule: TableSchedule, to_array: Callable[[HuffmanTable], np.ndarray]) -> np.ndarray:
     """Stack the arrays that `to_array` makes of each table of `schedule`, with any table after the split last.
 
-    The result is cached, since a JPEG may restart in every row.
+    The result is cached, since a JPEG may restart in every row. A schedule has a cycle of Huffman tables that
+    successive values use in turn, and perhaps one more for all values from an index called the split.
     """
     return np.stack([to_array(table) for table in (*schedule.cycle, schedule.after_split) if table])
 
@@ -152,7 +162,10 @@ def bit_windows(data: bytes) -> np.ndarray:
 
 
 def _peek_16_bits(windows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Return the 16 bits that start at each of the bit `positions` of a stream, given its `bit_windows`."""
+    """Return the 16 bits that start at each of the bit `positions` of a stream, given its `bit_windows`.
+
+    `windows` holds the 24 bits that start at each byte of the stream.
+    """
     return (windows[positions >> 3] >> (8 - (positions & 7))) & 0xFFFF
 
 
@@ -171,7 +184,11 @@ def extra_bits(differences: np.ndarray, size: np.ndarray, dropped: np.ndarray | 
 
 
 def _split_entries(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Split `entries` of a decoding table into the code's length, the difference's size, and its dropped bits."""
+    """Split `entries` of a decoding table into the code's length, the difference's size, and its dropped bits.
+
+    Dropped bits are the lowest extra bits of a difference, which Nikon's lossy tables leave out. An entry is 256 times
+    the length, plus 16 times the dropped bits, plus the size.
+    """
     size = entries & 15
     return entries >> 8, size, np.minimum((entries >> 4) & 15, size)
 
@@ -180,7 +197,9 @@ def _find_value_starts(windows: np.ndarray, schedule: TableSchedule, count: int)
     """Return the bit position at which each of `count` values begins, and then the position after the last.
 
     `windows` is the stream's `bit_windows`, and `schedule` has its Huffman tables. The position stays where no code
-    matches. This is the only part of reading that cannot be vectorised.
+    matches. This is the only part of reading that cannot be vectorised. A schedule has a cycle of Huffman tables that
+    successive values use in turn, and perhaps one more for all values from an index called the split. `windows` holds
+    the 24 bits that start at each byte of the stream.
     """
     length, size, dropped = _split_entries(_stack_tables(schedule, HuffmanTable.lookup))
     # For each table, the bits that a whole value takes, by its first 16 bits.
@@ -200,7 +219,11 @@ def _find_value_starts(windows: np.ndarray, schedule: TableSchedule, count: int)
 
 
 def _read_and_measure_in_c(data: bytes, schedule: TableSchedule, count: int) -> tuple[np.ndarray, int]:
-    """Decode `count` differences from `data` with the tables of `schedule`, and count their bits, using the kernel."""
+    """Decode `count` differences from `data` with the tables of `schedule`, and count their bits, using the kernel.
+
+    A schedule has a cycle of Huffman tables that successive values use in turn, and perhaps one more for all values
+    from an index called the split.
+    """
     kernels.require(schedule.cycle, "there is at least one table")
     if count > 8 * len(data):
         raise invalid_code_error()
@@ -220,7 +243,9 @@ def _read_and_measure_in_c(data: bytes, schedule: TableSchedule, count: int) -> 
 def read_and_measure(data: bytes, schedule: TableSchedule, count: int) -> tuple[np.ndarray, int]:
     """Decode `count` differences, as `int16`, from `data` with the tables of `schedule`. Also return their bits' count.
 
-    `data` has no stuffing. Raise `TriptychError` if it has an invalid code or is too short.
+    `data` has no stuffing. Raise `TriptychError` if it has an invalid code or is too short. A schedule has a cycle of
+    Huffman tables that successive values use in turn, and perhaps one more for all values from an index called the
+    split. Stuffing, the zero that JPEG puts after every 0xff, is the caller's to deal with.
     """
     if count > 8 * len(data):
         raise invalid_code_error()
@@ -247,12 +272,20 @@ def read_and_measure(data: bytes, schedule: TableSchedule, count: int) -> tuple[
 
 
 def read_differences(data: bytes, schedule: TableSchedule, count: int) -> np.ndarray:
-    """Decode `count` differences from `data` with the tables of `schedule`, as `read_and_measure` does."""
+    """Decode `count` differences from `data` with the tables of `schedule`, as `read_and_measure` does.
+
+    A schedule has a cycle of Huffman tables that successive values use in turn, and perhaps one more for all values
+    from an index called the split. Stuffing, the zero that JPEG puts after every 0xff, is the caller's to deal with.
+    """
     return read_and_measure(data, schedule, count)[0]
 
 
 def _write_differences_in_c(differences: np.ndarray, schedule: TableSchedule, padding: int = ALL_ONES) -> bytes:
-    """Encode the `int16` `differences` with the Huffman tables of `schedule` and this `padding`, using the kernel."""
+    """Encode the `int16` `differences` with the Huffman tables of `schedule` and this `padding`, using the kernel.
+
+    A schedule has a cycle of Huffman tables that successive values use in turn, and perhaps one more for all values
+    from an index called the split. The lowest bits of `padding` fill the last byte.
+    """
     kernels.require(schedule.cycle, "there is at least one table")
     codes = _stack_tables(schedule, HuffmanTable.codes_by_size)
     count = differences.size
@@ -269,7 +302,9 @@ def _write_differences_in_c(differences: np.ndarray, schedule: TableSchedule, pa
 def write_differences(differences: np.ndarray, schedule: TableSchedule, padding: int = ALL_ONES) -> bytes:
     """Encode the `int16` `differences`, row by row, with the Huffman tables of `schedule`, and without stuffing.
 
-    The lowest bits of `padding` fill the last byte.
+    The lowest bits of `padding` fill the last byte. A schedule has a cycle of Huffman tables that successive values use
+    in turn, and perhaps one more for all values from an index called the split. Stuffing, the zero that JPEG puts after
+    every 0xff, is the caller's to deal with.
     """
     codes = _stack_tables(schedule, HuffmanTable.codes_by_size)
     differences = differences.ravel()

@@ -60,7 +60,11 @@ def _aligned(size: int) -> int:
 
 
 def _locate_blocks(file: bytes, start: int, header: _Header) -> SensorStream:
-    """Return the compressed picture whose `header` lies at `start` in `file`. Raise `TriptychError` if it is cut."""
+    """Return the compressed picture whose `header` lies at `start` in `file`. Raise `TriptychError` if it is cut.
+
+    `file` is a whole RAF, and `header` has the picture's parsed size, bits, kind of sensor and counts of blocks and
+    bands.
+    """
     lengths_start = start + _HEADER.size
     tolerances_start = lengths_start + _aligned(_LENGTH_BYTES * header.blocks)
     tolerances_stride = 0 if header.is_lossless else _aligned(header.bands)

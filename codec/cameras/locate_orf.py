@@ -26,7 +26,10 @@ _PARAMETER_TAGS = (*range(0x640, 0x64A), 0x650, 0x651, 0x652)
 
 
 def _image_processing_tags(image: TiffImage) -> Directory:
-    """Return the ImageProcessing directory of the maker note of the file that `image` is in, or an empty one."""
+    """Return the ImageProcessing directory of the maker note of the file that `image` is in, or an empty one.
+
+    `image` is one TIFF directory of a raw, with its strips and the whole file's bytes.
+    """
     note, note_offset = image.maker_note()
     order = image.main.order
     for signature, directory_offset, is_relative in _NOTE_KINDS:
@@ -43,7 +46,10 @@ def _image_processing_tags(image: TiffImage) -> Directory:
 
 
 def _read_coding(image: TiffImage) -> Orf:
-    """Return the coding that the maker note of `image` describes, with the usual value for any tag that it lacks."""
+    """Return the coding that the maker note of `image` describes, with the usual value for any tag that it lacks.
+
+    `image` is one TIFF directory of a raw, with its strips and the whole file's bytes.
+    """
     tags = _image_processing_tags(image)
     stated = Orf(*map(tags.integer, _PARAMETER_TAGS, astuple(Orf())))
     coding = replace(stated, max_width=min(stated.max_width, MAGNITUDE_BITS), escape_zeros=max(stated.escape_zeros, 1))
@@ -53,7 +59,10 @@ def _read_coding(image: TiffImage) -> Orf:
 
 
 def locate_orf(image: TiffImage) -> SensorStream | None:
-    """Return the stream of a TIFF `image` if it has Olympus's compression, and otherwise None."""
+    """Return the stream of a TIFF `image` if it has Olympus's compression, and otherwise None.
+
+    `image` is one TIFF directory of a raw, with its strips and the whole file's bytes.
+    """
     grid = image.grid
     is_by_olympus = image.main.text(Tag.MAKE).upper().startswith(_MAKES)
     if not is_by_olympus or image.compression != UNCOMPRESSED or grid.channels != 1 or len(grid.spans) != 1:

@@ -44,7 +44,8 @@ _RAF_MAX_RECORDS = 256
 def _bit_orders(bits: int, run_samples: int, run_bytes: int, byte_order: str) -> Iterator[Plain]:
     """Yield a coding for each order in which cameras store samples of `bits` bits, with the likeliest first.
 
-    Each run has `run_samples` samples in `run_bytes` bytes. `byte_order` is the file's, `<` or `>`.
+    Each run has `run_samples` samples in `run_bytes` bytes. `byte_order` is the file's, `<` or `>`. A run is a group of
+    uncompressed samples, usually a row, that starts on a byte and may end in padding.
     """
     if bits % 8 == 0:
         is_big_endian = byte_order == ">"
@@ -59,7 +60,8 @@ def _bit_orders(bits: int, run_samples: int, run_bytes: int, byte_order: str) ->
 def _candidate_packings(shape: Shape, length: int, stated_bits: int, byte_order: str) -> Iterator[Plain]:
     """Yield the packings with which samples of `shape` (rows, columns) fill `length` bytes, the likeliest first.
 
-    `stated_bits` is the bits for each sample that the file's tags give, and `byte_order` the file's, `<` or `>`.
+    `stated_bits` is the bits for each sample that the file's tags give, and `byte_order` the file's, `<` or `>`. A
+    packing is a way to lay uncompressed samples into bytes: their bits, their order and their padding.
     """
     rows, columns = shape
     row_bytes = length // rows
@@ -72,7 +74,10 @@ def _candidate_packings(shape: Shape, length: int, stated_bits: int, byte_order:
 
 
 def _stored_columns(coding: Plain, columns: int) -> int:
-    """Return the samples that `coding` stores for a row of `columns`. Nikon's D100 fills up each row's last run."""
+    """Return the samples that `coding` stores for a row of `columns`. Nikon's D100 fills up each row's last run.
+
+    A run is a group of uncompressed samples, usually a row, that starts on a byte and may end in padding.
+    """
     return columns + -columns % coding.run_samples
 
 
@@ -104,8 +109,10 @@ def _estimate_bits(coding: Plain, data: memoryview, shape: Shape, colour_step: i
 def locate_in_grid(file: bytes, grid: TileGrid, stated_bits: int, byte_order: str) -> SensorStream | None:
     """Return the strips or tiles of `grid` in `file` as an uncompressed stream, or None if they look compressed.
 
-    `stated_bits` is the bits for each sample that the file's tags give, and `byte_order` the file's, `<` or `>`.
-    The middle strip or tile decides the packing of all.
+    `stated_bits` is the bits for each sample that the file's tags give, and `byte_order` the file's, `<` or `>`. The
+    middle strip or tile decides the packing of all. A packing is a way to lay uncompressed samples into bytes: their
+    bits, their order and their padding. `grid` gives the picture's size, and the size and the range in the file of each
+    strip or tile.
     """
     places = grid.merge_strips().places()
     middle = places[(len(places) - 1) // 2]

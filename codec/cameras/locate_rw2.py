@@ -58,7 +58,10 @@ def _shape(tags: Directory) -> Shape:
 
 
 def _packet_stream(tags: Directory, offset: int, coding: PacketCoding) -> list[SensorStream]:
-    """Return the stream of packets in `coding` at `offset` in the file, or nothing if `tags` rule such a stream out."""
+    """Return the stream of packets in `coding` at `offset` in the file, or nothing if `tags` rule such a stream out.
+
+    `tags` is the RW2's first TIFF directory, which gives the sensor's size.
+    """
     shape = _shape(tags)
     if offset <= 0 or coding.bits not in SAMPLE_BITS:
         return []
@@ -79,7 +82,8 @@ def locate_packed(file: bytes) -> list[SensorStream]:
 def _locate_early_deltas(file: bytes, tags: Directory) -> list[SensorStream]:
     """Return the stream of a `file` from before the RW2, with `tags`, if it has version 4's packets without sections.
 
-    No tag tells these from the uncompressed files of their time. They are those with no room for one more row.
+    No tag tells these from the uncompressed files of their time. They are those with no room for one more row. `tags`
+    is the file's first TIFF directory. Sections are the groups of 1,024 packets that later files store rotated.
     """
     coding = Rw2Deltas(VERSION_4_BITS, has_sections=False, is_version_4=True)
     offset = tags.integer(Tag.STRIP_OFFSETS)
@@ -104,7 +108,10 @@ def locate_deltas(file: bytes) -> list[SensorStream]:
 
 
 def _records(tags: Directory, tag: _Rw2Tag, record_format: str) -> list[tuple[int, ...]]:
-    """Return the records in one `tag` of version 8's `tags`: a count of 16 bits, then that many in `record_format`."""
+    """Return the records in one `tag` of version 8's `tags`: a count of 16 bits, then that many in `record_format`.
+
+    `tags` is an RW2's first TIFF directory, and `record_format` a `struct` format. A missing tag has no records.
+    """
     data = tags.fields[tag].data if tag in tags.fields else bytes(2)
     (count,) = struct.unpack_from("<H", data)
     record = struct.Struct("<" + record_format)
@@ -112,7 +119,10 @@ def _records(tags: Directory, tag: _Rw2Tag, record_format: str) -> list[tuple[in
 
 
 def _huffman_coding(tags: Directory) -> Rw2Huffman:
-    """Return the coding of all stripes that version 8's `tags` describe. Raise `TriptychError` if it is not usable."""
+    """Return the coding of all stripes that version 8's `tags` describe. Raise `TriptychError` if it is not usable.
+
+    `tags` is an RW2's first TIFF directory. A stripe is a rectangle of the mosaic that is Huffman-coded on its own.
+    """
     lengths_and_codes = dict(enumerate(_records(tags, _Rw2Tag.HUFFMAN_CODES, "HH")))
     dropped_bits = dict(enumerate(_records(tags, _Rw2Tag.DROPPED_BITS, "H")))
     codes = []

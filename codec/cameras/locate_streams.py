@@ -48,7 +48,10 @@ class Survey:
 
 
 def _survey_of(attempts: Iterable[Callable[[], SensorStream]]) -> Survey:
-    """Call each of `attempts`, of which the first locates the sensor's stream, and leave out those that fail."""
+    """Call each of `attempts`, of which the first locates the sensor's stream, and leave out those that fail.
+
+    The survey that is returned has the streams that were found, and the error if the sensor's is not among them.
+    """
     streams = []
     fault = None
     for index, attempt in enumerate(attempts):
@@ -134,7 +137,10 @@ def _sensor_likelihood(tags: Directory) -> tuple[bool, int]:
 
 
 def _survey_tiff(file: bytes, max_streams: int) -> Survey:
-    """Locate the streams of up to `max_streams` images of the TIFF `file` that are no previews, the sensor's first."""
+    """Locate the streams of up to `max_streams` images of the TIFF `file` that are no previews, the sensor's first.
+
+    The survey that is returned has the streams that were found, and the error if the sensor's is not among them.
+    """
     chain = read_directories(file)
     if byte_order(file) and not chain:
         raise cut_short()  # Its first directory lies past its end.
@@ -154,7 +160,10 @@ def _reject_unsupported_format(file: bytes) -> None:
 
 
 def _survey_by_codings(file: bytes, max_streams: int) -> Survey:
-    """Ask each coding for up to `max_streams` pictures in a camera's `file`, and then try it as a TIFF."""
+    """Ask each coding for up to `max_streams` pictures in a camera's `file`, and then try it as a TIFF.
+
+    The survey that is returned has the streams that were found, and the error if the sensor's is not among them.
+    """
     try:
         with _short_records_as_damage():
             for coding in registry.CODINGS:
@@ -179,7 +188,10 @@ def _is_cut_short(file: bytes) -> bool:
 
 
 def survey_streams(file: bytes, max_streams: int) -> Survey:
-    """Find up to `max_streams` pictures in a camera's `file` that a registered coding can read. It never fails."""
+    """Find up to `max_streams` pictures in a camera's `file` that a registered coding can read. It never fails.
+
+    The survey that is returned has the streams that were found, and the error if the sensor's is not among them.
+    """
     survey = _survey_by_codings(file, max_streams)
     fault = survey.fault
     if fault is None or fault.cause == cut_short().cause or not _is_cut_short(file):

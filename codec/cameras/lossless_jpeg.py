@@ -189,18 +189,25 @@ class LosslessJpeg(CameraCoding):
 
     @property
     def _initial_predictions(self) -> np.ndarray:
-        """The predictions for the first pixel of a restart interval, as (1, components)."""
+        """The predictions for the first pixel of a restart interval, as (1, components).
+
+        A restart interval is a group of rows that is coded on its own, between two markers.
+        """
         return np.full((1, self.components), self.initial_value, np.uint16)
 
     @property
     def interval_count(self) -> int:
-        """The number of restart intervals, which is 1 if there are no restart markers."""
+        """The number of restart intervals, which is 1 if there are no restart markers.
+
+        A restart interval is a group of rows that is coded on its own, between two markers.
+        """
         return -(-self.rows // self.interval_rows)
 
     def _read_intervals(self, data: bytes) -> Iterator[tuple[np.ndarray, bytes, int]]:
         """Decode each restart interval of the JPEG `data`, which starts with this header.
 
-        Yield its samples (rows, columns), its bytes up to the next marker, and how many bits its codes take.
+        Yield its samples (rows, columns), its bytes up to the next marker, and how many bits its codes take. A restart
+        interval is a group of rows that is coded on its own, between two markers.
         """
         coded = data[len(self.header) :]
         intervals = _RESTART_MARKER.split(coded, self.interval_count - 1) if self.interval_count > 1 else [coded]
@@ -220,7 +227,9 @@ class LosslessJpeg(CameraCoding):
     def write(self, planes: Planes, choices: Sequence[Ending] | None) -> bytes:
         """Encode the one plane in `planes` as a JPEG, without its end marker.
 
-        `choices` has the ending of each restart interval, or is None for the standard's. This coding always has None.
+        `choices` has the ending of each restart interval, or is None for the standard's. This coding always has None. A
+        restart interval is a group of rows that is coded on its own, between two markers. An ending is the bits that
+        fill an interval's last byte, and any bytes between that and the next marker.
         """
         (plane,) = planes
         samples = plane.reshape(self.rows, self.columns)
@@ -256,6 +265,7 @@ def _locate_tiles(kind: type[LosslessJpeg], image: "TiffImage", is_dng: bool) ->
     """Return the stream of a TIFF `image` whose strips or tiles are lossless JPEGs, in a coding of this `kind`.
 
     Unless the file `is_dng`, a JPEG of four components and half its tile's height has a 2 x 2 cell in each pixel.
+    `kind` is the coding's class, and `image` one TIFF directory with the whole file's bytes.
     """
     grid = image.grid
     places = grid.places()

@@ -32,7 +32,9 @@ def _check_filler_length(length: int) -> None:
 def _read_ending(interval: bytes, bits: int, previous_padding: int) -> Ending:
     """Return what follows the codes of a restart `interval`, which take `bits` bits without their stuffing.
 
-    `previous_padding` is kept if it gives the same last byte, so that a writer's one habit makes one ending.
+    `previous_padding` is kept if it gives the same last byte, so that a writer's one habit makes one ending. An ending
+    is the padding bits in the last byte of a JPEG's restart interval, and any bytes between that and the next marker.
+    `interval` is the bytes up to that marker, and `previous_padding` is the padding of the interval before.
     """
     codes = huffman.remove_stuffing(interval)[: -(-bits // 8)]
     mask = (1 << (-bits % 8)) - 1
@@ -42,7 +44,11 @@ def _read_ending(interval: bytes, bits: int, previous_padding: int) -> Ending:
 
 
 def _code_distinct_endings(coder: Coder, limit: int, endings: Sequence[Ending] | None) -> list[Ending]:
-    """Entropy-code and return from 1 to `limit` `endings`. A decoder passes None."""
+    """Entropy-code and return from 1 to `limit` `endings`. A decoder passes None.
+
+    An ending is the padding bits in the last byte of a JPEG's restart interval, and any bytes between that and the next
+    marker.
+    """
     paddings = lengths = fillers = None
     if endings:
         paddings = np.array([ending.padding for ending in endings], np.uint8)
@@ -79,7 +85,11 @@ class RestartingJpeg(LosslessJpeg):
         return super().locate_in_tiff(image) if first.interval_count > 1 else None
 
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Decode the JPEG `data` to one plane of `shape` (rows, columns), and the endings of its intervals."""
+        """Decode the JPEG `data` to one plane of `shape` (rows, columns), and the endings of its intervals.
+
+        An ending is the padding bits in the last byte of a JPEG's restart interval, and any bytes between that and the
+        next marker.
+        """
         bands = []
         endings = []
         ending = Ending()
@@ -95,7 +105,8 @@ class RestartingJpeg(LosslessJpeg):
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Sequence[Ending] | None) -> list[Ending]:
         """Entropy-code and return the `choices`: the distinct endings, and then which of them each interval has.
 
-        A decoder passes None. The segment's `shape` is not needed.
+        A decoder passes None. The segment's `shape` is not needed. An ending is the padding bits in the last byte of a
+        JPEG's restart interval, and any bytes between that and the next marker.
         """
         index_of = {ending: index for index, ending in enumerate(dict.fromkeys(choices or ()))}
         distinct = _code_distinct_endings(coder, self.interval_count, list(index_of) or None)

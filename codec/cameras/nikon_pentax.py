@@ -100,19 +100,30 @@ class NikonPentax(CameraCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the tables, initial values and split row that `to_bytes` wrote."""
+        """Read the tables, initial values and split row that `to_bytes` wrote.
+
+        The initial values predict the mosaic's first 2 x 2 samples. The split row is the one from which some lossy NEFs
+        use a second Huffman table, or 0 if there is none.
+        """
         table = HuffmanTable.parse(reader)
         initial_values = tuple(reader.varint(_MAX_SAMPLE) for _ in range(4))
         split_row = reader.varint(_MAX_SPLIT_ROW)
         return cls(table, initial_values, split_row, HuffmanTable.parse(reader) if split_row else None)
 
     def to_bytes(self) -> bytes:
-        """Serialise the table, the four initial values, the split row, and any table after it."""
+        """Serialise the table, the four initial values, the split row, and any table after it.
+
+        The initial values predict the mosaic's first 2 x 2 samples. The split row is the one from which some lossy NEFs
+        use a second Huffman table, or 0 if there is none.
+        """
         second_table = self.table_after_split.to_bytes() if self.table_after_split else b""
         return self.table.to_bytes() + varint(*self.initial_values, self.split_row) + second_table
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether `shape` has two columns and the split row, and `length` bytes have a bit for each sample."""
+        """Return whether `shape` has two columns and the split row, and `length` bytes have a bit for each sample.
+
+        The split row is the one from which some lossy NEFs use a second Huffman table, or 0 if there is none.
+        """
         rows, columns = shape
         return columns >= 2 and self.split_row < rows and rows * columns <= 8 * length
 
@@ -153,7 +164,11 @@ def _nikon_coding_record(image: "TiffImage") -> tuple[bytes, str]:
 
 
 def _nikon_coding(image: "TiffImage") -> NikonPentax:
-    """Work out the Huffman tables, initial values and split row of a NEF's sensor `image` from its maker note."""
+    """Work out the Huffman tables, initial values and split row of a NEF's sensor `image` from its maker note.
+
+    The initial values predict the mosaic's first 2 x 2 samples. The split row is the one from which some lossy NEFs use
+    a second Huffman table, or 0 if there is none.
+    """
     record, order = _nikon_coding_record(image)
     if len(record) < _NIKON_VERSION_BYTES or image.bits not in NIKON_TABLES:
         raise damaged("its maker note does not say how its samples are coded")

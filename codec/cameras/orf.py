@@ -63,6 +63,7 @@ class _BitReader:
     """Reads bit fields from `data`, highest bit first, where the C kernels are not used."""
 
     def __init__(self, data: bytes) -> None:
+        """Start at the first bit of `data`, an ORF's compressed samples."""
         self._data = data
         self._position = 0
 
@@ -80,6 +81,7 @@ class _ColourState:
     """What the adaptive code has learned from one colour's samples so far in a row. The C kernels do not use this."""
 
     def __init__(self, coding: "Orf") -> None:
+        """Start the adaptive Golomb-Rice code of one colour in a row of an ORF, with the parameters in `coding`."""
         self._coding = coding
         self._small_in_a_row = 0
         #: The bits of the next remainder.
@@ -87,7 +89,11 @@ class _ColourState:
         self.bias = 0
 
     def update(self, magnitude: int, coarse_error: int) -> None:
-        """Learn from a sample's `magnitude`, and from its `coarse_error`: its error without the low bits."""
+        """Learn from a sample's `magnitude`, and from its `coarse_error`: its error without the low bits.
+
+        The magnitude is the number that the sample's Golomb-Rice code held. This sets the width of the next code's
+        remainder, and the bias that is taken from the next error.
+        """
         coding = self._coding
         self._small_in_a_row = self._small_in_a_row + 1 if magnitude <= 1 << coding.small_bits else 0
         if self._small_in_a_row >= coding.quiet_run:
@@ -168,7 +174,10 @@ class Orf(CameraCoding):
         return kernels.compiled().struct("OrfParameters", **asdict(self))
 
     def _predict(self, row: list[int], above: list[int] | None, column: int) -> int:
-        """Predict the sample at `column` without its low bits, from its `row` so far and any row two `above`."""
+        """Predict the sample at `column` without its low bits, from its `row` so far and any row two `above`.
+
+        The low bits are the `sample_low_bits` that an ORF stores as they are. `above` is None in the first two rows.
+        """
         west = north = north_west = self.edge_value
         if column >= 2:
             west = row[column - 2] >> self.sample_low_bits
@@ -185,7 +194,11 @@ class Orf(CameraCoding):
         return (west + north) >> 1 if is_smooth else west + north - north_west
 
     def _read_stream_in_c(self, data: bytes, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        """Decode `data` to samples of `shape` (rows, columns) and the marks of their escapes, with the kernel."""
+        """Decode `data` to samples of `shape` (rows, columns) and the marks of their escapes, with the kernel.
+
+        A sample's mark is 0 if it has no escape. Otherwise it is 1, plus 2 if a one closes the escape, plus 4 if it is
+        needless.
+        """
         samples = np.empty(shape, np.uint16)
         marks = np.zeros(shape, np.uint8)
         stored = np.frombuffer(data, np.uint8)
@@ -237,7 +250,11 @@ class Orf(CameraCoding):
         return samples, marks
 
     def _write_stream_in_c(self, samples: np.ndarray, escapes: Escapes) -> bytes:
-        """Encode `samples` (rows, columns) with the camera's `escapes`, using the kernel."""
+        """Encode `samples` (rows, columns) with the camera's `escapes`, using the kernel.
+
+        An ORF's choices list the samples that have an escape where a short code would serve, and the bit that closes
+        each escape.
+        """
         library = kernels.compiled()
         longest_code = 1 + self.error_low_bits + self.sample_low_bits + self.escape_zeros + MAGNITUDE_BITS + 1
         buffer = np.empty(-(-longest_code * samples.size // 8), np.uint8)
@@ -283,7 +300,11 @@ class Orf(CameraCoding):
 
     @kernels.reference_for(_write_stream_in_c)
     def _write_stream(self, samples: np.ndarray, escapes: Escapes) -> bytes:
-        """Encode `samples` (rows, columns) with the camera's `escapes`. Ones fill the last byte."""
+        """Encode `samples` (rows, columns) with the camera's `escapes`. Ones fill the last byte.
+
+        An ORF's choices list the samples that have an escape where a short code would serve, and the bit that closes
+        each escape.
+        """
         is_needless = np.zeros(samples.shape, bool)
         is_needless.flat[escapes.needless] = True
         closing_bits = iter(escapes.closing_bits.tolist())
@@ -298,7 +319,11 @@ class Orf(CameraCoding):
         return join_bits(map(row_fields, range(len(samples))))
 
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Decode the start of `data` to one plane of `shape` (rows, columns), and its `Escapes`."""
+        """Decode the start of `data` to one plane of `shape` (rows, columns), and its `Escapes`.
+
+        An ORF's choices list the samples that have an escape where a short code would serve, and the bit that closes
+        each escape.
+        """
         samples, marks = self._read_stream(data, shape)
         positions = np.flatnonzero(marks).astype(np.int64)
         escape_marks = marks.ravel()[positions]
@@ -306,7 +331,11 @@ class Orf(CameraCoding):
         return SegmentContent((samples,), Escapes(positions[escape_marks & _NEEDLESS > 0], closing_bits))
 
     def write(self, planes: Planes, choices: Escapes) -> bytes:
-        """Encode the one plane in `planes`, with the escapes in `choices`."""
+        """Encode the one plane in `planes`, with the escapes in `choices`.
+
+        An ORF's choices list the samples that have an escape where a short code would serve, and the bit that closes
+        each escape.
+        """
         (samples,) = planes
         return self._write_stream(samples, choices)
 
@@ -315,7 +344,11 @@ class Orf(CameraCoding):
         return Escapes(np.zeros(0, np.int64), np.zeros(0, np.uint8))
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Escapes | None) -> Escapes:
-        """Entropy-code and return all the `choices` of a stream of samples of `shape`. A decoder passes None."""
+        """Entropy-code and return all the `choices` of a stream of samples of `shape`. A decoder passes None.
+
+        An ORF's choices list the samples that have an escape where a short code would serve, and the bit that closes
+        each escape.
+        """
         sample_count = shape[0] * shape[1]
         needless = code_positions(coder, sample_count, choices.needless if choices else None)
         closing_bits = choices.closing_bits if choices else None

@@ -63,7 +63,11 @@ class Plain(CameraCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the packing's five parameters, as `to_bytes` wrote them."""
+        """Read the packing's five parameters, as `to_bytes` wrote them.
+
+        They are a sample's bits, the bit order, the size of the words whose bytes are reversed, and the samples and the
+        bytes of a run, which is usually a row.
+        """
         return cls(
             bits=reader.varint(MAX_BITS, 1),
             highest_first=bool(reader.varint(1)),
@@ -73,20 +77,33 @@ class Plain(CameraCoding):
         )
 
     def to_bytes(self) -> bytes:
-        """Serialise the packing's five parameters as varints."""
+        """Serialise the packing's five parameters as varints.
+
+        They are a sample's bits, the bit order, the size of the words whose bytes are reversed, and the samples and the
+        bytes of a run, which is usually a row.
+        """
         return varint(self.bits, self.highest_first, self.word_bytes, self.run_samples, self.run_bytes)
 
     @property
     def _filled_bytes(self) -> int:
-        """The bytes of a run that hold samples. The rest are padding."""
+        """The bytes of a run that hold samples. The rest are padding.
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         return -(-self.run_samples * self.bits // 8)
 
     def length(self, shape: Shape) -> int:
-        """Return the bytes that samples of `shape` (rows, columns) take."""
+        """Return the bytes that samples of `shape` (rows, columns) take.
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         return shape[0] * shape[1] // self.run_samples * self.run_bytes
 
     def fits(self, shape: Shape, length: int) -> bool:
-        """Return whether samples of `shape` (rows, columns) make whole runs that take exactly `length` bytes."""
+        """Return whether samples of `shape` (rows, columns) make whole runs that take exactly `length` bytes.
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         are_whole_runs = shape[0] * shape[1] % self.run_samples == 0
         return are_whole_runs and self._filled_bytes <= self.run_bytes and length == self.length(shape)
 
@@ -113,7 +130,10 @@ class Plain(CameraCoding):
         return np.concatenate([data[:end].reshape(-1, self.word_bytes)[:, ::-1].ravel(), data[end:]])
 
     def _runs_struct(self, runs: int) -> kernels.Struct:
-        """Return the C struct that describes `runs` runs of this packing to the kernels."""
+        """Return the C struct that describes `runs` runs of this packing to the kernels.
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         kernels.require(1 <= self.bits <= MAX_BITS, "a sample has 1 to 16 bits")
         return kernels.compiled().struct(
             "PlainRuns",
@@ -137,14 +157,20 @@ class Plain(CameraCoding):
                 yield sample, byte, shift
 
     def _unpack_runs_in_c(self, stored: np.ndarray) -> np.ndarray:
-        """Unpack the bytes `stored` (runs, run_bytes) to samples (runs, run_samples), with the kernel."""
+        """Unpack the bytes `stored` (runs, run_bytes) to samples (runs, run_samples), with the kernel.
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         samples = np.empty((len(stored), self.run_samples), np.uint16)
         kernels.compiled().read_plain(self._runs_struct(len(stored)), stored, samples)
         return samples
 
     @kernels.reference_for(_unpack_runs_in_c)
     def _unpack_runs(self, stored: np.ndarray) -> np.ndarray:
-        """Unpack the bytes `stored` (runs, run_bytes) to samples (runs, run_samples)."""
+        """Unpack the bytes `stored` (runs, run_bytes) to samples (runs, run_samples).
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         runs = len(stored)
         groups = -(-self.run_samples // _GROUP_SAMPLES)
         missing_bytes = groups * self.bits - self._filled_bytes
@@ -156,7 +182,10 @@ class Plain(CameraCoding):
         return samples.reshape(runs, -1)[:, : self.run_samples]
 
     def _pack_runs_in_c(self, samples: np.ndarray) -> np.ndarray:
-        """Pack `samples` (runs, run_samples) into bytes (runs, run_bytes), with the kernel."""
+        """Pack `samples` (runs, run_samples) into bytes (runs, run_bytes), with the kernel.
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         stored = np.zeros((len(samples), self.run_bytes), np.uint8)
         size = kernels.compiled().write_plain(self._runs_struct(len(samples)), np.ascontiguousarray(samples), stored)
         kernels.require(size >= 0, "each run has room for all the bits that are written")
@@ -164,7 +193,10 @@ class Plain(CameraCoding):
 
     @kernels.reference_for(_pack_runs_in_c)
     def _pack_runs(self, samples: np.ndarray) -> np.ndarray:
-        """Pack the lowest `bits` bits of `samples` (runs, run_samples) into bytes (runs, run_bytes)."""
+        """Pack the lowest `bits` bits of `samples` (runs, run_samples) into bytes (runs, run_bytes).
+
+        A run is `run_samples` uncompressed samples, usually a row, which take `run_bytes` bytes with their padding.
+        """
         runs = len(samples)
         padded = np.pad(samples, ((0, 0), (0, -self.run_samples % _GROUP_SAMPLES)))
         groups = padded.reshape(runs, -1, _GROUP_SAMPLES) & ((1 << self.bits) - 1)

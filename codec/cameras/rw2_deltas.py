@@ -86,7 +86,9 @@ def _code_shift_codes(coder: Coder, contexts: np.ndarray, shift_codes: np.ndarra
     """Entropy-code the `shift_codes` (groups,) under their `contexts`, and return them. A decoder passes None.
 
     Bit `n` of a context says that shift code `n` can give the group's samples. For each such code but the last, from
-    the smallest up, a flag says whether the camera passed over it.
+    the smallest up, a flag says whether the camera passed over it. A group is three samples of a packet, with a shift
+    code of two bits that sets the step of their deltas to 1, 2, 4 or 16. A delta codes an RW2's sample against the
+    previous one of its colour, in steps of `2 ** shift`.
     """
     result = np.zeros(len(contexts), np.uint8)
     possible = contexts & ((1 << len(_SHIFTS)) - 1)
@@ -114,15 +116,25 @@ class Rw2Deltas(PacketCoding):
 
     @property
     def _delta_bits(self) -> int:
+        """The bits of a delta, the field that codes a sample against the previous one of its colour."""
         return self.bits - _LOW_BITS
 
     @property
     def _groups_and_spare_bits(self) -> tuple[int, int]:
-        """The number of groups in a packet, and of the bits that are left over."""
+        """The number of groups in a packet, and of the bits that are left over.
+
+        A group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2,
+        4 or 16.
+        """
         return divmod(PACKET_BITS - _COLOURS * self.bits, _SHIFT_CODE_BITS + _GROUP_SAMPLES * self._delta_bits)
 
     @property
     def _groups(self) -> int:
+        """The number of groups in a packet.
+
+        A group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2,
+        4 or 16.
+        """
         return self._groups_and_spare_bits[0]
 
     @property
@@ -139,7 +151,11 @@ class Rw2Deltas(PacketCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the three parameters that `to_bytes` wrote."""
+        """Read the three parameters that `to_bytes` wrote.
+
+        The parameters are a sample's bits, whether the packets are stored in rotated sections, and whether this is
+        version 4.
+        """
         bits, has_sections = cls._parse_shared(reader)
         is_version_4 = bool(reader.varint(1))
         if is_version_4 and bits != VERSION_4_BITS:
@@ -147,7 +163,11 @@ class Rw2Deltas(PacketCoding):
         return cls(bits, has_sections, is_version_4)
 
     def to_bytes(self) -> bytes:
-        """Serialise the parameters of all packets, and then whether this is version 4, as varints."""
+        """Serialise the parameters of all packets, and then whether this is version 4, as varints.
+
+        The parameters are a sample's bits, whether the packets are stored in rotated sections, and whether this is
+        version 4.
+        """
         return super().to_bytes() + varint(self.is_version_4)
 
     def _kernel_format(self, samples: np.ndarray) -> int:
@@ -160,13 +180,19 @@ class Rw2Deltas(PacketCoding):
         return int(library.RW2_VERSION_6_12_BITS if self.bits == 12 else library.RW2_VERSION_6_14_BITS)
 
     def _base(self, previous: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """Return the value from which a delta with this `shift` counts, after the sample `previous` of its colour."""
+        """Return the value from which a delta with this `shift` counts, after the sample `previous` of its colour.
+
+        A delta codes an RW2's sample against the previous one of its colour, in steps of `2 ** shift`.
+        """
         lowered = previous - (1 << (self._delta_bits - 1 + shift))
         fallback = previous & ((1 << shift) - 1) if self.is_version_4 else 0
         return np.where((lowered >= 0) & (shift < _SHIFTS[-1]), lowered, fallback)
 
     def _has_deltas(self, samples: np.ndarray) -> np.ndarray:
-        """Return which of `samples` (packets, samples of a packet) are coded by deltas, and not whole."""
+        """Return which of `samples` (packets, samples of a packet) are coded by deltas, and not whole.
+
+        A delta codes an RW2's sample against the previous one of its colour, in steps of `2 ** shift`.
+        """
         starts_deltas = samples >= (1 << _LOW_BITS if self.is_version_4 else 1)
         result = np.zeros(samples.shape, bool)
         for index in range(_COLOURS, self.packet_samples):
@@ -177,6 +203,7 @@ class Rw2Deltas(PacketCoding):
         """Return the bits of a sample at `index` in a packet that has no delta. `is_large` marks those from 16 up.
 
         Version 4 stores the four lowest bits once for each colour: with its first large sample, or else with its last.
+        A delta codes an RW2's sample against the previous one of its colour, in steps of `2 ** shift`.
         """
         if self.is_version_4:
             has_low_bits = is_large | (index >= self.packet_samples - _COLOURS)
@@ -185,7 +212,12 @@ class Rw2Deltas(PacketCoding):
         return self._delta_bits + _LOW_BITS * has_low_bits
 
     def _read_packets_in_c(self, packets: np.ndarray, shift_codes: np.ndarray, repeats: np.ndarray) -> np.ndarray:
-        """Decode `packets` (packets, 16) to samples, and fill `shift_codes` and `repeats`, with the kernel."""
+        """Decode `packets` (packets, 16) to samples, and fill `shift_codes` and `repeats`, with the kernel.
+
+        A group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2,
+        4 or 16. A repeat is a sample whose delta of zero copies the previous one of its colour. `repeats` has a 1 for
+        each.
+        """
         samples = np.empty(repeats.shape, np.uint16)
         count = len(samples)
         kernels.require(packets.shape == (count, PACKET_BYTES), "there is a packet for each row of samples")
@@ -197,7 +229,9 @@ class Rw2Deltas(PacketCoding):
     def _read_packets(self, packets: np.ndarray, shift_codes: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         """Decode `packets` (packets, 16) to `uint16` samples (packets, samples of a packet).
 
-        This also fills `shift_codes` and `repeats`, which are as in `DeltaChoices` and must hold zeros.
+        This also fills `shift_codes` and `repeats`, which are as in `DeltaChoices` and must hold zeros. A group is
+        three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2, 4 or 16. A
+        repeat is a sample whose delta of zero copies the previous one of its colour. `repeats` has a 1 for each.
         """
         fields = _PacketFields(packets)
         samples = np.zeros(repeats.shape, np.uint16)
@@ -219,7 +253,12 @@ class Rw2Deltas(PacketCoding):
         return samples
 
     def _write_packets_in_c(self, samples: np.ndarray, shift_codes: np.ndarray, repeats: np.ndarray) -> np.ndarray:
-        """Encode `samples` (packets, samples of a packet) with `shift_codes` and `repeats`, using the kernel."""
+        """Encode `samples` (packets, samples of a packet) with `shift_codes` and `repeats`, using the kernel.
+
+        A group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2,
+        4 or 16. A repeat is a sample whose delta of zero copies the previous one of its colour. `repeats` has a 1 for
+        each.
+        """
         count = len(samples)
         kernels.require(shift_codes.shape == (count, self._groups), "each group has a shift code")
         kernels.require(repeats.shape == samples.shape, "each sample has a flag for a repeat")
@@ -231,7 +270,10 @@ class Rw2Deltas(PacketCoding):
     def _write_packets(self, samples: np.ndarray, shift_codes: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         """Encode `samples` (packets, samples of a packet) as `uint8` (packets, 16), with zeros for the spare bits.
 
-        `shift_codes` and `repeats` are as in `DeltaChoices`. A value that is too large for its field loses its top.
+        `shift_codes` and `repeats` are as in `DeltaChoices`. A value that is too large for its field loses its top. A
+        group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2, 4
+        or 16. A repeat is a sample whose delta of zero copies the previous one of its colour. `repeats` has a 1 for
+        each.
         """
         fields = _PacketFields(np.zeros((len(samples), PACKET_BYTES), np.uint8))
         has_delta = self._has_deltas(samples)
@@ -251,7 +293,12 @@ class Rw2Deltas(PacketCoding):
         return fields.packets()
 
     def _shift_contexts_in_c(self, samples: np.ndarray) -> np.ndarray:
-        """Return each shift code's context, from `samples` (packets, samples of a packet), using the kernel."""
+        """Return each shift code's context, from `samples` (packets, samples of a packet), using the kernel.
+
+        A group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2,
+        4 or 16. A delta codes an RW2's sample against the previous one of its colour, in steps of `2 ** shift`. A
+        context says which shift codes can give the group's samples, and how large its differences are.
+        """
         contexts = np.empty((len(samples), self._groups), np.uint8)
         kernels.compiled().find_rw2_shift_contexts(self._kernel_format(samples), samples, len(samples), contexts)
         return contexts
@@ -261,7 +308,9 @@ class Rw2Deltas(PacketCoding):
         """Return the context of each group's shift code as `uint8`, from `samples` (packets, samples of a packet).
 
         Bit `n` is set if shift code `n` can give the group's samples. The four highest bits count the thresholds that
-        the group's largest difference reaches: near the end of each of three shifts' ranges, and at that end.
+        the group's largest difference reaches: near the end of each of three shifts' ranges, and at that end. A group
+        is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2, 4 or 16.
+        A delta codes an RW2's sample against the previous one of its colour, in steps of `2 ** shift`.
         """
         by_group = len(samples), self._groups, _GROUP_SAMPLES
         has_delta = self._has_deltas(samples)[:, _COLOURS:].reshape(by_group)
@@ -287,7 +336,8 @@ class Rw2Deltas(PacketCoding):
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
         """Decode the start of `data` to one plane of `shape` (rows, columns), and its `DeltaChoices`.
 
-        Version 6 stores each sample plus 15, and the plane keeps that offset.
+        Version 6 stores each sample plus 15, and the plane keeps that offset. The choices are the step of every three
+        samples, the samples that are coded as repeats, and the unused bits.
         """
         packets, padding = self._split_stream(data, shape)
         shift_codes = np.zeros((len(packets), self._groups), np.uint8)
@@ -297,13 +347,20 @@ class Rw2Deltas(PacketCoding):
         return SegmentContent((samples.reshape(shape),), DeltaChoices(shift_codes, repeats, UnusedBits(spare, padding)))
 
     def write(self, planes: Planes, choices: DeltaChoices) -> bytes:
-        """Encode the one plane in `planes` as packets, with the camera's `choices`."""
+        """Encode the one plane in `planes` as packets, with the camera's `choices`.
+
+        The choices are the step of every three samples, the samples that are coded as repeats, and the unused bits.
+        """
         packets = self._write_packets(self._by_packet(planes), choices.shift_codes, choices.repeats)
         packets[:, 0] |= choices.unused.spare
         return self._join_stream(packets, choices.unused.padding)
 
     def expected_choices(self, planes: Planes) -> DeltaChoices:
-        """Return choices for any samples in `planes`: for each group, the smallest shift that spans its differences."""
+        """Return choices for any samples in `planes`: for each group, the smallest shift that spans its differences.
+
+        A group is three samples of a packet, with a shift code of two bits that sets the step of their deltas to 1, 2,
+        4 or 16.
+        """
         samples = self._by_packet(planes)
         thresholds_reached = self._shift_contexts(samples) >> len(_SHIFTS)
         shift_codes = (thresholds_reached + 1) // 2
@@ -321,7 +378,9 @@ class Rw2Deltas(PacketCoding):
     ) -> DeltaChoices:
         """Entropy-code the shift codes and the repeats, given the samples in `planes`, and return all the `choices`.
 
-        `early_choices` has the unused bits. A decoder passes None for `choices`.
+        `early_choices` has the unused bits. A decoder passes None for `choices`. A group is three samples of a packet,
+        with a shift code of two bits that sets the step of their deltas to 1, 2, 4 or 16. A repeat is a sample whose
+        delta of zero copies the previous one of its colour. `repeats` has a 1 for each.
         """
         samples = self._by_packet(planes)
         contexts = self._shift_contexts(samples)

@@ -64,7 +64,10 @@ class Overshoots:
 
 
 def _to_cells(samples: np.ndarray) -> np.ndarray:
-    """Regroup `samples` (rows, columns) in the order of the stream, as (rows of cells, cells in a row, 4)."""
+    """Regroup `samples` (rows, columns) in the order of the stream, as (rows of cells, cells in a row, 4).
+
+    A cell is 2 x 2 samples, which go down its left column and then down its right.
+    """
     rows, columns = samples.shape
     return samples.reshape(rows // 2, 2, columns // 2, 2).transpose(0, 2, 3, 1).reshape(rows // 2, -1, _CELL_SAMPLES)
 
@@ -92,7 +95,10 @@ class Rw2Huffman(CameraCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the parameters that `to_bytes` wrote."""
+        """Read the parameters that `to_bytes` wrote.
+
+        They are the Huffman codes, the predictions of the first four samples, and the highest value of a sample.
+        """
         codes = tuple(SizeCode(*(reader.varint(_MAX_SAMPLE) for _ in range(3))) for _ in range(SIZE_COUNT))
         initial = tuple(reader.varint(_MAX_SAMPLE) for _ in range(_CELL_SAMPLES))
         coding = cls(codes, initial, reader.varint(_MAX_SAMPLE))
@@ -110,7 +116,8 @@ class Rw2Huffman(CameraCoding):
 
         Each bit length of a difference, from 0 to 16, needs an entry in `codes` that passes `SizeCode.suits`: its
         Huffman code fits its stated length, and it does not drop all of a difference's bits. The four initial
-        predictions and the highest sample value must fit in 16 bits.
+        predictions and the highest sample value must fit in 16 bits. A stripe is a rectangle of an RW2's mosaic that is
+        Huffman-coded on its own.
         """
         has_codes = len(self.codes) == SIZE_COUNT and all(code.suits(size) for size, code in enumerate(self.codes))
         are_samples = all(0 <= value <= _MAX_SAMPLE for value in (*self.initial, self.highest))
@@ -142,7 +149,10 @@ class Rw2Huffman(CameraCoding):
         return lookup
 
     def _stripe_struct(self, shape: Shape) -> kernels.Struct:
-        """Return the C struct that describes a stripe of `shape` (rows, columns) in this coding to the kernels."""
+        """Return the C struct that describes a stripe of `shape` (rows, columns) in this coding to the kernels.
+
+        A stripe is a rectangle of an RW2's mosaic that is Huffman-coded on its own.
+        """
         rows, columns = shape
         kernels.require(self.is_valid, "the Huffman table and the predictions are valid")
         kernels.require(rows % 2 == 0 and columns % 2 == 0, "the samples make whole cells")
@@ -185,7 +195,8 @@ class Rw2Huffman(CameraCoding):
     def _read_stripe(self, data: bytes, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Decode `data`, whose highest bits come first, to `uint16` samples of `shape` (rows, columns).
 
-        Also return by how much each sample overshoots, as an `int32` vector in the order of the stream.
+        Also return by how much each sample overshoots, as an `int32` vector in the order of the stream. An overshoot is
+        a sample's value before a decoder clips it to the camera's range, less its value after.
         """
         samples = np.empty(shape, np.uint16)
         overshoots = np.zeros(samples.size, np.int32)
@@ -241,14 +252,20 @@ class Rw2Huffman(CameraCoding):
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
         """Decode the stripe at the start of `data` to one plane of `shape` (rows, columns), and its `Overshoots`.
 
-        The samples are those before the camera's tone curve, which is a straight line in all known files.
+        The samples are those before the camera's tone curve, which is a straight line in all known files. A stripe is a
+        rectangle of an RW2's mosaic that is Huffman-coded on its own. An overshoot is a sample's value before a decoder
+        clips it to the camera's range, less its value after.
         """
         samples, overshoots = self._read_stripe(bytes(data).translate(_REVERSED_BITS), shape)
         positions = np.flatnonzero(overshoots).astype(np.int64)
         return SegmentContent((samples,), Overshoots(positions, overshoots[positions]))
 
     def write(self, planes: Planes, choices: Overshoots) -> bytes:
-        """Encode the one plane in `planes` as a stripe, with the overshoots in `choices`."""
+        """Encode the one plane in `planes` as a stripe, with the overshoots in `choices`.
+
+        A stripe is a rectangle of an RW2's mosaic that is Huffman-coded on its own. An overshoot is a sample's value
+        before a decoder clips it to the camera's range, less its value after.
+        """
         (samples,) = planes
         return self._write_stripe(samples, choices).translate(_REVERSED_BITS)
 
@@ -257,7 +274,11 @@ class Rw2Huffman(CameraCoding):
         return Overshoots(np.zeros(0, np.int64), np.zeros(0, np.int32))
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: Overshoots | None) -> Overshoots:
-        """Entropy-code and return all the `choices` of a stripe of `shape`. A decoder passes None."""
+        """Entropy-code and return all the `choices` of a stripe of `shape`. A decoder passes None.
+
+        A stripe is a rectangle of an RW2's mosaic that is Huffman-coded on its own. An overshoot is a sample's value
+        before a decoder clips it to the camera's range, less its value after.
+        """
         positions = code_positions(coder, shape[0] * shape[1], choices.positions if choices else None)
         true_folded = 2 * np.abs(choices.amounts.astype(np.int64)) + (choices.amounts < 0) if choices else None
         folded = code_numbers(coder, len(positions), true_folded)

@@ -54,14 +54,22 @@ class PacketCoding(CameraCoding):
 
     @staticmethod
     def _parse_shared(reader: FieldReader) -> tuple[int, bool]:
-        """Read the two parameters that all these codings have: the bits of a sample, and whether there are sections."""
+        """Read the two parameters that all these codings have: the bits of a sample, and whether there are sections.
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         bits = reader.varint(max(SAMPLE_BITS))
         if bits not in SAMPLE_BITS:
             raise damaged("its packets have neither 12 nor 14 bits for each sample")
         return bits, bool(reader.varint(1))
 
     def to_bytes(self) -> bytes:
-        """Serialise the bits of a sample, and whether there are sections, as varints."""
+        """Serialise the bits of a sample, and whether there are sections, as varints.
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         return varint(self.bits, self.has_sections)
 
     def _packet_count(self, shape: Shape) -> int:
@@ -69,7 +77,11 @@ class PacketCoding(CameraCoding):
         return shape[0] * shape[1] // self.packet_samples
 
     def length(self, shape: Shape) -> int:
-        """Return the bytes that samples of `shape` (rows, columns) take, with the padding of the last section."""
+        """Return the bytes that samples of `shape` (rows, columns) take, with the padding of the last section.
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         packet_bytes = self._packet_count(shape) * PACKET_BYTES
         return packet_bytes + (-packet_bytes % _SECTION_BYTES if self.has_sections else 0)
 
@@ -78,17 +90,28 @@ class PacketCoding(CameraCoding):
         return shape[1] % self.packet_samples == 0 and length == self.length(shape)
 
     def _padding_bytes(self, shape: Shape) -> int:
-        """Return the bytes that fill the last section of a stream of samples of `shape` (rows, columns)."""
+        """Return the bytes that fill the last section of a stream of samples of `shape` (rows, columns).
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         return self.length(shape) - self._packet_count(shape) * PACKET_BYTES
 
     def _zero_unused_bits(self, planes: Planes) -> UnusedBits:
-        """Return unused bits that are all zero, for the stream of the one plane in `planes`."""
+        """Return unused bits that are all zero, for the stream of the one plane in `planes`.
+
+        The unused bits are those that each packet's samples leave over, and the padding after the last packet.
+        """
         rows, columns = planes[0].shape
         shape = rows, columns
         return UnusedBits(np.zeros(self._packet_count(shape), np.uint8), np.zeros(self._padding_bytes(shape), np.uint8))
 
     def _split_stream(self, data: bytes, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        """Cut the stream `data` of samples of `shape` into its packets, `uint8` (packets, 16), and its padding."""
+        """Cut the stream `data` of samples of `shape` into its packets, `uint8` (packets, 16), and its padding.
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         stored = np.frombuffer(data, np.uint8, self.length(shape))
         if self.has_sections:
             stored = np.roll(stored.reshape(-1, _SECTION_BYTES), _SECTION_ROTATION, 1).ravel()
@@ -96,14 +119,21 @@ class PacketCoding(CameraCoding):
         return packets.reshape(-1, PACKET_BYTES), padding.copy()
 
     def _join_stream(self, packets: np.ndarray, padding: np.ndarray) -> bytes:
-        """Return the stream of `packets`, `uint8` (packets, 16), whose last section is filled with `padding`."""
+        """Return the stream of `packets`, `uint8` (packets, 16), whose last section is filled with `padding`.
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         if not self.has_sections:
             return packets.tobytes()
         sections = np.concatenate([packets.ravel(), padding]).reshape(-1, _SECTION_BYTES)
         return np.roll(sections, -_SECTION_ROTATION, 1).tobytes()
 
     def _code_unused_bits(self, coder: Coder, shape: Shape, unused: UnusedBits | None) -> UnusedBits:
-        """Entropy-code and return the `unused` bits of a stream of samples of `shape`. A decoder passes None."""
+        """Entropy-code and return the `unused` bits of a stream of samples of `shape`. A decoder passes None.
+
+        The unused bits are those that each packet's samples leave over, and the padding after the last packet.
+        """
         spare = code_bytes(coder, self._packet_count(shape), unused.spare if unused else None)
         padding = code_bytes(coder, self._padding_bytes(shape), unused.padding if unused else None)
         return UnusedBits(spare, padding)
@@ -125,7 +155,10 @@ class Rw2Packed(PacketCoding):
 
     @property
     def _packing(self) -> Plain:
-        """The coding that packs the samples, with a packet for each of its runs."""
+        """The coding that packs the samples, with a packet for each of its runs.
+
+        A run is a group of uncompressed samples that starts on a byte.
+        """
         return Plain(
             self.bits, highest_first=False, word_bytes=1, run_samples=self.packet_samples, run_bytes=PACKET_BYTES
         )
@@ -144,11 +177,18 @@ class Rw2Packed(PacketCoding):
 
     @classmethod
     def parse(cls, reader: FieldReader) -> Self:
-        """Read the two parameters that `to_bytes` wrote."""
+        """Read the two parameters that `to_bytes` wrote.
+
+        Some RW2s group their packets into sections of 1,024, pad the last section, and store each with its bytes
+        rotated.
+        """
         return cls(*cls._parse_shared(reader))
 
     def read(self, data: bytes, shape: Shape) -> SegmentContent:
-        """Unpack the start of `data` to one plane of `shape` (rows, columns), and its `UnusedBits`."""
+        """Unpack the start of `data` to one plane of `shape` (rows, columns), and its `UnusedBits`.
+
+        The unused bits are those that each packet's samples leave over, and the padding after the last packet.
+        """
         packets, padding = self._split_stream(data, shape)
         planes = self._packing.read(packets.tobytes(), shape).planes
         return SegmentContent(planes, UnusedBits(packets[:, -1] >> self._first_spare_bit, padding))
@@ -160,9 +200,15 @@ class Rw2Packed(PacketCoding):
         return self._join_stream(packets, choices.padding)
 
     def expected_choices(self, planes: Planes) -> UnusedBits:
-        """Return zeros for the unused bits of the one plane in `planes`."""
+        """Return zeros for the unused bits of the one plane in `planes`.
+
+        The unused bits are those that each packet's samples leave over, and the padding after the last packet.
+        """
         return self._zero_unused_bits(planes)
 
     def code_choices_before(self, coder: Coder, shape: Shape, choices: UnusedBits | None) -> UnusedBits:
-        """Entropy-code and return all the `choices` of a stream of samples of `shape`. A decoder passes None."""
+        """Entropy-code and return all the `choices` of a stream of samples of `shape`. A decoder passes None.
+
+        The unused bits are those that each packet's samples leave over, and the padding after the last packet.
+        """
         return self._code_unused_bits(coder, shape, choices)

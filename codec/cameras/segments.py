@@ -43,6 +43,7 @@ class Segment:
 
     @property
     def shape(self) -> Shape:
+        """The rows and columns of the segment's rectangle."""
         return self.rows, self.columns
 
     @property

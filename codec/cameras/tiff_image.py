@@ -74,7 +74,10 @@ class TileGrid:
         return places
 
     def merge_strips(self) -> "TileGrid":
-        """Return the grid as one strip if its strips follow each other with rows of one length, or else unchanged."""
+        """Return the grid as one strip if its strips follow each other with rows of one length, or else unchanged.
+
+        The grid says how a TIFF picture is cut into strips or tiles, and where each lies in the file.
+        """
         starts = [start for start, _ in self.spans]
         first_size = self.spans[0][1] - starts[0]
         are_adjacent = {second - first for first, second in pairwise(starts)} == {first_size}

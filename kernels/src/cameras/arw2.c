@@ -29,10 +29,12 @@ INLINE BlockHeader parse_header(uint32_t word)
     return header;
 }
 
-/* Return the index in the mosaic of the first sample of block number `block`. The others lie at every second index. */
+/* Return the index in the mosaic of the first sample of block number `block`. The others lie at every second index.
+ * Every 32 samples are a pair of ARW2 blocks: one has the even ones, and the next the odd ones. */
 INLINE int64_t first_sample_index(int64_t block) { return (block / 2) * 2 * BLOCK_SAMPLES + block % 2; }
 
-/* Return whether the sample at `position` (0 to 15) of a block has a delta. The two that its `header` names do not. */
+/* Return whether the sample at `position` (0 to 15) of a block has a delta. The two that its `header` names do not.
+ * A delta is the 7 bits that give a sample's distance above the lowest of its ARW2 block. */
 INLINE int has_delta(BlockHeader header, int position)
 {
     return (position != header.highest_position) & (position != header.lowest_position);
@@ -60,7 +62,8 @@ void read_arw2(const uint8_t *data, int64_t blocks, uint16_t *samples)
     }
 }
 
-/* Return the seven `deltas`, one in each byte, as 49 bits with the first delta lowest. An eighth byte must follow. */
+/* Return the seven `deltas`, one in each byte, as 49 bits with the first delta lowest. An eighth byte must follow.
+ * A delta is the 7 bits that give a sample's distance above the lowest of its ARW2 block. */
 INLINE uint64_t pack_seven_deltas(const uint8_t *deltas)
 {
     uint64_t bits = 0;
@@ -97,14 +100,18 @@ void write_arw2(const uint16_t *samples, const uint32_t *headers, int64_t blocks
 typedef int16_t Quarter __attribute__((vector_size(16)));
 typedef int32_t LanePairs __attribute__((vector_size(16)));
 
+/* Return the larger of `a` and `b` in each lane. */
 INLINE Quarter max_lanes(Quarter a, Quarter b) { return (a & (a > b)) | (b & ~(a > b)); }
 
-/* These swap the two halves of a vector, and the two pairs of lanes within each half. */
+/* Swap the two halves of the vector `x`. */
 INLINE Quarter swap_halves(Quarter x) { LanePairs p = (LanePairs)x; return (Quarter)(LanePairs){p[2], p[3], p[0], p[1]}; }
+
+/* Swap the two pairs of lanes within each half of `x`. */
 INLINE Quarter swap_pairs(Quarter x) { LanePairs p = (LanePairs)x; return (Quarter)(LanePairs){p[1], p[0], p[3], p[2]}; }
 
 /* Find, for the pair of blocks in `samples`, the two samples that are highest after an exclusive or with `flip`.
- * Write them to `extremes`, and a bit for each position that has such a sample to `masks`. */
+ * Write them to `extremes`, and a bit for each position that has such a sample to `masks`.
+ * Every 32 samples are a pair of ARW2 blocks: one has the even ones, and the next the odd ones. */
 INLINE void find_pair_extremes(const uint16_t *samples, int16_t flip, uint16_t *extremes, uint16_t *masks)
 {
     Quarter quarters[4];

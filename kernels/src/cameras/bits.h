@@ -78,7 +78,8 @@ INLINE void put_bits(BitWriter *writer, uint32_t value, int count)
 
 typedef enum { PAD_WITH_ZEROS, PAD_WITH_ONES } Padding;
 
-/* Fill the last byte with `padding` and store all pending bits. Return the size in bytes, or BUFFER_OVERFLOW. */
+/* Fill the last byte with `padding` and store all pending bits. Return the size in bytes, or BUFFER_OVERFLOW.
+ * Pending bits are those that `writer` has been given, but has not yet put into its buffer. */
 INLINE int64_t finish_bits(BitWriter *writer, Padding padding)
 {
     int spare = -writer->pending_count & 7;
@@ -90,7 +91,9 @@ INLINE int64_t finish_bits(BitWriter *writer, Padding padding)
     return written_size(writer);
 }
 
-/* Fill the last byte with the lowest bits of `padding`, and finish as `finish_bits` does. */
+/* Fill the last byte with the lowest bits of `padding`, and finish as `finish_bits` does.
+ * Pending bits are those that `writer` has been given, but has not yet put into its buffer. Store them, and return the
+ * size in bytes, or BUFFER_OVERFLOW. */
 INLINE int64_t finish_bits_with(BitWriter *writer, int padding)
 {
     int spare = -writer->pending_count & 7;
@@ -112,7 +115,8 @@ INLINE void put_bits_lowest_first(BitWriter *writer, uint32_t value, int count)
 }
 
 /* Store the bits that `put_bits_lowest_first` has left pending, and fill the last byte with zeros.
- * Return the size in bytes, or BUFFER_OVERFLOW. */
+ * Return the size in bytes, or BUFFER_OVERFLOW.
+ * Pending bits are those that `writer` has been given, but has not yet put into its buffer. */
 INLINE int64_t finish_bits_lowest_first(BitWriter *writer)
 {
     for (; writer->pending_count > 0; writer->pending_count -= 8) {

@@ -33,7 +33,9 @@ typedef struct {
     int failed;
 } Walk;
 
-/* Record that a reader has found a deviation of `kind` with this `value` at `position`. */
+/* Record that a reader has found a deviation of `kind` with this `value` at `position`.
+ * A deviation is a place where the camera did not write the usual code. Its position is the index of a sample or of a
+ * row, according to its kind. `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE void note_deviation(Walk *walk, int kind, int64_t position, int64_t value)
 {
     CrxDeviations *list = &walk->deviations[kind];
@@ -44,7 +46,9 @@ INLINE void note_deviation(Walk *walk, int kind, int64_t position, int64_t value
     list->count++;
 }
 
-/* Return the value of a writer's next deviation of `kind` if it is at `position`, and otherwise ABSENT. */
+/* Return the value of a writer's next deviation of `kind` if it is at `position`, and otherwise ABSENT.
+ * A deviation is a place where the camera did not write the usual code. Its position is the index of a sample or of a
+ * row, according to its kind. `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int64_t take_deviation(Walk *walk, int kind, int64_t position)
 {
     CrxDeviations *list = &walk->deviations[kind];
@@ -53,7 +57,8 @@ INLINE int64_t take_deviation(Walk *walk, int kind, int64_t position)
     return list->pairs[2 * list->count++ + 1];
 }
 
-/* Read `count` bits, or write the lowest `count` bits of `value`. Return them. */
+/* Read `count` bits, or write the lowest `count` bits of `value`. Return them.
+ * `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE uint32_t code_bits(Walk *walk, uint32_t value, int count)
 {
     if (walk->reading) {
@@ -66,7 +71,8 @@ INLINE uint32_t code_bits(Walk *walk, uint32_t value, int count)
     return value;
 }
 
-/* Read zero bits up to a one, or write `zeros` of them and a one. Return their number. Both stop at the band's end. */
+/* Read zero bits up to a one, or write `zeros` of them and a one. Return their number. Both stop at the band's end.
+ * `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int64_t code_unary(Walk *walk, int64_t zeros)
 {
     if (!walk->reading) {
@@ -88,7 +94,10 @@ INLINE int64_t code_unary(Walk *walk, int64_t zeros)
 }
 
 /* Read a Golomb-Rice code with `parameter` low bits, or write `number` as one. Return the number.
- * An unusual escape is a deviation of `kind` at `position`. */
+ * An unusual escape is a deviation of `kind` at `position`.
+ * A deviation is a place where the camera did not write the usual code. Its position is the index of a sample or of a
+ * row, according to its kind. `rice` gives the zeros that announce an escape, and the escape's bits. `walk` is the
+ * state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int32_t code_number(Walk *walk, Rice rice, int parameter, int32_t number, int kind, int64_t position)
 {
     if (walk->reading) {
@@ -119,7 +128,9 @@ INLINE int32_t code_number(Walk *walk, Rice rice, int parameter, int32_t number,
     return number;
 }
 
-/* Read the length of a run, or write `length`, where `room` samples are left in `row`. Return the length. */
+/* Read the length of a run, or write `length`, where `room` samples are left in `row`. Return the length.
+ * A run is a stretch of equal samples, and `row` is the index of its row. `walk` is the state of reading, or of
+ * writing, the bits of one band of a CR3. */
 INLINE int64_t code_run(Walk *walk, int64_t length, int64_t room, int64_t row)
 {
     if (!code_bits(walk, length > 0, 1))
@@ -151,14 +162,17 @@ INLINE int64_t count_equal(const int32_t *values, int64_t room, int32_t value)
     return length;
 }
 
+/* Set the first `count` of `values` to `value`. */
 INLINE void fill(int32_t *values, int64_t count, int32_t value)
 {
     for (int64_t at = 0; at < count; at++)
         values[at] = value;
 }
 
-/* Map 0, -1, 1, -2 ... to 0, 1, 2, 3 ..., and back. */
+/* Map 0, -1, 1, -2 ... to 0, 1, 2, 3 ... */
 INLINE int32_t to_number(int32_t value) { return (2 * value) ^ (value >> 31); }
+
+/* Map the `number` 0, 1, 2, 3 ... to 0, -1, 1, -2 ... */
 INLINE int32_t to_signed(int32_t number) { return (number >> 1) ^ -(number & 1); }
 
 /* Return the Golomb-Rice parameter that follows `parameter`, after a code of about the size `number`. */
@@ -174,7 +188,8 @@ INLINE int32_t median(int32_t left, int32_t top, int32_t top_left)
     return (int32_t)clamp(left + top - top_left, min64(left, top), max64(left, top));
 }
 
-/* Return a value that a reader has decoded. If it is out of range, the walk fails. */
+/* Return a value that a reader has decoded. If it is out of range, the walk fails.
+ * `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int32_t checked(Walk *walk, int32_t value)
 {
     if (__builtin_expect(abs(value) < CRX_VALUE_LIMIT, 1))
@@ -184,7 +199,8 @@ INLINE int32_t checked(Walk *walk, int32_t value)
 }
 
 /* Code `values`, row `y` of a band in the predicted mode, or with `is_map` of a QP map. `above` is the row before it,
- * or zeros. Take the Golomb-Rice parameter, and return it for the next row. */
+ * or zeros. Take the Golomb-Rice parameter, and return it for the next row.
+ * `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int code_predicted_row(Walk *walk, int is_map, int64_t y, int64_t columns, const int32_t *above, int32_t *values,
                               int parameter)
 {
@@ -223,7 +239,8 @@ INLINE int code_predicted_row(Walk *walk, int is_map, int64_t y, int64_t columns
     return parameter;
 }
 
-/* Code the run of zeros that starts at column `x` of `values`, which is row `y`. Return its length. */
+/* Code the run of zeros that starts at column `x` of `values`, which is row `y`. Return its length.
+ * `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int64_t code_zero_run(Walk *walk, int64_t y, int64_t x, int64_t columns, int32_t *values)
 {
     int64_t length = code_run(walk, walk->reading ? 0 : count_equal(values + x, columns - x, 0), columns - x, y);
@@ -232,7 +249,9 @@ INLINE int64_t code_zero_run(Walk *walk, int64_t y, int64_t x, int64_t columns, 
     return length;
 }
 
-/* Code the one `value` at `position`, which cannot be zero if it `ends_run`. Return the number that stands for it. */
+/* Code the one `value` at `position`, which cannot be zero if it `ends_run`. Return the number that stands for it.
+ * `parameter` is the Golomb-Rice parameter, `position` the value's index in the band, and `ends_run` says that a run of
+ * zeros comes just before. `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int32_t code_unpredicted(Walk *walk, int parameter, int ends_run, int64_t position, int32_t *value)
 {
     int32_t number = walk->reading ? 0 : to_number(*value) - ends_run;
@@ -242,7 +261,10 @@ INLINE int32_t code_unpredicted(Walk *walk, int parameter, int ends_run, int64_t
     return number;
 }
 
-/* As `code_predicted_row`, in the detail mode. `parameters` has the parameter that each column was last left with. */
+/* Code `values`, row `y` of a high-pass subband, without prediction and with runs of zeros. `above` is the row before,
+ * or zeros. Take the Golomb-Rice `parameter`, and return it for the next row. `walk` is the state of reading, or of
+ * writing, the bits of one band of a CR3.
+ * `parameters` has the parameter that each column was last left with. */
 INLINE int code_detail_row(Walk *walk, int64_t y, int64_t columns, const int32_t *above, int32_t *values,
                            int32_t *parameters, int parameter)
 {
@@ -265,8 +287,10 @@ INLINE int code_detail_row(Walk *walk, int64_t y, int64_t columns, const int32_t
     return parameter;
 }
 
-/* As `code_predicted_row`, in the rounded mode, whose `values` are quantised differences.
- * `above` has the samples that they gave in the row before, or zeros, and `samples` gets this row's. */
+/* Code a row of a band in the rounded mode, whose `values` are quantised differences.
+ * `above` has the samples that they gave in the row before, or zeros, and `samples` gets this row's.
+ * The values are row `y`, in steps of twice the `tolerance`. Take the Golomb-Rice `parameter`, and return it for
+ * the next row. `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int code_rounded_row(Walk *walk, int32_t tolerance, int64_t y, int64_t columns, const int32_t *above,
                             int32_t *samples, int32_t *values, int parameter)
 {
@@ -298,7 +322,8 @@ INLINE int code_rounded_row(Walk *walk, int32_t tolerance, int64_t y, int64_t co
     return parameter;
 }
 
-/* Code the change of quantiser that precedes row `y`. Take the parameter of such codes, and return it. */
+/* Code the change of quantiser that precedes row `y`. Take the parameter of such codes, and return it.
+ * `walk` is the state of reading, or of writing, the bits of one band of a CR3. */
 INLINE int code_row_qp(Walk *walk, int64_t y, int parameter)
 {
     int32_t number = walk->reading ? 0 : (int32_t)max64(take_deviation(walk, ROW_QP, y), 0);
@@ -308,7 +333,9 @@ INLINE int code_row_qp(Walk *walk, int64_t y, int parameter)
     return (int)min64(adapt(parameter, number), QP_RICE.max_parameter);
 }
 
-/* Read or write a whole band. */
+/* Read or write a whole band.
+ * `band` has a CR3 band's parameters, values and bytes. If `reading`, the values are decoded from the bytes, and
+ * otherwise the reverse. Its `bits` gets the number of bits used, or -1 on failure. */
 INLINE Status code_band(CrxBand *band, int reading)
 {
     int64_t columns = band->columns;

@@ -31,8 +31,12 @@ typedef struct {
     int64_t bits;
 } CrxBand;
 
-/* Decode the band's `data` to its `values` and `deviations`. */
+/* Decode the band's `data` to its `values` and `deviations`.
+ * Deviations are the places where the camera did not write the usual code. The band's `bits` gets the number of bits
+ * used, or -1 on failure. */
 KERNEL Status read_crx_band(CrxBand *band);
 
-/* Encode the band's `values` and `deviations` as its `data`. */
+/* Encode the band's `values` and `deviations` as its `data`.
+ * Deviations are the places where the camera did not write the usual code. The band's `bits` gets the number of bits
+ * used, or -1 on failure. */
 KERNEL Status write_crx_band(CrxBand *band);

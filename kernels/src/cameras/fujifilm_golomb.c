@@ -45,7 +45,9 @@ typedef struct {
     const int32_t *given_unusual;
 } Stream;
 
-/* Set all the `statistics` of one `quantiser` to their initial values. */
+/* Set all the `statistics` of one `quantiser` to their initial values.
+ * A context's statistics are the sum and the count of the magnitudes of its recent errors. `quantiser` is an index into
+ * those of `predictor`, the state of the camera's prediction in a RAF's block. */
 static void reset_statistics(Statistics statistics[STATISTICS_SETS][2][QUANTISERS][CONTEXTS], const Predictor *predictor,
                              int quantiser)
 {
@@ -56,14 +58,17 @@ static void reset_statistics(Statistics statistics[STATISTICS_SETS][2][QUANTISER
                 statistics[set][parity][quantiser][context] = initial;
 }
 
-/* Return the Golomb-Rice parameter: the least shift that takes the count of `statistics` to their sum, up to 15. */
+/* Return the Golomb-Rice parameter: the least shift that takes the count of `statistics` to their sum, up to 15.
+ * A context's statistics are the sum and the count of the magnitudes of its recent errors. */
 INLINE int rice_bits(const Statistics *statistics)
 {
     int bits = (int)max64(__builtin_clz((uint32_t)statistics->count) - __builtin_clz((uint32_t)statistics->sum | 1), 0);
     return (int)min64(bits + ((statistics->count << bits) < statistics->sum), MAX_SUFFIX_BITS);
 }
 
-/* Count an error whose zigzag number is `number` in its context's `statistics`. */
+/* Count an error whose zigzag number is `number` in its context's `statistics`.
+ * A context's statistics are the sum and the count of the magnitudes of its recent errors. A zigzag number maps the
+ * errors 0, -1, 1, -2 ... to 0, 1, 2, 3 ... */
 INLINE void update_statistics(Statistics *statistics, int number)
 {
     int halves = statistics->count == MAX_COUNT;
@@ -71,7 +76,9 @@ INLINE void update_statistics(Statistics *statistics, int number)
     statistics->count = (statistics->count >> halves) + 1;
 }
 
-/* Return the zigzag number of the quantised error that leads from `prediction` to `sample`, wrapped into its range. */
+/* Return the zigzag number of the quantised error that leads from `prediction` to `sample`, wrapped into its range.
+ * A zigzag number maps the errors 0, -1, 1, -2 ... to 0, 1, 2, 3 ... `quantiser` gives the step and the range.
+ * `prediction` has the camera's value, and a context whose sign flips the error's. */
 INLINE int usual_number(const Quantiser *quantiser, Prediction prediction, int sample)
 {
     int sign = prediction.context >> 31;
@@ -83,7 +90,9 @@ INLINE int usual_number(const Quantiser *quantiser, Prediction prediction, int s
     return (2 * error) ^ (error >> 31);
 }
 
-/* Return the code that a camera is expected to write for `number`, with the Golomb-Rice parameter `rice`. */
+/* Return the code that a camera is expected to write for `number`, with the Golomb-Rice parameter `rice`.
+ * A zigzag number maps the errors 0, -1, 1, -2 ... to 0, 1, 2, 3 ... A RAF's code is some zeros, a one, and a binary
+ * suffix. The suffix has `rice` bits, except in an escape, whose zeros and bits `quantiser` gives. */
 INLINE Code usual_code(const Quantiser *quantiser, int rice, int number)
 {
     if (number >> rice < quantiser->escape_zeros)
@@ -91,19 +100,26 @@ INLINE Code usual_code(const Quantiser *quantiser, int rice, int number)
     return (Code){quantiser->escape_zeros, number - 1};
 }
 
-/* Return the length of the suffix that follows `zeros` leading zeros. */
+/* Return the length of the suffix that follows `zeros` leading zeros.
+ * A RAF's code is some zeros, a one, and a binary suffix. The suffix has `rice` bits, except in an escape, whose zeros
+ * and bits `quantiser` gives. */
 INLINE int suffix_bits(const Quantiser *quantiser, int rice, int zeros)
 {
     return zeros < quantiser->escape_zeros ? rice : quantiser->escape_bits;
 }
 
-/* Return the zigzag number that `code` stands for. */
+/* Return the zigzag number that `code` stands for.
+ * A zigzag number maps the errors 0, -1, 1, -2 ... to 0, 1, 2, 3 ... A RAF's code is some zeros, a one, and a binary
+ * suffix. The suffix has `rice` bits, except in an escape, whose zeros and bits `quantiser` gives. */
 INLINE int number_of(const Quantiser *quantiser, int rice, Code code)
 {
     return code.zeros < quantiser->escape_zeros ? (code.zeros << rice) + code.suffix : code.suffix + 1;
 }
 
-/* Take the next code from `stream`. One with too many zeros marks the stream as damaged. */
+/* Take the next code from `stream`. One with too many zeros marks the stream as damaged.
+ * A RAF's code is some zeros, a one, and a binary suffix. The suffix has `rice` bits, except in an escape, whose zeros
+ * and bits `quantiser` gives. `stream` is the state of reading or writing a RAF block's bits, with its list of the
+ * codes that the camera wrote otherwise than expected. */
 INLINE Code read_code(Stream *stream, const Quantiser *quantiser, int rice)
 {
     int zeros = 0;
@@ -123,7 +139,9 @@ INLINE Code read_code(Stream *stream, const Quantiser *quantiser, int rice)
     return (Code){zeros, (int)top_bits(window << (last_zeros + 1), bits)};
 }
 
-/* Note that the code just taken from `stream` is not the usual one for its sample. */
+/* Note that the code just taken from `stream` is not the usual one for its sample.
+ * A RAF's code is some zeros, a one, and a binary suffix. `stream` is the state of reading or writing a RAF block's
+ * bits, with its list of the codes that the camera wrote otherwise than expected. */
 INLINE void record_unusual(Stream *stream, Code code)
 {
     if (stream->unusual_count < stream->unusual_rows) {
@@ -135,7 +153,10 @@ INLINE void record_unusual(Stream *stream, Code code)
     stream->unusual_count++;
 }
 
-/* Read a code from `stream`, and return the sample that it makes of `prediction`. */
+/* Read a code from `stream`, and return the sample that it makes of `prediction`.
+ * A context's statistics are the sum and the count of the magnitudes of its recent errors. `prediction` has the value
+ * that the camera expects, and chooses one of the quantisers of `predictor`. `stream` is the state of reading or
+ * writing a RAF block's bits, with its list of the codes that the camera wrote otherwise than expected. */
 INLINE int read_sample(Stream *stream, const Predictor *predictor, Prediction prediction, Statistics *statistics)
 {
     const Quantiser *quantiser = &predictor->quantisers[prediction.quantiser];
@@ -162,7 +183,10 @@ INLINE int read_sample(Stream *stream, const Predictor *predictor, Prediction pr
     return sample;
 }
 
-/* Write the code that makes `sample` of `prediction`, or the unusual one that `stream` has in its place. */
+/* Write the code that makes `sample` of `prediction`, or the unusual one that `stream` has in its place.
+ * A context's statistics are the sum and the count of the magnitudes of its recent errors. `prediction` has the value
+ * that the camera expects, and chooses one of the quantisers of `predictor`. `stream` is the state of reading or
+ * writing a RAF block's bits, with its list of the codes that the camera wrote otherwise than expected. */
 INLINE void write_sample(Stream *stream, const Predictor *predictor, Prediction prediction, Statistics *statistics,
                          int sample)
 {
@@ -185,7 +209,11 @@ INLINE void write_sample(Stream *stream, const Predictor *predictor, Prediction 
     put_bits(&stream->writer, (1u << bits) | (uint32_t)code.suffix, zeros + 1 + bits);
 }
 
-/* Read or write the sample at `position` of the current one of `lines`. `statistics` are those of its parity. */
+/* Read or write the sample at `position` of the current one of `lines`. `statistics` are those of its parity.
+ * A context's statistics are the sum and the count of the magnitudes of its recent errors. `stream` is the state of
+ * reading or writing a RAF block's bits, with its list of the codes that the camera wrote otherwise than expected.
+ * `lines` has the three newest lines of one colour, and `predictor` the block's sizes and quantisers. `is_odd` is the
+ * position's parity, and `is_reading` chooses the direction. */
 INLINE void code_position(Stream *stream, int is_reading, const Predictor *predictor, const Lines *lines, int position,
                           int is_odd, Statistics statistics[QUANTISERS][CONTEXTS])
 {
@@ -200,7 +228,8 @@ INLINE void code_position(Stream *stream, int is_reading, const Predictor *predi
     stream->index++;
 }
 
-/* Copy the samples of the current one of `lines` from their `band` of the mosaic, clipped to their bits. */
+/* Copy the samples of the current one of `lines` from their `band` of the mosaic, clipped to their bits.
+ * `lines` has the three newest lines of one colour, and `predictor` the block's sizes and quantisers. */
 INLINE void load_line(const Predictor *predictor, const Lines *lines, const uint16_t *band)
 {
     for (int position = 0; position < predictor->positions; position++)
@@ -208,7 +237,9 @@ INLINE void load_line(const Predictor *predictor, const Lines *lines, const uint
             lines->current[position] = (int32_t)min64(band[lines->sites[position]], predictor->highest);
 }
 
-/* Walk through `block` in the order of its codes, and read them into `decoded` or write them from `given`. */
+/* Walk through `block` in the order of its codes, and read them into `decoded` or write them from `given`.
+ * `stream` is the state of reading or writing a RAF block's bits, with its list of the codes that the camera wrote
+ * otherwise than expected. */
 INLINE void code_block(Stream *stream, int is_reading, const RafBlock *block, uint16_t *decoded, const uint16_t *given)
 {
     Predictor predictor;

@@ -25,6 +25,7 @@ KERNEL int64_t read_raf_block(const RafBlock *block, const uint8_t *data, int64_
 
 /* Encode the block's `samples` into the `capacity` bytes of `buffer`. Return the size in bytes, or BUFFER_OVERFLOW.
  *
- * `unusual` is (unusual_count, 3), as `read_raf_block` gives it. The lowest bits of `padding` fill the last byte. */
+ * `unusual` is (unusual_count, 3), as `read_raf_block` gives it. The lowest bits of `padding` fill the last byte.
+ * Each of its rows is the index, the leading zeros and the suffix of a code to write in place of the usual one. */
 KERNEL int64_t write_raf_block(const RafBlock *block, const uint16_t *samples, const int32_t *unusual,
                                int64_t unusual_count, int padding, uint8_t *buffer, int64_t capacity);

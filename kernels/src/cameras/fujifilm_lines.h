@@ -54,7 +54,8 @@ typedef struct {
     int context;
 } Prediction;
 
-/* Return quantiser number `index` for samples of `bits` bits, with this `tolerance`. */
+/* Return quantiser number `index` for samples of `bits` bits, with this `tolerance`.
+ * A RAF has three quantisers, 0 to 2, for flat areas, and a main one, 3, with its band's tolerance. */
 INLINE Quantiser make_quantiser(int bits, int index, int tolerance)
 {
     int step = 2 * tolerance + 1;
@@ -71,7 +72,8 @@ INLINE Quantiser make_quantiser(int bits, int index, int tolerance)
     };
 }
 
-/* Give the predictor's main quantiser the `tolerance` of a new band. */
+/* Give the predictor's main quantiser the `tolerance` of a new band.
+ * A RAF has three quantisers, 0 to 2, for flat areas, and a main one, 3, with its band's tolerance. */
 INLINE void set_tolerance(Predictor *predictor, int tolerance)
 {
     predictor->quantisers[MAIN_QUANTISER] = make_quantiser(predictor->bits, MAIN_QUANTISER, tolerance);
@@ -80,7 +82,8 @@ INLINE void set_tolerance(Predictor *predictor, int tolerance)
 /* Return the number of lines that `colour` has in each band. */
 INLINE int lines_per_band(int colour) { return colour == GREEN ? BAND_ROWS : BAND_ROWS / 2; }
 
-/* Prepare `predictor` for the top of `block`. */
+/* Prepare `predictor` for the top of `block`.
+ * `predictor` is the state of the camera's prediction in a RAF's block: its sizes, quantisers and newest lines. */
 INLINE void start_predictor(Predictor *predictor, const RafBlock *block)
 {
     static const char x_trans[BAND_ROWS][7] = {"110112", "112110", "201021", "112110", "110112", "021201"};
@@ -103,7 +106,8 @@ INLINE void start_predictor(Predictor *predictor, const RafBlock *block)
         }
 }
 
-/* Predict the even `position` of the current line from the two lines above it. */
+/* Predict the even `position` of the current line from the two lines above it.
+ * `lines` has the three newest lines of one colour of the block. */
 INLINE int predict_from_above(const Lines *lines, int position)
 {
     int above = lines->above[position];
@@ -120,7 +124,8 @@ INLINE int predict_from_above(const Lines *lines, int position)
     return (2 * above + left + right + replacement) >> 2;
 }
 
-/* Predict the odd `position` of the current line from the even ones on either side, and the line above. */
+/* Predict the odd `position` of the current line from the even ones on either side, and the line above.
+ * `lines` has the three newest lines of one colour of the block. */
 INLINE int predict_from_sides(const Lines *lines, int position)
 {
     int above = lines->above[position];
@@ -131,7 +136,9 @@ INLINE int predict_from_sides(const Lines *lines, int position)
     return (2 * sides + (-is_extreme & (2 * above - sides))) >> 2;
 }
 
-/* Return the class, from -4 to 4, that `quantiser` gives to `gradient`. */
+/* Return the class, from -4 to 4, that `quantiser` gives to `gradient`.
+ * A gradient is the difference of two neighbouring samples. Its class is its sign, times the number of the quantiser's
+ * thresholds that its magnitude reaches. */
 INLINE int gradient_class(const Quantiser *quantiser, int gradient)
 {
     int magnitude = abs(gradient);
@@ -142,7 +149,9 @@ INLINE int gradient_class(const Quantiser *quantiser, int gradient)
     return (size ^ sign) - sign;
 }
 
-/* Return the value, quantiser and context that the camera expects at `position` of the current one of `lines`. */
+/* Return the value, quantiser and context that the camera expects at `position` of the current one of `lines`.
+ * `predictor` is the state of the camera's prediction in a RAF's block: its sizes, quantisers and newest lines. `lines`
+ * has the three newest lines of one colour of the block. `is_odd` is the position's parity. */
 INLINE Prediction predict_position(const Predictor *predictor, const Lines *lines, int position, int is_odd)
 {
     int above = lines->above[position];
@@ -160,7 +169,9 @@ INLINE Prediction predict_position(const Predictor *predictor, const Lines *line
     };
 }
 
-/* Begin the next line of `colour`, which is number `line` in its band: set its borders, and fill its gaps. */
+/* Begin the next line of `colour`, which is number `line` in its band: set its borders, and fill its gaps.
+ * `predictor` is the state of the camera's prediction in a RAF's block: its sizes, quantisers and newest lines. Gaps
+ * are positions without a sample, and the borders are one extra position at either end. Return that colour's lines. */
 INLINE Lines *start_line(Predictor *predictor, int colour, int line)
 {
     Lines *lines = &predictor->lines[colour];
@@ -174,7 +185,9 @@ INLINE Lines *start_line(Predictor *predictor, int colour, int line)
     return lines;
 }
 
-/* Copy the samples of the current one of `lines` to their `band` of the mosaic. */
+/* Copy the samples of the current one of `lines` to their `band` of the mosaic.
+ * `predictor` is the state of the camera's prediction in a RAF's block: its sizes, quantisers and newest lines. `lines`
+ * has the three newest lines of one colour of the block. */
 INLINE void store_line(const Predictor *predictor, const Lines *lines, uint16_t *band)
 {
     for (int position = 0; position < predictor->positions; position++)

@@ -39,7 +39,9 @@ typedef struct {
     int32_t steps[MAX_BATCH];
 } Batch;
 
-/* Return the scale index for a mean `deviation` in steps: the last whose threshold it reaches, or 0. */
+/* Return the scale index for a mean `deviation` in steps: the last whose threshold it reaches, or 0.
+ * A deviation is a RAF sample's distance from its predicted mean. A step is the distance between the values that a
+ * sample can take. `model` has each site's neighbours and fitted weights, and the thresholds of the scale indices. */
 INLINE int scale_index_of(const RafModel *model, int32_t deviation)
 {
     int index = 0;
@@ -48,7 +50,9 @@ INLINE int scale_index_of(const RafModel *model, int32_t deviation)
     return index;
 }
 
-/* Return a weighted sum of `deviations` as a number of steps of `step`, with STEP_DEVIATION_BITS. */
+/* Return a weighted sum of `deviations` as a number of steps of `step`, with STEP_DEVIATION_BITS.
+ * A deviation is a RAF sample's distance from its predicted mean. A step is the distance between the values that a
+ * sample can take. */
 INLINE int32_t in_steps(int32_t deviations, int step)
 {
     return (deviations >> (DEVIATION_BITS + DEVIATION_WEIGHT_BITS - STEP_DEVIATION_BITS)) / step;
@@ -71,7 +75,11 @@ typedef struct {
     int32_t deviation;
 } Estimate;
 
-/* Estimate the sample at `place`, which is of this `site`, from its neighbours. */
+/* Estimate the sample at `place`, which is of this `site`, from its neighbours.
+ * A deviation is a RAF sample's distance from its predicted mean. `model` has each site's neighbours and fitted
+ * weights, and the thresholds of the scale indices. A place holds a coded sample and its distance from its mean, in an
+ * array of the block with margins. `site` numbers its position in the repeating cell. Return its mean and its expected
+ * deviation. */
 INLINE Estimate estimate_sample(const RafModel *model, const Known *place, int site)
 {
     uint32_t samples[RAF_NEIGHBOURS];
@@ -89,7 +97,12 @@ INLINE Estimate estimate_sample(const RafModel *model, const Known *place, int s
 }
 
 /* Fill `batch` with the distributions of the samples of one parity of the current one of `lines`.
- * `known` points to the first place of band number `band`, of `bands`. `calibrations` is (2, SCALE_COUNT). */
+ * `known` points to the first place of band number `band`, of `bands`. `calibrations` is (2, SCALE_COUNT).
+ * `model` has each site's neighbours and fitted weights, and the thresholds of the scale indices. A place holds a coded
+ * sample and its distance from its mean, in an array of the block with margins. A batch is the samples at the even, or
+ * at the odd, positions of one line. `lines` has the newest lines of one colour. A calibration records how far samples
+ * really lay from their means after one estimate of that distance. `predictor` is the state of the camera's own
+ * prediction in the block. */
 INLINE void predict_batch(Batch *batch, const RafModel *model, const Predictor *predictor, const Lines *lines, int is_odd,
                           Known *known, int64_t band, int64_t bands, Calibration (*calibrations)[SCALE_COUNT])
 {
@@ -127,7 +140,9 @@ INLINE void predict_batch(Batch *batch, const RafModel *model, const Predictor *
 }
 
 /* Code the steps of a colour's first `batch`. The camera predicts zeros for it, in steps of one, so each sample is coded
- * as its difference from the one before, which also becomes its mean. */
+ * as its difference from the one before, which also becomes its mean.
+ * A step is the distance between the values that a sample can take. A batch is the samples at the even, or at the odd,
+ * positions of one line. `predictor` is the state of the camera's own prediction in the block. */
 static void code_first_batch(Coder *coder, Batch *batch, const Predictor *predictor)
 {
     int32_t differences[MAX_BATCH];
@@ -143,7 +158,11 @@ static void code_first_batch(Coder *coder, Batch *batch, const Predictor *predic
     }
 }
 
-/* Turn the coded steps of `batch` into samples of the current one of `lines`, and learn from their deviations. */
+/* Turn the coded steps of `batch` into samples of the current one of `lines`, and learn from their deviations.
+ * A deviation is a RAF sample's distance from its predicted mean. A step is the distance between the values that a
+ * sample can take. A batch is the samples at the even, or at the odd, positions of one line. `lines` has the newest
+ * lines of one colour. A calibration records how far samples really lay from their means after one estimate of that
+ * distance. `predictor` is the state of the camera's own prediction in the block. */
 INLINE void store_batch(const Batch *batch, const Predictor *predictor, const Lines *lines,
                         Calibration (*calibrations)[SCALE_COUNT])
 {
@@ -166,7 +185,10 @@ INLINE void store_batch(const Batch *batch, const Predictor *predictor, const Li
         }
 }
 
-/* Encode or decode all `samples` of one `colour` of `block`. `known` points to the block's first place. */
+/* Encode or decode all `samples` of one `colour` of `block`. `known` points to the block's first place.
+ * `model` has each site's neighbours and fitted weights, and the thresholds of the scale indices. A place holds a coded
+ * sample and its distance from its mean, in an array of the block with margins. `predictor` is the state of the
+ * camera's own prediction in the block. */
 static void code_colour(Coder *coder, const RafBlock *block, const RafModel *model, Predictor *predictor, int colour,
                         Known *known, uint16_t *samples)
 {

@@ -28,5 +28,7 @@ typedef struct {
     const int32_t *scale_thresholds;
 } RafModel;
 
-/* Encode the `samples` of `block` on `coder`, or decode them there. */
+/* Encode the `samples` of `block` on `coder`, or decode them there.
+ * `block` describes one block of a lossy RAF, whose samples are (rows, 768). `model` has the neighbours and the fitted
+ * weights that predict each. */
 KERNEL Status code_raf_samples(Coder *coder, const RafBlock *block, const RafModel *model, uint16_t *samples);

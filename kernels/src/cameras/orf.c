@@ -17,12 +17,16 @@ typedef struct {
     int64_t bias;
 } ColourState;
 
+/* Return the state of one colour's adaptive Golomb-Rice code at the start of a row. `code` has the parameters of the
+ * ORF's compression. */
 INLINE ColourState start_colour(const OrfParameters *code)
 {
     return (ColourState){.width = (int)min64(code->busy_width, code->max_width)};
 }
 
-/* Learn from a sample's `magnitude`, and from its `coarse_error`: its error without the low bits. */
+/* Learn from a sample's `magnitude`, and from its `coarse_error`: its error without the low bits.
+ * The magnitude is the number that the sample's Golomb-Rice code held. `state` is that of its colour, and gets the
+ * width of the next remainder and the bias of the next error. `code` has the parameters of the ORF's compression. */
 INLINE void update_colour(const OrfParameters *code, ColourState *state, int64_t magnitude, int64_t coarse_error)
 {
     /* Products in place of branches, which the processor could not predict. */
@@ -36,7 +40,9 @@ INLINE void update_colour(const OrfParameters *code, ColourState *state, int64_t
         state->bias = (((1 << code->error_low_bits) - 1) * coarse_error + state->bias) >> code->bias_shift;
 }
 
-/* Predict the sample at `column` without its low bits, from its `row` so far and the row two `above`, or NULL. */
+/* Predict the sample at `column` without its low bits, from its `row` so far and the row two `above`, or NULL.
+ * `code` has the parameters of the ORF's compression. They say how many low bits of each sample are stored as they
+ * are. */
 INLINE int32_t predict(const OrfParameters *code, const uint16_t *row, const uint16_t *above, int64_t column)
 {
     int32_t west = column >= 2 ? row[column - 2] >> code->sample_low_bits : code->edge_value;

@@ -2,14 +2,18 @@
 
 #include "bits.h"
 
-/* Unpack one run of `layout`, which starts at `data` and has its highest bits first, to `samples`. */
+/* Unpack one run of `layout`, which starts at `data` and has its highest bits first, to `samples`.
+ * A run is a group of uncompressed samples, usually a row, that starts on a byte. `layout` gives its samples, its bytes
+ * and the bits of each sample. */
 INLINE void read_run_highest_first(PlainRuns layout, const uint8_t *data, uint16_t *samples)
 {
     for (int64_t index = 0; index < layout.run_samples; index++)
         samples[index] = (uint16_t)top_bits(peek_bits(data, layout.run_bytes, index * layout.bits), layout.bits);
 }
 
-/* Unpack one run of `layout`, which starts at `data` and has its lowest bits first, to `samples`. */
+/* Unpack one run of `layout`, which starts at `data` and has its lowest bits first, to `samples`.
+ * A run is a group of uncompressed samples, usually a row, that starts on a byte. `layout` gives its samples, its bytes
+ * and the bits of each sample. */
 INLINE void read_run_lowest_first(PlainRuns layout, const uint8_t *data, uint16_t *samples)
 {
     uint32_t pending = 0;
@@ -35,7 +39,9 @@ void read_plain(const PlainRuns *layout, const uint8_t *data, uint16_t *samples)
     }
 }
 
-/* Pack one run of `layout` from `samples` into `data`. Return the bytes that it fills, or BUFFER_OVERFLOW. */
+/* Pack one run of `layout` from `samples` into `data`. Return the bytes that it fills, or BUFFER_OVERFLOW.
+ * A run is a group of uncompressed samples, usually a row, that starts on a byte. `layout` gives its samples, its bytes
+ * and the bits of each sample. */
 INLINE int64_t write_run(PlainRuns layout, const uint16_t *samples, uint8_t *data)
 {
     const uint32_t mask = (1u << layout.bits) - 1;

@@ -16,9 +16,13 @@ typedef struct {
     int highest_first;
 } PlainRuns;
 
-/* Unpack the runs in `data` to `samples`, which is (runs, run_samples). */
+/* Unpack the runs in `data` to `samples`, which is (runs, run_samples).
+ * A run is a group of uncompressed samples, usually a row, that starts on a byte. `layout` gives the number of runs,
+ * the samples and bytes of each, and a sample's bits and their order. */
 KERNEL void read_plain(const PlainRuns *layout, const uint8_t *data, uint16_t *samples);
 
 /* Pack `samples` into `data`, which is (runs, run_bytes). The bytes after each run's last sample stay as they are.
- * Return the size of `data`, or -1 if a run does not fit in its bytes. */
+ * Return the size of `data`, or -1 if a run does not fit in its bytes.
+ * A run is a group of uncompressed samples, usually a row, that starts on a byte. `layout` gives the number of runs,
+ * the samples and bytes of each, and a sample's bits and their order. */
 KERNEL int64_t write_plain(const PlainRuns *layout, const uint16_t *samples, uint8_t *data);

@@ -15,28 +15,46 @@ enum { NEAR_STEPS = 4 };
      : format == RW2_VERSION_6_12_BITS ? function(RW2_VERSION_6_12_BITS, __VA_ARGS__)                                  \
                                        : function(RW2_VERSION_6_14_BITS, __VA_ARGS__))
 
+/* Return the bits of a delta. A delta codes a sample against the previous one of its colour, in steps of `1 << shift`.
+ * `format` is the RW2's version and bit depth. */
 INLINE int delta_bits(Rw2Format format) { return format == RW2_VERSION_6_14_BITS ? 10 : 8; }
+
+/* Return the bits of a packet that its samples leave over. `format` is the RW2's version and bit depth. */
 INLINE int spare_bits(Rw2Format format) { return format == RW2_VERSION_6_14_BITS ? 4 : 0; }
+
+/* Return the number of groups in a packet: three samples each, which share a step. `format` is the RW2's version and
+ * bit depth. */
 INLINE int packet_groups(Rw2Format format) { return format == RW2_VERSION_6_14_BITS ? 3 : 4; }
+
+/* Return the number of samples in a packet. `format` is the RW2's version and bit depth. */
 INLINE int packet_samples(Rw2Format format) { return COLOURS + GROUP_SAMPLES * packet_groups(format); }
+
+/* Return whether the sample at `index` in an RW2's packet is the first of three that share a step. */
 INLINE int starts_group(int index) { return index % GROUP_SAMPLES == COLOURS; }
 
-/* Return the shift that `shift_code` stands for: 0, 1, 2 or 4. */
+/* Return the shift that `shift_code` stands for: 0, 1, 2 or 4.
+ * A shift code is two bits of a packet that set the step of three samples to 1, 2, 4 or 16. */
 INLINE int shift_of(int shift_code) { return (1 << shift_code) >> 1; }
 
-/* Return whether a colour's later samples in a packet are coded by deltas, once it has had `sample`. */
+/* Return whether a colour's later samples in a packet are coded by deltas, once it has had `sample`.
+ * A delta codes a sample against the previous one of its colour, in steps of `1 << shift`. `format` is the RW2's
+ * version and bit depth. */
 INLINE int starts_deltas(Rw2Format format, int32_t sample)
 {
     return sample >= (format == RW2_VERSION_4 ? 1 << LOW_BITS : 1);
 }
 
-/* Return whether a whole sample at `index` is stored with its low bits. `is_large` says that it is 16 or more. */
+/* Return whether a whole sample at `index` is stored with its low bits. `is_large` says that it is 16 or more.
+ * A whole sample is one that is not coded against an earlier one, and its low bits are the lowest four. `format` is the
+ * RW2's version and bit depth. */
 INLINE int has_low_bits(Rw2Format format, int index, int is_large)
 {
     return format == RW2_VERSION_4 ? is_large || index >= packet_samples(format) - COLOURS : index < COLOURS;
 }
 
-/* Return the value from which a delta with this `shift` counts, after the sample `previous` of its colour. */
+/* Return the value from which a delta with this `shift` counts, after the sample `previous` of its colour.
+ * A delta codes a sample against the previous one of its colour, in steps of `1 << shift`. `format` is the RW2's
+ * version and bit depth. */
 INLINE int32_t delta_base(Rw2Format format, int32_t previous, int shift)
 {
     int32_t lowered = previous - (1 << (delta_bits(format) - 1 + shift));
@@ -49,6 +67,7 @@ typedef struct {
     uint64_t low, high;
 } Packet;
 
+/* Return the 16 `bytes` of an RW2's packet as one little-endian number. */
 INLINE Packet load_packet(const uint8_t *bytes)
 {
     Packet packet = {0, 0};
@@ -59,6 +78,7 @@ INLINE Packet load_packet(const uint8_t *bytes)
     return packet;
 }
 
+/* Write an RW2's `packet`, a number of 128 bits, to 16 `bytes`, lowest first. */
 INLINE void store_packet(Packet packet, uint8_t *bytes)
 {
     UNROLLED for (int byte = 0; byte < 8; byte++)
@@ -82,6 +102,10 @@ INLINE int32_t take_field(Packet *packet, int width)
     return value;
 }
 
+/* Decode `count` `packets` into `samples`, `shift_codes` and `repeats`, which must hold zeros. A delta codes a sample
+ * against the previous one of its colour, in steps of `1 << shift`. A shift code is two bits of a packet that set the
+ * step of three samples to 1, 2, 4 or 16. `repeats` has a 1 for each sample whose delta of zero copies that previous
+ * one. `format` is the RW2's version and bit depth. */
 INLINE void read_packets(Rw2Format format, const uint8_t *packets, int64_t count, uint16_t *samples,
                          uint8_t *shift_codes, uint8_t *repeats)
 {
@@ -118,6 +142,10 @@ void read_rw2_deltas(Rw2Format format, const uint8_t *packets, int64_t count, ui
     FOR_FORMAT(format, read_packets, packets, count, samples, shift_codes, repeats);
 }
 
+/* Encode `samples` as `count` `packets`, with these `shift_codes` and `repeats`. A delta codes a sample against the
+ * previous one of its colour, in steps of `1 << shift`. A shift code is two bits of a packet that set the step of three
+ * samples to 1, 2, 4 or 16. `repeats` has a 1 for each sample whose delta of zero copies that previous one. `format` is
+ * the RW2's version and bit depth. */
 INLINE void write_packets(Rw2Format format, const uint16_t *samples, const uint8_t *shift_codes, const uint8_t *repeats,
                           int64_t count, uint8_t *packets)
 {
@@ -153,7 +181,9 @@ void write_rw2_deltas(Rw2Format format, const uint16_t *samples, const uint8_t *
     FOR_FORMAT(format, write_packets, samples, shift_codes, repeats, count, packets);
 }
 
-/* Return a mask with bit `n` set if a delta with shift code `n` can give `sample` after `previous`. */
+/* Return a mask with bit `n` set if a delta with shift code `n` can give `sample` after `previous`.
+ * A delta codes a sample against the previous one of its colour, in steps of `1 << shift`. A shift code is two bits of
+ * a packet that set the step of three samples to 1, 2, 4 or 16. `format` is the RW2's version and bit depth. */
 INLINE int possible_shift_codes(Rw2Format format, int32_t previous, int32_t sample)
 {
     int mask = 0;
@@ -168,7 +198,9 @@ INLINE int possible_shift_codes(Rw2Format format, int32_t previous, int32_t samp
     return mask;
 }
 
-/* Count the thresholds that `difference` reaches: near the end of each of three shifts' ranges, and at that end. */
+/* Count the thresholds that `difference` reaches: near the end of each of three shifts' ranges, and at that end.
+ * A delta codes a sample against the previous one of its colour, in steps of `1 << shift`. `format` is the RW2's
+ * version and bit depth. */
 INLINE int thresholds_reached(Rw2Format format, int32_t difference)
 {
     const int32_t half_range = 1 << (delta_bits(format) - 1);
@@ -178,6 +210,9 @@ INLINE int thresholds_reached(Rw2Format format, int32_t difference)
     return reached;
 }
 
+/* Fill `contexts` with a byte for each shift code of the `samples` of `count` packets. Its low four bits say which
+ * shift codes can give the samples, and the others how large their differences are. A shift code is two bits of a
+ * packet that set the step of three samples to 1, 2, 4 or 16. `format` is the RW2's version and bit depth. */
 INLINE void find_contexts(Rw2Format format, const uint16_t *samples, int64_t count, uint8_t *contexts)
 {
     for (; count > 0; count--, samples += packet_samples(format)) {

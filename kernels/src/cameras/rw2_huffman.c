@@ -6,13 +6,17 @@ enum { CELL_SAMPLES = 4, MAX_DIFFERENCE = 0xffff };
 /* The fields of one row of a stripe's `codes`. */
 enum { CODE, CODE_LENGTH, DROPPED_BITS, FIELD_COUNT };
 
-/* Return the index in the stripe's samples of number `site`, in the order of the stream, of the cell at `corner`. */
+/* Return the index in the stripe's samples of number `site`, in the order of the stream, of the cell at `corner`.
+ * `stripe` describes a rectangle of an RW2 that is coded on its own, in cells of 2 x 2 samples, each column by column.
+ * `corner` is the index of the cell's top left sample. */
 INLINE int64_t site_index(Rw2Stripe stripe, int64_t corner, int site)
 {
     return corner + (site & 1) * stripe.columns + (site >> 1);
 }
 
-/* Fill `cell` with the predictions of the first cell of `row`: the `samples` of the cell above, or the initial ones. */
+/* Fill `cell` with the predictions of the first cell of `row`: the `samples` of the cell above, or the initial ones.
+ * `stripe` describes a rectangle of an RW2 that is coded on its own, in cells of 2 x 2 samples, each column by
+ * column. */
 INLINE void start_row(Rw2Stripe stripe, const uint16_t *samples, int64_t row, int32_t *cell)
 {
     for (int site = 0; site < CELL_SAMPLES; site++)

@@ -19,11 +19,15 @@ typedef struct {
 
 /* Decode the `size` bytes of `data` into `samples`. Return 1, or 0 if a code is invalid or the data ends.
  * `lookup` is (65536,), by the next 16 bits: the code's length times 256, plus its size; or 0 for no code.
- * `overshoots` must hold zeros, and gets what clipping takes from each sample, in the order of the stream. */
+ * `overshoots` must hold zeros, and gets what clipping takes from each sample, in the order of the stream.
+ * `stripe` has the size, Huffman codes, first predictions and highest value of a rectangle of an RW2 that is coded on
+ * its own. */
 KERNEL int read_rw2_stripe(const Rw2Stripe *stripe, const uint16_t *lookup, const uint8_t *data, int64_t size,
                            uint16_t *samples, int32_t *overshoots);
 
 /* Encode `samples` into `data`, which has room for `capacity` bytes. Return their size, or -1 if it is more.
- * The samples at `count` rising `positions`, in the order of the stream, overshoot by their `amounts`. */
+ * The samples at `count` rising `positions`, in the order of the stream, overshoot by their `amounts`.
+ * `stripe` has the size, Huffman codes, first predictions and highest value of a rectangle of an RW2 that is coded on
+ * its own. To overshoot is to lie outside the camera's range until a decoder clips the sample. */
 KERNEL int64_t write_rw2_stripe(const Rw2Stripe *stripe, const uint16_t *samples, const int64_t *positions,
                                 const int32_t *amounts, int64_t count, uint8_t *data, int64_t capacity);
