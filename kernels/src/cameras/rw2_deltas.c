@@ -110,6 +110,7 @@ INLINE void read_packets(Rw2Format format, const uint8_t *packets, int64_t count
                          uint8_t *shift_codes, uint8_t *repeats)
 {
     for (; count > 0; count--, packets += PACKET_BYTES) {
+        KEEP_SCALAR;
         Packet packet = load_packet(packets);
         int32_t previous[COLOURS] = {0, 0};
         int has_delta[COLOURS] = {0, 0};
@@ -150,6 +151,7 @@ INLINE void write_packets(Rw2Format format, const uint16_t *samples, const uint8
                           int64_t count, uint8_t *packets)
 {
     for (; count > 0; count--, packets += PACKET_BYTES) {
+        KEEP_SCALAR;
         Packet packet = {0, 0};
         int has_delta[COLOURS] = {0, 0};
         int shift = 0;
@@ -216,6 +218,7 @@ INLINE int thresholds_reached(Rw2Format format, int32_t difference)
 INLINE void find_contexts(Rw2Format format, const uint16_t *samples, int64_t count, uint8_t *contexts)
 {
     for (; count > 0; count--, samples += packet_samples(format)) {
+        KEEP_SCALAR;
         int has_delta[COLOURS] = {0, 0};
         UNROLLED for (int group = 0; group < packet_groups(format); group++) {
             int possible = (1 << SHIFT_CODES) - 1;

@@ -28,6 +28,9 @@
 #define UNROLLED _Pragma("GCC unroll 32")
 #endif
 
+/* KEEP_SCALAR stands in a loop that the compiler must not vectorise, because trying would take it minutes. */
+#define KEEP_SCALAR __asm__ volatile("")
+
 #include "machine.h"
 #include "scratch.h"
 
