@@ -129,6 +129,7 @@ def _encode_stream(
 
     `call` holds the encoder's options. If the video is cut short, its whole frames are written and an error is raised.
     `source_bytes` is the size to report for the source, if that is not the Y4M's.
+    `output` is the file or pipe to write, with whether it may be overwritten.
     """
     from ..codec.smoe import StreamEncoder
 
@@ -152,7 +153,10 @@ def _encode_stream(
 
 @contextmanager
 def _open_video_output(output: Output, source: Path, video: y4m.VideoFormat) -> Iterator[BinaryIO]:
-    """Open `output`, which is made from `source`, for Y4M of the format `video`, which ffmpeg may convert."""
+    """Open `output`, which is made from `source`, for Y4M of the format `video`, which ffmpeg may convert.
+
+    `output` is the file or pipe to write, with whether it may be overwritten.
+    """
     suffix = output.path.suffix.lower()
     with output.open(source) as stream:
         if suffix not in ffmpeg.WRITTEN_SUFFIXES:
@@ -193,6 +197,7 @@ def _decode_stream(
     """Write the frames of `decoder` to `output` as video. Its stream comes through `reader` from `source`.
 
     Damage is passed to `report` as it is met. All that can be decoded is written, and then an error is raised.
+    `output` is the file or pipe to write, with whether it may be overwritten.
     """
     output.require_suffix(
         (".y4m", *ffmpeg.WRITTEN_SUFFIXES), "a stream is written as Y4M, or by ffmpeg as MP4, MOV, MKV or WebM"
@@ -232,6 +237,7 @@ def encode_picture_or_video(
 
     `key_interval` is the number of frames from one key frame to the next, and `bitrate` is in kilobits a second. Both
     apply only to a stream.
+    `output` is the file or pipe to write, with whether it may be overwritten.
     """
     stream_call = CodecCall(call.codec, {**call.options, "key_interval": key_interval, "bitrate": bitrate})
     with open_input(source) as stream:
@@ -249,7 +255,10 @@ def encode_picture_or_video(
 
 
 def _is_intact_picture(reader: RewindableReader, call: CodecCall) -> bool:
-    """Return whether `reader` starts with an intact smoe picture. A stream may start with any byte."""
+    """Return whether `reader` starts with an intact smoe picture. A stream may start with any byte.
+
+    `call` gives the codec's name and the most pixels to accept.
+    """
     try:
         return not read_start(FieldReader(reader), call.codec, call.max_pixels).all(SMOE_VIDEO)  # type: ignore[arg-type]
     except TriptychError:

@@ -123,7 +123,11 @@ class StreamDecoder:
         return _Place(number, is_key=end is None and video_tags is not None, is_end=end is not None)
 
     def _check_order(self, place: _Place, has_reference: bool) -> None:
-        """Raise `TriptychError` unless the segment at `place` is the next, and can be decoded."""
+        """Raise `TriptychError` unless the segment at `place` is the next, and can be decoded.
+
+        `place` has its frame number, and whether it is a key frame or the end. `has_reference` says that an earlier
+        frame is there to predict from.
+        """
         if place.number > self._next_number:
             raise damaged(f"frame {self._next_number} is missing")
         if place.number < self._next_number:
@@ -132,7 +136,10 @@ class StreamDecoder:
             raise damaged("it does not start with a key frame")
 
     def _read_segment(self) -> Container:
-        """Return the segment that is pending, or else read the next."""
+        """Return the segment that is pending, or else read the next.
+
+        One is pending if the stream began with a key frame, which was read for its header but not yet decoded.
+        """
         segment = self._pending or self._reader.read_segment()
         self._pending = None
         return segment
@@ -185,7 +192,10 @@ class StreamDecoder:
         return self._output_frame(spare, tags)
 
     def _output_frame(self, state: FrameState, tags: bytes = b"") -> Frame:
-        """Return a copy of the frame in `state`, at the output's size."""
+        """Return a copy of the frame in `state`, at the output's size.
+
+        `tags` is the text that follows `FRAME` on its Y4M line.
+        """
         planes = state.cropped(self._coded_format.shapes)
         if self.video != self._coded_format:
             planes = tuple(in_threads(_resample_plane, zip(planes, self.video.shapes, strict=True)))
@@ -215,7 +225,10 @@ class StreamDecoder:
             return self._reader.read_segment_after_damage()
 
     def _recovered_frames(self, states: list[FrameState]) -> Iterator[Frame]:
-        """Decode and yield the frames of a version 2 stream, and go on from the next key frame after any damage."""
+        """Decode and yield the frames of a version 2 stream, and go on from the next key frame after any damage.
+
+        `states` is a spare state to decode into and the last frame's, which swap after each frame.
+        """
         while segment := self._next_intact_segment():
             try:
                 place = self._place(segment)

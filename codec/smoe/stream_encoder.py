@@ -37,7 +37,11 @@ def _storable_tags(tags: bytes) -> bytes:
 def _open_writer(
     video: VideoFormat, profile: str, effort: int, checkpoint: CheckpointPath, device: str
 ) -> Writer | Version1Writer:
-    """Return the writer of a stream in the format `video`. The other arguments are `StreamEncoder`'s."""
+    """Return the writer of a stream in the format `video`. The other arguments are `StreamEncoder`'s.
+
+    `profile` and `effort` choose how hard it searches, and `checkpoint` replaces the shipped network. `device` is where
+    that network runs for version 1, which is written only if there are no C kernels.
+    """
     if not kernels.active():
         warn("without the C kernels, the stream is written in version 1, which has no motion and cannot recover")
         return Version1Writer(video, Profile.load(profile, effort, checkpoint, device, video.width * video.height))
@@ -86,7 +90,10 @@ class StreamEncoder:
     def _choose_rate_control(
         self, target: Target, bitrate: float | None, profile: str
     ) -> ConstantQuality | Ceiling | Bitrate:
-        """Return `profile`'s rate control for the quality or bpp of `target`, or a `bitrate` in kilobits a second."""
+        """Return `profile`'s rate control for the quality or bpp of `target`, or a `bitrate` in kilobits a second.
+
+        A rate control is the object that chooses each frame's quantiser step.
+        """
         end_bytes = len(self._writer.end(MAX_FRAME_NUMBER))
         if bitrate is None and target.bpp is None:
             quality = DEFAULT_QUALITY if target.quality is None else target.quality

@@ -52,6 +52,7 @@ def write_intervals(intervals: np.ndarray, checksum: int) -> bytes:
     """Write a slice's `intervals` (n, 2) as an ANS stream, without its trailing zero bytes.
 
     The coder's state begins as their `checksum` plus one, where it takes almost no room.
+    An interval is the start and end of the range of ANS's quantiles to which some consecutive bins have narrowed them.
     """
     coder_class, model = _ans()
     stack = coder_class(np.array([checksum + 1], np.uint32))
@@ -104,7 +105,10 @@ class BinReader:
         return self._stack.get_compressed().tolist() == [self._checksum + 1]
 
     def _narrow(self, chance: int) -> int:
-        """Read one bin whose probability of being 0 is `chance`."""
+        """Read one bin whose probability of being 0 is `chance`.
+
+        `chance` is in units of `2 ** -15`. The bin keeps its part of the present interval of ANS's quantiles.
+        """
         zeros = self._length * chance >> _CHANCE_BITS
         is_one = self._state % TOTAL >= self._start + zeros
         if is_one:
@@ -117,7 +121,10 @@ class BinReader:
         return int(is_one)
 
     def bin(self, context: int) -> int:
-        """Read one bin in `context`, and move the context's estimates towards it."""
+        """Read one bin in `context`, and move the context's estimates towards it.
+
+        `context` is an index into the reader's list of adaptive probabilities.
+        """
         quick, slow, seen = self.contexts[context]
         result = self._narrow(min(max((quick + slow) // 2, _MIN_CHANCE), _CERTAIN - _MIN_CHANCE))
         slow_shift = (seen + 2).bit_length()
@@ -135,14 +142,20 @@ class BinReader:
         return result
 
     def unary(self, contexts: np.ndarray, most: int) -> int:
-        """Read a number from 0 to `most` in unary, with one of `contexts` for each place."""
+        """Read a number from 0 to `most` in unary, with one of `contexts` for each place.
+
+        `contexts` holds indices into the reader's list of adaptive probabilities.
+        """
         result = 0
         while result < most and self.bin(contexts[result]):
             result += 1
         return result
 
     def number(self, contexts: np.ndarray) -> int:
-        """Read a number from 0 up, as the Elias gamma code of one more than it, with `NUMBER_CONTEXTS` contexts."""
+        """Read a number from 0 up, as the Elias gamma code of one more than it, with `NUMBER_CONTEXTS` contexts.
+
+        `contexts` holds indices into the reader's list of adaptive probabilities.
+        """
         digits = self.unary(contexts, _MAX_DIGITS)
         if not digits:
             return 0
@@ -150,6 +163,9 @@ class BinReader:
         return ((2 + first) << (digits - 1)) + self.raw_bits(digits - 1) - 1
 
     def signed_number(self, contexts: np.ndarray) -> int:
-        """Read a magnitude as `number` does, and then its sign unless it is zero."""
+        """Read a magnitude as `number` does, and then its sign unless it is zero.
+
+        `contexts` holds indices into the reader's list of adaptive probabilities.
+        """
         magnitude = self.number(contexts)
         return -magnitude if magnitude and self.raw_bits(1) else magnitude

@@ -91,12 +91,18 @@ class Slice:
     bottom: int
 
     def precedes(self, y: int, x: int, block: Square) -> bool:
-        """Return whether the luma sample at `y` and `x` lies in the slice, and is coded before `block`."""
+        """Return whether the luma sample at `y` and `x` lies in the slice, and is coded before `block`.
+
+        `block` is a square of luma samples, given by its top left corner and its size.
+        """
         is_inside = self.top <= y < self.bottom and 0 <= x < self.state.layout.width
         return is_inside and _coding_order(y, x) < _coding_order(block.y, block.x)
 
     def neighbour(self, block: Square, down: int, across: int) -> Prediction | None:
-        """Return the prediction at the luma sample so far from a block's corner, or None unless that precedes it."""
+        """Return the prediction at the luma sample so far from a block's corner, or None unless that precedes it.
+
+        `block` is a square of luma samples, given by its top left corner and its size.
+        """
         y, x = block.y + down, block.x + across
         return _prediction_at(self.state, y, x) if self.precedes(y, x, block) else None
 
@@ -105,6 +111,7 @@ class Slice:
 
         They are those to its left, above it, at one of its upper corners, and at its middle in the frame before, and
         then the zero vector.
+        `block` is a square of luma samples, given by its top left corner and its size.
         """
         side = block.side
         sources = [
@@ -117,7 +124,10 @@ class Slice:
         return list(dict.fromkeys([*vectors, (0, 0)]))
 
     def other_vectors(self, block: Square, vector: Vector, is_top: bool) -> dict[int, Vector]:
-        """Return the vectors other than `vector` along a block's top edge, or else its left, by each cell's offset."""
+        """Return the vectors other than `vector` along a block's top edge, or else its left, by each cell's offset.
+
+        `block` is a square of luma samples, given by its top left corner and its size.
+        """
         found = {}
         for offset in range(0, block.side, CELL):
             cell = self.neighbour(block, -1, offset) if is_top else self.neighbour(block, offset, -1)
@@ -126,7 +136,10 @@ class Slice:
         return found
 
     def record(self, block: Square, prediction: Prediction, mixtures: list[Mixture]) -> None:
-        """Write a block's `prediction` to every cell that it covers, and mark the cells that its `mixtures` paint."""
+        """Write a block's `prediction` to every cell that it covers, and mark the cells that its `mixtures` paint.
+
+        `block` is a square of luma samples, given by its top left corner and its size.
+        """
 
         def cells_under(y: int, x: int, log_size: int) -> np.ndarray:
             return self.state.cells[Square(0, y >> LOG_CELL, x >> LOG_CELL, log_size - LOG_CELL).samples]

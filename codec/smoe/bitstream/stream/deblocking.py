@@ -16,7 +16,10 @@ _REAL_EDGE = 8
 
 
 def _strengths(cells: np.ndarray, plane: int) -> np.ndarray:
-    """Return how strongly to filter, from 0 to 3, in one `plane`, the left edge of each of `cells` but the first."""
+    """Return how strongly to filter, from 0 to 3, in one `plane`, the left edge of each of `cells` but the first.
+
+    `cells` (rows, columns) records each cell's mode and vector, and the sizes of its block and its mixtures.
+    """
     before, after = cells[:, :-1], cells[:, 1:]
     positions = np.arange(1, cells.shape[1]) * CELL
 
@@ -35,6 +38,7 @@ def _filter_vertical_edges(samples: np.ndarray, strengths: np.ndarray, step: int
 
     At full size, it changes three samples on each side where they are flat, two where they are smooth, and none where
     they have detail. At half size, it changes one.
+    A strength runs from 0, for no filtering, to 3. `step` is the quantiser step, in sixteenths of a sample value.
     """
     edges = np.arange(cell_side, samples.shape[1], cell_side)
     before = [samples[:, edges - 1 - distance].astype(int) for distance in range(cell_side // 2)]

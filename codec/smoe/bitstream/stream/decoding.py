@@ -55,7 +55,11 @@ class FrameJob:
 
 
 def _decode_slice_in_c(job: FrameJob, index: int, words: np.ndarray) -> bool:
-    """Do the work of `decode_slice` in C, and filter all the slice's edges but its top one."""
+    """Do the work of `decode_slice` in C, and filter all the slice's edges but its top one.
+
+    That is to decode slice number `index` from its ANS `words`, and return whether those were intact. `job` holds the
+    frame's settings, the state into which it is decoded, and that of the frame before.
+    """
     is_intact = np.zeros(1, bool)
     contexts = job.state.contexts[index]
     kernels.compiled().smoe_decode_slice(job.in_c, *job.slice_rows[index], contexts, words, len(words), is_intact)
@@ -64,28 +68,40 @@ def _decode_slice_in_c(job: FrameJob, index: int, words: np.ndarray) -> bool:
 
 @kernels.reference_for(_decode_slice_in_c)
 def decode_slice(job: FrameJob, index: int, words: np.ndarray) -> bool:
-    """Decode the blocks of slice number `index` from its ANS `words`, and return whether those were intact."""
+    """Decode the blocks of slice number `index` from its ANS `words`, and return whether those were intact.
+
+    `job` holds the frame's settings, the state into which it is decoded, and that of the frame before.
+    """
     from .slices import SliceDecoder
 
     return SliceDecoder(job, index, words).decode()
 
 
 def _finish_frame_in_c(job: FrameJob) -> None:
-    """Do what the kernels' slices have left of the work of `finish_frame`: filter the edges between them."""
+    """Do what the kernels' slices have left of the work of `finish_frame`: filter the edges between them.
+
+    `job` holds the frame's settings, the state into which it is decoded, and that of the frame before.
+    """
     for top, _ in job.slice_rows[1:]:
         kernels.compiled().smoe_join_slices(job.in_c, top)
 
 
 @kernels.reference_for(_finish_frame_in_c)
 def finish_frame(job: FrameJob) -> None:
-    """Deblock a frame, once all its slices have their blocks."""
+    """Deblock a frame, once all its slices have their blocks.
+
+    `job` holds the frame's settings, the state into which it is decoded, and that of the frame before.
+    """
     from .deblocking import deblock
 
     deblock(job.state, job.settings.steps)
 
 
 def decode_frame(job: FrameJob, streams: list[bytes]) -> None:
-    """Decode a frame from the ANS `streams` of its slices into `job.state`."""
+    """Decode a frame from the ANS `streams` of its slices into `job.state`.
+
+    `job` holds the frame's settings, the state into which it is decoded, and that of the frame before.
+    """
     job.state.start_contexts(job.settings, job.previous)
     words = [stream_words(stream) for stream in streams]
     if not all(in_threads(lambda index: decode_slice(job, index, words[index]), range(len(words)))):

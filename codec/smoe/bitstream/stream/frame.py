@@ -108,7 +108,10 @@ class FrameSettings:
 
 
 def frame_payload(settings: FrameSettings, streams: list[bytes]) -> bytes:
-    """Serialise a frame's `settings` and the ANS `streams` of its slices, as the payload of its chunk."""
+    """Serialise a frame's `settings` and the ANS `streams` of its slices, as the payload of its chunk.
+
+    The settings are the frame's number, whether it is a key frame, its quantiser step and where its slices end.
+    """
     parts = [varint(settings.number, settings.step)]
     for end, stream in zip(settings.slice_ends[:-1], streams, strict=False):
         parts += [varint(end), length_prefixed(stream)]
@@ -116,7 +119,10 @@ def frame_payload(settings: FrameSettings, streams: list[bytes]) -> bytes:
 
 
 def parse_frame(payload: bytes, is_key: bool, layout: Layout) -> tuple[FrameSettings, list[bytes]]:
-    """Undo `frame_payload`: return a frame's settings, and the ANS stream of each of its slices."""
+    """Undo `frame_payload`: return a frame's settings, and the ANS stream of each of its slices.
+
+    The settings are the frame's number, whether it is a key frame, its quantiser step and where its slices end.
+    """
     reader = FieldReader(payload)
     number = reader.varint(MAX_FRAME_NUMBER)
     step = reader.varint(MAX_STEP, low=MIN_STEP)
@@ -143,7 +149,10 @@ class FrameState:
         self.contexts = np.zeros((0, CONTEXT_COUNT, len(_FRESH_CONTEXT)), np.uint16)
 
     def start_contexts(self, settings: FrameSettings, previous: "FrameState") -> None:
-        """Set each slice's contexts: fresh ones for a key frame, or else those that it left in the `previous` frame."""
+        """Set each slice's contexts: fresh ones for a key frame, or else those that it left in the `previous` frame.
+
+        The settings are the frame's number, whether it is a key frame, its quantiser step and where its slices end.
+        """
         slices = len(settings.slice_ends)
         if settings.is_key:
             self.contexts = np.tile(np.array(_FRESH_CONTEXT, np.uint16), (slices, CONTEXT_COUNT, 1))

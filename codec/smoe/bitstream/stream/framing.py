@@ -36,12 +36,20 @@ def container_header(video: VideoFormat, version: int) -> Header:
 
 
 def marked_bytes(video: VideoFormat, chunks: Sequence[Chunk] = (), version: int = VERSION) -> bytes:
-    """Return a segment that a reader can start from: the marker, the format `video`, and a key frame's `chunks`."""
+    """Return a segment that a reader can start from: the marker, the format `video`, and a key frame's `chunks`.
+
+    The marker is the container's header, for which a reader that has lost its place searches. `version` is that of the
+    stream's format.
+    """
     return Container(container_header(video, version), [Chunk(SMOE_VIDEO, video.tags), *chunks]).to_bytes()
 
 
 def frame_bytes(video: VideoFormat, chunks: Sequence[Chunk], is_key: bool) -> bytes:
-    """Return the segment of a frame that has these `chunks`."""
+    """Return the segment of a frame that has these `chunks`.
+
+    A key frame's, if `is_key`, starts with the container's header and the format `video`, so that decoding can start
+    there.
+    """
     return marked_bytes(video, chunks) if is_key else segment_bytes(chunks)
 
 
@@ -102,7 +110,10 @@ class SegmentReader:
         return segment
 
     def find_marked_segment(self) -> Container | None:
-        """Search from the end of the last intact segment for the next that has a marker. None means there is none."""
+        """Search from the end of the last intact segment for the next that has a marker. None means there is none.
+
+        A marker is the container's header, which only a stream's start, its key frames and its end have.
+        """
         while self._header or self.skipped_bytes < _MAX_BYTES_BEFORE_START:
             found = self._buffer.find(MARKER_START)
             self._skip(max(len(self._buffer) - len(MARKER_START), 0) if found < 0 else found)
@@ -125,6 +136,7 @@ class SegmentReader:
         """Return the next intact segment after a damaged one, or None if there is none.
 
         If the damage left the segment's length right, that is the very next. Otherwise it is the next with a marker.
+        A marker is the container's header, which only a stream's start, its key frames and its end have.
         """
         has_passed_marker = self._buffer.find(MARKER_START, 1, self._position) >= 0
         if not has_passed_marker:

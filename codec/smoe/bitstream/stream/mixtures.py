@@ -29,7 +29,11 @@ def _shift_rounding(values: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _render_grid(mixture: Mixture, step: int) -> np.ndarray:
-    """Render a grid mixture: its coefficients through the basis, along the rows and then down the columns."""
+    """Render a grid mixture: its coefficients through the basis, along the rows and then down the columns.
+
+    `mixture` holds its square and its quantised levels, and `step` is the quantiser step in sixteenths. The result
+    (side, side) is what to add to the square's samples.
+    """
     side = mixture.square.side
     basis = integer_bases()[mixture.square.log_size - LOG_MIN_MIXTURE, :, :side]
     coefficients = (mixture.levels * step).clip(-_FULL_SCALE * side, _FULL_SCALE * side)
@@ -38,7 +42,11 @@ def _render_grid(mixture: Mixture, step: int) -> np.ndarray:
 
 
 def _render_free(mixture: Mixture, step: int) -> np.ndarray:
-    """Render a free mixture: at each sample, the mean of its experts, weighted by their kernels."""
+    """Render a free mixture: at each sample, the mean of its experts, weighted by their kernels.
+
+    `mixture` holds its square and its quantised levels, and `step` is the quantiser step in sixteenths. The result
+    (side, side) is what to add to the square's samples.
+    """
     log_size = mixture.square.log_size
     expert_step = max(step * _EXPERT_STEP_QUARTERS[len(mixture.places)] >> (log_size + 2), 1)
     experts = (mixture.levels * expert_step).clip(-2 * _FULL_SCALE, 2 * _FULL_SCALE)

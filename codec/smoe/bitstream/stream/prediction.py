@@ -47,6 +47,8 @@ def _predict_by_motion(where: Slice, block: Square, plane: int, prediction: Pred
 
     If it overlaps, its neighbours' vectors are blended in, first along the top edge and then along the left. A
     neighbour's weight falls from a half as a parabola.
+    `block` is a luma square, and `where` is its slice, which holds this frame so far and the frame before. `prediction`
+    holds the block's mode, its vector or direction, and whether it overlaps.
     """
     shift = where.state.layout.shift(plane)
     square = block.in_plane(where.state.layout, plane)
@@ -71,6 +73,7 @@ def _gather_borders(where: Slice, block: Square, plane: int) -> tuple[np.ndarray
 
     Each starts at the corner, and goes on for twice the block's side and one more. Where a line has no more decoded
     samples, its last is repeated. A line with none repeats the other's first, or else is mid grey.
+    `block` is a luma square, and `where` is its slice, which holds this frame so far and the frame before.
     """
     layout = where.state.layout
     samples = where.state.planes[plane]
@@ -86,7 +89,10 @@ def _gather_borders(where: Slice, block: Square, plane: int) -> tuple[np.ndarray
 
 
 def _smoothed(line: np.ndarray) -> np.ndarray:
-    """Filter all but the two ends of a border's `line` by 1, 2, 1."""
+    """Filter all but the two ends of a border's `line` by 1, 2, 1.
+
+    A border's two lines are the decoded samples above a block and those to its left, each from the corner on.
+    """
     return np.concatenate([line[:1], (line[:-2] + 2 * line[1:-1] + line[2:] + 2) >> 2, line[-1:]])
 
 
@@ -94,6 +100,7 @@ def _continue_line(main: np.ndarray, other: np.ndarray, slope: int, side: int) -
     """Continue the `main` line of a border into a square of `side`, moving `slope` 32nds along it in each row.
 
     A negative slope runs off the line's start, which is extended with samples of the `other` line.
+    A border's two lines are the decoded samples above a block and those to its left, each from the corner on.
     """
     if slope < 0:
         before = np.arange(side, 0, -1)
@@ -105,7 +112,10 @@ def _continue_line(main: np.ndarray, other: np.ndarray, slope: int, side: int) -
 
 
 def _predict_from_borders(where: Slice, block: Square, plane: int, direction: int) -> np.ndarray:
-    """Predict one `plane` of a new `block` from the decoded samples around it, in a `direction`."""
+    """Predict one `plane` of a new `block` from the decoded samples around it, in a `direction`.
+
+    `block` is a luma square, and `where` is its slice, which holds this frame so far and the frame before.
+    """
     side = block.in_plane(where.state.layout, plane).side
     top, left = _gather_borders(where, block, plane)
     if direction not in (HORIZONTAL, VERTICAL):
@@ -122,7 +132,11 @@ def _predict_from_borders(where: Slice, block: Square, plane: int, direction: in
 
 
 def predict(where: Slice, block: Square, plane: int, prediction: Prediction) -> np.ndarray:
-    """Return the samples (side, side) that `prediction` gives for one `plane` of a `block`."""
+    """Return the samples (side, side) that `prediction` gives for one `plane` of a `block`.
+
+    `block` is a luma square, and `where` is its slice, which holds this frame so far and the frame before. `prediction`
+    holds the block's mode, its vector or direction, and whether it overlaps.
+    """
     if prediction.mode == NEW:
         return _predict_from_borders(where, block, plane, prediction.choice)
     return _predict_by_motion(where, block, plane, prediction)

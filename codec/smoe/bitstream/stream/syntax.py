@@ -69,7 +69,11 @@ def _scan(side: int) -> list[tuple[int, int]]:
 
 
 def _read_grid_mixture(bins: BinReader, contexts: np.void, square: Square) -> Mixture:
-    """Read a grid mixture: the index of its last level that is not zero, and then all levels from there down."""
+    """Read a grid mixture: the index of its last level that is not zero, and then all levels from there down.
+
+    `bins` reads the slice, `square` is the area of one plane to be corrected, and `contexts` names the indices of the
+    contexts for that plane's mixtures.
+    """
     by_size = contexts["levels"][min(square.log_size - LOG_MIN_MIXTURE, len(contexts["levels"]) - 1)]
     coded = _scan(min(square.side, GRID))[: bins.number(by_size["last"]) + 1]
     levels = np.zeros((GRID, GRID), np.int64)
@@ -91,7 +95,11 @@ def _read_grid_mixture(bins: BinReader, contexts: np.void, square: Square) -> Mi
 
 
 def _read_free_mixture(bins: BinReader, contexts: np.void, square: Square) -> Mixture:
-    """Read a free mixture: the number of its kernels, their places as one rank among all such sets, and the experts."""
+    """Read a free mixture: the number of its kernels, their places as one rank among all such sets, and the experts.
+
+    `bins` reads the slice, `square` is the area of one plane to be corrected, and `contexts` names the indices of the
+    contexts for that plane's mixtures.
+    """
     kernels = 1 + bins.unary(contexts["kernels"], len(_RANK_BITS) - 1)
     rank = bins.raw_bits(_RANK_BITS[kernels])
     places: list[int] = []
@@ -102,7 +110,11 @@ def _read_free_mixture(bins: BinReader, contexts: np.void, square: Square) -> Mi
 
 
 def _read_mixture_tree(bins: BinReader, contexts: np.void, square: Square, mode: int, is_whole: bool) -> list[Mixture]:
-    """Read the quadtree of mixtures in a `square` that has at least one. `is_whole` says that it is a whole block."""
+    """Read the quadtree of mixtures in a `square` that has at least one. `is_whole` says that it is a whole block.
+
+    `bins` reads the slice, `square` is the area of one plane to be corrected, and `contexts` names the indices of the
+    contexts for that plane's mixtures. `mode` says how the block is predicted.
+    """
     size = square.log_size - LOG_MIN_MIXTURE
     if size and bins.bin(contexts["split"][int(mode == NEW), size, int(is_whole)]):
         mixtures: list[Mixture] = []
@@ -117,7 +129,11 @@ def _read_mixture_tree(bins: BinReader, contexts: np.void, square: Square, mode:
 
 
 def read_mixtures(bins: BinReader, where: Slice, block: Square, mode: int) -> list[Mixture]:
-    """Read the mixtures of every plane of a `block` of this `mode`."""
+    """Read the mixtures of every plane of a `block` of this `mode`.
+
+    `bins` reads the slice's bins. `block` is a luma square, and `where` is its slice, which knows the blocks that are
+    already decoded.
+    """
     layout = where.state.layout
     mixtures: list[Mixture] = []
     is_painted = 0
@@ -131,18 +147,28 @@ def read_mixtures(bins: BinReader, where: Slice, block: Square, mode: int) -> li
 
 
 def _left_and_upper(where: Slice, block: Square) -> list[Prediction | None]:
-    """Return the neighbours to the left of a block's first row, and above its first column."""
+    """Return the neighbours to the left of a block's first row, and above its first column.
+
+    `block` is a luma square, and `where` is its slice, which knows the blocks that are already decoded.
+    """
     return [where.neighbour(block, 0, -1), where.neighbour(block, -1, 0)]
 
 
 def read_split(bins: BinReader, where: Slice, block: Square) -> bool:
-    """Read whether a `block` that is larger than a cell is split into quarters."""
+    """Read whether a `block` that is larger than a cell is split into quarters.
+
+    `bins` reads the slice's bins. `block` is a luma square, and `where` is its slice, which knows the blocks that are
+    already decoded.
+    """
     smaller = sum(cell.log_size < block.log_size for cell in _left_and_upper(where, block) if cell)
     return bool(bins.bin(_CONTEXTS["split"][block.log_size - LOG_CELL, smaller]))
 
 
 def _read_mode(bins: BinReader, size: int, neighbours: list[Prediction | None]) -> int:
-    """Read the mode of a block of `8 << size` samples, in a frame that is not a key frame."""
+    """Read the mode of a block of `8 << size` samples, in a frame that is not a key frame.
+
+    `neighbours` says how the blocks to the left and above are predicted, with None where the slice has none.
+    """
     modes = [cell.mode for cell in neighbours if cell]
     if bins.bin(_CONTEXTS["skipped"][size, modes.count(SKIPPED)]):
         return SKIPPED
@@ -152,7 +178,10 @@ def _read_mode(bins: BinReader, size: int, neighbours: list[Prediction | None]) 
 
 
 def _read_direction(bins: BinReader, neighbours: list[Prediction | None]) -> int:
-    """Read a new block's direction: as that of one of its two `neighbours`, or by a tree of bins."""
+    """Read a new block's direction: as that of one of its two `neighbours`, or by a tree of bins.
+
+    `neighbours` says how the blocks to the left and above are predicted, with None where the slice has none.
+    """
     first, second = (cell.choice if cell and cell.mode == NEW else SMOOTH for cell in neighbours)
     if bins.bin(_CONTEXTS["same_direction"][int(first == second)]):
         return first
@@ -173,7 +202,11 @@ def _read_vector(bins: BinReader, candidate: Vector) -> Vector:
 
 
 def read_prediction(bins: BinReader, where: Slice, block: Square, is_key: bool) -> Prediction:
-    """Read how a `block` is predicted. In a key frame, every block is new."""
+    """Read how a `block` is predicted. In a key frame, every block is new.
+
+    `bins` reads the slice's bins. `block` is a luma square, and `where` is its slice, which knows the blocks that are
+    already decoded.
+    """
     neighbours = _left_and_upper(where, block)
     size = block.log_size - LOG_CELL
     mode = NEW if is_key else _read_mode(bins, size, neighbours)

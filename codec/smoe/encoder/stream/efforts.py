@@ -120,7 +120,10 @@ def quality_loss(profile: str, effort: int) -> int:
 
 
 def effort_for(profile: str, effort: int) -> Effort:
-    """Return the search of the `profile` "realtime", "adaptive" or "paper", at an `effort` from 1 to 9."""
+    """Return the search of the `profile` "realtime", "adaptive" or "paper", at an `effort` from 1 to 9.
+
+    The search is given as its limits and shortcuts, such as which sizes of block it tries.
+    """
     if profile == "adaptive":
         return _EFFORTS[min(effort + _ADAPTIVE_LEAD, MAX_EFFORT)]
     if profile == "realtime":

@@ -63,7 +63,10 @@ class FrameCoder:
     """Codes the frames of one video in turn. Call `attempt` once or more for each, and then `accept`."""
 
     def __init__(self, layout: Layout, effort: Effort, checkpoint: Checkpoint) -> None:
-        """Prepare for frames of this `layout`, with the network in `checkpoint`."""
+        """Prepare for frames of this `layout`, with the network in `checkpoint`.
+
+        `effort` holds the limits and shortcuts of the search. The network proposes the kernels of free mixtures.
+        """
         self._layout = layout
         self._effort = effort
         self._effort_in_c = kernels.compiled().struct("StreamEffort", **asdict(effort))
@@ -82,7 +85,10 @@ class FrameCoder:
         return self._accepted.state
 
     def attempt(self, planes: list[np.ndarray], number: int, is_key: bool, step: float) -> bytes:
-        """Code the padded `planes` as frame `number`, with a quantiser `step` in levels, and return its payload."""
+        """Code the padded `planes` as frame `number`, with a quantiser `step` in levels, and return its payload.
+
+        `is_key` makes it a key frame. A level here is one 8-bit sample value. Nothing is kept until `accept` is called.
+        """
         library = kernels.compiled()
         kernels.require([plane.shape for plane in planes] == self._layout.shapes, "the planes have the coded size")
         previous, result = self._accepted, self._attempted
@@ -120,5 +126,8 @@ class FrameCoder:
         return frame_payload(settings, streams)
 
     def accept(self) -> None:
-        """Make the last attempt the frame from which the next is predicted."""
+        """Make the last attempt the frame from which the next is predicted.
+
+        An attempt is one trial coding of the present frame, at one quantiser step.
+        """
         self._accepted, self._attempted = self._attempted, self._accepted

@@ -21,7 +21,11 @@ _MID_GREY = 128
 
 
 def _dense_network(checkpoint: Checkpoint, settings: SmoeSettings) -> kernels.Struct:
-    """Return a network of dense layers as the kernels' `StreamNetwork`, with its layers padded by zeros."""
+    """Return a network of dense layers as the kernels' `StreamNetwork`, with its layers padded by zeros.
+
+    `checkpoint` holds the weights, and `settings` the layers' widths. The network proposes the kernels of free
+    mixtures.
+    """
     widths = [width + -width % _OUTPUT_GROUP for width in settings.widths]
     parts = []
     for index, (inputs, outputs) in enumerate(pairwise(widths)):

@@ -52,7 +52,10 @@ def step_for_quality(quality: float) -> float:
 
 
 def quality_for_step(step: float) -> float:
-    """Undo `step_for_quality`."""
+    """Undo `step_for_quality`.
+
+    That is, return the quality, nominally from 0 to 100, whose quantiser `step` in 8-bit sample values is this one.
+    """
     return DEFAULT_QUALITY - _POINTS_PER_HALVING * math.log2(step / _DEFAULT_STEP)
 
 
@@ -81,6 +84,7 @@ def _fit_step(attempt: Attempt, step: float, least: float, most: float) -> _Code
     """Search from `step` for a coding of `least` to `most` bytes, and leave the result as the last attempt.
 
     The result may be smaller if a few attempts do not find such a one. It is larger only at the coarsest step.
+    `attempt` codes the frame with a given quantiser step and returns its bytes. Only its last call counts.
     """
     goal = max((least + most) / 2 if least else 0.8 * most, 1)
     fitting: _Coded | None = None
@@ -113,10 +117,15 @@ class ConstantQuality:
     """Codes every frame once, at one quality."""
 
     def __init__(self, quality: float) -> None:
+        """Choose the quantiser step for a `quality` from 0 to 100."""
         self._step = step_for_quality(quality)
 
     def code(self, attempt: Attempt, place: FramePlace) -> bytes:
-        """Code the frame at `place`, and return its bytes."""
+        """Code the frame at `place`, and return its bytes.
+
+        `attempt` codes the frame with a given quantiser step and returns its bytes. Only its last call counts. `place`
+        has the frame's number, whether it is a key frame, and how many frames follow before the next is due.
+        """
         return attempt(self._step * place.step_share)
 
 
@@ -124,6 +133,7 @@ class _Limit:
     """What the two limits on size share: the frame's fair share of bytes, and one warning if it cannot be kept."""
 
     def __init__(self, share: float, name: str) -> None:
+        """Allow each frame `share` bytes. `name` is what a warning calls the limit."""
         self._share = share
         self._name = name
         self._has_warned = False
@@ -147,7 +157,11 @@ class Ceiling(_Limit):
         self._steps = dict.fromkeys((True, False), 2 * _DEFAULT_STEP)
 
     def code(self, attempt: Attempt, place: FramePlace) -> bytes:
-        """Code the frame at `place`, and return its bytes."""
+        """Code the frame at `place`, and return its bytes.
+
+        `attempt` codes the frame with a given quantiser step and returns its bytes. Only its last call counts. `place`
+        has the frame's number, whether it is a key frame, and how many frames follow before the next is due.
+        """
         if place.is_key and place.number:
             self._unspent = min(self._unspent, -self._end_bytes)
         self._unspent += self._share
@@ -180,7 +194,11 @@ class Bitrate(_Limit):
         self._complexity: float | None = None
 
     def code(self, attempt: Attempt, place: FramePlace) -> bytes:
-        """Code the frame at `place`, and return its bytes."""
+        """Code the frame at `place`, and return its bytes.
+
+        `attempt` codes the frame with a given quantiser step and returns its bytes. Only its last call counts. `place`
+        has the frame's number, whether it is a key frame, and how many frames follow before the next is due.
+        """
         room = self._capacity - self._fullness
         data = self._code_key(attempt, place, room) if place.is_key else self._code_other(attempt, place, room)
         self._warn_if_over(len(data), room, place)
@@ -189,7 +207,11 @@ class Bitrate(_Limit):
         return data
 
     def _code_key(self, attempt: Attempt, place: FramePlace, room: float) -> bytes:
-        """Code a key frame in at most `room` bytes, and plan how the frames after it repay what it takes."""
+        """Code a key frame in at most `room` bytes, and plan how the frames after it repay what it takes.
+
+        `attempt` codes the frame with a given quantiser step and returns its bytes. Only its last call counts. `place`
+        has the frame's number, whether it is a key frame, and how many frames follow before the next is due.
+        """
         repaying_frames = min(place.frames_left, int(self._frame_rate))
         own_share = max(self._share - self._debt, _MIN_TARGET_SHARE * self._share)
         most = min(own_share + _MAX_REPAYMENT * self._share * repaying_frames, room)
@@ -202,7 +224,12 @@ class Bitrate(_Limit):
         return coded.data
 
     def _code_other(self, attempt: Attempt, place: FramePlace, room: float) -> bytes:
-        """Code a frame that is not a key frame in at most `room` bytes, at about the step that keeps to the plan."""
+        """Code a frame that is not a key frame in at most `room` bytes, at about the step that keeps to the plan.
+
+        `attempt` codes the frame with a given quantiser step and returns its bytes. Only its last call counts. `place`
+        has the frame's number, whether it is a key frame, and how many frames follow before the next is due. The plan
+        is that each frame takes its share of the bitrate, less its part in repaying the last key frame.
+        """
         repayment = min(self._repayment, self._planned_debt)
         correction = (self._debt - self._planned_debt) / min(_CORRECTION_FRAMES, place.frames_left + 2)
         self._planned_debt -= repayment

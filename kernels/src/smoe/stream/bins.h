@@ -47,6 +47,7 @@ typedef struct {
     const float *costs;
 } Bins;
 
+/* Return a reader of the bins in a slice's `count` ANS `words`, which it takes from the last to the first. */
 INLINE Bins start_reading(const uint32_t *words, int64_t count)
 {
     Bins bins = {.direction = READ, .length = QUANTILES, .words = words, .left = count};
@@ -55,7 +56,8 @@ INLINE Bins start_reading(const uint32_t *words, int64_t count)
     return bins;
 }
 
-/* Read or write the interval so far as one ANS symbol, unless it holds no bin, and begin a new one. */
+/* Read or write the interval so far as one ANS symbol, unless it holds no bin, and begin a new one. The interval is
+ * the range of ANS's quantiles to which the latest bins have narrowed them. `bins` is the slice's reader or writer. */
 SHARED void end_interval(Bins *bins)
 {
     if (bins->length == QUANTILES)
@@ -73,7 +75,8 @@ SHARED void end_interval(Bins *bins)
     bins->length = QUANTILES;
 }
 
-/* Read or write one bin whose probability of being 0 is `chance`, and return it. A reader ignores `bin`. */
+/* Read or write one bin whose probability of being 0 is `chance`, and return it. A reader ignores `bin`. `chance` is
+ * in units of 2**-15. `bins` is the slice's reader or writer. */
 INLINE int narrow_interval(Bins *bins, int chance, int bin)
 {
     uint32_t zeros = (uint32_t)((uint64_t)bins->length * (uint32_t)chance >> CHANCE_BITS);
@@ -86,14 +89,16 @@ INLINE int narrow_interval(Bins *bins, int chance, int bin)
     return bin;
 }
 
-/* Return the bits that `bin` would cost in `context`, by the table `costs`. */
+/* Return the bits that `bin` would cost in `context`, by the table `costs`. That table has the bits for each of
+ * COST_STEPS evenly spaced probabilities. */
 INLINE float bin_cost(const float *costs, const Context *context, int bin)
 {
     int index = (context->quick + context->slow) / (2 * CERTAIN / COST_STEPS) % COST_STEPS;
     return costs[bin ? COST_STEPS - 1 - index : index];
 }
 
-/* Read or write one bin in `context`, and move the context's estimates towards it. */
+/* Read or write one bin in `context`, and move the context's estimates towards it. `bins` is the slice's reader or
+ * writer. */
 SHARED int code_and_adapt(Bins *bins, Context *context, int bin)
 {
     int chance = clamp_int((context->quick + context->slow) / 2, MIN_CHANCE, CERTAIN - MIN_CHANCE);
@@ -108,6 +113,8 @@ SHARED int code_and_adapt(Bins *bins, Context *context, int bin)
 
 /* Each function below codes one value in the direction of `bins`, and returns it. A reader ignores the value given. */
 
+/* Code one `bin` with the adaptive probability `context`. `bins` reads, writes or only counts bits. The coded value
+ * is returned, and a reader ignores the one given. */
 INLINE int code_bin(Bins *bins, Context *context, int bin)
 {
     if (bins->direction != COUNT)
@@ -116,7 +123,8 @@ INLINE int code_bin(Bins *bins, Context *context, int bin)
     return bin;
 }
 
-/* Code the lowest `count` bits of `value`, the highest first, each as likely to be 0 as 1. */
+/* Code the lowest `count` bits of `value`, the highest first, each as likely to be 0 as 1. `bins` reads, writes or
+ * only counts bits. The coded value is returned, and a reader ignores the one given. */
 INLINE int code_raw_bits(Bins *bins, int count, int value)
 {
     if (bins->direction == COUNT) {
@@ -129,7 +137,8 @@ INLINE int code_raw_bits(Bins *bins, int count, int value)
     return result;
 }
 
-/* Code a `value` from 0 to `most` in unary, with one of `contexts` for each place. */
+/* Code a `value` from 0 to `most` in unary, with one of `contexts` for each place. `bins` reads, writes or only
+ * counts bits. The coded value is returned, and a reader ignores the one given. */
 INLINE int code_unary(Bins *bins, Context *contexts, int most, int value)
 {
     int result = 0;
@@ -138,7 +147,8 @@ INLINE int code_unary(Bins *bins, Context *contexts, int most, int value)
     return result;
 }
 
-/* Code a `value` from 0 to 2**15 - 2 as the Elias gamma code of `value + 1`, with NUMBER_CONTEXTS `contexts`. */
+/* Code a `value` from 0 to 2**15 - 2 as the Elias gamma code of `value + 1`, with NUMBER_CONTEXTS `contexts`. `bins`
+ * reads, writes or only counts bits. The coded value is returned, and a reader ignores the one given. */
 INLINE int code_number(Bins *bins, Context *contexts, int value)
 {
     int number = max_int(value, 0) + 1;
@@ -149,7 +159,8 @@ INLINE int code_number(Bins *bins, Context *contexts, int value)
     return ((2 + first) << (digits - 1)) + code_raw_bits(bins, digits - 1, number) - 1;
 }
 
-/* Code a `value` as its magnitude by `code_number`, and then its sign unless it is zero. */
+/* Code a `value` as its magnitude by `code_number`, and then its sign unless it is zero. `bins` reads, writes or
+ * only counts bits. The coded value is returned, and a reader ignores the one given. */
 INLINE int code_signed_number(Bins *bins, Context *contexts, int value)
 {
     int magnitude = code_number(bins, contexts, abs(value));

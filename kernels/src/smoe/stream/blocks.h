@@ -64,6 +64,8 @@ typedef struct {
 } Slice;
 
 INLINE int same_vector(Vector a, Vector b) { return a.y == b.y && a.x == b.x; }
+
+/* Return by how many bits a luma position is shifted to give that in `plane`: 1 for half-size chroma, or else 0. */
 INLINE int plane_shift(const StreamFrame *frame, int plane) { return plane ? frame->chroma_shift : 0; }
 INLINE ptrdiff_t plane_width(const StreamFrame *frame, int plane) { return frame->width >> plane_shift(frame, plane); }
 
@@ -87,6 +89,7 @@ INLINE Square quarter(Square square, int index)
     return (Square){square.plane, square.y + index / 2 * half, square.x + index % 2 * half, square.log_size - 1};
 }
 
+/* Return whether the quadtree's square `inner` starts within `outer`, in the same plane. */
 INLINE int contains(Square outer, Square inner)
 {
     int log_size = outer.log_size;
@@ -102,6 +105,7 @@ INLINE int overhangs(const StreamFrame *frame, Square block)
     return block.y + side > frame->height || block.x + side > frame->width;
 }
 
+/* Return the index, row by row, of the cell that holds the luma sample at `y` and `x`. */
 INLINE ptrdiff_t cell_index(const StreamFrame *frame, int y, int x)
 {
     return (ptrdiff_t)(y >> LOG_CELL) * (frame->width >> LOG_CELL) + (x >> LOG_CELL);
@@ -140,6 +144,8 @@ typedef struct {
     Vector vectors[MAX_CANDIDATES];
 } Candidates;
 
+/* Append the vector of a neighbour's `cell` to `candidates`, unless the cell is NULL or NEW, or that vector is
+ * listed. */
 INLINE void add_candidate(Candidates *candidates, const Cell *cell)
 {
     if (!cell || cell->mode == NEW)
@@ -188,7 +194,8 @@ SHARED int may_overlap(const Slice *slice, Square block, Vector vector)
     return 0;
 }
 
-/* Write a block's `cell` to every cell that it covers, and mark those that its `count` `mixtures` paint. */
+/* Write a block's `cell` to every cell that it covers, and mark those that its `count` `mixtures` paint. `cell` is
+ * the record of how the luma square `block` is predicted. */
 SHARED void record_block(const StreamFrame *frame, Square block, Cell cell, const Mixture *mixtures, int count)
 {
     int cells = 1 << (block.log_size - LOG_CELL);

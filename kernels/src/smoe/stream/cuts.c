@@ -8,7 +8,8 @@ enum { BLOCK = 8, REACH = 6 };
 enum { DETAIL_FLOOR = BLOCK * BLOCK };
 enum { COLUMNS_AT_ONCE = 512 };
 
-/* Write the means of `count` squares of `factor` samples a side, which lie side by side at `from`. */
+/* Write the means of `count` squares of `factor` samples a side, which lie side by side at `from`. `from` is a
+ * pointer and a row stride, and `to` gets one byte for each square. */
 INLINE void average_squares(View from, int count, int factor, uint8_t *restrict to)
 {
     uint16_t sums[COLUMNS_AT_ONCE];
@@ -26,6 +27,7 @@ INLINE void average_squares(View from, int count, int factor, uint8_t *restrict 
     }
 }
 
+/* Shrink `luma`, of `height` by `width`, into `thumbnail`, by the mean of each square of `factor` samples a side. */
 void smoe_thumbnail(const uint8_t *luma, int height, int width, int factor, uint8_t *thumbnail)
 {
     for (int y = 0; y < height; y += factor)
@@ -51,6 +53,8 @@ static int detail_of(View block)
     return sum_of_differences(block, flat, BLOCK, 0);
 }
 
+/* Return the share of the detail in `thumbnail`, a frame's shrunk luma, that motion from the `previous` one fails to
+ * explain. Both are `height` by `width`. */
 float smoe_novelty(const uint8_t *thumbnail, const uint8_t *previous, int height, int width)
 {
     int64_t all_detail = 1;

@@ -31,8 +31,9 @@ INLINE int edge_strength(const Cell *before, const Cell *after, int plane, int p
 /* Return the most by which an edge of this `strength` may change a sample, for a quantiser `step` in sixteenths. */
 INLINE int change_limit(int step, int strength) { return min_int((step * (strength + 1) + 256) >> 9, 255); }
 
-/* Return the change that takes most of the jump out of an edge between samples `p0` and `q0`, which lie after `p1` and
- * before `q1`. A jump that is far too large for the quantiser to have made stays. */
+/* Return the change that takes most of the jump out of an edge between samples `p0` and `q0`, which lie after `p1`
+ * and before `q1`. A jump that is far too large for the quantiser to have made stays. No change is larger than
+ * `limit`. */
 INLINE Eight edge_change(Eight p1, Eight p0, Eight q0, Eight q1, int limit)
 {
     Eight change = (9 * (q0 - p0) - 3 * (q1 - p1) + 8) >> 4;
@@ -41,7 +42,8 @@ INLINE Eight edge_change(Eight p1, Eight p0, Eight q0, Eight q1, int limit)
 }
 
 /* Filter eight columns of luma across the horizontal edge above `edge`. It reads four rows on each side, and changes
- * three where they are flat, two where they are smooth, and none where they have detail. */
+ * three where they are flat, two where they are smooth, and none where they have detail. Rows are `stride` apart.
+ * The quantiser `step`, in sixteenths, and the edge's `strength`, 1 to 3, limit the change. */
 INLINE void filter_luma_edge(uint8_t *edge, ptrdiff_t stride, int step, int strength)
 {
     Eight p[4], q[4];
@@ -62,8 +64,8 @@ INLINE void filter_luma_edge(uint8_t *edge, ptrdiff_t stride, int step, int stre
     }
 }
 
-/* Filter `length` lines of chroma, 4 or 8, that lie `along` apart and whose samples lie `across` apart.
- * It changes one sample on each side of `edge`. */
+/* Filter `length` lines of chroma, 4 or 8, that lie `along` apart and whose samples lie `across` apart. It changes
+ * one sample on each side of `edge`. No change is larger than `limit`. */
 INLINE void filter_chroma_edge(uint8_t *edge, ptrdiff_t across, ptrdiff_t along, int length, int limit)
 {
     Eight lines[4] = {0};
@@ -80,7 +82,8 @@ INLINE void filter_chroma_edge(uint8_t *edge, ptrdiff_t across, ptrdiff_t along,
     }
 }
 
-/* Filter, in every plane, the left edge of the cell at luma `y` and `x` if `is_vertical`, and otherwise its top edge. */
+/* Filter, in every plane, the left edge of the cell at luma `y` and `x` if `is_vertical`, and otherwise its top
+ * edge. `after` is that cell's record, and `before` is that of its neighbour across the edge. */
 INLINE void filter_cell_edge(const StreamFrame *frame, const Cell *before, const Cell *after, int y, int x, int is_vertical)
 {
     for (int plane = 0; plane < frame->planes; plane++) {

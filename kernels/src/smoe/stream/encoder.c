@@ -17,7 +17,8 @@ typedef struct {
     Choice *best, *trial;
 } BlockSearch;
 
-/* Return the bits that it takes to say that the block is predicted as `cell` says. */
+/* Return the bits that it takes to say that the block is predicted as `cell` says. `search` holds the block, its
+ * candidate vectors, and the best coding of it so far. */
 static float prediction_bits(SliceEncoder *encoder, const BlockSearch *search, Cell cell)
 {
     Bins bins = start_counting(encoder);
@@ -26,7 +27,8 @@ static float prediction_bits(SliceEncoder *encoder, const BlockSearch *search, C
 }
 
 /* Finish the trial choice, whose cell, luma prediction and its error are set, and keep it if it is the best so far.
- * It is given mixtures if `may_paint`. A MERGED block that is better without them becomes a SKIPPED one. */
+ * It is given mixtures if `may_paint`. A MERGED block that is better without them becomes a SKIPPED one. `search`
+ * holds the block, its best coding so far, and the trial: the coding that is being tried. */
 static void finish_trial(SliceEncoder *encoder, BlockSearch *search, int may_paint)
 {
     Choice *trial = search->trial;
@@ -71,7 +73,8 @@ static void finish_trial(SliceEncoder *encoder, BlockSearch *search, int may_pai
 }
 
 /* Try the block with `vector`, in the mode MERGED or MOVED, from the candidate `index`. `error` is what the vector
- * leaves in luma. The edges overlap if that lowers it. */
+ * leaves in luma. The edges overlap if that lowers it. `search` holds the block, its candidate vectors, and the best
+ * coding of it so far. It is given mixtures if `may_paint`. */
 static void try_moving(SliceEncoder *encoder, BlockSearch *search, int mode, int index, Vector vector, float error, int may_paint)
 {
     Square block = search->block;
@@ -105,7 +108,9 @@ typedef struct {
     int best;
 } DirectionSearch;
 
-/* Measure the luma prediction in `direction`, unless that has been done or there is no such direction. */
+/* Measure the luma prediction in `direction`, unless that has been done or there is no such direction. `search`
+ * holds the block, its candidate vectors, and the best coding of it so far. `directions` holds the samples around
+ * the block, and is updated with this direction's cost and the best so far. */
 static void try_direction(SliceEncoder *encoder, const BlockSearch *search, DirectionSearch *directions, int direction)
 {
     if (direction < 0 || direction >= DIRECTIONS || directions->costs[direction] > 0)
@@ -120,7 +125,8 @@ static void try_direction(SliceEncoder *encoder, const BlockSearch *search, Dire
         directions->best = direction;
 }
 
-/* Try the block as a NEW one. In a frame with motion, it gives up once the prediction is clearly worse than that. */
+/* Try the block as a NEW one. In a frame with motion, it gives up once the prediction is clearly worse than that.
+ * `search` holds the block, its candidate vectors, and the best coding of it so far. */
 static void try_new(SliceEncoder *encoder, BlockSearch *search)
 {
     const StreamEffort *effort = encoder->effort;
@@ -183,9 +189,10 @@ static void record_errors(SliceEncoder *encoder, Square block, int is_settled, f
     }
 }
 
-/* Try the modes that predict from the frame before. `hint` is the vector of the block's parent, and is replaced by the
- * block's own. Return whether the block is settled: skipping it leaves about the error that the last search accepted.
- * A superblock that is far from that is left with no choice at all. */
+/* Try the modes that predict from the frame before. `hint` is the vector of the block's parent, and is replaced by
+ * the block's own. Return whether the block is settled: skipping it leaves about the error that the last search
+ * accepted. A superblock that is far from that is left with no choice at all. `search` holds the block, its
+ * candidate vectors, and the best coding of it so far. */
 static int try_motion(SliceEncoder *encoder, BlockSearch *search, Vector *hint)
 {
     const StreamEffort *effort = encoder->effort;
@@ -236,7 +243,9 @@ static int try_motion(SliceEncoder *encoder, BlockSearch *search, Vector *hint)
 
 static float search_tree(SliceEncoder *encoder, Square block, Vector hint);
 
-/* Choose and reconstruct the quarters of `block`, and return their cost plus `cost`. It stops once that reaches `to_beat`. */
+/* Choose and reconstruct the quarters of `block`, and return their cost plus `cost`. It stops once that reaches
+ * `to_beat`. `hint` is a vector that suited `block`, which their searches try too. A cost is squared error plus
+ * lambda times bits. */
 static float search_quarters(SliceEncoder *encoder, Square block, Vector hint, float cost, float to_beat)
 {
     for (int index = 0; index < 4 && cost < to_beat; index++)
@@ -244,6 +253,7 @@ static float search_quarters(SliceEncoder *encoder, Square block, Vector hint, f
     return cost;
 }
 
+/* Return the cost, as squared error, of the bin that says whether `block` `is_split`. A single cell has no such bin. */
 INLINE float split_cost(SliceEncoder *encoder, Square block, int is_split)
 {
     Bins bins = start_counting(encoder);
@@ -252,8 +262,8 @@ INLINE float split_cost(SliceEncoder *encoder, Square block, int is_split)
     return encoder->lambda * bins.bits;
 }
 
-/* Choose the quadtree of blocks in the luma square `block`, reconstruct it, and return its cost.
- * `hint` is a vector that suited the square's parent. */
+/* Choose the quadtree of blocks in the luma square `block`, reconstruct it, and return its cost. `hint` is a vector
+ * that suited the square's parent. A cost is squared error plus lambda times bits. */
 static float search_tree(SliceEncoder *encoder, Square block, Vector hint)
 {
     const StreamFrame *frame = encoder->frame;
@@ -293,7 +303,8 @@ static float search_tree(SliceEncoder *encoder, Square block, Vector hint)
     return cost;
 }
 
-/* Write the quadtree of blocks in the luma square `block`, as the frame's cells and the `queue` of mixtures have it. */
+/* Write the quadtree of blocks in the luma square `block`, as the frame's cells and the `queue` of mixtures have it.
+ * `bins` is the slice's writer. */
 static void write_tree(SliceEncoder *encoder, Bins *bins, MixtureQueue *queue, Square block)
 {
     const Slice *slice = &encoder->slice;
@@ -328,6 +339,9 @@ static void prepare_encoder(SliceEncoder *encoder, Scratch *scratch)
     encoder->residual = scratch_alloc(scratch, SUPERBLOCK * SUPERBLOCK + GRID, sizeof(float));
 }
 
+/* Choose, reconstruct and deblock the blocks of `frame` in the luma rows from `top` up to `bottom`. `search` holds
+ * the source and the search's settings, and `contexts` are updated in place. The start and end of each ANS symbol go
+ * to `intervals`, which has room for `capacity`. `totals` gets their number and their checksum. */
 Status smoe_encode_slice(const StreamFrame *frame, const StreamSearch *search, int top, int bottom, uint16_t *contexts,
                          int32_t *intervals, int64_t capacity, int64_t *totals)
 {

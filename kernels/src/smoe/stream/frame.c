@@ -36,6 +36,8 @@ static void decode_tree(SliceDecoder *decoder, Square block)
     finish_block(frame, block, cell, decoder->samples, decoder->mixtures, (int)(queue.next - decoder->mixtures));
 }
 
+/* Decode and deblock the slice of `frame` in the luma rows from `top` up to `bottom`, updating its `contexts`. Set
+ * `is_intact` to whether its `count` ANS `words` matched their checksum. */
 Status smoe_decode_slice(const StreamFrame *frame, int top, int bottom, uint16_t *contexts, const uint32_t *words,
                          int64_t count, uint8_t *is_intact)
 {
@@ -63,4 +65,5 @@ Status smoe_decode_slice(const StreamFrame *frame, int top, int bottom, uint16_t
     return scratch_free(&scratch);
 }
 
+/* Deblock the edge between two finished slices of `frame`, which lies above luma row `top`. */
 void smoe_join_slices(const StreamFrame *frame, int top) { filter_row_of_edges(frame, top, 0); }

@@ -38,7 +38,8 @@ INLINE void project(const float *residual, const float *basis, int side, float *
     UNROLLED for (int v = 0; v < GRID; v++) *(GridRow *)(coefficients + v * GRID) = sums[v];
 }
 
-/* Return the index in the scan of the last of the `coefficients` whose magnitude exceeds `least`, or -1 for none. */
+/* Return the index in the scan of the last of the `coefficients` whose magnitude exceeds `least`, or -1 for none.
+ * The scan orders a grid mixture's coefficients from the lowest frequency up. The mixture's side is `1 << log_size`. */
 INLINE int last_above(const float *coefficients, int log_size, float least)
 {
     /* For each place, one more than its index in SCAN. */
@@ -143,17 +144,22 @@ typedef struct {
     float cost, bits;
 } Price;
 
+/* Return `price`, a cost and the bits that it includes, with `bits` more. Each costs the encoder's lambda. */
 INLINE Price plus_bits(const SliceEncoder *encoder, Price price, float bits)
 {
     return (Price){price.cost + encoder->lambda * bits, price.bits + bits};
 }
 
+/* Return where `square` starts in a buffer, with rows SUPERBLOCK apart, of the block's plane that `canvas`
+ * describes. */
 INLINE int canvas_offset(const Canvas *canvas, Square square)
 {
     return (square.y - canvas->whole.y) * SUPERBLOCK + square.x - canvas->whole.x;
 }
 
-/* Find the best single `mixture` of either family for a `square` whose residual has this `energy`. */
+/* Find the best single `mixture` of either family for a `square` whose residual has this `energy`. Energy is the sum
+ * of squares. `canvas` holds the plane of the block, and the trial coding of it, or choice. Return the cost, which
+ * is squared error plus lambda times bits, and those bits. */
 static Price find_mixture(SliceEncoder *encoder, const Canvas *canvas, Square square, float energy, Mixture *mixture)
 {
     int size = square.log_size - LOG_MIN_MIXTURE;
@@ -186,9 +192,10 @@ static Price find_mixture(SliceEncoder *encoder, const Canvas *canvas, Square sq
     return price;
 }
 
-/* Add to the canvas's choice the best quadtree of mixtures for a `square` whose residual has this `energy`, if any is
- * worth its bits. The tree has at most `depth` more levels. `painted` is the context of the flag that says so, or NULL
- * if there is no such flag. */
+/* Add to the canvas's choice the best quadtree of mixtures for a `square` whose residual has this `energy`, if any
+ * is worth its bits. The tree has at most `depth` more levels. `painted` is the context of the flag that says so, or
+ * NULL if there is no such flag. Energy is the sum of squares. `canvas` holds the plane of the block, and the trial
+ * coding of it, or choice. Return the cost, which is squared error plus lambda times bits, and those bits. */
 static Price search_mixture_tree(SliceEncoder *encoder, const Canvas *canvas, Square square, float energy, int depth, const Context *painted)
 {
     Price bare = plus_bits(encoder, (Price){energy, 0}, painted ? bin_cost(encoder->costs, painted, 0) : 0);
@@ -228,8 +235,9 @@ static Price search_mixture_tree(SliceEncoder *encoder, const Canvas *canvas, Sq
     return best;
 }
 
-/* Add to `choice` the mixtures for one plane of its block, `square`, whose prediction has the squared error `energy`.
- * `mode` is the block's, and `follows_painted` says whether the plane before has mixtures. */
+/* Add to `choice` the mixtures for one plane of its block, `square`, whose prediction has the squared error
+ * `energy`. `mode` is the block's, and `follows_painted` says whether the plane before has mixtures. `choice` is one
+ * trial coding of the block. Return the cost, which is squared error plus lambda times bits, and those bits. */
 static Price search_mixtures(SliceEncoder *encoder, Choice *choice, Square square, int mode, float energy, int follows_painted)
 {
     Canvas canvas = {square, choice, &encoder->contexts->mixtures[square.plane > 0], mode};

@@ -17,7 +17,8 @@ static const int16_t FALLOFF[FALLOFF_STEPS] = {
     8,    7,    7,    6,    5,    4,    4,   3,   3,   3,   2,   2,   2,   2,   1,   1,   1,   1,   1,   0,
 };
 
-/* Add a grid mixture of `side` to the samples at `to`. `basis` is (GRID, SUPERBLOCK). */
+/* Add a grid mixture of `side` to the samples at `to`. `basis` is (GRID, SUPERBLOCK). `levels` are its GRID by GRID
+ * quantised coefficients. `step` is the quantiser step in sixteenths, and the rows of `to` are SUPERBLOCK apart. */
 INLINE void paint_grid(const int16_t *levels, int step, const int32_t *restrict basis, int side, uint8_t *restrict to)
 {
     int32_t rows[GRID][SUPERBLOCK];
@@ -50,22 +51,25 @@ INLINE void paint_grid(const int16_t *levels, int step, const int32_t *restrict 
     }
 }
 
-/* Return the quantiser step of the experts of a free mixture of `kernels`, in sixteenths of a level.
- * It grows as the square root of their number, since each then covers fewer samples. */
+/* Return the quantiser step of the experts of a free mixture of `kernels`, in sixteenths of a level. It grows as the
+ * square root of their number, since each then covers fewer samples. `step` is the plane's, and the mixture's side
+ * is `1 << log_size`. */
 INLINE int expert_step(int step, int kernels, int log_size)
 {
     static const uint8_t quarters[MAX_FREE_KERNELS + 1] = {0, 4, 6, 7, 8};
     return max_int(step * quarters[kernels] >> (log_size + 2), 1);
 }
 
-/* Return the square of the distance, along one axis, from sample `at` of a free mixture to a kernel at `place`. */
+/* Return the square of the distance, along one axis, from sample `at` of a free mixture to a kernel at `place`. The
+ * mixture has `1 << log_size` samples, GRID places and FREE_SIDE units of distance a side. */
 INLINE int squared_distance(int at, int log_size, int place)
 {
     int distance = ((2 * at + 1) * (FREE_SIDE / 2) >> log_size) - (2 * place + 1) * (FREE_SIDE / 2 / GRID);
     return distance * distance;
 }
 
-/* Add a free mixture to the samples at `to`. */
+/* Add a free mixture to the samples at `to`. `step` is the quantiser step in sixteenths, and the rows of `to` are
+ * SUPERBLOCK apart. */
 SHARED void paint_free(const Mixture *mixture, int step, uint8_t *to)
 {
     int log_size = mixture->square.log_size;
@@ -112,7 +116,8 @@ SHARED void paint_mixture(const StreamFrame *frame, const Mixture *mixture, uint
         WITH_CONSTANT_SIDE(1 << log_size, paint_grid(mixture->levels, step, basis, SIDE, to))
 }
 
-/* Finish a `block`: paint its `count` `mixtures` onto its prediction `samples`, and put it in the picture and the cells. */
+/* Finish a `block`: paint its `count` `mixtures` onto its prediction `samples`, and put it in the picture and the
+ * cells. `cell` is the record of how the block is predicted. */
 SHARED void finish_block(const StreamFrame *frame, Square block, Cell cell, Samples *samples, const Mixture *mixtures, int count)
 {
     for (const Mixture *mixture = mixtures; mixture < mixtures + count; mixture++) {

@@ -50,6 +50,8 @@ static float moved_error(SliceEncoder *encoder, Square block, Vector vector)
     return (float)squared_error(source_of(encoder, block), moved, 1 << block.log_size);
 }
 
+/* Return `vector` with the squared `error` that it leaves, and its cost: that error plus lambda times its bits.
+ * `search` holds the encoder, the block and its candidate vectors. */
 INLINE Match priced_match(const MotionSearch *search, Vector vector, float error)
 {
     int bits;
@@ -57,7 +59,9 @@ INLINE Match priced_match(const MotionSearch *search, Vector vector, float error
     return (Match){vector, error, error + search->encoder->lambda * (float)bits};
 }
 
-/* Replace `best` by the vector `y` and `x` if that costs less. Return that vector's cost. */
+/* Replace `best` by the vector `y` and `x` if that costs less. Return that vector's cost. A Match is a vector, the
+ * squared error that it leaves, and its cost, which adds lambda times its bits. `search` holds the encoder, the
+ * block and its candidate vectors. */
 static float try_vector(const MotionSearch *search, Match *best, int y, int x)
 {
     Vector vector = {(int16_t)clamp_int(y, -MAX_VECTOR, MAX_VECTOR), (int16_t)clamp_int(x, -MAX_VECTOR, MAX_VECTOR)};
@@ -72,7 +76,8 @@ typedef struct {
     int y, x, cost;
 } WholeMatch;
 
-/* Replace `best` by the displacement of `y` and `x` whole samples if that costs less. A bit costs `bit_cost`. */
+/* Replace `best` by the displacement of `y` and `x` whole samples if that costs less. A bit costs `bit_cost`.
+ * `search` holds the encoder, the block and its candidate vectors. */
 static void try_displacement(const MotionSearch *search, WholeMatch *best, int y, int x, int bit_cost)
 {
     if (abs(y) > MAX_SEARCH || abs(x) > MAX_SEARCH)
@@ -87,7 +92,9 @@ static void try_displacement(const MotionSearch *search, WholeMatch *best, int y
         *best = (WholeMatch){y, x, cost};
 }
 
-/* Move `best` in steps of `stride` samples, across or down, for as long as that lowers its cost. */
+/* Move `best` in steps of `stride` samples, across or down, for as long as that lowers its cost. `best` is a
+ * displacement with its cost: the absolute error, plus `bit_cost` for each bit. `search` holds the encoder, the
+ * block and its candidate vectors. */
 static void descend(const MotionSearch *search, WholeMatch *best, int stride, int bit_cost)
 {
     static const int8_t ways[4][2] = {{0, 1}, {0, -1}, {1, 0}, {-1, 0}};
@@ -108,7 +115,7 @@ static void descend(const MotionSearch *search, WholeMatch *best, int stride, in
 }
 
 /* Return the best vector of whole samples that is found from `start`. With `looks_far`, rings of up to 32 samples
- * around it are tried too. */
+ * around it are tried too. `search` holds the encoder, the block and its candidate vectors. */
 static Vector search_whole_samples(const MotionSearch *search, Vector start, int looks_far)
 {
     int bit_cost = (int)sqrtf(search->encoder->lambda) + 1;
@@ -126,8 +133,9 @@ static Vector search_whole_samples(const MotionSearch *search, Vector start, int
     return (Vector){(int16_t)(best.y * WHOLE), (int16_t)(best.x * WHOLE)};
 }
 
-/* Try the four vectors that lie `stride` quarters from `best`, and the corner between the better two.
- * Return whether `best` moved. */
+/* Try the four vectors that lie `stride` quarters from `best`, and the corner between the better two. Return whether
+ * `best` moved. A Match is a vector, the squared error that it leaves, and its cost, which adds lambda times its
+ * bits. `search` holds the encoder, the block and its candidate vectors. */
 static int refine_vector(const MotionSearch *search, Match *best, int stride)
 {
     Match from = *best;
@@ -143,7 +151,10 @@ static int refine_vector(const MotionSearch *search, Match *best, int stride)
     return 1;
 }
 
-/* Return the best vector for a block, starting from the best candidate's `start` and from its parent's `hint`. */
+/* Return the best vector for a block, starting from the best candidate's `start` and from its parent's `hint`. A
+ * Match is a vector, the squared error that it leaves, and its cost, which adds lambda times its bits. With
+ * `looks_far`, vectors up to 32 samples away are tried too. `search` holds the encoder, the block and its candidate
+ * vectors. */
 static Match search_motion(const MotionSearch *search, Match start, Vector hint, int looks_far)
 {
     Match best = priced_match(search, start.vector, start.error);

@@ -40,7 +40,11 @@ typedef int16_t Eight __attribute__((vector_size(16)));
 INLINE int min_int(int a, int b) { return a < b ? a : b; }
 INLINE int max_int(int a, int b) { return a > b ? a : b; }
 INLINE int clamp_int(int value, int low, int high) { return min_int(max_int(value, low), high); }
+
+/* Return a vector with `value` in all eight 16-bit lanes. */
 INLINE Eight splat_eight(int value) { return (int16_t)value - (Eight){0}; }
+
+/* Return the lanes of `yes` where the mask `where` is -1, and those of `no` where it is 0. */
 INLINE Eight select_eight(Eight where, Eight yes, Eight no) { return (where & yes) | (~where & no); }
 
 #ifdef PIXELS_SSE2
@@ -64,13 +68,15 @@ INLINE void store_eight(uint8_t *to, Eight x)
 
 INLINE Eight abs_eight(Eight x) { return max_eight(x, -x); }
 
-/* Copy `height` rows of `width` samples. */
+/* Copy `height` rows of `width` samples. `from` is the source's first sample and row stride, and the rows of `to`
+ * are `stride` apart. */
 INLINE void copy_block(uint8_t *to, ptrdiff_t stride, View from, int height, int width)
 {
     WITH_CONSTANT_SIDE(width, for (int y = 0; y < height; y++) memcpy(to + y * stride, from.at + y * from.stride, SIDE))
 }
 
-/* Write the transpose of 8 by 8 samples. The two blocks must not overlap. */
+/* Write the transpose of 8 by 8 samples. The two blocks must not overlap. `from` is the source's first sample and
+ * row stride, and the rows of `to` are `stride` apart. */
 INLINE void transpose_8_by_8(uint8_t *to, ptrdiff_t stride, View from)
 {
 #ifdef PIXELS_SSE2
@@ -144,7 +150,10 @@ INLINE int sum_of_differences(View a, View b, int side, int squared)
     return sum;
 }
 
+/* Return the sum of the absolute differences of two blocks of `side` by `side` samples. */
 SHARED int absolute_error(View a, View b, int side) { WITH_CONSTANT_SIDE(side, return sum_of_differences(a, b, SIDE, 0)) }
+
+/* Return the sum of the squared differences of two blocks of `side` by `side` samples. */
 SHARED int squared_error(View a, View b, int side) { WITH_CONSTANT_SIDE(side, return sum_of_differences(a, b, SIDE, 1)) }
 
 /* An interpolation filter has this many taps, which add up to 64. The first lies TAPS_BEFORE samples before the output. */
@@ -169,7 +178,8 @@ DEFINE_FILTER(filter_16, __m128i, _mm_, load_16_bytes)
 DEFINE_FILTER(filter_8, __m128i, _mm_, load_8_bytes)
 #endif
 
-/* Filter `height` rows of `width` samples, at least 8, with `taps` that lie `step` apart: 1 across, or a row down. */
+/* Filter `height` rows of `width` samples, at least 8, with `taps` that lie `step` apart: 1 across, or a row down.
+ * `from` is the source's first sample and row stride, and the rows of `to` are `stride` apart. */
 INLINE void filter_rows(uint8_t *restrict to, ptrdiff_t stride, View from, ptrdiff_t step, const int8_t *taps, int height, int width)
 {
     const uint8_t *row = from.at - TAPS_BEFORE * step;
@@ -195,7 +205,8 @@ INLINE void filter_rows(uint8_t *restrict to, ptrdiff_t stride, View from, ptrdi
 #endif
 }
 
-/* Do the work of `filter_rows` for any `width`. One under 8 reads and writes 8. */
+/* Do the work of `filter_rows` for any `width`. One under 8 reads and writes 8. That is to interpolate `height` rows
+ * of `from` into `to`, whose rows are `stride` apart, by six `taps` that lie `step` samples apart. */
 SHARED void filter_block(uint8_t *to, ptrdiff_t stride, View from, ptrdiff_t step, const int8_t *taps, int height, int width)
 {
     WITH_CONSTANT_SIDE(max_int(width, 8), filter_rows(to, stride, from, step, taps, height, SIDE))

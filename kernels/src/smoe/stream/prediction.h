@@ -187,8 +187,9 @@ SHARED void gather_borders(const Slice *slice, Square block, int plane, Borders 
     smooth_line(borders->smooth.left, left, length);
 }
 
-/* Continue the `main` line of a border into a square of `side`, moving `slope` 32nds of a sample along it in each row.
- * A negative slope runs off the line's start, which is extended with samples of the `other` line. */
+/* Continue the `main` line of a border into a square of `side`, moving `slope` 32nds of a sample along it in each
+ * row. A negative slope runs off the line's start, which is extended with samples of the `other` line. A border's
+ * lines are the decoded samples above a block and to its left. The result goes to `to`, with rows SUPERBLOCK apart. */
 INLINE void continue_line(const uint8_t *main, const uint8_t *other, int slope, int side, uint8_t *to)
 {
     uint8_t extended[2 * SUPERBLOCK + 16];
@@ -209,7 +210,9 @@ INLINE void continue_line(const uint8_t *main, const uint8_t *other, int slope, 
     }
 }
 
-/* Fill a square with the mean of two linear ramps: from the top line down, and from the left line across. */
+/* Fill a square with the mean of two linear ramps: from the top line down, and from the left line across. `border`
+ * holds those lines: the decoded samples above the square and to its left. The square's side is `1 << log_size`. The
+ * result goes to `to`, with rows SUPERBLOCK apart. */
 INLINE void fill_smoothly(const Border *border, int log_size, uint8_t *to)
 {
     int side = 1 << log_size;
@@ -226,7 +229,9 @@ INLINE void fill_smoothly(const Border *border, int log_size, uint8_t *to)
     }
 }
 
-/* Predict a square of a NEW block from its `borders`, in one of the DIRECTIONS. */
+/* Predict a square of a NEW block from its `borders`, in one of the DIRECTIONS. The borders are the decoded samples
+ * above the square and to its left. The square's side is `1 << log_size`. The result goes to `to`, with rows
+ * SUPERBLOCK apart. */
 SHARED void predict_from_borders(const Borders *borders, int log_size, int direction, uint8_t *to)
 {
     static const int8_t slopes[] = {-32, -21, -13, -6, 0, 6, 13, 21, 32};
@@ -252,7 +257,8 @@ SHARED void predict_from_borders(const Borders *borders, int log_size, int direc
     }
 }
 
-/* Predict one `plane` of a `block` as its `cell` says. */
+/* Predict one `plane` of a `block` as its `cell` says. `cell` holds the block's mode, and its vector or direction.
+ * The result goes to `to`, with rows SUPERBLOCK apart. */
 SHARED void predict_plane(const Slice *slice, Square block, int plane, const Cell *cell, uint8_t *to)
 {
     Square square = in_plane(slice->frame, block, plane);

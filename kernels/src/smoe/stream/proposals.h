@@ -67,7 +67,8 @@ typedef struct {
     float gain;
 } Fit;
 
-/* Fill `gates` with those of the kernels of `fit`, at 8 by 8 points. */
+/* Fill `gates` with those of the kernels of `fit`, at 8 by 8 points. A Fit is a trial free mixture, whose kernels'
+ * places are indices into an 8 by 8 grid. */
 INLINE void lattice_gates(const Fit *fit, float gates[MAX_FREE_KERNELS][PLACES])
 {
     /* exp(-32 * distance**2), at each whole number of places from -7 to 7. */
@@ -89,6 +90,7 @@ INLINE void lattice_gates(const Fit *fit, float gates[MAX_FREE_KERNELS][PLACES])
     }
 }
 
+/* Return the dot product of two arrays of 8 by 8 floats. */
 INLINE float dot_product(const float *a, const float *b)
 {
     floats sum = {0};
@@ -97,7 +99,8 @@ INLINE float dot_product(const float *a, const float *b)
     return sum_floats(sum);
 }
 
-/* Set the experts and the gain of `fit`, whose kernels are given, by least squares on 8 by 8 `samples`. */
+/* Set the experts and the gain of `fit`, whose kernels are given, by least squares on 8 by 8 `samples`. `fit` is a
+ * trial free mixture, and its gain is by how much it lowers the squared error of the residual `samples`. */
 static void fit_experts(Fit *fit, const float *samples)
 {
     int count = fit->kernels;
@@ -126,7 +129,8 @@ static void fit_experts(Fit *fit, const float *samples)
     }
 }
 
-/* Add a kernel at `place` to `fit`, keeping the places in rising order, unless one is there already. */
+/* Add a kernel at `place` to `fit`, keeping the places in rising order, unless one is there already. A Fit is a
+ * trial free mixture, whose kernels' places are indices into an 8 by 8 grid. */
 INLINE void add_kernel(Fit *fit, int place)
 {
     if (memchr(fit->places, place, (size_t)fit->kernels))
@@ -137,6 +141,8 @@ INLINE void add_kernel(Fit *fit, int place)
     fit->places[at] = (uint8_t)place;
 }
 
+/* Return the places of the kernels of `fit` but number `dropped`, with no experts fitted yet. A Fit is a trial free
+ * mixture, whose kernels' places are indices into an 8 by 8 grid. */
 INLINE Fit without_kernel(const Fit *fit, int dropped)
 {
     Fit fewer = {0};
@@ -146,7 +152,8 @@ INLINE Fit without_kernel(const Fit *fit, int dropped)
     return fewer;
 }
 
-/* Drop kernels from `fit` for as long as one gains less than `least_gain` on the 8 by 8 `samples`. */
+/* Drop kernels from `fit` for as long as one gains less than `least_gain` on the 8 by 8 `samples`. `fit` is a trial
+ * free mixture, and its gain is by how much it lowers the squared error of the residual `samples`. */
 static void drop_kernels(Fit *fit, const float *samples, float least_gain)
 {
     while (fit->kernels > 1) {
@@ -163,7 +170,8 @@ static void drop_kernels(Fit *fit, const float *samples, float least_gain)
     }
 }
 
-/* Try to move each kernel of `fit` by one place, and return whether any move raised the gain. */
+/* Try to move each kernel of `fit` by one place, and return whether any move raised the gain. `fit` is a trial free
+ * mixture, and its gain is by how much it lowers the squared error of the residual `samples`. */
 static int move_kernels(Fit *fit, const float *samples)
 {
     float first_gain = fit->gain;
@@ -203,8 +211,9 @@ INLINE void shrink_residual(const float *residual, int side, float *means)
     }
 }
 
-/* Find a free `mixture` for a `square` of at least 8 samples a side, given its `prediction`, its `residual`, and that
- * residual's `energy`. Return its cost and set its `bits`, or return infinity if it is unlikely to beat `to_beat`. */
+/* Find a free `mixture` for a `square` of at least 8 samples a side, given its `prediction`, its `residual`, and
+ * that residual's `energy`. Return its cost and set its `bits`, or return infinity if it is unlikely to beat
+ * `to_beat`. Energy is the sum of squares, and a cost is squared error plus lambda times bits. */
 static float find_free_mixture(SliceEncoder *encoder, Square square, const uint8_t *prediction, const float *residual, float energy,
                                float to_beat, Mixture *mixture, float *bits)
 {

@@ -40,8 +40,10 @@ typedef struct {
     int64_t work;
 } SliceEncoder;
 
+/* Return a coder of bins that writes nothing, and only adds up their bits by the encoder's table of costs. */
 INLINE Bins start_counting(const SliceEncoder *encoder) { return (Bins){.direction = COUNT, .costs = encoder->costs}; }
 
+/* Return the first sample and the row stride of `square` in the frame that is being encoded. */
 INLINE View source_of(const SliceEncoder *encoder, Square square)
 {
     return (View){encoder->search->source[square.plane] + square_offset(encoder->frame, square), plane_width(encoder->frame, square.plane)};

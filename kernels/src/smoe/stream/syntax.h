@@ -54,15 +54,20 @@ static const uint8_t SCAN[PLACES] = {0,  1,  8,  2,  9,  16, 3,  10, 17, 24, 4, 
                                      30, 37, 44, 51, 58, 31, 38, 45, 52, 59, 39, 46, 53, 60, 47, 54, 61, 55, 62, 63};
 static const uint8_t SMALL_SCAN[16] = {0, 1, 8, 2, 9, 16, 3, 10, 17, 24, 11, 18, 25, 19, 26, 27};
 
+/* Return the places of the levels of a grid mixture of side `1 << log_size`, from the lowest frequency up. */
 INLINE const uint8_t *scan_of(int log_size) { return log_size == LOG_MIN_MIXTURE ? SMALL_SCAN : SCAN; }
+
+/* Return how many levels a grid mixture of side `1 << log_size` has. */
 INLINE int level_count(int log_size) { return log_size == LOG_MIN_MIXTURE ? 16 : PLACES; }
 
+/* Return those of a plane's `contexts` that code the levels of a grid mixture of side `1 << log_size`. */
 INLINE LevelContexts *level_contexts(MixtureContexts *contexts, int log_size)
 {
     return contexts->levels + min_int(log_size - LOG_MIN_MIXTURE, LEVEL_SIZES - 1);
 }
 
-/* Return where the level at `place` is kept among a mixture's magnitudes. */
+/* Return where the level at `place` is kept among a mixture's magnitudes. `place` is `row * GRID + column`, and the
+ * magnitudes are kept in rows MAGNITUDE_STRIDE apart. */
 INLINE int magnitude_index(int place) { return place / GRID * MAGNITUDE_STRIDE + place % GRID; }
 
 /* The three contexts in which one level is coded. */
@@ -70,7 +75,8 @@ typedef struct {
     Context *nonzero, *above_one, *above_two;
 } LevelBins;
 
-/* Choose the contexts of the level at `place`, from the `magnitudes` of its five neighbours of higher frequency. */
+/* Choose the contexts of the level at `place`, from the `magnitudes` of its five neighbours of higher frequency.
+ * `place` is `row * GRID + column`, and the magnitudes are kept in rows MAGNITUDE_STRIDE apart. */
 INLINE LevelBins level_bins(LevelContexts *contexts, const uint8_t *magnitudes, int place)
 {
     static const uint8_t bands[2 * GRID - 1] = {0, 1, 1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3};
@@ -83,7 +89,8 @@ INLINE LevelBins level_bins(LevelContexts *contexts, const uint8_t *magnitudes, 
     };
 }
 
-/* Code the `magnitude` of a level that is known not to be zero. */
+/* Code the `magnitude` of a level that is known not to be zero. `level` holds the contexts that were chosen for it,
+ * and `contexts` those of larger magnitudes. `bins` reads, writes or only counts bits. */
 INLINE int code_magnitude(Bins *bins, MixtureContexts *contexts, LevelBins level, int magnitude)
 {
     if (!code_bin(bins, level.above_one, magnitude > 1))
@@ -93,7 +100,8 @@ INLINE int code_magnitude(Bins *bins, MixtureContexts *contexts, LevelBins level
     return min_int(SMALL_LEVEL + code_number(bins, contexts->large_level, magnitude - SMALL_LEVEL), INT16_MAX);
 }
 
-/* Code a grid mixture's levels, of which at least one is not zero: the last such, and then all from there down. */
+/* Code a grid mixture's levels, of which at least one is not zero: the last such, and then all from there down.
+ * `bins` reads, writes or only counts bits. */
 SHARED void code_levels(Bins *bins, MixtureContexts *contexts, Mixture *mixture)
 {
     int log_size = mixture->square.log_size;
@@ -126,7 +134,8 @@ INLINE int combinations(int total, int count)
     return ways;
 }
 
-/* Code a free mixture: the number of its kernels, their places as one rank among all such sets, and their experts. */
+/* Code a free mixture: the number of its kernels, their places as one rank among all such sets, and their experts.
+ * `bins` reads, writes or only counts bits. */
 SHARED void code_free_mixture(Bins *bins, MixtureContexts *contexts, Mixture *mixture)
 {
     static const uint8_t rank_bits[MAX_FREE_KERNELS + 1] = {0, 0, 11, 16, 20};
@@ -152,23 +161,30 @@ typedef struct {
     Mixture *next, *end;
 } MixtureQueue;
 
-/* Return whether a writer's next mixture lies in `square`. */
+/* Return whether a writer's next mixture lies in `square`. `queue` lists the mixtures in coding order: a writer
+ * takes from it, and a reader appends to it. */
 INLINE int is_painted(const Bins *bins, const MixtureQueue *queue, Square square)
 {
     return bins->direction != READ && queue->next < queue->end && contains(square, queue->next->square);
 }
 
+/* Return the context of the bin that splits a mixture's square of side `1 << log_size`, in a block of this `mode`.
+ * `is_whole` says that the square is the whole block. */
 INLINE Context *mixture_split_context(MixtureContexts *contexts, int mode, int log_size, int is_whole)
 {
     return &contexts->split[mode == NEW][log_size - LOG_MIN_MIXTURE][is_whole];
 }
 
+/* Return the context of the bin that says whether a plane, of side `1 << log_size`, of a block of this `mode` has
+ * mixtures. `follows_painted` says whether the plane before has. */
 INLINE Context *block_painted_context(MixtureContexts *contexts, int mode, int log_size, int follows_painted)
 {
     return &contexts->block_painted[mode - MERGED][log_size - LOG_MIN_MIXTURE][follows_painted];
 }
 
-/* Code the quadtree of mixtures in a `square` that has at least one. `is_whole` says that it is its block's root. */
+/* Code the quadtree of mixtures in a `square` that has at least one. `is_whole` says that it is its block's root.
+ * `queue` lists the mixtures in coding order: a writer takes from it, and a reader appends to it. `bins` reads,
+ * writes or only counts bits. */
 SHARED void code_mixture_tree(Bins *bins, MixtureContexts *contexts, MixtureQueue *queue, Square square, int mode, int is_whole)
 {
     int size = square.log_size - LOG_MIN_MIXTURE;
@@ -194,7 +210,8 @@ SHARED void code_mixture_tree(Bins *bins, MixtureContexts *contexts, MixtureQueu
         code_levels(bins, contexts, mixture);
 }
 
-/* Code the mixtures of every plane of a `block` of this `mode`. */
+/* Code the mixtures of every plane of a `block` of this `mode`. `queue` lists the mixtures in coding order: a writer
+ * takes from it, and a reader appends to it. `bins` reads, writes or only counts bits. */
 SHARED void code_mixtures(Bins *bins, Contexts *all, const StreamFrame *frame, MixtureQueue *queue, Square block, int mode)
 {
     int painted = 0;
@@ -207,7 +224,8 @@ SHARED void code_mixtures(Bins *bins, Contexts *all, const StreamFrame *frame, M
     }
 }
 
-/* Code whether a `block` that is larger than a cell is split into quarters. */
+/* Code whether a `block` that is larger than a cell is split into quarters. `bins` reads, writes or only counts
+ * bits. */
 INLINE int code_split(Bins *bins, Contexts *contexts, const Slice *slice, Square block, int is_split)
 {
     const Cell *left = left_cell(slice, block);
@@ -218,7 +236,8 @@ INLINE int code_split(Bins *bins, Contexts *contexts, const Slice *slice, Square
 
 INLINE int has_mode(const Cell *cell, int mode) { return cell && cell->mode == mode; }
 
-/* Code a NEW block's `direction`: as its `left` neighbour's, as its `upper` neighbour's, or by a tree of bins. */
+/* Code a NEW block's `direction`: as its `left` neighbour's, as its `upper` neighbour's, or by a tree of bins.
+ * `bins` reads, writes or only counts bits. */
 INLINE int code_direction(Bins *bins, Contexts *contexts, const Cell *left, const Cell *upper, int direction)
 {
     int first = has_mode(left, NEW) ? left->choice : SMOOTH;
@@ -233,7 +252,7 @@ INLINE int code_direction(Bins *bins, Contexts *contexts, const Cell *left, cons
     return min_int(node - (1 << DIRECTION_BITS), DIRECTIONS - 1);
 }
 
-/* Code a `vector` as its difference from the candidate `from`. */
+/* Code a `vector` as its difference from the candidate `from`. `bins` reads, writes or only counts bits. */
 INLINE Vector code_vector(Bins *bins, Contexts *contexts, Vector from, Vector vector)
 {
     int x = code_signed_number(bins, contexts->difference[0], vector.x - from.x);
@@ -241,7 +260,8 @@ INLINE Vector code_vector(Bins *bins, Contexts *contexts, Vector from, Vector ve
     return (Vector){(int16_t)clamp_int(from.y + y, -MAX_VECTOR, MAX_VECTOR), (int16_t)clamp_int(from.x + x, -MAX_VECTOR, MAX_VECTOR)};
 }
 
-/* Code how a `block` is predicted, and return that as a cell with no mixtures. A key frame has no `candidates`. */
+/* Code how a `block` is predicted, and return that as a cell with no mixtures. A key frame has no `candidates`.
+ * `given` is the prediction to write, which a reader ignores. `bins` reads, writes or only counts bits. */
 SHARED Cell code_prediction(Bins *bins, Contexts *contexts, const Slice *slice, Square block, const Candidates *candidates, Cell given)
 {
     const Cell *left = left_cell(slice, block);
