@@ -60,6 +60,7 @@ class Blocks:
         return cls(*(np.concatenate([getattr(part, name) for part in moved]) for name in names))
 
     def __len__(self) -> int:
+        """Return the number of blocks."""
         return len(self.sizes)
 
     def copy_from(self, other: "Blocks", which: np.ndarray) -> None:

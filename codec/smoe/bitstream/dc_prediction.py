@@ -38,7 +38,10 @@ class TargetMeans:
 
 
 def _block_map(blocks: Blocks, shape: Shape, settings: PlaneSettings) -> np.ndarray:
-    """Return a map of a tile of `shape` pixels: for each cell of the smallest block size, the index of its block."""
+    """Return a map of a tile of `shape` pixels: for each cell of the smallest block size, the index of its block.
+
+    `blocks` has each block's corner and side, and `settings` the plane's largest and smallest side.
+    """
     block_map = np.zeros(grid_shape(shape, 2 * settings.largest), np.intp)
     for size in settings.sizes:
         block_map = block_map.repeat(2, 0).repeat(2, 1)
@@ -52,6 +55,7 @@ def _find_neighbours(blocks: Blocks, shape: Shape, settings: PlaneSettings) -> t
 
     Returns two arrays (n, 8): the neighbouring block's index, and which of the 8 points on its bottom and right edges
     is nearest. Entries for points on the tile's own border mean nothing.
+    `blocks` has each block's corner and side, and `settings` the plane's largest and smallest side.
     """
     block_map = _block_map(blocks, shape, settings)
     neighbours = []
@@ -110,6 +114,7 @@ def _predict_means_in_c(
     `zero_mean` is the tile's blocks without their means. Skipped blocks take theirs from `previous_means` (n,), of the
     frame before. A decoder reads `symbols.mean_residuals`. An encoder passes `targets`, and that array is filled.
     This is the compiled version of `predict_means`.
+    `settings` gives the quantiser step, and `targets` holds the means that the blocks should have.
     """
     count = len(zero_mean)
     means = np.zeros(count) if previous_means is None else previous_means.copy()
@@ -141,6 +146,7 @@ def predict_means(
 
     `zero_mean` is the tile's blocks without their means. Skipped blocks take theirs from `previous_means` (n,), of the
     frame before. A decoder reads `symbols.mean_residuals`. An encoder passes `targets`, and that array is filled.
+    `settings` gives the quantiser step, and `targets` holds the means that the blocks should have.
     """
     means = np.zeros(len(zero_mean)) if previous_means is None else previous_means.copy()
     predictors = _build_predictors(zero_mean, shape, settings)

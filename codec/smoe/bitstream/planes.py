@@ -86,7 +86,10 @@ class _CodedTile:
 
 
 def _check_may_skip(settings: PlaneSettings, previous: Plane | None) -> None:
-    """Raise unless a plane with `settings` can copy blocks from `previous`, the same plane of the frame before."""
+    """Raise unless a plane with `settings` can copy blocks from `previous`, the same plane of the frame before.
+
+    `settings` gives its largest and smallest block sides, which must equal each other and those of `previous`.
+    """
     if previous is None:
         raise damaged("a frame refers to an earlier one that is not there")
     if settings.largest != settings.smallest:

@@ -51,7 +51,10 @@ def tap_differences(bordered: np.ndarray) -> np.ndarray:
 
 
 def _filter_correction_in_c(bordered: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Do the work of `filter_correction` in C: return what the integer `taps` add to the samples inside `bordered`."""
+    """Do the work of `filter_correction` in C: return what the integer `taps` add to the samples inside `bordered`.
+
+    `bordered` is a plane's samples with the border of `RADIUS` that the post-filter reads all round.
+    """
     kernels.require(len(taps) == len(TAP_OFFSETS), "the filter has 12 taps")
     correction = np.empty(without_border(bordered).shape, np.float32)
     weights = (taps * TAP_UNIT).astype(np.float32)

@@ -70,7 +70,10 @@ class PlaneSettings:
 
 @lru_cache(maxsize=16)
 def _cached_tile_struct(library: kernels.Library, settings: PlaneSettings, shape: Shape) -> kernels.Struct:
-    """Build the C struct `SmoeTile` for one build of the kernels, from a plane's `settings` and a tile's `shape`."""
+    """Build the C struct `SmoeTile` for one build of the kernels, from a plane's `settings` and a tile's `shape`.
+
+    The settings are the plane's coding parameters, such as its block sizes and quantiser step.
+    """
     kernels.require(settings.smallest in SIZES and settings.largest in SIZES, "blocks have the format's sizes")
     kernels.require(1 <= settings.centre_grid <= MAX_CENTRE_GRID, "the grid of centres has 1 to 16 cells a side")
     values, class_sizes = parameter_tables()
@@ -81,7 +84,10 @@ def _cached_tile_struct(library: kernels.Library, settings: PlaneSettings, shape
 
 
 def tile_struct(settings: PlaneSettings, shape: Shape) -> kernels.Struct:
-    """Return the C struct `SmoeTile`: a plane's `settings`, a tile's `shape` in pixels, and the format's tables."""
+    """Return the C struct `SmoeTile`: a plane's `settings`, a tile's `shape` in pixels, and the format's tables.
+
+    The settings are the plane's coding parameters, such as its block sizes and quantiser step.
+    """
     return _cached_tile_struct(kernels.compiled(), settings, shape)
 
 

@@ -51,7 +51,10 @@ def _code_flag_map(coder: Coder, wanted: np.ndarray, preset: np.ndarray, source:
 
 
 def _family_map(symbols: Symbols, shape: Shape, size: int) -> np.ndarray:
-    """Return, for each cell of side `size` in a tile of `shape` pixels, the family of its block, or else `_SPLIT`."""
+    """Return, for each cell of side `size` in a tile of `shape` pixels, the family of its block, or else `_SPLIT`.
+
+    `symbols` has each block's corner, side and family. `_SPLIT` marks a cell that is not itself a block.
+    """
     families = np.full(grid_shape(shape, size), _SPLIT)
     of_size = symbols.sizes == size
     families[tuple(symbols.corners[of_size].T // size)] = symbols.families[of_size]
@@ -63,6 +66,7 @@ def _code_tree(coder: Coder, shape: Shape, settings: PlaneSettings, may_skip: bo
 
     An encoder passes the tile's symbols as `source`, and a decoder None. `may_skip` allows the family SKIP. Returns
     symbols that have the blocks' corners, sizes and families, and zeros for the rest.
+    `settings` has the plane's coding parameters, such as its largest and smallest block sides.
     """
     present = np.ones(grid_shape(shape, settings.largest), bool)
     corners, sizes, families = [], [], []
@@ -182,6 +186,7 @@ def _code_tile_in_c(
     An encoder passes the symbols as `source`, and a decoder None. `may_skip` says that blocks may be copied from the
     frame before, as in any frame but a key frame.
     This is the compiled version of `code_tile`.
+    `settings` has the plane's coding parameters, such as its largest and smallest block sides.
     """
     symbols = source
     if symbols is None:
@@ -204,6 +209,7 @@ def code_tile(coder: Coder, shape: Shape, settings: PlaneSettings, may_skip: boo
 
     An encoder passes the symbols as `source`, and a decoder None. `may_skip` says that blocks may be copied from the
     frame before, as in any frame but a key frame.
+    `settings` has the plane's coding parameters, such as its largest and smallest block sides.
     """
     coded = _code_tree(coder, shape, settings, may_skip, source)
     _code_shapes(coder, settings.centre_grid, coded, source)

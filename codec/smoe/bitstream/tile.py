@@ -40,6 +40,7 @@ def _dequantise_in_c(symbols: Symbols, shape: Shape, settings: PlaneSettings, pr
 
     Skipped blocks are copied from `previous`, the zero-mean blocks of the same tile in the frame before.
     This is the compiled version of `dequantise`.
+    The symbols are the integers that a file stores for each block, and `settings` has the plane's quantiser step.
     """
     kernels.require(previous is None or len(previous) == len(symbols.sizes), "the previous frame has as many blocks")
     blocks = empty_blocks(symbols.corners, symbols.sizes)
@@ -55,6 +56,7 @@ def dequantise(symbols: Symbols, shape: Shape, settings: PlaneSettings, previous
     """Turn the `symbols` of a tile of `shape` pixels into kernels and experts, with each block's mean left at zero.
 
     Skipped blocks are copied from `previous`, the zero-mean blocks of the same tile in the frame before.
+    The symbols are the integers that a file stores for each block, and `settings` has the plane's quantiser step.
     """
     blocks = Blocks.flat(symbols.corners, symbols.sizes)
     if previous is not None:
@@ -88,6 +90,7 @@ def build_tile(
 
     `previous` is the same tile of the frame before, if blocks may be skipped. An encoder passes `targets`, the means
     that the blocks should have, and `symbols.mean_residuals` is then filled in.
+    The symbols are the integers that a file stores for each block, and `settings` has the plane's quantiser step.
     """
     zero_mean = dequantise(symbols, shape, settings, previous.zero_mean if previous else None)
     means = predict_means(zero_mean, symbols, shape, settings, previous.means if previous else None, targets)

@@ -35,6 +35,7 @@ def _first_pass_samples(samples: Samples, band: Band) -> BandSamples:
     """Return what the first pass searches on in `band` of the plane `samples`.
 
     Nothing is coded yet, so the source stands in for the reconstruction too.
+    The result holds the samples to aim at, and an estimate of the decoded ones in the band and the row above.
     """
     rows, columns = band.window
     rows_above = 1 if band.rows.start > 0 else 0
@@ -47,6 +48,7 @@ def _later_pass_samples(samples: Samples, band: Band, last_tile: Tile) -> BandSa
     """Return what a later pass searches on in `band` of the plane `samples`, given the tile that the last pass coded.
 
     The target is the source, minus most of what blending the overlaps changed in the last pass.
+    The result holds the samples to aim at, and an estimate of the decoded ones in the band and the row above.
     """
     blocks = last_tile.blocks
     rows_above = 1 if band.rows.start > 0 else 0
@@ -75,6 +77,7 @@ class _TileFitter:
         """Prepare for `passes` passes over the tile `window` of the plane `samples`.
 
         FREE blocks are tried only if there is a network, `predict_centres`.
+        A FREE block has four radial kernels, whose centres that network predicts.
         """
         self._samples = samples
         self._shape = window_shape(window)
@@ -86,7 +89,10 @@ class _TileFitter:
         self._penultimate_pass: _Pass | None = None
 
     def _run_pass(self, settings: PlaneSettings, last_pass: _Pass | None) -> _Pass:
-        """Search every band of the tile once, with the statistics and reconstruction of `last_pass` if there is one."""
+        """Search every band of the tile once, with the statistics and reconstruction of `last_pass` if there is one.
+
+        `settings` has the plane's coding parameters, such as its block sizes and quantiser step.
+        """
         cost_model = learn_cost_model(last_pass.tile.symbols) if last_pass else initial_cost_model()
 
         def search_band(index: int) -> Tree:
@@ -103,7 +109,10 @@ class _TileFitter:
         return _Pass(assemble_tile([tree.leaves for tree in trees], self._shape, settings), trees)
 
     def fit(self, settings: PlaneSettings, resume: bool) -> Tile:
-        """Code the tile with `settings`. With `resume`, run only the final pass, after the last call's earlier ones."""
+        """Code the tile with `settings`. With `resume`, run only the final pass, after the last call's earlier ones.
+
+        `settings` has the plane's coding parameters, such as its block sizes and quantiser step.
+        """
         if not resume:
             self._penultimate_pass = None
             for _ in range(self._passes - 1):
@@ -115,7 +124,10 @@ class AdaptiveFitter:
     """Fits a quadtree of blocks to one plane, at any quantiser step."""
 
     def __init__(self, samples: Samples, passes: int, predict_centres: CentrePredictor | None) -> None:
-        """Prepare for `passes` passes over the plane `samples`. FREE blocks need a network, `predict_centres`."""
+        """Prepare for `passes` passes over the plane `samples`. FREE blocks need a network, `predict_centres`.
+
+        A FREE block has four radial kernels, whose centres that network predicts.
+        """
         self._samples = samples
         self._shape = (samples.shape[0], samples.shape[1])
         self._first_mean = first_block_mean(samples, MAX_SIZE)

@@ -128,13 +128,19 @@ class Codebook:
         return kernels.compiled().struct("SmoeCodebook", entries=entries, frequencies=self.dct.shape[1], **members)
 
     def _fill_entries_in_c(self) -> None:
-        """Do the work of `_fill_entries` in C: compute each entry's basis and spectra from its shape parameters."""
+        """Do the work of `_fill_entries` in C: compute each entry's basis and spectra from its shape parameters.
+
+        An entry's spectra are the lowest DCT frequencies of its basis vectors, on which the first search compares it.
+        """
         parameter_values, _ = parameter_tables()
         kernels.compiled().smoe_fill_codebook(self._struct, parameter_values)
 
     @kernels.reference_for(_fill_entries_in_c)
     def _fill_entries(self) -> None:
-        """Compute `quadratics`, `mixing`, `top_left_means` and `spectra` in place, from the entries' parameters."""
+        """Compute `quadratics`, `mixing`, `top_left_means` and `spectra` in place, from the entries' parameters.
+
+        An entry's spectra are the lowest DCT frequencies of its basis vectors, on which the first search compares it.
+        """
         for batch in split_into_batches(np.arange(len(self.parameters)), self.side**2):
             centres, steering = shape_kernels(self.family, self.side, self.parameters[batch], centre_grid=0)
             quadratics = logit_quadratics(centres, steering)
@@ -228,7 +234,11 @@ class Codebook:
         return fits
 
     def search(self, cells: Cells, indices: np.ndarray, costs: SymbolCosts, step: float) -> Fits:
-        """Fit each of the `cells` at `indices` with its best entry, by rate and distortion at the quantiser `step`."""
+        """Fit each of the `cells` at `indices` with its best entry, by rate and distortion at the quantiser `step`.
+
+        `cells` holds the samples of equal squares, and `costs` prices each symbol. The result has each cell's shape
+        parameters and its unquantised coefficients.
+        """
         entry_costs = costs.shape_costs(self.family, self.parameters)
         shortlists = self.shortlist(cells, indices, entry_costs, step)
         return self.fit_shortlists(cells, indices, shortlists, entry_costs, step)
@@ -236,7 +246,10 @@ class Codebook:
 
 @cache
 def _cached_codebook(family: Family, side: int, library: kernels.Library | None) -> Codebook:
-    """Build the codebook of `family` for cells of `side`, once. `library` only keeps kernel paths apart."""
+    """Build the codebook of `family` for cells of `side`, once. `library` only keeps kernel paths apart.
+
+    It is the build of the C kernels in use, or None, and is only part of the cache's key.
+    """
     return Codebook.build(family, side)
 
 

@@ -25,7 +25,11 @@ _RIDGE = 1e-6
 
 
 def _normal_equations_in_c(bordered: np.ndarray, original: np.ndarray) -> np.ndarray:
-    """Do the work of `normal_equations` in C: return the equations for the taps that take `bordered` to `original`."""
+    """Do the work of `normal_equations` in C: return the equations for the taps that take `bordered` to `original`.
+
+    They are the post-filter's least-squares equations (taps, taps + 1), with their right side last. `bordered` is the
+    unfiltered plane with the filter's border, and `original` is what it should match.
+    """
     kernels.require(original.shape == without_border(bordered).shape, "the border surrounds the original's samples")
     errors = np.subtract(original, without_border(bordered), dtype=np.float32, order="C")
     equations = np.zeros((len(TAP_OFFSETS), len(TAP_OFFSETS) + 1))

@@ -62,7 +62,10 @@ class _BandFitter:
         self._centres = CentreCache(rows * self._columns)
 
     def choose_blocks(self, settings: PlaneSettings, previous: Tile | None) -> ChosenBlocks:
-        """Make each block of the band FLAT, FREE, or a copy from `previous`, the same tile of the frame before."""
+        """Make each block of the band FLAT, FREE, or a copy from `previous`, the same tile of the frame before.
+
+        FLAT is one value, and FREE is four radial kernels. `settings` has the plane's block size and quantiser step.
+        """
         size = settings.largest
         top = self._band.rows.start
         side = lattice_side(Family.FREE, size, settings.fine_lattice)

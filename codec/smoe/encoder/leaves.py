@@ -65,6 +65,7 @@ class BestLeaves:
         """Begin the mode decision for `cells` at the quantiser `step`, with every cell as a FLAT block.
 
         `predicted_means` (n,) is about what a decoder will predict for each cell's mean from its neighbours.
+        `cells` holds the samples of equal squares, `costs` prices each symbol, and a FLAT block has only its mean.
         """
         count = len(cells.means)
         leaves = cls(
@@ -89,6 +90,7 @@ class BestLeaves:
 
         FLAT has no fits, and must be tried first. `costs` prices the symbols.
         This is the compiled version of `try_family`.
+        A fit is a cell's best shape of that family, with its unquantised coefficients.
         """
         require_indices(indices, len(self.costs))
         if fits is None:
@@ -112,6 +114,7 @@ class BestLeaves:
         """Quantise the `fits` of `family` to the cells at `indices`, and adopt them where they beat the best so far.
 
         FLAT has no fits, and must be tried first. `costs` prices the symbols.
+        A fit is a cell's best shape of that family, with its unquantised coefficients.
         """
         totals = self.flat_errors[indices] + costs.modes[family]
         mean_residuals = self.mean_residuals[indices]

@@ -29,7 +29,10 @@ _BATCH_VALUES = 1 << 20
 
 @cache
 def orientation_permutations() -> np.ndarray:
-    """Return, for each of the 8 orientations, the source index of every sample of a flattened 8 by 8 cell: (8, 64)."""
+    """Return, for each of the 8 orientations, the source index of every sample of a flattened 8 by 8 cell: (8, 64).
+
+    An orientation is a choice of whether to mirror the rows, to mirror the columns, and to transpose.
+    """
     grid = np.arange(NORMALISED_SIDE**2, dtype=np.int32).reshape(NORMALISED_SIDE, -1)
     permutations = []
     for orientation in range(ORIENTATIONS):
@@ -41,7 +44,11 @@ def orientation_permutations() -> np.ndarray:
 
 
 def _normalise_in_c(cells: Cells, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Do the work of `normalise` in C: return the cells at `indices` in standard form, and their orientations."""
+    """Do the work of `normalise` in C: return the cells at `indices` in standard form, and their orientations.
+
+    `cells` holds squares of 8 by 8 samples. The standard form, which the network takes, has unit variance and positive
+    skew. An orientation says how a cell was mirrored and transposed to rise down and to the right.
+    """
     kernels.require(cells.zero_mean.shape[1] == NORMALISED_SIDE**2, "the cells have 8 by 8 samples")
     require_indices(indices, len(cells.zero_mean))
     inputs = np.empty((len(indices), NORMALISED_SIDE**2), np.float32)

@@ -74,7 +74,10 @@ class Profile:
         return cls(name, effort, load_centre_finder(weights, pick_device(device, multiply_adds)))
 
     def centre_predictor(self, effort: int) -> CentrePredictor:
-        """Return the function that finds a cell's kernel centres: the network, then the descent for `effort`."""
+        """Return the function that finds a cell's kernel centres: the network, then the descent for `effort`.
+
+        The descent is gradient descent on the centres, with more steps at a higher effort and none up to 3.
+        """
         if self.find_centres is None:
             raise ValueError(f"the profile {self.name} was loaded without a network")
         return partial(self.find_centres, steps=_DESCENT_STEPS[effort])
@@ -109,7 +112,10 @@ class _CodedPlane:
 
 
 def _measured_cost(samples: Samples, coded: _CodedPlane) -> float:
-    """Return the rate-distortion cost of a `coded` plane, from its real bytes and its real error against `samples`."""
+    """Return the rate-distortion cost of a `coded` plane, from its real bytes and its real error against `samples`.
+
+    `coded` holds the plane's blocks and each tile's ANS stream, and `samples` is the source plane.
+    """
     plane = coded.plane
     renderer = Renderer(plane, plane.shape)
 

@@ -21,14 +21,20 @@ _LEARNING_RATE = 0.03
 
 
 def _descend_with_torch(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps: int, device: str) -> np.ndarray:
-    """Refine the kernel `centres` (n, 4, 2) of the `cells` at `indices` by `steps` of Adam, with torch on `device`."""
+    """Refine the kernel `centres` (n, 4, 2) of the `cells` at `indices` by `steps` of Adam, with torch on `device`.
+
+    `cells` holds the samples of equal squares, which gradient descent moves each one's four kernels to fit.
+    """
     from .on_torch import descend_on
 
     return descend_on(device, centres, cells.with_means(indices), steps, _LEARNING_RATE)
 
 
 def _descend_in_c(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps: int) -> np.ndarray:
-    """Do the work of `descend` in C: return the `centres` of the cells at `indices` after `steps` of Adam."""
+    """Do the work of `descend` in C: return the `centres` of the cells at `indices` after `steps` of Adam.
+
+    `cells` holds the samples of equal squares, which gradient descent moves each one's four kernels to fit.
+    """
     kernels.require(cells.side in SIZES, "the cells have one of the format's sizes")
     kernels.require(centres.shape == (len(indices), KERNELS, 2), "each cell has four centres")
     require_indices(indices, len(cells.zero_mean))
@@ -39,7 +45,10 @@ def _descend_in_c(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps:
 
 @kernels.reference_for(_descend_in_c)
 def descend(centres: np.ndarray, cells: Cells, indices: np.ndarray, steps: int) -> np.ndarray:
-    """Return the kernel `centres` (n, 4, 2) of the `cells` at `indices` after `steps` of Adam on the CPU."""
+    """Return the kernel `centres` (n, 4, 2) of the `cells` at `indices` after `steps` of Adam on the CPU.
+
+    `cells` holds the samples of equal squares, which gradient descent moves each one's four kernels to fit.
+    """
     return _descend_with_torch(centres, cells, indices, steps, CPU)
 
 

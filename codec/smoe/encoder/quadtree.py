@@ -160,6 +160,7 @@ class BandSearch:
 
         `children` is the result for half the size, or None at the smallest. `contenders` (rows, columns) marks the
         cells that the last pass found worth searching, and is None in the first pass. Other cells stay FLAT.
+        `settings` has the plane's quantiser step, and `costs` prices each symbol at this size.
         """
         grid = grid_shape(band.target.shape, size)
         split_costs = np.full(grid, np.inf, np.float32)
@@ -196,6 +197,8 @@ class BandSearch:
 
         Cells are costed from the smallest size up, and chosen from the largest down. `last_tree` is what the pass
         before chose, if there was one; it limits which cells are searched.
+        `band` holds the samples to aim at, `settings` the plane's block sizes and quantiser step, and `cost_model` the
+        price of each symbol at each size.
         """
         levels: dict[int, _Level] = {}
         for size in reversed(settings.sizes):

@@ -88,6 +88,7 @@ def initial_search_scale(pixels: np.ndarray, profile: Profile, budget: int) -> Q
     """Return the quality scale for a search that is to code `pixels` with `profile` in `budget` bytes.
 
     For a large picture, it starts at the quality at which a sample of patches meets its share of the budget.
+    A quality scale says where a search starts, and how size and PSNR follow each point of quality.
     """
     collage = _sample_collage(pixels)
     if collage is None:
