@@ -61,6 +61,7 @@ def _encoding_job(
 
     If the source is a video, `key_interval` is the number of frames from one key frame to the next, and `bitrate` is
     in kilobits a second.
+    `force` is the `-f` flag, which lets an existing output be replaced.
     """
     output = single_output(source, destination, ".smoe", force)
     return Job(source, output.path, partial(encode_picture_or_video, call, source, output, key_interval, bitrate))
@@ -70,10 +71,12 @@ def _decoding_job(call: CodecCall, source: Path, destination: Path | None, force
     """Make the job that decodes `source` with the options in `call`, to `destination` or to a default name.
 
     The job's `output` assumes a picture. For a video, the job's result gives the true name.
+    `force` is the `-f` flag, which lets an existing output be replaced.
     """
     output = single_output(source, destination, ".png", force)
 
     def report(message: str) -> None:
+        """Print `message`, which tells of damage in the stream, as a warning that names the source."""
         print_message(f"{source}: {message}", "warning")
 
     return Job(source, output.path, partial(decode_picture_or_video, call, source, destination, force, report))

@@ -60,7 +60,10 @@ def find_clips(folder: Path) -> list[Path]:
 
 @contextmanager
 def open_clip(path: Path, max_frames: int, max_pixels: int) -> Iterator[tuple[y4m.VideoFormat, Iterator[y4m.Frame]]]:
-    """Yield the format of the video file at `path`, and its first `max_frames`, which must all be read."""
+    """Yield the format of the video file at `path`, and its first `max_frames`, which must all be read.
+
+    Frames of more than `max_pixels` are refused.
+    """
     opened: Any = open_source(path) if path.suffix.lower() == ".y4m" else ffmpeg.read_as_y4m(path, max_frames)
     stream: BinaryIO
     with errors_naming(path), opened as stream:
@@ -106,6 +109,7 @@ def _x264_round_trip(preset: str, clip: Clip, crf: float) -> tuple[int, np.ndarr
     """Code `clip` with x264's `preset` at `crf`, and return the size and the errors (frames, planes).
 
     The size is of the bare H.264 stream, without the message in which x264 lists its settings.
+    `preset` names a speed, and `crf` is the constant rate factor, for which lower means better quality.
     """
     output = ["-bsf:v", "filter_units=remove_types=6", "-f", "h264", "-"]
     coded = ffmpeg.run_ffmpeg(["-f", "yuv4mpegpipe", "-i", "-", *x264_arguments(preset, crf), *output], clip.to_bytes())
@@ -129,7 +133,10 @@ def _decibels(errors: np.ndarray) -> float:
 
 
 def _score(clip: Clip, size: int, errors: np.ndarray) -> dict[str, float]:
-    """Return the rate, and the PSNR of luma and of chroma, for `clip` coded in `size` bytes with these `errors`."""
+    """Return the rate, and the PSNR of luma and of chroma, for `clip` coded in `size` bytes with these `errors`.
+
+    `errors` (frames, planes) are mean squared errors.
+    """
     pixels = len(clip.frames) * clip.video.width * clip.video.height
     return {BPP: 8 * size / pixels, "psnr": _decibels(errors[:, 0]), "chroma_psnr": _decibels(errors[:, 1:])}
 
@@ -147,7 +154,11 @@ def buffer_peak(sizes: Sequence[int], bitrate: float, frame_rate: float) -> floa
 
 
 def _bitrate_row(clip: Clip, bitrate: float, **options: Any) -> list[float]:
-    """Encode `clip` at `bitrate`, and return its error in per cent, the buffer's peak, and the luma's PSNR."""
+    """Encode `clip` at `bitrate`, and return its error in per cent, the buffer's peak, and the luma's PSNR.
+
+    `bitrate` is in kilobits a second, and the error is the real mean rate's from it. The peak is how full a buffer of
+    one second gets, where 1 is full. `options` are the stream encoder's.
+    """
     parts = _encode(clip, bitrate=bitrate, **options)
     frame_rate = clip.video.frame_rate or math.nan
     sizes = [len(part) for part in parts]
@@ -157,7 +168,10 @@ def _bitrate_row(clip: Clip, bitrate: float, **options: Any) -> list[float]:
 
 
 def _bd_rate_table(report: Report, name: str, anchors: list[str]) -> Table:
-    """Return each clip's BD-rate for the curve `name` against the curves `anchors`, by luma and then by chroma."""
+    """Return each clip's BD-rate for the curve `name` against the curves `anchors`, by luma and then by chroma.
+
+    `report` holds each codec's curve, its rates and PSNRs for every clip, under the codec's name.
+    """
     curve = report.curves[name].values
     columns = {}
     for metric, label in (("psnr", ""), ("chroma_psnr", ", chroma")):

@@ -96,6 +96,7 @@ def measure_mount(raws: Sequence[Path], folder: Path) -> Table:
     rows = {}
 
     def add_row(title: str, seconds: float, unpack_seconds: float) -> None:
+        """Add the row `title`: the `seconds` through the view, the `unpack_seconds`, and their ratio."""
         rows[title] = [seconds, unpack_seconds, seconds / unpack_seconds]
 
     if shutil.which("exiftool"):

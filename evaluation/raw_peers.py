@@ -93,6 +93,7 @@ def jpegxl(shot: Shot, distance: float) -> tuple[int, np.ndarray]:
     """Code each plane of a shot's raw as a grey JPEG XL picture, and return the total bytes and the decoded samples.
 
     A `distance` of 0 is lossless. At any other, the samples' square roots are coded, as the codec expects gamma.
+    A shot is a raw together with its guide.
     """
     raw = shot.raw
     if distance == 0:
@@ -111,6 +112,7 @@ def cubic_and_jpeg2000(shot: Shot, bpp: float) -> tuple[int, np.ndarray]:
     """Code a shot's raw at about `bpp` with a simple guided codec, and return the bytes and the decoded samples.
 
     The codec predicts the mosaic by a cubic in the guide's colour, and codes the residual's planes as one JPEG 2000.
+    A shot is a raw together with its guide.
     """
     model_bytes, predicted = shot.cubic_prediction
     gain = (_UINT16_MIDDLE - 1) / max(shot.sensor.highest, 1)

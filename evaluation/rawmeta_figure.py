@@ -58,7 +58,10 @@ def _block_means(plane: np.ndarray) -> np.ndarray:
 
 
 def _latent_maps(sidecar: OpenedSidecar, layer: LatentLayer) -> _CodingMaps:
-    """Decode the latent `layer` of an opened `sidecar`, and map the bits, bin width and order of each position."""
+    """Decode the latent `layer` of an opened `sidecar`, and map the bits, bin width and order of each position.
+
+    An opened sidecar is one that has been read together with its guide, so that its base is known.
+    """
     bits, bin_widths, order = np.zeros((3, *layer.shape[:2]))
 
     def record(tile: Window, step: CodingPass, symbols: np.ndarray) -> None:
@@ -83,6 +86,7 @@ def _residual_maps(sidecar: OpenedSidecar, device: str) -> _CodingMaps:
     """Decode an opened `sidecar` that uses the residual layer on `device`, and map its bits, step sizes and order.
 
     The bits come from running the context model again on the decoded samples, which gives very nearly the same cost.
+    An opened sidecar is one that has been read together with its guide, so that its base is known.
     """
     layer = sidecar.residual_layer()
     mosaic = sidecar.mosaic(device)
@@ -123,6 +127,7 @@ def draw(
 
     The error is drawn against the original `raw`, which is sought beside the sidecar if it is None. `checkpoint`,
     `device` and `max_pixels` are as for `rawmeta.decode`.
+    That is, they give the weights, where the networks run, and the most pixels to accept.
     """
     opened = open_sidecar(jpeg, sidecar, checkpoint, max_pixels)
     sensor = opened.sensor

@@ -121,6 +121,7 @@ def draw(
     """Return a PNG figure of the latents of `source`, which is a slic file or a picture.
 
     A picture is compressed first, at `quality` and `tune`. The other arguments are as for `slic.compress`.
+    `checkpoint` replaces the shipped weights, `device` runs the networks, and more than `max_pixels` are refused.
     """
     data = read_input(source)
     if codec_of(data) == "slic":

@@ -74,6 +74,7 @@ def _code_autoencoder_stream(
 
     They are a flag for each block, the differences between successive flat blocks' quantised means, and the textured
     blocks' quantised bottlenecks in one vector. Pass them if `coder` is an encoder, and leave them out for a decoder.
+    A bottleneck is the few numbers to which the autoencoder reduces one block.
     """
     is_textured = code_flags(coder, np.zeros(block_count, np.intp), is_textured)
     textured_count = is_textured.sum()
@@ -158,6 +159,7 @@ class Baselines:
         """Decode quantised bottlenecks to blocks of grey levels from 0 to 255, shaped (blocks, 16, 16).
 
         `symbols` are relative to each channel's entry in `medians`, and `levels` of their steps make one unit.
+        A bottleneck is the few numbers to which the autoencoder reduces one block.
         """
         bottleneck = torch.tensor((symbols.reshape(-1, BOTTLENECK) + medians) / levels, dtype=torch.float32)
         return 255 * self._autoencoder.expand(bottleneck).numpy()
@@ -166,6 +168,7 @@ class Baselines:
         """Code grey `pixels` in at most `budget_bytes`, with the autoencoder's bottleneck quantised to `levels` steps.
 
         The blocks that gain most get a bottleneck, and the others only a mean. Return the size and the decoded pixels.
+        A bottleneck is the few numbers to which the autoencoder reduces one block.
         """
         blocks = _split_into_blocks(pixels)
         bottlenecks = self._autoencoder.bottleneck(torch.from_numpy(blocks) / 255).numpy()

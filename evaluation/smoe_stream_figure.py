@@ -24,7 +24,10 @@ _TITLE_INCHES = 0.6
 
 
 def encode_start(source: Path, last_frame: int, max_pixels: int, **options: Any) -> bytes:
-    """Encode the video file `source` up to frame number `last_frame`, with `StreamEncoder`'s `options`."""
+    """Encode the video file `source` up to frame number `last_frame`, with `StreamEncoder`'s `options`.
+
+    Frames of more than `max_pixels` are refused.
+    """
     with open_clip(source, last_frame + 1, max_pixels) as (video, frames):
         encoder = smoe.StreamEncoder(video, **options)
         return b"".join([encoder.header, *map(encoder.encode, frames), encoder.finish()])
@@ -34,6 +37,7 @@ def _decode_up_to(data: bytes, index: int | None, max_pixels: int) -> tuple[int,
     """Decode frame `index` of the stream `data`, and return that index, its luma and its state.
 
     Without an index, it is the second frame, or the first if there is no other.
+    Frames of more than `max_pixels` are refused.
     """
     decoder = smoe.StreamDecoder(data, max_pixels=max_pixels)
     if decoder.version == 1:
@@ -47,7 +51,11 @@ def _decode_up_to(data: bytes, index: int | None, max_pixels: int) -> tuple[int,
 
 
 def _modes(cells: np.ndarray) -> np.ndarray:
-    """Return each cell's index into `_MODES`."""
+    """Return each cell's index into `_MODES`.
+
+    That is 0 for kept, 1 for moved, 2 for moved and corrected, and 3 for new. `cells` (rows, columns) holds a frame's
+    records of each cell's mode, vector and mixtures.
+    """
     is_kept = (cells["mode"] == SKIPPED) & ~cells["vector"].any(2)
     is_corrected = (cells["mode"] == MERGED) | cells["painted"].any(2)
     return np.select([cells["mode"] == NEW, is_corrected, is_kept], [3, 2, 0], 1)
@@ -68,7 +76,10 @@ def _tint(axes: Any, indices: np.ndarray, colours: dict[str, str]) -> None:
 
 
 def draw_frame(data: bytes, index: int | None, max_pixels: int) -> bytes:
-    """Return a PNG figure of frame `index` of the stream `data`, or by default of its second frame."""
+    """Return a PNG figure of frame `index` of the stream `data`, or by default of its second frame.
+
+    Frames of more than `max_pixels` are refused.
+    """
     index, luma, state = _decode_up_to(data, index, max_pixels)
     cells = state.cells
     positions = CELL * np.moveaxis(np.indices(cells.shape), 0, 2)

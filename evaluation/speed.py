@@ -107,6 +107,7 @@ def _run_benchmarks(title: str, benchmarks: dict[str, _Benchmark], folder: Path,
 
     An encoder's ratios are to the first encoder, and a decoder's to the first decoder.
     With `thorough`, Triptych's commands are also timed on one thread, and beside a busy program.
+    A benchmark is one piece of work, both as a command line and as a call of the API.
     """
     rows = {}
     baselines: dict[bool, tuple[float, float]] = {}

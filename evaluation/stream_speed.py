@@ -157,6 +157,7 @@ def _timed(work: Callable[[], object]) -> np.ndarray:
     """Call `work`, and return the seconds that it took: on the clock, and of processor time, with that of children."""
 
     def now() -> np.ndarray:
+        """Return the clock's seconds, and the processor's seconds of this process and its finished children."""
         times = os.times()
         return np.array([time.perf_counter(), time.process_time() + times.children_user + times.children_system])
 
@@ -166,7 +167,10 @@ def _timed(work: Callable[[], object]) -> np.ndarray:
 
 
 def _time_smoe(clip: Clip, decodes: bool = False, **options: Any) -> np.ndarray:
-    """Return the two times of `_timed` for encoding `clip` with smoe's `options`, or with `decodes` for decoding it."""
+    """Return the two times of `_timed` for encoding `clip` with smoe's `options`, or with `decodes` for decoding it.
+
+    Those are the seconds on the clock, and the seconds of processor time.
+    """
     encoder = smoe.StreamEncoder(clip.video, **options)
     parts = [encoder.header]
     seconds = _timed(lambda: parts.extend(map(encoder.encode, clip.frames)))
@@ -177,9 +181,13 @@ def _time_smoe(clip: Clip, decodes: bool = False, **options: Any) -> np.ndarray:
 
 
 def _time_x264(source: Path, preset: str) -> np.ndarray:
-    """Return the two times of `_timed` for x264's `preset` on the Y4M file `source`, less those of only reading it."""
+    """Return the two times of `_timed` for x264's `preset` on the Y4M file `source`, less those of only reading it.
+
+    Those are the seconds on the clock, and the seconds of processor time.
+    """
 
     def run(codec: list[str]) -> np.ndarray:
+        """Return the clock's and the processor's seconds for ffmpeg on the source, with the arguments `codec`."""
         return _timed(lambda: ffmpeg.run_ffmpeg(["-i", f"file:{source}", *codec, "-f", "null", "-"]))
 
     return run(x264_arguments(preset, _X264_CRF, thread_count())) - run([])
@@ -207,7 +215,10 @@ def time_beside_x264(clip: Clip) -> Table:
 
 
 def measure_beside_x264(canvas: np.ndarray) -> Table:
-    """Do the work of `time_beside_x264` on a 720p pan over the RGB picture `canvas`."""
+    """Do the work of `time_beside_x264` on a 720p pan over the RGB picture `canvas`.
+
+    That is to tabulate the milliseconds that a frame takes at smoe's efforts and at x264's presets.
+    """
     frames = [_to_frame(image) for image in _pan(canvas, *FRAME_SIZES["720p"])]
     return time_beside_x264(Clip(_video_format(frames), frames))
 

@@ -75,7 +75,8 @@ static int32_t choose_flag_table(int64_t ones, int64_t count, int64_t options)
 }
 
 /* Write or read the first `count` of `batch->flags`, after the choice of a probability table for each context.
- * `batch->tables` holds the flags' contexts on entry, and is overwritten. */
+ * `batch->tables` holds the flags' contexts on entry, and is overwritten. `batch` holds the encoder or decoder, and
+ * arrays with an entry for each symbol. */
 static void code_adaptive_flags(Batch *batch, int64_t count)
 {
     if (!count)
@@ -103,7 +104,8 @@ static void code_adaptive_flags(Batch *batch, int64_t count)
     code_flags(batch->coder, count, tables, batch->flags);
 }
 
-/* Begin a unary code of the batch's first `count` values: mark them all as pending, and zero a decoder's. */
+/* Begin a unary code of the batch's first `count` values: mark them all as pending, and zero a decoder's. `batch`
+ * holds the encoder or decoder, and arrays with an entry for each symbol. */
 static void begin_unary(Batch *batch, int64_t count)
 {
     for (int64_t at = 0; at < count; at++)
@@ -112,9 +114,9 @@ static void begin_unary(Batch *batch, int64_t count)
         memset(batch->values, 0, (size_t)count * sizeof(int32_t));
 }
 
-/* Write or read one step of a unary code: for each of the `count` values listed in `batch->pending`, a flag that says
- * whether its magnitude reaches `bound`. Only those that do stay pending, and a decoder sets them to `bound`.
- * Return how many they are. */
+/* Write or read one step of a unary code: for each of the `count` values listed in `batch->pending`, a flag that
+ * says whether its magnitude reaches `bound`. Only those that do stay pending, and a decoder sets them to `bound`.
+ * Return how many they are. `batch` holds the encoder or decoder, and arrays with an entry for each symbol. */
 static int64_t code_unary_step(Batch *batch, int64_t count, int32_t bound)
 {
     int32_t *pending = batch->pending;
@@ -136,7 +138,8 @@ static int64_t code_unary_step(Batch *batch, int64_t count, int32_t bound)
 }
 
 /* Write or read the first `count` of `batch->values`, which lie in consecutive classes of `class_sizes` values: each
- * one's class in unary, and then its place in the class. `class_sizes` ends with a zero, and sums to at most 32. */
+ * one's class in unary, and then its place in the class. `class_sizes` ends with a zero, and sums to at most 32.
+ * `batch` holds the encoder or decoder, and arrays with an entry for each symbol. */
 static void code_classes(Batch *batch, int64_t count, const int32_t *class_sizes)
 {
     int32_t *values = batch->values;
@@ -168,8 +171,9 @@ static void code_classes(Batch *batch, int64_t count, const int32_t *class_sizes
  * 0, 1, ..., and -2, -3, ... become -1, -2, ... Only the sign of `value` matters. */
 INLINE int32_t tail_shift(int32_t value) { return value < 0 ? 1 - TAIL_MAGNITUDE : TAIL_MAGNITUDE; }
 
-/* Write or read the `count` large values listed in `batch->pending`, with a logistic distribution about -1/2 once they
- * are shifted towards zero. The distribution's scale for each context is coded first. */
+/* Write or read the `count` large values listed in `batch->pending`, with a logistic distribution about -1/2 once
+ * they are shifted towards zero. The distribution's scale for each context is coded first. `batch` holds the encoder
+ * or decoder, and arrays with an entry for each symbol. */
 static void code_tail(Batch *batch, int64_t count)
 {
     int32_t *shifted = batch->numbers;
@@ -205,7 +209,8 @@ static void code_tail(Batch *batch, int64_t count)
 }
 
 /* Write or read the first `count` of `batch->values`, signed integers with `batch->contexts`: flags for a magnitude
- * of at least 1 and at least 2, then the signs of the ones, and then the larger values. */
+ * of at least 1 and at least 2, then the signs of the ones, and then the larger values. `batch` holds the encoder or
+ * decoder, and arrays with an entry for each symbol. */
 static void code_signed(Batch *batch, int64_t count)
 {
     int32_t *values = batch->values;
@@ -232,14 +237,16 @@ static void code_signed(Batch *batch, int64_t count)
         code_tail(batch, large);
 }
 
-/* For an encoder, fill the batch's first `count` values from `array` at `batch->places`. A decoder does nothing. */
+/* For an encoder, fill the batch's first `count` values from `array` at `batch->places`. A decoder does nothing.
+ * `batch` holds the encoder or decoder, and arrays with an entry for each symbol. */
 static void gather_values(Batch *batch, int64_t count, const int32_t *array)
 {
     for (int64_t at = 0; at < count && batch->coder->encoding; at++)
         batch->values[at] = array[batch->places[at]];
 }
 
-/* For a decoder, store the batch's first `count` values in `array` at `batch->places`. An encoder does nothing. */
+/* For a decoder, store the batch's first `count` values in `array` at `batch->places`. An encoder does nothing.
+ * `batch` holds the encoder or decoder, and arrays with an entry for each symbol. */
 static void scatter_values(const Batch *batch, int64_t count, int32_t *array)
 {
     for (int64_t at = 0; at < count && !batch->coder->encoding; at++)

@@ -138,7 +138,8 @@ typedef struct {
     float quadratic[MAX_VECTORS];
 } Logits;
 
-/* Fix `x` in a block's `quadratics` (vectors, TERMS), and return them as base-2 quadratics in y alone. */
+/* Fix `x` in a block's `quadratics` (vectors, TERMS), and return them as base-2 quadratics in y alone. `vectors` is
+ * the number of the block's kernels after the first. Each quadratic, in y and x, is the logit of one such kernel. */
 INLINE Logits logits_at_x(int vectors, const float *quadratics, floats x)
 {
     Logits logits = {0};
@@ -164,7 +165,9 @@ typedef struct {
     floats ratios[MAX_VECTORS], factors[MAX_VECTORS];
 } ColumnWalk;
 
-/* Begin a walk down a block with `quadratics` (vectors, TERMS), from the SIMD vector of `points` at index `start`. */
+/* Begin a walk down a block with `quadratics` (vectors, TERMS), from the SIMD vector of `points` at index `start`.
+ * `vectors` is the number of the block's kernels after the first. Each quadratic, in y and x, is the logit of one
+ * such kernel. A walk evaluates the kernels row after row, at one SIMD vector of x positions. */
 INLINE ColumnWalk begin_column(int vectors, const float *quadratics, Points points, int64_t start)
 {
     const int is_radial = vectors == MAX_VECTORS;
@@ -181,7 +184,8 @@ INLINE ColumnWalk begin_column(int vectors, const float *quadratics, Points poin
 }
 
 /* Take the next step of the walk `column`, to the SIMD vector of positions at `y`. Fill `ratios` (vectors) with each
- * later kernel's value there over the first kernel's. */
+ * later kernel's value there over the first kernel's. `vectors` is the number of the block's kernels after the
+ * first. A walk evaluates the kernels row after row, at one SIMD vector of x positions. */
 INLINE void next_ratios(int vectors, ColumnWalk *column, const float *y, floats *ratios)
 {
     UNROLLED for (int later = 0; later < vectors; later++)
@@ -205,7 +209,8 @@ INLINE void next_ratios(int vectors, ColumnWalk *column, const float *y, floats 
         }                                                                                                             \
     }
 
-/* Fill `gates` (vectors) with the gate of every kernel but the last, from the later kernels' `ratios` to the first. */
+/* Fill `gates` (vectors) with the gate of every kernel but the last, from the later kernels' `ratios` to the first.
+ * `vectors` is the number of the block's kernels after the first. */
 INLINE void gates_from_ratios(int vectors, const floats *ratios, floats *gates)
 {
     floats total = splat_floats(1);
@@ -253,13 +258,16 @@ INLINE floats mix_experts(const Mixture *mixture, int vectors, const floats *rat
     return vectors ? mixture->first_expert + weighted_sum / total : splat_floats(mixture->first_expert);
 }
 
-/* Fill `samples` with the values of one block at `points`. `vectors` is `mixture->vectors`, as a constant. */
+/* Fill `samples` with the values of one block at `points`. `vectors` is `mixture->vectors`, as a constant. `vectors`
+ * is the number of the block's kernels after the first. `mixture` holds the block's kernels and experts, and
+ * `points` run from 0 to 1 across it. */
 INLINE void sample_unrolled(const Mixture *mixture, int vectors, Points points, float *restrict samples)
 {
     FOR_RATIOS(vectors, mixture->quadratics, points, store_floats(samples + at, mix_experts(mixture, vectors, ratios));)
 }
 
-/* Fill `samples` with the values of one block at `points`. It needs room for whole SIMD vectors. */
+/* Fill `samples` with the values of one block at `points`. It needs room for whole SIMD vectors. `mixture` holds the
+ * block's kernels and experts, and `points` run from 0 to 1 across it. */
 INLINE void sample_mixture(Mixture mixture, Points points, float *samples)
 {
     int vectors = mixture.vectors;
@@ -277,8 +285,9 @@ typedef struct {
     float mixing[MAX_VECTORS][MAX_VECTORS];
 } Basis;
 
-/* Return the orthonormal basis over the points `lattice` of a block with `quadratics` (vectors, TERMS).
- * Also fill `centred_gates` (vectors, points) with every gate but the last, minus its mean. */
+/* Return the orthonormal basis over the points `lattice` of a block with `quadratics` (vectors, TERMS). Also fill
+ * `centred_gates` (vectors, points) with every gate but the last, minus its mean. `vectors` is the number of the
+ * block's kernels after the first. Each quadratic, in y and x, is the logit of one such kernel. */
 INLINE Basis build_basis(int vectors, const float *quadratics, Points lattice, float *restrict centred_gates)
 {
     const int64_t count = lattice.count;

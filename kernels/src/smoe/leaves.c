@@ -31,7 +31,7 @@ INLINE float mean_cost(float residual, const float *mean_costs)
 
 /* Quantise the `fits` of `family` to the `count` cells at `indices`, and store them in `leaves` where they cost less
  * than the best leaf so far. The last three arguments price the family, a coefficient's magnitude and the mean's
- * residual. */
+ * residual. A fit is a cell's best shape of that family, with its unquantised coefficients. */
 void smoe_try_family(SmoeLeaves *leaves, int family, int64_t count, const int64_t *indices, const SmoeFits *fits,
                      float family_cost, const float *coefficient_costs, const float *mean_costs)
 {

@@ -37,7 +37,8 @@ INLINE void copy_block(const SmoeBlocks *from, int64_t source, SmoeBlocks *to, i
     memcpy(to->experts + target * KERNELS, from->experts + source * KERNELS, sizeof(float[KERNELS]));
 }
 
-/* Turn a tile's `symbols` into the blocks `zero_mean`, without their means. Skipped ones come from `previous`. */
+/* Turn a tile's `symbols` into the blocks `zero_mean`, without their means. Skipped ones come from `previous`.
+ * `tile` holds the tile's size and its plane's settings, such as the quantiser step. */
 Status smoe_dequantise(const SmoeTile *tile, const SmoeSymbols *symbols, const SmoeBlocks *previous,
                        SmoeBlocks *zero_mean)
 {
@@ -121,8 +122,9 @@ static void sort_by_wavefront(const SmoeBlocks *blocks, int64_t front_count, int
 }
 
 /* Predict the mean of the block number `index`, so that on average its top and left edges continue its neighbours.
- * `map` tells which of `blocks` lies where. `borders` (blocks, BORDER_POINTS) has every block's samples on its edges,
- * without its mean, and `means` has the means of the earlier blocks. */
+ * `map` tells which of `blocks` lies where. `borders` (blocks, BORDER_POINTS) has every block's samples on its
+ * edges, without its mean, and `means` has the means of the earlier blocks. `tile` holds the tile's size and its
+ * plane's settings, such as the quantiser step. */
 static double predict_mean(const SmoeTile *tile, const SmoeBlocks *blocks, BlockMap map, const float *borders,
                            const double *means, int64_t index)
 {
@@ -154,7 +156,8 @@ static double predict_mean(const SmoeTile *tile, const SmoeBlocks *blocks, Block
 
 /* Fill the `means` of the blocks `zero_mean`, wavefront by wavefront: each one's prediction plus its quantised
  * residual. With `targets`, an encoder's wanted means, `residuals` are chosen with the offset `rounding`; else they
- * are read. */
+ * are read. `tile` holds the tile's size and its plane's settings, such as the quantiser step. A block whose entry
+ * in `families` is SKIP keeps the mean that it has. */
 Status smoe_predict_means(const SmoeTile *tile, const SmoeBlocks *zero_mean, const int8_t *families,
                           const float *targets, double rounding, int32_t *residuals, double *means)
 {

@@ -21,7 +21,8 @@ enum { MIRROR_ROWS = 1, MIRROR_COLUMNS = 2, TRANSPOSE = 4 };
 #define ADAM_EPSILON 1e-20f
 
 /* Bring the `count` 8 by 8 cells at `indices` to the network's standard form, in `inputs`: unit variance, positive
- * skew, and rising down and, faster, to the right. `orientations` records which of `permutations` each cell took. */
+ * skew, and rising down and, faster, to the right. `orientations` records which of `permutations` each cell took.
+ * `zero_mean` (cells, 64) has each cell's samples less their mean, and `variances` their variance. */
 void smoe_normalise(const float *zero_mean, const float *variances, int64_t count, const int64_t *indices,
                     const int32_t *permutations, float *restrict inputs, uint8_t *orientations)
 {
@@ -162,7 +163,8 @@ static void descend_cell(const float *cell, Points lattice, int steps, float lea
 }
 
 /* Refine `centres` (count, 4, 2) in place by `steps` of Adam, to fit the cells at `indices` in `zero_mean`, which is
- * (cells, side * side). */
+ * (cells, side * side). It holds each cell's samples less their mean. The rate falls from `learning_rate` towards
+ * zero. */
 Status smoe_descend(const float *zero_mean, int side, int64_t count, const int64_t *indices, int steps,
                     float learning_rate, float *centres)
 {

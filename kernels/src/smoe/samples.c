@@ -120,7 +120,8 @@ INLINE void subtract_mean(float *cell, int points, float *mean, float *variance)
 }
 
 /* Cut `count` cells of `size` pixels out of `samples` (height, width): those at `indices`, or all if that is NULL.
- * Shrink each to `side`, and store it minus its mean in `zero_mean`, with its entries in `means` and `variances`. */
+ * Shrink each to `side`, and store it minus its mean in `zero_mean`, with its entries in `means` and `variances`.
+ * The samples are bytes if `is_uint8`, and else floats. */
 void smoe_cut_blocks(const void *samples, int is_uint8, int64_t height, int64_t width, int size, int side,
                      int64_t count, const int64_t *indices, float *zero_mean, float *means, float *variances)
 {

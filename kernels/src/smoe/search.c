@@ -24,7 +24,8 @@ static void low_frequency_dct(const SmoeCodebook *codebook, const float *samples
 }
 
 /* Fill `top_left_means` (vectors) with the mean of each vector of `basis` on a block's top and left edges, which are
- * the first half of the points `border`. `quadratics` (vectors, TERMS) describes the block's kernels. */
+ * the first half of the points `border`. `quadratics` (vectors, TERMS) describes the block's kernels. `vectors` is
+ * the number of basis vectors, one fewer than the kernels. */
 INLINE void average_top_left(int vectors, const float *quadratics, const Basis *basis, Points border,
                              float *top_left_means)
 {
@@ -48,7 +49,8 @@ INLINE void average_top_left(int vectors, const float *quadratics, const Basis *
 
 /* Compute the quadratics, mixing and top-left means of the `entry` of `codebook`, whose shapes have `vectors` basis
  * vectors, from its indices into `parameter_values`. Also fill `centred_gates` (vectors, points) at the points
- * `lattice`. `border` is the points on a block's edges. */
+ * `lattice`. `border` is the points on a block's edges. `parameter_values` is the format's table of the real values
+ * that each parameter of a shape can take. */
 INLINE void fill_entry(int vectors, SmoeCodebook *codebook, const double *parameter_values, int entry, Points lattice,
                        Points border, float *centred_gates)
 {
@@ -65,7 +67,8 @@ INLINE void fill_entry(int vectors, SmoeCodebook *codebook, const double *parame
 }
 
 /* Compute the basis of every entry of `codebook`, and the low-frequency spectrum of each basis vector, from the
- * entries' indices into `parameter_values`. Its shapes have one or two basis vectors. */
+ * entries' indices into `parameter_values`. Its shapes have one or two basis vectors. `parameter_values` is the
+ * format's table of the real values that each parameter of a shape can take. */
 Status smoe_fill_codebook(SmoeCodebook *codebook, const double *parameter_values)
 {
     const int vectors = vector_count(codebook->family);
@@ -145,7 +148,8 @@ INLINE void rank_entries(int vectors, const SmoeCodebook *codebook, const float 
 }
 
 /* Fill `shortlists` (count, 4) with the entries of `codebook` that best match the low frequencies of each cell at
- * `indices` in `zero_mean`, after subtracting their `penalties`. Unused places get -1. */
+ * `indices` in `zero_mean`, after subtracting their `penalties`. Unused places get -1. `zero_mean` has a row for
+ * each cell: its samples less their mean. */
 Status smoe_shortlist(const SmoeCodebook *codebook, const float *penalties, const float *zero_mean, int64_t count,
                       const int64_t *indices, int16_t *shortlists)
 {
@@ -182,8 +186,9 @@ Status smoe_shortlist(const SmoeCodebook *codebook, const float *penalties, cons
     return scratch_free(&scratch);
 }
 
-/* Fill `coefficients` (vectors) with the projection of `cell`, its samples at the points `lattice`, on the basis of the
- * `entry` of `codebook`. The cell's mean is zero, so the gates need not be centred. */
+/* Fill `coefficients` (vectors) with the projection of `cell`, its samples at the points `lattice`, on the basis of
+ * the `entry` of `codebook`. The cell's mean is zero, so the gates need not be centred. That basis has `vectors`
+ * vectors. */
 INLINE void project_on_entry(int vectors, const SmoeCodebook *codebook, int entry, Points lattice, const float *cell,
                              float *coefficients)
 {
@@ -233,7 +238,7 @@ INLINE void fit_shortlist(int vectors, const SmoeCodebook *codebook, const float
 
 /* For each of the `count` cells at `indices` in `zero_mean`, store in `fits` the best entry of `codebook` from its
  * row of `shortlists` (count, 4). `entry_costs` is the cost of coding each entry, in squared quantiser steps of
- * `step`. */
+ * `step`. `zero_mean` has a row for each cell: its samples less their mean. */
 Status smoe_fit_shortlists(const SmoeCodebook *codebook, const float *entry_costs, float step, const float *zero_mean,
                            int64_t count, const int64_t *indices, const int16_t *shortlists, SmoeFits *fits)
 {
@@ -271,7 +276,7 @@ INLINE void quantise_centres(const float *centres, int centre_grid, int32_t *cel
 
 /* Fit each of the `count` cells at `indices` in `zero_mean` (cells, side * side) with four radial kernels, at its
  * row of `proposed` centres (count, 4, 2) quantised to a grid of `centre_grid` cells a side. The results go to
- * `fits`. */
+ * `fits`. `zero_mean` has a row for each cell: its samples less their mean. */
 Status smoe_fit_free(const float *zero_mean, int side, int64_t count, const int64_t *indices, const float *proposed,
                      int centre_grid, SmoeFits *fits)
 {

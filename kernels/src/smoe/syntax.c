@@ -22,8 +22,9 @@ typedef struct {
     uint8_t *states;
 } CellMap;
 
-/* Write or read a flag for every UNDECIDED cell of `map` that says whether it is `kind`: SPLIT, SKIP or SHAPED. Mark it
- * so if it is. Cells are coded in two checkerboard passes, with their four neighbours as context. */
+/* Write or read a flag for every UNDECIDED cell of `map` that says whether it is `kind`: SPLIT, SKIP or SHAPED. Mark
+ * it so if it is. Cells are coded in two checkerboard passes, with their four neighbours as context. `batch` holds
+ * the encoder or decoder, and working arrays for the symbols. */
 static void code_flag_map(Batch *batch, CellMap map, int kind)
 {
     static const uint8_t context_of_sum[] = {0, 0, 1, 1, 2, 3, 3, 4, 4};
@@ -58,7 +59,7 @@ static void code_flag_map(Batch *batch, CellMap map, int kind)
 }
 
 /* Write or read the family of each SHAPED cell of `map`: FREE, EDGE, RIDGE or SPOT. Cells still UNDECIDED become
- * FLAT. */
+ * FLAT. `batch` holds the encoder or decoder, and working arrays for the symbols. */
 static void code_families(Batch *batch, CellMap map)
 {
     static const int32_t one_class_each[] = {1, 1, 1, 1, 0};
@@ -108,7 +109,8 @@ static int64_t map_to_blocks(SmoeSymbols *symbols, int64_t index, int size, Cell
 
 /* Write or read the quadtree of `tile` and each leaf's family in `symbols`, from the largest size down. `may_skip`
  * allows SKIP. `map` and `parents`, a second array of cells, are working memory. The zeroed `ends` (SIZE_COUNT + 1)
- * is filled, so that the blocks of size index `level` are those from `ends[level + 1]` up to `ends[level]`. */
+ * is filled, so that the blocks of size index `level` are those from `ends[level + 1]` up to `ends[level]`. `batch`
+ * holds the encoder or decoder, and working arrays for the symbols. */
 static void code_tree(Batch *batch, const SmoeTile *tile, int may_skip, CellMap map, uint8_t *parents,
                       SmoeSymbols *symbols, int64_t *ends)
 {
@@ -147,7 +149,8 @@ enum { MAX_LOW_VALUES = 1 << 12 };
 
 /* Write or read the shapes of `count` FREE blocks: four sorted cells each, on a grid of `centre_grid` cells a side,
  * found in `parameters` at `batch->places`. They are coded as their rank among all such choices, in two uniform
- * symbols. Return 0 if a decoded rank is too large, and else 1. */
+ * symbols. Return 0 if a decoded rank is too large, and else 1. `batch` holds the encoder or decoder, and working
+ * arrays for the symbols. */
 static int code_free_shapes(Batch *batch, int64_t count, int centre_grid, int32_t *parameters)
 {
     /* What a cell adds to the rank if it is the k-th lowest: Pascal's triangle. */
@@ -188,7 +191,7 @@ static int code_free_shapes(Batch *batch, int64_t count, int centre_grid, int32_
 
 /* Write or read the shape parameters in `symbols`, family by family and then from the smallest size up. The blocks
  * of size index `level` are those from `ends[level + 1]` up to `ends[level]`. Return 0 if a shape is invalid, and
- * else 1. */
+ * else 1. `batch` holds the encoder or decoder, and working arrays for the symbols. */
 static int code_shapes(Batch *batch, const SmoeTile *tile, SmoeSymbols *symbols, const int64_t *ends)
 {
     for (int family = FREE; family <= SPOT; family++)
@@ -215,7 +218,8 @@ static int code_shapes(Batch *batch, const SmoeTile *tile, SmoeSymbols *symbols,
 
 /* Coefficients and means */
 
-/* Write or read every block's coefficients in `symbols`, with the block's family and their place as context. */
+/* Write or read every block's coefficients in `symbols`, with the block's family and their place as context. `batch`
+ * holds the encoder or decoder, and working arrays for the symbols. */
 static void code_coefficients(Batch *batch, SmoeSymbols *symbols)
 {
     int64_t count = 0;
@@ -233,7 +237,7 @@ static void code_coefficients(Batch *batch, SmoeSymbols *symbols)
 }
 
 /* Write or read the residual of the mean of each block in `symbols` that is not skipped. The context is the block's
- * size, and whether it is flat. */
+ * size, and whether it is flat. `batch` holds the encoder or decoder, and working arrays for the symbols. */
 static void code_mean_residuals(Batch *batch, SmoeSymbols *symbols)
 {
     enum { MIN_SIZE_BIT_LENGTH = 3 };
