@@ -22,6 +22,8 @@ _TWELVE_BIT_GREY = 1 << 11
 _MAX_OVERSHOOT = 448
 #: What libjpeg says when the coded data ends inside a block, and when it ends where a restart marker is due.
 _OUT_OF_DATA_WORDS = ("premature end", "instead of RST")
+#: Coded data that ends in this many zero bytes is taken for a fill.
+_ZERO_FILL_BYTES = 8
 
 
 def _minimal_jpeg(segments: Segments, twelve_bits: bool = False) -> bytes:
@@ -81,6 +83,9 @@ def with_end_after_coded_data(data: bytes, segments: Segments) -> bytes | None:
     coded_bytes = len(scan) - sum(map(len, split_scan_header(scan)))
     spare_bytes = bisect.bisect_left(range(coded_bytes), True, key=is_cut_short) - 1
     if spare_bytes <= 0 or not _decodes(minimal[:-spare_bytes], strict=True):
+        return None
+    # Zeros decode without complaint, so a file that was cut short and filled with them also seems whole.
+    if minimal[:-spare_bytes].endswith(bytes(_ZERO_FILL_BYTES)):
         return None
     _, trailer = segments[-1]
     old_end = len(data) - len(trailer) - len(END_OF_IMAGE)

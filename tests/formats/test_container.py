@@ -44,7 +44,7 @@ def test_only_an_unknown_capital_chunk_is_refused():
 
 def test_a_later_version_asks_for_an_upgrade():
     with pytest.raises(TriptychError, match="upgrade"):
-        read_container(Container(Header("smoe", 1, 1, 1, 8, version=2), []).to_bytes(), "smoe")
+        read_container(Container(Header("smoe", 1, 1, 1, 8, version=3), []).to_bytes(), "smoe")
 
 
 @pytest.mark.parametrize("unnamed", [True, False])
