@@ -62,9 +62,10 @@ def _is_short_text(path: Path) -> bool:
 
 
 def stands_for_original(path: Path) -> bool:
-    """Return whether the file at `path`, in a complete archive, is the pack of an original rather than a copy of one.
+    """Return whether the file at `path`, in an archive made with `--all`, is an original's pack rather than a copy.
 
-    Only the name tells, so that a damaged pack is reported, and a pack that was copied under another name is left so.
+    A pack's name is enough, so that a damaged pack is reported, and a pack that was copied under another name is left
+    so. The exceptions are macOS's `._` files and short texts, which may have such a name without being packs.
     """
     if not has_pack_name(path):
         return False

@@ -28,7 +28,8 @@ def _predict(predictor: int, left: np.ndarray, above: np.ndarray, above_left: np
 def _subtract_predictions_in_c(samples: np.ndarray, step: int, predictor: int, differences: np.ndarray) -> None:
     """Fill `differences` with `samples` less their predictions, but for the first `step` columns.
 
-    Both are `uint16` (rows, columns). The left neighbour lies `step` columns away, and `predictor` is from 1 to 7.
+    Both are `uint16` (rows, columns). The left neighbour lies `step` columns away.
+    `predictor` is the number, from 1 to 7, of lossless JPEG's formula for predicting a sample from its neighbours.
     This is the compiled version of `_subtract_predictions`.
     """
     kernels.require(step >= 1, "the left neighbour lies to the left")
@@ -40,7 +41,8 @@ def _subtract_predictions_in_c(samples: np.ndarray, step: int, predictor: int, d
 def _subtract_predictions(samples: np.ndarray, step: int, predictor: int, differences: np.ndarray) -> None:
     """Fill `differences` with `samples` less their predictions, but for the first `step` columns.
 
-    Both are `uint16` (rows, columns). The left neighbour lies `step` columns away, and `predictor` is from 1 to 7.
+    Both are `uint16` (rows, columns). The left neighbour lies `step` columns away.
+    `predictor` is the number, from 1 to 7, of lossless JPEG's formula for predicting a sample from its neighbours.
     """
     differences[:, step:] = samples[:, step:] - samples[:, :-step]
     if predictor == FROM_LEFT:
@@ -53,7 +55,8 @@ def _subtract_predictions(samples: np.ndarray, step: int, predictor: int, differ
 def _add_predictions_in_c(values: np.ndarray, step: int, predictor: int) -> None:
     """Turn the differences in `values`, `uint16` (rows, columns), into samples, in place.
 
-    The first `step` columns must be samples already. The left neighbour lies that far away; `predictor` is from 1 to 7.
+    The first `step` columns must be samples already. The left neighbour lies that far away.
+    `predictor` is the number, from 1 to 7, of lossless JPEG's formula for predicting a sample from its neighbours.
     This is the compiled version of `_add_predictions`.
     """
     kernels.require(step >= 1, "the left neighbour lies to the left")
@@ -64,7 +67,8 @@ def _add_predictions_in_c(values: np.ndarray, step: int, predictor: int) -> None
 def _add_predictions(values: np.ndarray, step: int, predictor: int) -> None:
     """Turn the differences in `values`, `uint16` (rows, columns), into samples, in place.
 
-    The first `step` columns must be samples already. The left neighbour lies that far away; `predictor` is from 1 to 7.
+    The first `step` columns must be samples already. The left neighbour lies that far away.
+    `predictor` is the number, from 1 to 7, of lossless JPEG's formula for predicting a sample from its neighbours.
     """
     for first_column in range(step):
         plane = values[:, first_column::step]

@@ -19,7 +19,10 @@ def _read_cached(path: Path, codec: str, stamp: tuple[int, int] | None) -> Check
 
 
 def find_checkpoint(codec: str, path: CheckpointPath = None, role: str = "default") -> Checkpoint:
-    """Load `codec`'s checkpoint at `path`, or without a path the shipped one that has this `role` in the registry."""
+    """Load `codec`'s checkpoint at `path`, or without a path the shipped one that has this `role`.
+
+    `checkpoints/registry.json` gives each shipped checkpoint a role, naming its use: "default", "realtime", etc.
+    """
     path = checkpoints.shipped(codec, role).path if path is None else Path(path)
     stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
     return _read_cached(path, codec, stamp)

@@ -27,6 +27,7 @@ class Stream:
     """An ANS stream in the kernels' build `library`: a reader of the `uint32` `words`, or without them a writer."""
 
     def __init__(self, library: kernels.Library, table_set: str, words: np.ndarray | None = None) -> None:
+        """Start a decoder of the ANS `words`, or an encoder if there are none, with the table set of this name."""
         self._library = library
         self._table_set = table_set
         # The C coder only points to these two, so they are kept alive here. The cache is not enough for the tables:

@@ -32,10 +32,10 @@ def _smallest_geometry(size: int, percent: float, block_bytes: int, depth: int) 
 
 
 def plan_parity(size: int, percent: float) -> Geometry:
-    """Return a geometry for `size` bytes whose records take about `percent` of that, and cover any two lost sectors.
+    """Choose the Reed-Solomon geometry that protects `size` bytes with about `percent` per cent of parity.
 
-    Among those of about the least size, it prefers large blocks, which spend least on checksums, and then deep groups,
-    which bear scattered damage best.
+    It always covers two lost disk sectors of 4 KiB. Among geometries of about the least size, it prefers large blocks,
+    which spend least on checksums, and then groups with many parity blocks, which bear scattered damage best.
     """
 
     def cost(geometry: Geometry) -> int:

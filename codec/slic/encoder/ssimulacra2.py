@@ -102,7 +102,8 @@ def _halve(light: np.ndarray) -> np.ndarray:
 def _compare_scale(pair: list[np.ndarray], planes: slice) -> tuple[np.ndarray, list[np.ndarray]]:
     """Compare a `pair` of pictures (3, height, width), the original and the decoded, in these `planes` of XYB.
 
-    Return the three planes' error norms (3, 6), and the pair at half its size, in linear light.
+    This is one scale of SSIMULACRA 2, and XYB is that measure's colour space. Return each plane's six norms (3, 6): the
+    mean and the 4-norm of its SSIM error, added edges and lost edges. Also return the pair halved, in linear light.
     """
     shape = pair[0].shape[1:]
     halves = [np.empty((3, -(-shape[0] // 2), -(-shape[1] // 2)), np.float32) for _ in pair]

@@ -282,7 +282,8 @@ INLINE floats gain_of(ints spread_index)
     return CONVERT(8 - (spread_index & 3), floats) * power_of_two;
 }
 
-/* Returns about the log2 of how far `signal`, in sixteenths of a step, lies above the companded value `black`. */
+/* Returns about the log2 of how far `signal`, a companded brightness in sixteenths of a step, lies above black.
+ * `black` is the companded black level, with STORED_SHIFT more fraction bits than `signal`. */
 INLINE ints log_above_black(ints signal, int32_t black)
 {
     ints above = signal - (black >> STORED_SHIFT);
