@@ -59,7 +59,8 @@ portability: install
 
 # These run on kernels with AddressSanitizer and UBSan, whose runtime must be loaded before Python. They need GCC.
 # Python's own allocator would hide an overrun of a small `bytes` object.
-SANITIZED = TRIPTYCH_KERNEL_FOLDER=build/sanitized ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc OMP_NUM_THREADS=1 \
+SANITIZED = TRIPTYCH_KERNEL_FOLDER=build/sanitized PYTHONMALLOC=malloc OMP_NUM_THREADS=1 \
+	ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=64:hard_rss_limit_mb=6000 \
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)"
 
 sanitized-kernels: install
@@ -68,7 +69,7 @@ sanitized-kernels: install
 # pytest would swallow the sanitizers' report if it captured the file descriptors.
 sanitize: sanitized-kernels
 	$(SANITIZED) $(KERNEL_TESTS) --capture sys --numprocesses 2 --max-worker-restart 0
-	$(SANITIZED) $(BIN)/python tests/fuzz.py --count 150 --seed 1
+	$(SANITIZED) $(BIN)/python tests/fuzz.py --count 150 --seed 1 --no-limits
 
 fuzz: sanitized-kernels
 	$(SANITIZED) $(KERNEL_TESTS) --capture sys

@@ -316,7 +316,8 @@ def fuzz(target, count, seed=0):
 @click.argument("targets", nargs=-1, type=click.Choice(TARGETS))
 @click.option("--count", default=10_000, show_default=True)
 @click.option("--seed", default=0, show_default=True)
-def main(targets, count, seed):
+@click.option("--no-limits", is_flag=True, help="Report time and memory, but fail only on a fault.")
+def main(targets, count, seed, no_limits):
     warnings.simplefilter("ignore")
     failed = False
     for target in targets or TARGETS:
@@ -329,7 +330,7 @@ def main(targets, count, seed):
         )
         for fault, times in faults.most_common():
             print(f"  {times} x {fault}")
-        failed |= bool(faults) or slowest > MAX_SECONDS or peak > MAX_BYTES
+        failed |= bool(faults) or (not no_limits and (slowest > MAX_SECONDS or peak > MAX_BYTES))
     sys.exit(failed)
 
 

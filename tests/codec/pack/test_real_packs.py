@@ -22,7 +22,7 @@ SIZED = [path for path in RAWS if path.parent.name in ("test", "modern") or "bmp
 #: The most bytes that each raw's exact pack may have at the default effort: about 0.2 % more than was measured.
 MAX_PACK_BYTES = {
     "modern/nikon_d2h_lossy.NEF": 2_190_200,
-    "modern/panasonic_lx7.RW2": 3_157_700,
+    "modern/panasonic_lx7.RW2": 2_335_000,
     "modern/sony_a7r3_iso3200.ARW": 14_443_800,
     "odd/canon_g1_house_cmyg.CRW": 2_267_200,
     "odd/kodak_c330_sdcards.raw": 1_460_900,
