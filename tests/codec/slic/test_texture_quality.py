@@ -41,4 +41,4 @@ def test_texture_is_closer_to_the_source_than_avif_of_its_size(avif_quality):
             found.append((distances / avif_distances).numpy())
     for tune, found in ratios.items():
         print(f"AVIF {avif_quality}, {tune}: {np.mean(found):.3f}; by layer {np.mean(found, 0).round(3)}")
-    assert np.mean(ratios["texture"]) < min(1, np.mean(ratios["perceptual"]))
+    assert np.mean(ratios["texture"]) <= min(0.8, np.mean(ratios["perceptual"]))
